@@ -1,0 +1,1 @@
+"""Benchmarks of gmmjax beside its peers: `python -m bench --help`."""

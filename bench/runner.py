@@ -1,0 +1,36 @@
+"""Starts a fresh process for each measurement, so that no cache or memory peak carries over."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Literal
+
+from bench.worker import EXIT_NOT_INSTALLED, Measurement
+
+Outcome = Measurement | Literal["not installed", "failed"]
+
+
+def run(name: str, program: str, *, one_core: bool) -> Outcome:
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "measurement.json"
+        process = subprocess.run(
+            [sys.executable, "-m", "bench.worker", name, program, str(file)],
+            cwd=Path(__file__).resolve().parents[1],
+            # A persistent cache would hide the compilation in the first call.
+            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+            # Thread pools size themselves on import, so pin before Python starts.
+            preexec_fn=_pin_to_one_core if one_core else None,
+            stdout=sys.stderr,
+        )
+        if process.returncode == EXIT_NOT_INSTALLED:
+            return "not installed"
+        if process.returncode:
+            return "failed"
+        return Measurement(**json.loads(file.read_text()))
+
+
+def _pin_to_one_core() -> None:
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
