@@ -1,0 +1,1 @@
+"""Estimators of the moments' covariance, one for each kind of dependence."""

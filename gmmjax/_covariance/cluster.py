@@ -1,0 +1,176 @@
+"""Dependence within groups, in one or several dimensions."""
+
+import itertools
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._covariance.base import Covariance, centring, combine, deviations
+from gmmjax._errors import InputError
+from gmmjax._moments.base import Block, Moments
+from gmmjax._numerics.arrays import is_traced, positive_or_one, replace
+from gmmjax._numerics.programs import owned
+
+
+class Partition(eqx.Module):
+    """One grouping of the rows. Under a transformation the number of groups is unknown, so
+    there is room for one for each row and the rest are empty."""
+
+    codes: Array
+    size: int = eqx.field(static=True)
+    sign: int = eqx.field(static=True)
+
+    def add(self, values: Array) -> Array:
+        """The sum in each group, of an array with one row for each observation."""
+        return jax.ops.segment_sum(values, self.codes, self.size)
+
+    def sums(self, moments: Moments, theta: Array, factor: Array, mean: Array | None) -> Array:
+        """Σ factor_i (g_i - mean) in each group, as an m × groups array."""
+
+        def step(sums: Array, block: Block) -> Array:
+            values = deviations(block.moments, theta, mean) * (block.cut(factor) * block.own)
+            return sums.at[block.cut(self.codes)].add(values.T)
+
+        return moments.fold(step, jnp.zeros((self.size, moments.count))).T
+
+    def occupied(self, moments: Moments) -> Array:
+        return self.add(moments.mass) > 0
+
+
+def _partition(labels: tuple[Any, ...], sign: int) -> Partition:
+    """The cells formed by crossing some labels."""
+    if not is_traced(labels):
+        codes = np.zeros(len(labels[0]), np.int64)
+        for label in labels:
+            _, codes = np.unique(codes * (label.max() + 1) + label, return_inverse=True)
+        return Partition(owned(codes.astype(np.int32)), int(codes.max()) + 1, sign)
+    order = jnp.lexsort(labels)
+    changes = sum(jnp.diff(jnp.asarray(label)[order]) != 0 for label in labels) > 0
+    ranks = jnp.concatenate([jnp.zeros(1, jnp.int32), jnp.cumsum(changes, dtype=jnp.int32)])
+    return Partition(ranks.at[order].set(ranks), len(order), sign)
+
+
+class ClusterSums(Moments):
+    """The sum of the moments in each cluster."""
+
+    source: Moments
+    partition: Partition
+
+    def contributions(self, theta: Array) -> Array:
+        return self.partition.sums(self.source, theta, self.source.weight, None)
+
+    def sums(self, theta: Array, weights: Array) -> Array:
+        by_row = weights[self.partition.codes] * self.source.weight
+        return self.source.add_up(lambda b: b.moments.sums(theta, b.cut(by_row) * b.own))
+
+    def combined(self, theta: Array, coefficients: Array) -> Array:
+        if coefficients.ndim > 1:
+            return super().combined(theta, coefficients)
+        values = self.source.collect(lambda block: block.combined(theta, coefficients))
+        return self.partition.add(values * self.source.weight)
+
+
+class Cluster(Covariance):
+    """Any dependence within clusters: S = (1/n) Σ_c s_c s_c', with s_c the sum in cluster c.
+
+    With several groupings, S adds the one-way matrices and removes their overlaps by inclusion
+    and exclusion (Cameron, Gelbach and Miller, 2011). There is no small-sample factor.
+
+    Args:
+        *groups: Column names, or arrays with one label of any type for each row.
+        center: Subtract the mean of the moments first.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> print(gj.long_run_cov([[1.0], [3.0], [-2.0], [0.0]], gj.Cluster(["a", "a", "b", "b"])))
+        [[5.]]
+    """
+
+    groups: tuple[Any, ...]
+    partitions: tuple[Partition, ...]
+    center: bool = eqx.field(static=True)
+    ways: int = eqx.field(static=True)
+
+    def __init__(self, *groups: Any, center: bool = False) -> None:
+        if not groups:
+            raise InputError('Cluster needs a column name or an array, as in gj.Cluster("firm").')
+        self.groups, self.partitions, self.center, self.ways = groups, (), center, len(groups)
+
+    @property
+    def sources(self) -> tuple[Any, ...]:
+        return self.groups
+
+    @property
+    def is_definite(self) -> bool:
+        return self.ways == 1
+
+    def bind(self, moments: Moments, labels: tuple[Any, ...]) -> Self:
+        partitions = tuple(
+            _partition(subset, (-1) ** (size + 1))
+            for size in range(1, self.ways + 1)
+            for subset in itertools.combinations(labels, size)
+        )
+        if min(partition.size for partition in partitions) < 2:
+            raise InputError(
+                "All rows are in a single cluster, from which no variance can be estimated. "
+                "Cluster at a finer level, or use gj.Robust() or gj.HAC()."
+            )
+        return replace(self, groups=(), partitions=partitions)
+
+    def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
+        mean = moments.mean(theta) if self.center else None
+
+        def term(partition: Partition) -> Array:
+            if times is not None and mean is None:
+                units = _sums(
+                    replace(moments, weights=moments.amplitude, frequency=None), partition
+                )
+                return units.sums(theta, units.combined(theta, times))
+            sums = partition.sums(moments, theta, moments.amplitude, mean)
+            return sums @ combine(times, sums).T
+
+        return sum(p.sign * term(p) for p in self.partitions) / moments.nobs
+
+    def counts(self, moments: Moments) -> Array:
+        """The number of clusters with any weight, in each dimension."""
+        return jnp.stack([p.occupied(moments).sum() for p in self.partitions[: self.ways]])
+
+    def max_rank(self, moments: Moments) -> tuple[int, str]:
+        fewest = min(partition.size for partition in self.partitions)
+        return fewest - self.center, "clusters" + " less one for centring" * self.center
+
+    def small_sample(self, moments: Moments, parameters: int) -> tuple[Array, Array]:
+        clusters, nobs = self.counts(moments).min().astype(float), moments.nobs
+        return clusters / (clusters - 1) * (nobs - 1) / (nobs - parameters), clusters - 1
+
+    def check_tilting(self) -> None:
+        super().check_tilting()
+        if self.ways > 1:
+            raise InputError(
+                "Multiway clusters cannot be used with EL, ET or their relatives, which need "
+                'independent cluster sums. Cluster in one dimension, or use method="cue".'
+            )
+
+    def units(self, moments: Moments) -> Moments:
+        return _sums(moments, self.partitions[0])
+
+    def describe(self) -> str:
+        ways = "clustered" if self.ways == 1 else f"clustered in {self.ways} ways"
+        return f"{ways}, {centring(self.center)}"
+
+
+def _sums(moments: Moments, partition: Partition) -> ClusterSums:
+    # A cluster counts once, or as often as its rows are drawn.
+    draws = partition.add(moments.mass) / positive_or_one(partition.add(moments.weight))
+    return ClusterSums(
+        source=moments,
+        partition=partition,
+        weights=draws,
+        rows=partition.size,
+        count=moments.count,
+        dependence=moments.dependence,
+    )

@@ -1,0 +1,165 @@
+"""Serially correlated observations."""
+
+import math
+import numbers
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._covariance import serial
+from gmmjax._covariance.base import Covariance, centring, combine
+from gmmjax._covariance.kernels import KERNELS, convolve
+from gmmjax._covariance.smoothing import smoothed
+from gmmjax._errors import InputError, choose
+from gmmjax._moments.base import Moments
+from gmmjax._numerics.arrays import positive_or_one, replace
+from gmmjax._numerics.linalg import inverse
+
+_RULES = {"andrews": serial.andrews, "neweywest": serial.newey_west}
+_RULE_NAMES = {"andrews": "Andrews' rule", "neweywest": "Newey and West's rule"}
+_WHOLE_NUMBERS = 2**21  # a series with more numbers than this is convolved in blocks
+_HALO = 2**13
+
+
+class HAC(Covariance):
+    """Heteroskedasticity and autocorrelation: S = Σ_j k(j / b) C_j, with C_j = (1/n) Σ g_t g_{t-j}'.
+
+    Rows must be in time order. See Newey and West (1987, 1994) and Andrews (1991).
+
+    Args:
+        kernel: `"bartlett"`, `"parzen"`, `"qs"`, `"truncated"` or `"tukey-hanning"`.
+        bandwidth: The number b, `"andrews"` or `"neweywest"`.
+        lags: The last lag used, in place of `bandwidth`. As in Stata, b is `lags + 1`; for the
+            truncated kernel it is `lags`. The `"qs"` kernel gives weight to every lag regardless.
+        prewhiten: Apply the kernel to the residuals of a VAR(1), and recolour.
+        center: Subtract the mean of the moments first.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> print(gj.long_run_cov([[1.0], [2.0], [-1.0], [-2.0]], gj.HAC(lags=1)).round(8))
+        [[3.]]
+    """
+
+    kernel: str = eqx.field(static=True)
+    bandwidth: float | str = eqx.field(static=True)
+    prewhiten: bool = eqx.field(static=True)
+    center: bool = eqx.field(static=True)
+    chosen: Array | None  # what the rule gave
+
+    def __init__(
+        self,
+        kernel: str = "bartlett",
+        bandwidth: float | str = "neweywest",
+        lags: int | None = None,
+        prewhiten: bool = False,
+        center: bool = False,
+    ) -> None:
+        self.kernel = choose("kernel", kernel, KERNELS)
+        if lags is not None:
+            if bandwidth != "neweywest":
+                raise InputError("HAC takes `bandwidth` or `lags`, not both. Leave one out.")
+            if not isinstance(lags, numbers.Real) or lags < 0 or lags != int(lags):
+                raise InputError(f"`lags` must be a whole number, zero or more, not {lags!r}.")
+            bandwidth = max(lags, 0.5) if self.kernel == "truncated" else lags + 1
+        if isinstance(bandwidth, str):
+            bandwidth = choose("bandwidth rule", bandwidth, _RULES)
+            if bandwidth == "neweywest" and KERNELS[self.kernel].lag_rate is None:
+                raise InputError(
+                    f"Newey and West's bandwidth rule is not defined for the {self.kernel} kernel. "
+                    'Pass bandwidth="andrews", a number, or `lags`.'
+                )
+        elif not 0 < (bandwidth := float(bandwidth)) < math.inf:
+            raise InputError(f"`bandwidth` must be positive and finite, not {bandwidth!r}.")
+        self.bandwidth, self.prewhiten, self.center = bandwidth, prewhiten, center
+        self.chosen = None
+
+    @property
+    def is_serial(self) -> bool:
+        return True
+
+    @property
+    def is_definite(self) -> bool:
+        return KERNELS[self.kernel].filter is not None
+
+    @property
+    def is_automatic(self) -> bool:
+        return isinstance(self.bandwidth, str) and self.chosen is None
+
+    @property
+    def width(self) -> Array:
+        """The bandwidth in force."""
+        return jnp.asarray(self.bandwidth) if self.chosen is None else self.chosen
+
+    def _blocks(self, moments: Moments) -> tuple[int, int]:
+        """The rows of a block, and the longest lag that gets any weight."""
+        reach = moments.rows
+        if not isinstance(self.bandwidth, str):
+            reach = min(reach, math.ceil(self.bandwidth * KERNELS[self.kernel].reach))
+        if moments.block_rows is None or moments.rows * moments.count <= _WHOLE_NUMBERS:
+            return moments.rows, moments.rows if self.kernel == "qs" else reach
+        halo = _HALO if isinstance(self.bandwidth, str) else reach
+        return max(moments.block_rows, 3 * halo), halo
+
+    def _series(self, moments: Moments, theta: Array) -> serial.TimeSeries:
+        mean = moments.mean(theta) if self.center else None
+        series = serial.TimeSeries(moments, theta, mean, *self._blocks(moments))
+        return series.prewhitened() if self.prewhiten else series
+
+    def tuned(self, moments: Moments, theta: Array, keep: Array, unit_free: bool) -> Self:
+        if not self.is_automatic:
+            return self
+        scale = keep.astype(float)
+        if unit_free:
+            scale /= jnp.sqrt(positive_or_one(moments.mean_square(theta)))
+        series = self._series(moments, theta)
+        chosen = _RULES[str(self.bandwidth)](series, KERNELS[self.kernel], scale)
+        if series.halo < moments.rows:
+            chosen = jnp.minimum(chosen, series.halo)
+        return replace(self, chosen=chosen)
+
+    def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
+        width = self.tuned(moments, theta, jnp.ones(moments.count, bool), False).width
+        series = self._series(moments, theta)
+        colour = None
+        if series.transition is not None:
+            colour = inverse(jnp.eye(moments.count) - series.transition)
+            times = None if times is None else times @ colour
+
+        def weight(lags: Array) -> Array:
+            return KERNELS[self.kernel].weight(lags / width)
+
+        def term(values: Array, observed: Array, own: Array) -> Array:
+            return values @ (convolve(combine(times, values), weight, series.halo) * own).T
+
+        product = series.add_up(term, series.halo + 1) / moments.nobs
+        if colour is not None:
+            product = colour @ product if times is not None else colour @ product @ colour.T
+        return product if times is not None else (product + product.T) / 2
+
+    def check_tilting(self) -> None:
+        super().check_tilting()
+        if self.prewhiten or not self.is_definite:
+            setting = "prewhiten=True" if self.prewhiten else f"The {self.kernel} kernel"
+            raise InputError(
+                f"{setting} cannot be used with EL, ET or their relatives, which smooth the "
+                'moments. Use the "bartlett", "parzen" or "qs" kernel without prewhitening, or '
+                'method="cue".'
+            )
+
+    def units(self, moments: Moments) -> Moments:
+        rows, halo = self._blocks(moments)
+        smoother = KERNELS[self.kernel].filter
+        assert smoother is not None
+        taps = smoother(jnp.arange(halo + 1.0), jnp.maximum(self.width, 1e-3))
+        units = smoothed(moments, taps / (2 * taps.sum() - taps[0]))
+        return replace(units, block_rows=rows if rows < moments.rows else None)
+
+    def describe(self) -> str:
+        if isinstance(self.bandwidth, str):
+            width = f"bandwidth by {_RULE_NAMES[self.bandwidth]}"
+        else:
+            width = f"bandwidth {self.bandwidth:g}"
+        whitening = "VAR(1) prewhitening" if self.prewhiten else "no prewhitening"
+        return f"HAC, {self.kernel} kernel, {width}, {whitening}, {centring(self.center)}"

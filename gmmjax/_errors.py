@@ -1,0 +1,94 @@
+"""Exceptions, the warning class and the status codes of a fit."""
+
+import difflib
+import enum
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class GMMError(Exception):
+    """Base class of every error that gmmjax raises.
+
+    Attributes:
+        result: After a failed fit, the result at the last iterate. Otherwise `None`.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+    @property
+    def params(self) -> Any:
+        """The last iterate, shaped like `start`, or `None` if no fit ran."""
+        return None if self.result is None else self.result.params
+
+
+class InputError(GMMError, ValueError):
+    """The data, the moment function or an option cannot be used as given."""
+
+
+class ConvergenceError(GMMError):
+    """The solver did not reach a minimum."""
+
+
+class IdentificationError(GMMError):
+    """The moments do not determine the parameters, or their covariance has no inverse."""
+
+
+class GMMWarning(UserWarning):
+    """A result is valid, but something was dropped or repaired to obtain it."""
+
+
+class Status(enum.IntEnum):
+    """The outcome of a fit. `Result.status` holds one of these codes as an integer array."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NOT_A_MINIMUM = 3
+    NOT_FINITE = 4
+    UNIDENTIFIED = 5
+    SINGULAR_COVARIANCE = 6
+    OUTSIDE_CONVEX_HULL = 7
+    CYCLING = 8
+    INFEASIBLE_CONSTRAINT = 9
+    INVALID_INPUT = 10
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, separated by commas."""
+    shown = [str(item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
+    """The error for a misspelt name, with the nearest valid one."""
+    choices = list(valid)
+    by_text = {str(choice).lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower(), by_text, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_text[nearest[0]]!r}?" if nearest else ""
+    return InputError(
+        f"Unknown {kind} {name!r}.{hint} The choices are {listing(map(repr, choices), 12)}."
+    )
+
+
+def choose(kind: str, name: object, valid: Iterable[str]) -> str:
+    """`name` in lower case, if it is one of `valid`."""
+    choices = list(valid)
+    if not isinstance(name, str) or name.lower() not in choices:
+        raise unknown(kind, name, choices)
+    return name.lower()
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This feature needs {module.split('.')[0]}, which comes with gmmjax's {extra!r} "
+            f'extra. In a checkout of gmmjax, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,59 @@
+"""What CUE and the EL family share: a start, a bandwidth, and a criterion with its own Hessian."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from gmmjax._covariance.base import Covariance
+from gmmjax._errors import Status
+from gmmjax._estimators import steps
+from gmmjax._estimators.base import Method
+from gmmjax._estimators.gmm import Iterated
+from gmmjax._estimators.steps import Path, Plan
+from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.criterion import Solution, first_failure
+from gmmjax._results.estimate import Problem
+
+
+class Found(NamedTuple):
+    preliminary: Path
+    solution: Solution
+
+
+class Continuous(Method):
+    """An estimator with a single criterion, started from a GMM estimate that is free of units.
+
+    An automatic bandwidth is chosen once, which keeps the criterion smooth. It is chosen at the
+    iterated GMM estimate, which depends on neither the start nor the units.
+    """
+
+    is_unit_free: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def criterion(self, problem: Problem, keep: Array) -> Any:
+        """Half the chi-square statistic, as a `Criterion`, once `problem.cov` is tuned."""
+
+    def minimise(self, problem: Problem, keep: Array, start: Array) -> Solution:
+        return problem.minimise(self.criterion(problem, keep), start)
+
+    def tuned(self, problem: Problem, preliminary: Path) -> Problem:
+        cov: Covariance = problem.cov
+        if cov.is_automatic:
+            cov = Iterated().estimate(problem, preliminary).cov
+        return replace(problem, cov=cov)
+
+    def search(self, problem: Problem) -> Found:
+        automatic = problem.cov.is_automatic
+        path = steps.run(problem, Plan(steps.MOST_UPDATES if automatic else 1, unit_free=True))
+        solution = self.minimise(self.tuned(problem, path), path.keep, path.last.x)
+        earlier = path.last.status
+        fatal = (earlier == Status.NOT_FINITE) | (earlier == Status.SINGULAR_COVARIANCE)
+        fatal |= automatic & (earlier != Status.CONVERGED)
+        status = first_failure((fatal, earlier), otherwise=solution.status)
+        return Found(path, solution._replace(status=status, steps=solution.steps + path.last.steps))
+
+    def objective(self, problem: Problem, theta: Array) -> Array:
+        keep = steps.screened(problem, theta, steps.usable_moments(problem))
+        cov = problem.cov.tuned(problem.moments, theta, keep, unit_free=True)
+        return 2 * self.criterion(replace(problem, cov=cov), keep).value(theta)

@@ -1,0 +1,110 @@
+"""The continuously updated estimator."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._covariance.base import Covariance
+from gmmjax._errors import Status
+from gmmjax._estimators.continuous import Continuous, Found
+from gmmjax._estimators.gmm import describe
+from gmmjax._moments.base import Moments
+from gmmjax._numerics.criterion import Criterion, Local, Solution, first_failure, follow
+from gmmjax._numerics.linalg import whitener
+from gmmjax._results.estimate import Estimate, Problem
+
+
+class Updated(Criterion):
+    """(n/2) ḡ'S(θ)⁻¹ḡ, which is the maximum over λ of n (λ'ḡ - λ'Sλ/2).
+
+    In that form the derivatives need only the vector S(θ)λ, never those of the whole matrix.
+    Where S is not positive definite the value is NaN, and the solver steps back.
+    """
+
+    moments: Moments
+    cov: Covariance
+    keep: Array
+
+    has_curvature: ClassVar[bool] = True
+
+    @property
+    def size(self) -> Array:
+        return self.moments.nobs
+
+    def root(self, x: Array) -> Array:
+        return whitener(self.cov.estimate(self.moments, x), self.keep)
+
+    def value(self, x: Array) -> Array:
+        return self.size * jnp.sum((self.root(x) @ self.moments.mean(x)) ** 2) / 2
+
+    def _gradient(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
+        """The gradient of the saddle function in θ, per observation, and S(θ)λ."""
+
+        def saddle(theta: Array) -> tuple[Array, Array]:
+            product = self.cov.estimate(self.moments, theta, multipliers)
+            return multipliers @ (self.moments.mean(theta) - product / 2), product
+
+        return jax.grad(saddle, has_aux=True)(x)
+
+    def first_carry(self, x: Array) -> Array:
+        return jnp.zeros((len(x), len(x)))
+
+    def local(self, x: Array, carry: Any, count: Array) -> Local:
+        mean, jacobian = self.moments.mean_and_jacobian(x)
+        root, n = self.root(x), self.size
+        whitened = root @ mean
+
+        def gradient(theta: Array) -> tuple[tuple[Array, Array], Array]:
+            found = self._gradient(theta, whitened @ root)
+            return found, found[0]
+
+        (hessian, product), slope = jax.jacfwd(gradient, has_aux=True)(x)
+        plain, cross = root @ jacobian, root @ (jacobian - product)
+        curvature = n * (hessian + cross.T @ cross - plain.T @ plain)
+        value, zero = n * whitened @ whitened / 2, jnp.zeros(())
+        return Local(value, jnp.sqrt(n) * plain, jnp.zeros_like(mean), n * slope, zero, curvature)
+
+    def curvature(self, x: Array, local: Local) -> Array:
+        return local.carry
+
+    def variance(self, x: Array, local: Local, combinations: Array) -> Array:
+        return jnp.sum(combinations**2, axis=1)
+
+    def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
+        root = self.root(x)
+        return self.size * self._gradient(x, root @ self.moments.mean(x) @ root)[0], None
+
+
+class CUE(Continuous):
+    """The continuously updated estimator: minimise ḡ(θ)' S(θ)⁻¹ ḡ(θ) (Hansen, Heaton and Yaron,
+    1996). It finds the minimum next to the two-step estimate; `Solver(starts=...)` looks further.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> print(f"{gj.fit(lambda mean, x: x - mean, data, 0, method=gj.CUE()).params:.3f}")
+        3.670
+    """
+
+    @property
+    def label(self) -> str:
+        return "Continuously updated GMM"
+
+    def describe_weight(self, problem: Problem) -> str:
+        return "S(θ)⁻¹, updated continuously"
+
+    def criterion(self, problem: Problem, keep: Array) -> Updated:
+        return Updated(problem.moments, problem.cov, keep)
+
+    def minimise(self, problem: Problem, keep: Array, start: Array) -> Solution:
+        solution = super().minimise(problem, keep, start)
+        # The moments are finite at the preliminary estimate, so the fault is with S.
+        singular = (solution.status == Status.NOT_FINITE, Status.SINGULAR_COVARIANCE)
+        return solution._replace(status=first_failure(singular, otherwise=solution.status))
+
+    def estimate(self, problem: Problem, found: Found) -> Estimate:
+        problem, path = self.tuned(problem, found.preliminary), found.preliminary
+        theta, _ = follow(self.criterion(problem, path.keep), problem.region, found.solution)
+        return describe(problem, path._replace(last=found.solution), theta, None)

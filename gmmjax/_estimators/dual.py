@@ -1,0 +1,151 @@
+"""The inner problem of the EL family: for given moments, maximise L(λ) = Σ w_i ρ(λ'g_i).
+
+The notation follows Newey and Smith (2004). With v = λ'g, the unnormalised implied probability is
+π = -ρ'(v) and the curvature is d = -ρ''(v), both 1 at v = 0. Then ∂L/∂λ = -Σ w π g and
+∂²L/∂λ∂λ' = -Ω, where Ω = Σ w d g g'.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gmmjax._moments.base import Moments
+from gmmjax._moments.kinds import evaluated
+from gmmjax._numerics.arrays import epsilon, tolerances
+from gmmjax._numerics.implicit import implicit_root
+from gmmjax._numerics.linalg import whitener
+
+_MOST_STEPS = 100
+_SHORTEST_STEP = 2.0**-40
+
+
+def cressie_read(gamma: float, v: Array) -> tuple[Array, Array, Array]:
+    """ρ(v) = (1 - (1 + γv)^((γ+1)/γ)) / (γ + 1), with π and d. They are NaN outside the domain.
+
+    For γ > 0 the power is continued to 1 + γv < 0 as an absolute value. That keeps ρ concave and
+    lets probabilities be negative, as they can be for CUE, which is γ = 1.
+    """
+    if gamma == 0:
+        tilt = jnp.exp(v)
+        return 1 - tilt, tilt, tilt
+    if gamma == 1:
+        return -v - v * v / 2, 1 + v, jnp.ones_like(v)
+    base = 1 + gamma * v
+    logarithm = jnp.log1p(gamma * v) if gamma < 0 else jnp.log(jnp.abs(base))
+    if gamma == -1:
+        return logarithm, 1 / base, 1 / base**2
+    bend = jnp.exp((1 / gamma - 1) * logarithm)
+    return -jnp.expm1((1 + 1 / gamma) * logarithm) / (1 + gamma), bend * base, bend
+
+
+class Newton(NamedTuple):
+    """L near a point λ."""
+
+    multipliers: Array
+    value: Array
+    step: Array  # the Newton step in λ
+    root: Array  # of Ω⁻¹
+    decrement: Array  # twice the gain that the step predicts; NaN if L has no maximum
+    mass: Array  # Σ w π
+    steps: Array
+
+
+class Dual(eqx.Module):
+    """L(θ, λ), less a penalty Σ ridge_j λ_j² / 2 that gives it a maximum at every θ."""
+
+    units: Moments
+    keep: Array
+    ridge: Array
+    gamma: float = eqx.field(static=True)
+
+    def terms(self, block: Moments, mass: Array, theta: Array, multipliers: Array) -> list[Array]:
+        """w ρ, w π and w d for each row of a block."""
+        v = jnp.where(mass > 0, block.combined(theta, multipliers), 0)
+        return [mass * term for term in cressie_read(self.gamma, v)]
+
+    def value(self, theta: Array, multipliers: Array) -> Array:
+        total = self.units.total(lambda b, mass: self.terms(b, mass, theta, multipliers)[0].sum())
+        return total - self.ridge @ multipliers**2 / 2
+
+    def score(self, theta: Array, multipliers: Array) -> Array:
+        """∂L/∂λ, with λ_j = 0 in place of the equation for a redundant moment."""
+
+        def term(block: Moments, mass: Array) -> Array:
+            return block.sums(theta, self.terms(block, mass, theta, multipliers * self.keep)[1])
+
+        return -jnp.where(self.keep, self.units.total(term) + self.ridge * multipliers, multipliers)
+
+    def tilted_gram(self, theta: Array, multipliers: Array) -> Array:
+        """Σ w π g g'."""
+
+        def term(block: Moments, mass: Array) -> Array:
+            values = block.contributions(theta)
+            return (values * self.terms(block, mass, theta, multipliers)[1]) @ values.T
+
+        return self.units.total(term)
+
+    def probabilities(self, theta: Array, multipliers: Array) -> Array:
+        tilts = self.units.collect(lambda b: self.terms(b, b.mass, theta, multipliers)[1])
+        return tilts / tilts.sum()
+
+    def _newton(self, units: Moments, theta: Array, multipliers: Array, steps: Array) -> Newton:
+        def term(block: Moments, mass: Array) -> tuple[Array, ...]:
+            gain, tilt, bend = self.terms(block, mass, theta, multipliers)
+            scaled = block.contributions(theta) * jnp.sqrt(bend)
+            unseparated = jnp.sum((gain <= 0) & (mass > 0))
+            return gain.sum(), tilt.sum(), block.sums(theta, tilt), scaled @ scaled.T, unseparated
+
+        value, mass, sums, gram, unseparated = units.total(term)
+        root = whitener(gram + jnp.diag(self.ridge), self.keep)
+        whitened = root @ (sums + self.ridge * multipliers)
+        # If λ'g < 0 in every row, a plane separates the moments from zero.
+        outside = (unseparated == 0) & jnp.all(self.ridge == 0) & (self.gamma <= 0)
+        decrement = jnp.where(outside, jnp.nan, whitened @ whitened)
+        value -= self.ridge @ multipliers**2 / 2
+        return Newton(multipliers, value, -whitened @ root, root, decrement, mass, steps + 1)
+
+    def maximise(self, theta: Array, guess: Array, tolerance: Array | float) -> Newton:
+        """Damped Newton steps from λ = 0, the first towards `guess`, until the decrement for each
+        unit of mass is below `tolerance`. The last step is measured but not taken."""
+        units = evaluated(self.units, theta)
+        here = Dual(units, self.keep, self.ridge, self.gamma)
+        least = (tolerances().converged / 10) ** 2 / units.nobs
+        tolerance = jnp.maximum(tolerance, least)
+
+        def advance(state: tuple[Newton, Array]) -> tuple[Newton, Array]:
+            old = state[0]
+            rounding = 64 * epsilon() * (jnp.abs(old.mass) + jnp.abs(old.value))
+
+            def try_half(search: tuple[Array, Array]) -> tuple[Array, Array]:
+                length = search[0] / 2
+                gain = here.value(theta, old.multipliers + length * old.step) - old.value
+                return length, gain >= 0.1 * length * old.decrement - rounding
+
+            length, accepted = lax.while_loop(
+                lambda search: ~search[1] & (search[0] > _SHORTEST_STEP),
+                try_half,
+                (jnp.array(2.0), jnp.array(False)),
+            )
+            moved = old.multipliers + jnp.where(accepted, length * old.step, 0)
+            new = self._newton(units, theta, moved, old.steps)
+            small = new.decrement <= jnp.abs(new.mass) * epsilon() ** 0.75
+            at_rounding = small & (new.decrement >= old.decrement / 2) & (old.steps > 0)
+            finished = (new.decrement <= tolerance * jnp.abs(new.mass)) | at_rounding
+            hopeless = (~accepted & (old.steps > 0)) | (new.steps >= _MOST_STEPS)
+            new = new._replace(decrement=jnp.where(hopeless & ~finished, jnp.nan, new.decrement))
+            return new, finished | jnp.isnan(new.decrement)
+
+        zero, count = jnp.zeros(()), len(guess)
+        origin = Newton(
+            jnp.zeros(count), zero, guess, jnp.zeros((count, count)), zero, units.nobs, jnp.array(0)
+        )
+        return lax.while_loop(lambda state: ~state[1], advance, (origin, jnp.array(False)))[0]
+
+    def solve(self, theta: Array) -> Array:
+        """λ(θ), differentiable in θ and the data. NaN if L has no maximum."""
+        dual, point = lax.stop_gradient((self, theta))
+        found = dual.maximise(point, jnp.zeros(len(self.keep)), 0.0)
+        multipliers = jnp.where(jnp.isnan(found.decrement), jnp.nan, found.multipliers + found.step)
+        return implicit_root(lambda x, args: args[0].score(args[1], x), multipliers, (self, theta))

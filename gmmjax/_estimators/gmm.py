@@ -1,0 +1,233 @@
+"""GMM with a weight that is held fixed while the criterion is minimised."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._errors import InputError
+from gmmjax._estimators import steps, weights
+from gmmjax._estimators.base import PLAIN_ERRORS, Method
+from gmmjax._estimators.quadratic import Quadratic, overidentification
+from gmmjax._estimators.steps import Path, Plan
+from gmmjax._moments.kinds import as_products
+from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.criterion import follow
+from gmmjax._numerics.implicit import known_value
+from gmmjax._results.estimate import Estimate, Problem
+
+
+def describe(
+    problem: Problem,
+    path: Path,
+    theta: Array,
+    root: Array | None,
+    *,
+    efficient: bool = True,
+    unit_free: bool = False,
+) -> Estimate:
+    """The estimate at θ under the weight `root`, or under S(θ)⁻¹ if that is `None`.
+
+    Args:
+        efficient: Whether the weight estimates S⁻¹.
+        unit_free: Whether to standardise the moments before a bandwidth is chosen.
+    """
+    moments = problem.moments
+    mean, jacobian = moments.mean_and_jacobian(theta)
+    cov = problem.cov.tuned(moments, theta, path.keep, unit_free)
+    moment_cov = cov.estimate(moments, theta)
+    root = cov.inverse_root(moment_cov, path.keep) if root is None else root
+    if efficient:
+        statistic = moments.nobs * jnp.sum((root @ mean) ** 2)
+    elif cov.max_rank(moments)[0] < moments.count:
+        statistic = jnp.array(jnp.nan)
+    else:
+        inverse_root = cov.inverse_root(moment_cov, path.keep)
+        statistic = overidentification(problem, theta, mean, jacobian, inverse_root)
+    return Estimate(
+        theta=theta,
+        mean=mean,
+        jacobian=jacobian,
+        moment_cov=moment_cov,
+        root=root,
+        keep=path.keep,
+        statistic=statistic,
+        cov=cov,
+        solution=path.last,
+        updates=path.updates,
+    )
+
+
+class Stepwise(Method):
+    """The estimators that begin with a first-step weight."""
+
+    weight: Any = None
+    identity: bool = eqx.field(static=True, default=False, init=False, repr=False)
+
+    def bind(self, problem: Problem) -> Self:
+        if isinstance(self.weight, str):
+            return replace(self, weight=None, identity=weights.checked_name(self.weight))
+        if self.weight is None:
+            return self
+        return replace(self, weight=weights.checked_weight(self.weight, problem.moments.count))
+
+    def plan(self, problem: Problem, updates: int, **settings: Any) -> Plan:
+        settings.setdefault("screen", problem.moments.count <= problem.moments.rows or updates > 0)
+        given = None if self.weight is None else weights.root_of(self.weight)
+        return Plan(updates, given=given, identity=self.identity, **settings)
+
+    def describe_first(self, problem: Problem) -> str:
+        if self.weight is not None:
+            return "the given matrix"
+        two_stage = as_products(problem.moments) is not None and not self.identity
+        return "(Z'Z/n)⁻¹, as in 2SLS" if two_stage else "the identity"
+
+    def objective(self, problem: Problem, theta: Array) -> Array:
+        raise InputError(
+            f"{self.label} has no criterion of its own, because its weight comes from an earlier "
+            'step. Use method="cue", or gj.OneStep(weight=result.weight).'
+        )
+
+
+class OneStep(Stepwise):
+    """GMM with one weight: minimise ḡ(θ)' W ḡ(θ) (Hansen, 1982).
+
+    Its `j_test` allows for a weight that is not efficient.
+
+    Args:
+        weight: A positive semidefinite m × m matrix, or `"identity"`. The default is (Z'Z/n)⁻¹
+            for `Instrumented` moments, which gives 2SLS, and the identity otherwise.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0]])
+        >>> method = gj.OneStep(weight=np.diag([3.0, 1.0]))
+        >>> print(f"{gj.fit(lambda mean, x: x - mean, data, 0, method=method).params:.3f}")
+        2.000
+    """
+
+    is_efficient: ClassVar[bool] = False
+    test_name: ClassVar[str] = "J test for any weight"
+
+    @property
+    def label(self) -> str:
+        return "One-step GMM"
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        # The forms that take the weight to be efficient need a user who knows that it is.
+        return ("sandwich", "misspecification") if self.weight is None else PLAIN_ERRORS
+
+    def describe_weight(self, problem: Problem) -> str:
+        return self.describe_first(problem)
+
+    def fixed_root(self, problem: Problem, keep: Array) -> Array:
+        return steps.first_root(problem, self.plan(problem, 0), keep)
+
+    def search(self, problem: Problem) -> Path:
+        return steps.run(problem, self.plan(problem, 0))
+
+    def estimate(self, problem: Problem, found: Path) -> Estimate:
+        root = self.fixed_root(problem, found.keep)
+        theta, _ = follow(Quadratic(problem.moments, root), problem.region, found.last)
+        return describe(problem, found, theta, root, efficient=False)
+
+    def objective(self, problem: Problem, theta: Array) -> Array:
+        root = self.fixed_root(problem, steps.usable_moments(problem))
+        return 2 * Quadratic(problem.moments, root).value(theta)
+
+
+class TwoStep(Stepwise):
+    """Efficient GMM in two steps: the second uses W = S(θ₁)⁻¹ from the first (Hansen, 1982).
+
+    Args:
+        weight: The first step's weight, as for `OneStep`.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method=gj.TwoStep("identity"))
+        >>> print(f"{result.first_step:.3f} {result.params:.3f}")
+        3.500 3.667
+    """
+
+    has_first_step: ClassVar[bool] = True
+
+    @property
+    def label(self) -> str:
+        return "Two-step GMM"
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        return (*PLAIN_ERRORS, "windmeijer")
+
+    def describe_weight(self, problem: Problem) -> str:
+        return f"S⁻¹ at the first step, whose own weight is {self.describe_first(problem)}"
+
+    def schedule(self, problem: Problem) -> Plan:
+        return self.plan(problem, 1)
+
+    def search(self, problem: Problem) -> Path:
+        return steps.run(problem, self.schedule(problem))
+
+    def estimate(self, problem: Problem, found: Path) -> Estimate:
+        def second_root(args: tuple[TwoStep, Problem, Array, Array]) -> Array:
+            method, problem, first, keep = args
+            return steps.next_root(problem, method.schedule(problem), first, keep)
+
+        first_root = steps.first_root(problem, self.schedule(problem), found.keep)
+        first, _ = follow(Quadratic(problem.moments, first_root), problem.region, found.first)
+        root = known_value(second_root, found.root, (self, problem, first, found.keep))
+        theta, _ = follow(Quadratic(problem.moments, root), problem.region, found.last)
+        estimate = describe(problem, found, theta, root, efficient=self.is_efficient)
+        return replace(estimate, first_step=first, first_root=first_root)
+
+
+class _FixedPoint(Quadratic):
+    """The first-order conditions with the weight evaluated at the same θ."""
+
+    problem: Problem
+    keep: Array
+
+    def conditions(self, x: Array, inner: None) -> tuple[Array, Any]:
+        root = steps.next_root(self.problem, Plan(steps.MOST_UPDATES), x, self.keep)
+        return Quadratic(self.moments, root).conditions(x, None)
+
+
+class Iterated(Stepwise):
+    """GMM repeated until θ minimises the criterion weighted by S(θ)⁻¹ (Hansen, Heaton and Yaron,
+    1996). The limit does not depend on the first weight or on the moments' units.
+
+    Args:
+        weight: The first step's weight, as for `OneStep`. By default each moment is first divided
+            by its root mean square, so that the path does not depend on units either.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> print(f"{gj.fit(lambda mean, x: x - mean, data, 0, method=gj.Iterated()).params:.3f}")
+        3.670
+    """
+
+    is_unit_free: ClassVar[bool] = True
+
+    @property
+    def label(self) -> str:
+        return "Iterated GMM"
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        return (*PLAIN_ERRORS, "windmeijer")
+
+    def describe_weight(self, problem: Problem) -> str:
+        return "S⁻¹ at the estimate"
+
+    def search(self, problem: Problem) -> Path:
+        unit_free = self.weight is None and not self.identity
+        return steps.run(problem, self.plan(problem, steps.MOST_UPDATES, unit_free=unit_free))
+
+    def estimate(self, problem: Problem, found: Path) -> Estimate:
+        criterion = _FixedPoint(problem.moments, found.root, problem, found.keep)
+        theta, _ = follow(criterion, problem.region, found.last)
+        return describe(problem, found, theta, None, unit_free=True)

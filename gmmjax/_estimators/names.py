@@ -1,0 +1,29 @@
+"""Estimators by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gmmjax._errors import InputError, choose
+from gmmjax._estimators.base import Method
+from gmmjax._estimators.cue import CUE
+from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
+from gmmjax._estimators.tilting import EL, ET, ETEL, CressieRead
+
+_METHODS: dict[str, Callable[[], Method]] = {
+    "onestep": OneStep,
+    "twostep": TwoStep,
+    "iterated": Iterated,
+    "cue": CUE,
+    "el": EL,
+    "et": ET,
+    "hellinger": lambda: CressieRead(-0.5),
+    "etel": ETEL,
+}
+
+
+def as_method(method: Any) -> Method:
+    if isinstance(method, type) and issubclass(method, Method):
+        raise InputError(
+            f"`method` needs an instance. Write gj.{method.__name__}(), with brackets."
+        )
+    return method if isinstance(method, Method) else _METHODS[choose("method", method, _METHODS)]()

@@ -1,0 +1,61 @@
+"""The GMM criterion for a given weight."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._moments.base import Moments
+from gmmjax._numerics.criterion import Criterion, Local
+from gmmjax._results.estimate import Problem
+
+
+class Quadratic(Criterion):
+    """(n/2) ḡ(θ)' W ḡ(θ), with W = root' root."""
+
+    moments: Moments
+    root: Array
+
+    @property
+    def size(self) -> Array:
+        return self.moments.nobs
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.moments.is_affine
+
+    def value(self, x: Array) -> Array:
+        return self.size * jnp.sum((self.root @ self.moments.mean(x)) ** 2) / 2
+
+    def local(self, x: Array, carry: None, count: Array) -> Local:
+        mean, jacobian = self.moments.mean_and_jacobian(x)
+        root = jnp.sqrt(self.size) * self.root
+        residual = root @ mean
+        zero = jnp.zeros(())
+        return Local(
+            residual @ residual / 2, root @ jacobian, residual, jnp.zeros_like(x), zero, None
+        )
+
+    def curvature(self, x: Array, local: Local) -> Array:
+        if self.moments.is_affine:
+            return jnp.zeros((len(x), len(x)))
+        pull = local.residual @ self.root / jnp.sqrt(self.size)
+        return self.moments.total(lambda block, mass: block.curvature(x, pull, mass))
+
+    def variance(self, x: Array, local: Local, combinations: Array) -> Array:
+        # Dependence between rows is ignored: a yardstick for convergence need not be exact.
+        return self.moments.mean_square(x, combinations @ self.root)
+
+    def conditions(self, x: Array, inner: None) -> tuple[Array, Any]:
+        mean, jacobian = self.moments.mean_and_jacobian(x)
+        return self.size * (self.root @ mean) @ (self.root @ jacobian), None
+
+
+def overidentification(
+    problem: Problem, theta: Array, mean: Array, jacobian: Array, efficient_root: Array
+) -> Array:
+    """A J statistic that is valid whatever weight gave θ (Newey, 1985): the part of n ḡ'S⁻¹ḡ
+    that no move in θ could remove. It equals n ḡ'(P S P')⁺ḡ for P = I - G M."""
+    residual, whitened = efficient_root @ mean, efficient_root @ jacobian
+    residual -= whitened @ (problem.whitened_influence(theta, whitened) @ residual)
+    return problem.moments.nobs * residual @ residual

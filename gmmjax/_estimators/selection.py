@@ -1,0 +1,59 @@
+"""Estimation from chosen linear combinations of the moments."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+from jax import Array
+
+from gmmjax._errors import InputError
+from gmmjax._estimators import weights
+from gmmjax._estimators.gmm import OneStep
+from gmmjax._estimators.steps import Plan
+from gmmjax._numerics.arrays import norm, positive_or_one, replace
+from gmmjax._results.estimate import Problem
+
+
+class Selection(OneStep):
+    """Solve A ḡ(θ) = 0 for a selection matrix A with one row for each parameter (Hansen, 1982).
+
+    The covariance is (AG)⁻¹ A S A' (AG)⁻¹' / n, and `j_test` tests the combinations left over.
+
+    Args:
+        matrix: A, of shape k × m.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0]])
+        >>> second = gj.Selection([[0, 1]])
+        >>> print(f"{gj.fit(lambda mean, x: x - mean, data, 0, method=second).params:.3f}")
+        5.000
+    """
+
+    matrix: Any = None
+    weight: Any = eqx.field(default=None, init=False, repr=False)
+
+    is_efficient: ClassVar[bool] = False
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.weight, self.identity = matrix, None, False
+
+    @property
+    def label(self) -> str:
+        return "GMM with a selection matrix"
+
+    def describe_weight(self, problem: Problem) -> str:
+        return "A'A for the selection matrix A, with its rows scaled to unit length"
+
+    def bind(self, problem: Problem) -> Self:
+        matrix = weights.as_matrix(self.matrix, "The selection matrix")
+        shape = (problem.dimension, problem.moments.count)
+        if matrix.shape != shape:
+            raise InputError(
+                f"The selection matrix has shape {matrix.shape}, but it needs {shape}: one row "
+                "for each free parameter, and one column for each moment."
+            )
+        return replace(self, matrix=matrix)
+
+    def plan(self, problem: Problem, updates: int, **settings: Any) -> Plan:
+        root: Array = self.matrix / positive_or_one(norm(self.matrix, axis=1))[:, None]
+        return Plan(0, given=root, screen=problem.moments.count <= problem.moments.rows)

@@ -1,0 +1,130 @@
+"""One column of data, from any container, as a NumPy or JAX array."""
+
+import numbers
+import re
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmmjax._errors import InputError, listing
+
+_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
+
+
+def is_pandas(value: Any, *classes: str) -> bool:
+    """Whether `value` has one of these pandas classes. It does not import pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, tuple(getattr(pandas, c) for c in classes))
+
+
+def library_of(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def is_number_list(value: Any) -> bool:
+    """Whether `value` is a list of plain values, or a list of such lists, and so an array."""
+    if not isinstance(value, list) or not value:
+        return False
+    if isinstance(value[0], list):
+        return all(map(is_number_list, value))
+    return all(x is None or isinstance(x, numbers.Number | str | np.bool_) for x in value)
+
+
+def raw_values(column: Any, label: str) -> Any:
+    """The values with no loss: a JAX array, or a NumPy one that may hold objects and `None`."""
+    if isinstance(column, jax.Array):
+        return column
+    if is_pandas(column, "Series", "Index", "Categorical"):
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            return column.to_numpy()
+        missing = np.asarray(column.isna())
+        if not missing.any():
+            return np.asarray(column)
+        return np.where(missing, None, np.asarray(column.astype(object)))  # type: ignore[call-overload]
+    if library_of(column) in ("polars", "pyarrow", "narwhals"):
+        import narwhals
+
+        if library_of(column) == "pyarrow" and not hasattr(column, "chunks"):
+            column = sys.modules["pyarrow"].chunked_array([column])
+        series = narwhals.from_native(column, series_only=True)
+        plain = series.dtype.is_float() or series.dtype.is_integer() or series.dtype.is_boolean()
+        if plain and not series.null_count():
+            return series.to_numpy()
+        column = series.to_list()
+    if isinstance(column, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(column), None, column.data.astype(object))  # type: ignore[call-overload]
+    if isinstance(column, list):
+        try:
+            values = np.array(column)
+        except ValueError as error:
+            raise InputError(f"{label} has rows of different lengths. Pad them.") from error
+        return values if values.dtype.kind in "biuf" else np.array(column, dtype=object)
+    return np.asarray(column)
+
+
+def is_missing(value: Any) -> bool:
+    return value is None or library_of(value) == "pandas" and str(value) in ("<NA>", "NaT")
+
+
+def _number(value: Any) -> float | None:
+    """The value as a float, or `None` if it is not plainly a number."""
+    if is_missing(value):
+        return np.nan
+    if isinstance(value, str):
+        return float(value) if _NUMBER.fullmatch(value) else None
+    real = isinstance(value, numbers.Number | np.bool_) and not isinstance(
+        value, complex | np.timedelta64
+    )
+    return float(value) if real else None
+
+
+def numeric(column: Any, label: str) -> Any:
+    """The column as booleans, integers or floats, with NaN where a value is missing."""
+    values = raw_values(column, label)
+    if isinstance(values, jax.Array) or values.dtype.kind in "biuf":
+        return values
+    flat = list(values.ravel())
+    parsed = [_number(value) for value in flat]
+    bad = [i for i, number in enumerate(parsed) if number is None]
+    if not bad:
+        return np.array(parsed, dtype=float).reshape(values.shape)
+    rows = dict.fromkeys(i // (values.size // len(values)) for i in bad)
+    examples = listing(dict.fromkeys(repr(str(flat[i])) for i in bad), 3)
+    remedy = (
+        "If these are numbers, say how they are written when you read the file, as in "
+        'pandas.read_csv(..., decimal=",", thousands=".", na_values="."). If they are '
+        "categories, make dummy variables of them."
+        if isinstance(flat[bad[0]], str)
+        else "Convert it to real numbers first."
+    )
+    raise InputError(f"{label} is not numeric: rows {listing(rows, 5)} hold {examples}. {remedy}")
+
+
+def exact_type(column: Any) -> Any:
+    """The dtype to use if floats will not do, for a column of booleans, integers or keys."""
+    dtype = getattr(column, "dtype", getattr(column, "type", None))
+    if isinstance(column, jax.Array) and jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
+        return dtype
+    categories = getattr(dtype, "categories", None) if library_of(column) == "pandas" else None
+    name = str(dtype if categories is None else categories.dtype).lower()
+    if name.startswith("bool"):
+        return np.dtype(bool)
+    if name == "uint32":  # raw random keys
+        return np.dtype(np.uint32)
+    return jax.dtypes.canonicalize_dtype(int) if re.match(r"u?int\d", name) else None
+
+
+def labels_to_codes(column: Any, label: str) -> Any:
+    """Group labels of any type as integers, with -1 for a missing label. A JAX array of labels
+    under a transformation is returned as it is."""
+    values = raw_values(column, label)
+    if isinstance(values, jax.core.Tracer):
+        return values
+    values = np.asarray(values)
+    if values.dtype.kind in "biu":
+        return np.unique(values, return_inverse=True)[1].reshape(values.shape)
+    import pandas
+
+    return pandas.factorize(values.ravel())[0].reshape(values.shape)

@@ -1,0 +1,176 @@
+"""Trace a user's function, and turn the usual mistakes into advice."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, errors
+
+from gmmjax._errors import GMMError, InputError
+from gmmjax._inputs import columns, outputs
+from gmmjax._inputs.indices import check_indices
+from gmmjax._inputs.parameters import Layout
+from gmmjax._inputs.tables import Dataset
+from gmmjax._inputs.wrappers import Instrumented, WholeSample
+from gmmjax._numerics.arrays import float_type
+from gmmjax._numerics.modes import differentiable
+from gmmjax._numerics.programs import Program, trace
+
+_WHOLE_SAMPLE = (
+    "The moment function seems to be written for the whole sample, but it is called with one "
+    "observation at a time. Write it for one observation, or wrap it: gj.WholeSample(function)."
+)
+_PANDAS_METHODS = ("shift", "values", "iloc", "loc", "diff", "to_numpy", "rolling", "columns")
+
+
+def _advice(error: BaseException) -> str | None:
+    text = str(error)
+    if isinstance(error, errors.TracerArrayConversionError):
+        return (
+            "passes a JAX value to NumPy, SciPy or pandas. Use jax.numpy and jax.scipy instead, "
+            "as in jnp.exp(x) and jnp.array([a, b]). To index an array, make it a jnp.array."
+        )
+    if isinstance(error, errors.TracerBoolConversionError):
+        return (
+            "branches on a value, with `if`, `while`, `and`, `max` or the like. Use "
+            "jnp.where(condition, a, b), `&`, jnp.maximum or jax.lax.while_loop instead."
+        )
+    if isinstance(error, errors.NonConcreteBooleanIndexError):
+        return "selects with a mask, as in x[x > 0]. Use jnp.where(x > 0, x, 0) instead."
+    if isinstance(error, errors.ConcretizationTypeError | errors.TracerIntegerConversionError):
+        return (
+            "needs a plain Python number, as float(x), int(x) and math.exp(x) do. Use jax.numpy "
+            "instead, as in jnp.exp(x) and x.astype(int)."
+        )
+    if "setting an array element" in text or "immutable" in text:
+        return (
+            "assigns to an element of an array. Use jnp.stack([a, b]), or "
+            "x = x.at[i].set(value) on a jax.numpy array."
+        )
+    if isinstance(error, AttributeError) and any(text.endswith(m) for m in _PANDAS_METHODS):
+        return (
+            f"uses a pandas method ({text}), but it receives JAX arrays. Make lags and other "
+            "derived columns in the table before the fit, or use gj.WholeSample and slices."
+        )
+    if isinstance(error, AttributeError) and "'Row' object" in text:
+        return f'reads a column as an attribute ({text}). Write d["name"].'
+    return None
+
+
+@contextlib.contextmanager
+def explained(subject: str) -> Iterator[None]:
+    """Translate JAX's tracing errors."""
+    try:
+        yield
+    except GMMError:
+        raise
+    except Exception as error:
+        advice = _advice(error)
+        if advice is None:
+            raise
+        raise InputError(f"{subject} {advice}") from error
+
+
+def _theta_shape(layout: Layout) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((len(layout.free),), float_type())
+
+
+def trace_of_parameters(function: Callable[[Any], Any], layout: Layout, subject: str) -> Program:
+    """A function of the parameter tree as a program from θ to one vector."""
+    if not callable(function):
+        raise InputError(f"{subject} must be a function of the parameters, not {function!r}.")
+
+    def flat(theta: Array) -> list[Array]:
+        return [outputs.as_vector(function(layout.params(theta)), "h")[0]]
+
+    with explained(subject):
+        program, _ = trace(flat, [_theta_shape(layout)], 1)
+    check_indices(program, [], subject)
+    return differentiable(program)
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedMoments:
+    """A moment function as a program of θ and the columns that it reads."""
+
+    program: Program
+    used: Sequence[int]
+    dtypes: Sequence[Any]  # of the used columns
+    names: tuple[str, ...]
+    equation: tuple[int, ...] | None  # for instrumented moments, the residual of each
+    whole: bool
+
+
+def _trace(moments: Any, data: Dataset, layout: Layout, rows: int, exact: bool) -> TracedMoments:
+    whole = isinstance(moments, WholeSample)
+    seen: dict[str, Any] = {"equation": None}
+
+    def flat(theta: Array, *leaves: Array) -> list[Array]:
+        params, observation = layout.params(theta), data.build(leaves, whole)
+        if isinstance(moments, Instrumented):
+            residual = moments.residual(params, observation)
+            u, z, seen["equation"], seen["names"] = outputs.as_equations(
+                residual, moments.instruments, observation
+            )
+            return [u, z]
+        out = (moments.function if whole else moments)(params, observation)
+        shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(out)]
+        if not whole and rows > 30 and any(len(s) > 1 and s[0] == rows for s in shapes):
+            raise InputError(_WHOLE_SAMPLE)
+        vector, seen["names"] = outputs.as_vector(out, "g", int(whole))
+        return [vector]
+
+    dtypes = []
+    for column in data.columns:
+        dtype = columns.exact_type(column)
+        keep = dtype is not None and (exact or not isinstance(dtype, np.dtype))
+        dtypes.append(dtype if keep else float_type())
+    shapes = [
+        jax.ShapeDtypeStruct((rows,) * whole + data.shape(i)[1:], dtype)
+        for i, dtype in enumerate(dtypes)
+    ]
+    program, flags = trace(flat, [_theta_shape(layout), *shapes], 1)
+    used = [i for i, flag in enumerate(flags) if flag]
+    return TracedMoments(
+        program, used, [dtypes[i] for i in used], seen["names"], seen["equation"], whole
+    )
+
+
+def _works_on_whole_sample(moments: Any, data: Dataset, layout: Layout, rows: int) -> bool:
+    if isinstance(moments, WholeSample | Instrumented):
+        return False
+    try:
+        _trace(WholeSample(moments), data, layout, rows, False)
+    except Exception:  # it fails either way, and the first error is the one to report
+        return False
+    return True
+
+
+def trace_moments(moments: Any, data: Dataset, layout: Layout, rows: int) -> TracedMoments:
+    """Trace a moment function.
+
+    Integer and boolean columns arrive as floats, which cannot overflow or truncate, unless the
+    function needs them as they are, to index an array or to combine conditions.
+    """
+    if not (callable(moments) or isinstance(moments, Instrumented | WholeSample)):
+        raise InputError(
+            f"`moments` must be a function (params, observation), but it is {type(moments)}. "
+            "The order of arguments is gj.fit(moments, data, start)."
+        )
+    with explained("The moment function"):
+        try:
+            traced = _trace(moments, data, layout, rows, False)
+        except GMMError:
+            raise
+        except (TypeError, IndexError, ValueError) as error:
+            try:
+                traced = _trace(moments, data, layout, rows, True)
+            except (TypeError, IndexError, ValueError):
+                if _advice(error) is None and _works_on_whole_sample(moments, data, layout, rows):
+                    raise InputError(_WHOLE_SAMPLE) from error
+                raise
+    return dataclasses.replace(traced, program=differentiable(traced.program))

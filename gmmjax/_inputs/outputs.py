@@ -1,0 +1,120 @@
+"""What a user's function returns, as one named vector."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._errors import InputError, listing
+from gmmjax._inputs import trees
+from gmmjax._numerics.arrays import float_type
+
+
+def as_vector(tree: Any, default: str, leading: int = 0) -> tuple[Array, tuple[str, ...]]:
+    """Join the leaves along their last axis, keeping `leading` axes, and name the elements."""
+    leaves, names, _ = trees.flatten(tree, default)
+    if not leaves:
+        raise InputError("The function returned nothing. Check that it ends with `return`.")
+    arrays = [jnp.asarray(leaf) for leaf in leaves]
+    if any(jnp.iscomplexobj(array) for array in arrays):
+        raise InputError(
+            "The function returned complex numbers. Return their real and imaginary parts as "
+            "separate elements, as in [z.real, z.imag]."
+        )
+    heads = {array.shape[:leading] for array in arrays}
+    if len(heads) > 1 or any(array.ndim < leading for array in arrays):
+        raise InputError(
+            "A WholeSample function must return arrays with one row for each observation, but "
+            f"their shapes are {listing(array.shape for array in arrays)}. Do not average them."
+        )
+    flat = [array.reshape((*array.shape[:leading], -1)).astype(float_type()) for array in arrays]
+    labels = trees.element_names(names, [array.shape[leading:] for array in arrays])
+    return jnp.concatenate(flat, axis=-1), labels
+
+
+class Equations(NamedTuple):
+    """Moment j is `residuals[equation[j]] * instruments[j]`."""
+
+    residuals: Array
+    instruments: Array
+    equation: tuple[int, ...]
+    names: tuple[str, ...]
+
+
+def _is_names(instruments: Any) -> bool:
+    return not isinstance(instruments, Mapping) and not any(
+        isinstance(name, list) or callable(name) for name in instruments
+    )
+
+
+class _Named(NamedTuple):
+    values: Array
+    names: tuple[str, ...]
+
+
+def _instruments(instruments: Any, observation: Any) -> Any:
+    """Evaluate a function, a list of column names, or a list or dict of those."""
+    if callable(instruments):
+        return instruments(observation)
+    if isinstance(instruments, str):
+        instruments = [instruments]
+    if isinstance(instruments, Array) or getattr(instruments, "dtype", "O") == np.dtype(float):
+        raise InputError(
+            "`instruments` takes column names or a function of the observation, not an array. "
+            'Put the array in `data` and pass, say, `lambda d: d["z"]`.'
+        )
+    if isinstance(instruments, Mapping):
+        return {key: _instruments(value, observation) for key, value in instruments.items()}
+    if not _is_names(instruments):
+        return [_instruments(value, observation) for value in instruments]
+    if not isinstance(observation, Mapping):
+        raise InputError("The data has no named columns. Pass `instruments` as a function.")
+    parts = [
+        as_vector(1.0 if str(c) == "1" and c not in observation else observation[c], str(c))
+        for c in instruments
+    ]
+    if not parts:
+        raise InputError("`instruments` is empty. Name at least one column.")
+    return _Named(jnp.concatenate([v for v, _ in parts]), sum((n for _, n in parts), ()))
+
+
+def _pairs(residual: Any, instruments: Any) -> Sequence[tuple[str, Any, Any]]:
+    """(name, residual, instruments) for each group of equations."""
+    separate = not isinstance(instruments, _Named)
+    if isinstance(residual, Mapping) and isinstance(instruments, Mapping):
+        if set(residual) == set(instruments):
+            return [(str(key), residual[key], instruments[key]) for key in residual]
+    elif not (
+        separate and all(isinstance(x, list | tuple | Mapping) for x in (residual, instruments))
+    ):
+        return [("u", residual, instruments)]
+    elif not isinstance(residual, Mapping) and not isinstance(instruments, Mapping):
+        if len(residual) == len(instruments):
+            pairs = zip(residual, instruments, strict=True)
+            return [(f"u[{i}]", u, z) for i, (u, z) in enumerate(pairs)]
+
+    def describe(x: Any) -> str:
+        return f"keys {listing(x)}" if isinstance(x, Mapping) else f"{len(x)} entries"
+
+    raise InputError(
+        f"The residual has {describe(residual)} and the instruments have {describe(instruments)}. "
+        "Give each equation its own entry in both, or return one array of instruments for all."
+    )
+
+
+def as_equations(residual: Any, instruments: Any, observation: Any) -> Equations:
+    residuals, expanded, equation, names = [], [], list[int](), list[tuple[str, str]]()
+    count = 0
+    for label, u, z in _pairs(residual, _instruments(instruments, observation)):
+        u, u_names = as_vector(u, label)
+        z, z_names = z if isinstance(z, _Named) else as_vector(z, "z")
+        residuals.append(u)
+        for u_name in u_names:
+            expanded.append(z)
+            equation += [count] * len(z_names)
+            names += [(u_name, z_name) for z_name in z_names]
+            count += 1
+    labels = tuple(f"{u}:{z}" if count > 1 else z for u, z in names)
+    return Equations(jnp.concatenate(residuals), jnp.concatenate(expanded), tuple(equation), labels)

@@ -1,0 +1,54 @@
+"""Wrappers that tell the engine more about a moment function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+
+
+class Instrumented(eqx.Module):
+    """Moments of the form g = u(θ) ⊗ z, a residual times instruments.
+
+    Knowing this form gives the 2SLS first step (block-diagonal across equations), the
+    `Homoskedastic` covariance and a cheaper Jacobian.
+
+    Args:
+        residual: `(params, observation)` to a scalar or a vector. For equations with their own
+            instruments, to a list or dict with one entry for each equation.
+        instruments: A function of the observation, or a list of column names in which `"1"` is a
+            constant. For equations with their own instruments, a list or dict that matches the
+            residual's, or a function that returns one.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> wage = gj.Instrumented(
+        ...     lambda p, d: d["lwage"] - p["const"] - p["educ"] * d["educ"],
+        ...     ["1", "motheduc", "fatheduc"],
+        ... )
+        >>> mroz = gj.datasets.load("mroz")
+        >>> result = gj.fit(wage, mroz, {"const": 0, "educ": 0}, missing="drop")
+        >>> print(f"{result.params['educ']:.4f}")
+        0.0502
+    """
+
+    residual: Callable[[Any, Any], Any]
+    instruments: Any
+
+
+class WholeSample(eqx.Module):
+    """A moment function that sees all observations at once.
+
+    Use it for a recursion over time, or a fixed point that links observations.
+
+    Args:
+        function: `(params, data)` to the n × m array of moments, or to a dict or list of arrays
+            with n rows each.
+
+    Example:
+        >>> import gmmjax as gj, jax.numpy as jnp
+        >>> ar1 = gj.WholeSample(lambda rho, y: y[:-1] * (y[1:] - rho * y[:-1]))
+        >>> print(f"{gj.fit(ar1, jnp.array([4.0, 2.0, 1.5, 0.5]), 0.0).params:.3f}")
+        0.528
+    """
+
+    function: Callable[[Any, Any], Any]

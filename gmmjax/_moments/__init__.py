@@ -1,0 +1,1 @@
+"""A moment function bound to data."""

@@ -1,0 +1,198 @@
+"""The interface through which estimators and covariances read moments.
+
+Contributions are stored as m × n, which makes their Gram matrix faster to form. A large sample is
+read in blocks of rows, so that nothing of size n × m exists at any time.
+"""
+
+import dataclasses
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.dependence import Dependence
+
+T = TypeVar("T")
+
+
+class Block(NamedTuple):
+    """Consecutive rows. Blocks may overlap, but each row is `own` in exactly one."""
+
+    moments: "Moments"
+    start: Any
+    own: Array
+
+    def cut(self, array: Array) -> Array:
+        """This block's rows of an array that has all of them."""
+        return lax.dynamic_slice_in_dim(array, self.start, len(self.own))
+
+
+class Moments(eqx.Module):
+    """The moments g_i(θ) of n rows.
+
+    Attributes:
+        weights: The user's observation weights.
+        frequency: How often each row is drawn, for resampling and influence. It differs from a
+            weight only where rows are dependent: drawing a cluster twice adds a second cluster,
+            whereas doubling its weights makes one cluster twice as large.
+        plane: The mean at θ = 0 and its Jacobian, if the moments are affine and these are known.
+        block_rows: The rows to read at a time, or `None` for all.
+        in_place: Read blocks from the arrays as they are. Otherwise they are first stacked, which
+            costs a copy but keeps reverse-mode derivatives linear in n.
+    """
+
+    _: dataclasses.KW_ONLY
+    weights: Array | None = None
+    frequency: Array | None = None
+    plane: tuple[Array, Array] | None = None
+    rows: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+    dependence: Dependence = eqx.field(static=True, default=Dependence.SMOOTH)
+    block_rows: int | None = eqx.field(static=True, default=None)
+    in_place: bool = eqx.field(static=True, default=False)
+
+    @abc.abstractmethod
+    def contributions(self, theta: Array) -> Array:
+        """The m × n array of g_i(θ) for all rows at once. Call it on a block."""
+
+    def sums(self, theta: Array, weights: Array) -> Array:
+        """Σ w_i g_i(θ). Call it on a block."""
+        return self.contributions(theta) @ weights
+
+    def combined(self, theta: Array, coefficients: Array) -> Array:
+        """c'g_i(θ) for a vector c, or for each row c of a matrix. Call it on a block."""
+        return coefficients @ self.contributions(theta)
+
+    def row_data(self) -> dict[str, Any]:
+        """The fields whose arrays have one row for each observation."""
+        return {"weights": self.weights, "frequency": self.frequency}
+
+    def with_rows(self, data: dict[str, Any], rows: int) -> Self:
+        return replace(self, **data, rows=rows, plane=None)
+
+    def take(self, index: Array) -> Self:
+        """The sample made of these rows."""
+        return self.with_rows(jax.tree.map(lambda x: x[index], self.row_data()), len(index))
+
+    def drawn(self, frequency: Array) -> Self:
+        """The sample in which each row is drawn this often."""
+        return replace(self, frequency=frequency * self.draws, plane=None, in_place=False)
+
+    @property
+    def is_affine(self) -> bool:
+        return self.dependence <= Dependence.AFFINE
+
+    @property
+    def weight(self) -> Array:
+        return jnp.ones(self.rows) if self.weights is None else self.weights
+
+    @property
+    def draws(self) -> Array:
+        return jnp.ones(self.rows) if self.frequency is None else self.frequency
+
+    @property
+    def mass(self) -> Array:
+        """Each row's share in a sum."""
+        return self.weight * self.draws
+
+    @property
+    def amplitude(self) -> Array:
+        """Each row's factor in a covariance that multiplies different rows together."""
+        return self.weight if self.frequency is None else self.weight * jnp.sqrt(self.frequency)
+
+    @property
+    def nobs(self) -> Array:
+        if self.weights is None and self.frequency is None:
+            return jnp.asarray(self.rows, float)
+        return self.mass.sum()
+
+    def fold(
+        self, step: Callable[[T, Block], T], initial: T, rows: int | None = None, halo: int = 0
+    ) -> T:
+        """Run `step` over blocks of about `rows` rows, each with `halo` more on either side."""
+        rows = rows or self.block_rows
+        if self.block_rows is None or rows is None or self.rows <= 2 * (rows + halo):
+            return step(initial, Block(self, 0, jnp.ones(self.rows, bool)))
+        blocks = math.ceil(self.rows / rows)
+        core = math.ceil(self.rows / blocks)
+        size = core + 2 * halo
+        firsts = core * jnp.arange(blocks)
+        starts = jnp.clip(firsts - halo, 0, self.rows - size)
+
+        def window(start: Array) -> Any:
+            return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), self.row_data())
+
+        @jax.checkpoint
+        def body(carry: T, item: tuple[Array, Array, Any]) -> tuple[T, None]:
+            first, start, data = item
+            part = self.with_rows(window(start) if self.in_place else data, size)
+            index = start + jnp.arange(size)
+            own = (index >= first) & (index < first + core)
+            return step(carry, Block(replace(part, block_rows=None), start, own)), None
+
+        stacked = None if self.in_place else jax.vmap(window)(starts)
+        return lax.scan(body, initial, (firsts, starts, stacked))[0]
+
+    def add_up(self, term: Callable[[Block], T], rows: int | None = None, halo: int = 0) -> T:
+        """The sum of `term` over blocks."""
+        everything = Block(self, 0, jnp.ones(self.rows, bool))
+        if self.block_rows is None:
+            return term(everything)
+        shapes = jax.eval_shape(lambda: term(everything))
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return self.fold(lambda s, block: jax.tree.map(jnp.add, s, term(block)), zeros, rows, halo)
+
+    def total(self, term: Callable[["Moments", Array], T]) -> T:
+        """The sum over blocks of `term(block, mass)`, which must ignore rows of zero mass."""
+        return self.add_up(lambda block: term(block.moments, block.moments.mass * block.own))
+
+    def collect(self, series: Callable[["Moments"], Array]) -> Array:
+        """One number for each row."""
+
+        def step(out: Array, block: Block) -> Array:
+            return out.at[block.start + jnp.arange(len(block.own))].add(
+                jnp.where(block.own, series(block.moments), 0), indices_are_sorted=True
+            )
+
+        return series(self) if self.block_rows is None else self.fold(step, jnp.zeros(self.rows))
+
+    def mean(self, theta: Array) -> Array:
+        """ḡ(θ)."""
+        if self.plane is not None:
+            return self.plane[0] + self.plane[1] @ theta
+        return self.total(lambda block, mass: block.sums(theta, mass)) / self.nobs
+
+    def mean_and_jacobian(self, theta: Array) -> tuple[Array, Array]:
+        """ḡ(θ) and G = ∂ḡ/∂θ'."""
+        if self.plane is not None:
+            return self.mean(theta), self.plane[1]
+        sums, jacobian = self.total(lambda block, mass: block.sums_and_jacobian(theta, mass))
+        return sums / self.nobs, jacobian / self.nobs
+
+    def sums_and_jacobian(self, theta: Array, weights: Array) -> tuple[Array, Array]:
+        """Σ w_i g_i and Σ w_i ∂g_i/∂θ'. Call it on a block."""
+        differentiate = jax.jacfwd if len(theta) <= self.count else jax.jacrev
+        jacobian, sums = differentiate(lambda t: (self.sums(t, weights),) * 2, has_aux=True)(theta)
+        return sums, jacobian
+
+    def curvature(self, theta: Array, coefficients: Array, weights: Array) -> Array:
+        """Σ w_i ∂²(c'g_i)/∂θ∂θ'. Call it on a block."""
+        if self.is_affine:
+            return jnp.zeros((len(theta), len(theta)))
+        return jax.hessian(lambda t: self.combined(t, coefficients) @ weights)(theta)
+
+    def mean_square(self, theta: Array, combinations: Array | None = None) -> Array:
+        """The mean square of each moment, or of each of some combinations of them."""
+
+        def term(block: Moments, mass: Array) -> Array:
+            if combinations is None:
+                return block.contributions(theta) ** 2 @ mass
+            return block.combined(theta, combinations) ** 2 @ mass
+
+        return self.total(term) / self.nobs

@@ -1,0 +1,97 @@
+"""Bind a traced moment function to its sample, and choose how to read it."""
+
+import os
+from typing import Any
+
+import jax
+from jax import Array
+
+from gmmjax._errors import InputError
+from gmmjax._inputs.functions import TracedMoments
+from gmmjax._inputs.sample import Sample
+from gmmjax._moments.base import Moments
+from gmmjax._moments.kinds import Products, Rowwise, Series, Whole
+from gmmjax._numerics import dependence
+from gmmjax._numerics.arrays import float_type, is_traced
+
+# Numbers in a block: about a megabyte stays in a CPU's cache; an accelerator wants far more.
+_BLOCK_NUMBERS = {"cpu": 2**17, "accelerator": 2**24}
+
+
+def _is_sharded(array: Any) -> bool:
+    if is_traced(array):
+        return any(axis is not None for axis in jax.typeof(array).sharding.spec)
+    return isinstance(array, Array) and not array.sharding.is_fully_replicated
+
+
+def block_rows(rows: int, count: int, data: Any = ()) -> int | None:
+    """How many rows to read at a time. Sharded rows are already divided among devices."""
+    numbers = _BLOCK_NUMBERS["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+    size = max(numbers // max(count, 16), 1024)
+    whole = rows <= 2 * size or any(map(_is_sharded, jax.tree.leaves(data)))
+    return None if whole else size
+
+
+def output_rows(traced: TracedMoments, rows: int) -> int:
+    """The number of rows of moments for this many rows of data."""
+    return traced.program.code.jaxpr.outvars[0].aval.shape[0] if traced.whole else rows
+
+
+def bind(traced: TracedMoments, sample: Sample, rows: int) -> Moments:
+    count = len(traced.names)
+    shared: dict[str, Any] = {
+        "program": traced.program,
+        "data": sample.data,
+        "weights": sample.weights,
+        "rows": output_rows(traced, rows),
+        "count": count,
+        "dependence": dependence.of_outputs(traced.program),
+    }
+    if traced.whole:
+        return Whole(**shared)
+    shared["block_rows"] = block_rows(rows, count, sample.data)
+    shared["in_place"] = not is_traced((sample.data, sample.weights))
+    if traced.equation is None:
+        return Rowwise(**shared)
+    return Products(equation=traced.equation, **shared)
+
+
+def series(values: Array, weights: Array | None = None) -> Series:
+    """An n × m array as moments."""
+    rows, count = values.shape
+    return Series(
+        values=values,
+        weights=weights,
+        rows=rows,
+        count=count,
+        dependence=dependence.Dependence.NONE,
+        block_rows=block_rows(rows, count, values),
+        in_place=not is_traced((values, weights)),
+    )
+
+
+def available_bytes() -> float:
+    """The memory of the default device."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit is None and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return limit or float("inf")
+
+
+def check_memory(traced: TracedMoments, rows: int, parameters: int) -> None:
+    """Refuse a fit whose working arrays alone would exceed the device's memory."""
+    count = len(traced.names)
+    held = output_rows(traced, rows) if traced.whole else block_rows(rows, count) or rows
+    tangents = 2 if traced.equation is not None else 1 + min(parameters, count)
+    needs = {
+        f"{count:,} × {count:,} covariance matrices. Use fewer moments": 10 * count**2,
+        f"Jacobians in {parameters:,} parameters. Use fewer parameters": 6 * count * parameters,
+        f"{held:,} rows of {count:,} moments with their derivatives. Use fewer moments, or a "
+        "function of one observation, which is read in blocks": held * count * tangents,
+    }
+    size = sum(needs.values()) * float_type().itemsize
+    if size > available_bytes():
+        raise InputError(
+            f"This fit needs about {size / 1e9:,.1f} GB of memory and the device has "
+            f"{available_bytes() / 1e9:,.1f} GB. Most of it is for {max(needs, key=needs.__getitem__)}."
+        )

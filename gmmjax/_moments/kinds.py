@@ -1,0 +1,166 @@
+"""The forms that moments take."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._moments.base import Moments
+from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.dependence import Dependence
+from gmmjax._numerics.programs import Program
+
+_MOST_TABULATED = 2**20  # numbers; beyond this, evaluating the function again is faster
+
+
+class Rowwise(Moments):
+    """A function of θ and one observation."""
+
+    program: Program
+    data: tuple[Array, ...]
+
+    def row_data(self) -> dict[str, Any]:
+        return {**super().row_data(), "data": self.data}
+
+    def outputs(self, theta: Array) -> list[Array]:
+        def one(row: tuple[Array, ...]) -> list[Array]:
+            return self.program(theta, *row)
+
+        return jax.vmap(one, out_axes=-1, axis_size=self.rows)(self.data)
+
+    def contributions(self, theta: Array) -> Array:
+        return self.outputs(theta)[0]
+
+
+class Products(Rowwise):
+    """Residuals times instruments. Only the residuals depend on θ, so sums and combinations are
+    taken over the instruments first, and derivatives never touch an m × n array."""
+
+    equation: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def membership(self) -> np.ndarray:
+        """The m × q indicator of each moment's equation."""
+        return np.array(self.equation)[:, None] == np.arange(self.equation[-1] + 1)
+
+    def spread(self, residuals: Array) -> Array:
+        """Each moment's own residual."""
+        return residuals if len(residuals) == 1 else residuals[np.array(self.equation)]
+
+    def contributions(self, theta: Array) -> Array:
+        residuals, instruments = self.outputs(theta)
+        return instruments * self.spread(residuals)
+
+    def sums(self, theta: Array, weights: Array) -> Array:
+        residuals, instruments = self.outputs(theta)
+        return jnp.where(self.membership, instruments @ (residuals * weights).T, 0).sum(axis=1)
+
+    def combined(self, theta: Array, coefficients: Array) -> Array:
+        residuals, instruments = self.outputs(theta)
+        if coefficients.ndim > 1 and len(residuals) > 1:
+            return super().combined(theta, coefficients)
+        return ((coefficients[..., None, :] * self.membership.T) @ instruments * residuals).sum(-2)
+
+    def second_moments(self, theta: Array, output: int) -> Array:
+        """The mean outer product of the residuals (output 0) or the instruments (output 1)."""
+
+        def term(block: Any, mass: Array) -> Array:
+            values = block.outputs(theta)[output]
+            return (values * mass) @ values.T
+
+        return self.total(term) / self.nobs
+
+
+class Whole(Moments):
+    """A function of θ and the whole sample."""
+
+    program: Program
+    data: tuple[Array, ...]
+    index: Array | None = None  # the rows of its output that are in the sample, if not all
+
+    def take(self, index: Array) -> "Whole":
+        chosen = index if self.index is None else self.index[index]
+        return replace(super().take(index), index=chosen)
+
+    def contributions(self, theta: Array) -> Array:
+        values = self.program(theta, *self.data)[0]
+        return (values if self.index is None else values[self.index]).T
+
+
+class Series(Moments):
+    """An n × m array that does not depend on θ."""
+
+    values: Array
+
+    def row_data(self) -> dict[str, Any]:
+        return {**super().row_data(), "values": self.values}
+
+    def contributions(self, theta: Array) -> Array:
+        return self.values.T
+
+
+class Tabulated(Moments):
+    """Affine moments a_i + B_i θ, evaluated once. `source` is what they were evaluated from."""
+
+    source: Moments | None
+    intercept: Array
+    slopes: Array  # k × m × n
+
+    def contributions(self, theta: Array) -> Array:
+        if len(self.slopes) == 0:
+            return self.intercept
+        if len(self.slopes) == 1:
+            return self.intercept + theta[0] * self.slopes[0]
+        return self.intercept + jnp.tensordot(theta, self.slopes, 1)
+
+    def sums(self, theta: Array, weights: Array) -> Array:
+        return self.intercept @ weights + theta[: len(self.slopes)] @ (self.slopes @ weights)
+
+    def combined(self, theta: Array, coefficients: Array) -> Array:
+        if coefficients.ndim > 1:
+            return super().combined(theta, coefficients)
+        slopes = jnp.einsum("m,kmn->kn", coefficients, self.slopes)
+        return coefficients @ self.intercept + theta[: len(slopes)] @ slopes
+
+
+def _tabulated(
+    moments: Moments, source: Moments | None, intercept: Array, slopes: Array
+) -> Moments:
+    return Tabulated(
+        source=source,
+        intercept=intercept,
+        slopes=slopes,
+        weights=moments.weights,
+        frequency=moments.frequency,
+        rows=moments.rows,
+        count=moments.count,
+        dependence=Dependence.AFFINE,
+    )
+
+
+def prepared(moments: Moments, size: int) -> Moments:
+    """The same moments, with what can be computed once for all θ of this size computed."""
+    if not moments.is_affine or moments.plane is not None or size > moments.count:
+        return moments
+    zero = jnp.zeros(size)
+    if moments.block_rows is None and (size + 1) * moments.count * moments.rows <= _MOST_TABULATED:
+        intercept, push = jax.linearize(moments.contributions, zero)
+        moments = _tabulated(moments, moments, intercept, jax.vmap(push)(jnp.eye(size)))
+    return replace(moments, plane=moments.mean_and_jacobian(zero))
+
+
+def evaluated(moments: Moments, theta: Array) -> Moments:
+    """Moments for repeated use at this θ alone: stored, unless they are read in blocks."""
+    if moments.block_rows is not None:
+        return moments
+    values = moments.contributions(theta)
+    return _tabulated(moments, None, values, jnp.zeros((0, *values.shape)))
+
+
+def as_products(moments: Moments) -> Products | None:
+    """The residuals and instruments behind the moments, if they have that form."""
+    source = moments.source if isinstance(moments, Tabulated) else moments
+    return source if isinstance(source, Products) else None

@@ -1,0 +1,1 @@
+"""Factorisations, Newton's method and implicit derivatives. No statistics."""

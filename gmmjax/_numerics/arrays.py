@@ -1,0 +1,77 @@
+"""Small helpers for arrays and pytrees, and the tolerances of the working precision."""
+
+import copy
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+
+
+def float_type() -> np.dtype:
+    """float64, or float32 when JAX's 64-bit mode is off."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_type()).eps)
+
+
+class Tolerances(NamedTuple):
+    """The first three are lengths of a step, in standard errors."""
+
+    converged: float  # the last step is still taken, so the error left is about its square
+    stalled: float  # enough when no step can lower the criterion any more
+    noise: float  # what rounding alone can produce
+    rank: float  # relative singular values below this are zero
+
+
+def tolerances() -> Tolerances:
+    if float_type() == np.float64:
+        return Tolerances(1e-5, 1e-3, 1e-7, 256 * epsilon())
+    return Tolerances(1e-3, 5e-2, 1e-2, 8 * epsilon())
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is abstract, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> ModuleType:
+    """NumPy for concrete values, which spares a compilation, and `jax.numpy` otherwise."""
+    return jnp if is_traced(tree) else np
+
+
+def replace(module: T, **fields: Any) -> T:
+    """A copy of an immutable object with some fields changed, without running `__init__`."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(*arrays: Array) -> Array:
+    return jnp.isfinite(jnp.concatenate([jnp.ravel(array) for array in arrays])).all()
+
+
+def positive_or_one(x: Array) -> Array:
+    """A safe divisor."""
+    return jnp.where(x > 0, x, 1)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """A square root that is zero, with a zero derivative, at and below zero. It keeps NaN."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def norm(x: Array, axis: int | None = None) -> Array:
+    return jnp.sqrt(jnp.sum(x * x, axis=axis))

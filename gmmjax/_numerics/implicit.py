@@ -1,0 +1,81 @@
+"""Attach derivatives to values that were found without them.
+
+Solvers run on `stop_gradient` inputs. The functions here return their answers unchanged and
+supply derivatives of every order, in either mode, at a cost that does not depend on how many
+steps the solver took. They cost nothing unless a derivative is asked for.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from gmmjax._numerics.linalg import inverse
+
+T = TypeVar("T")
+
+
+def _tangent(function: Callable[[Any], T], args: Any, tangents: Any, like: T) -> T:
+    """The directional derivative, with zeros in place of the `None` that Equinox gives."""
+    if not jax.tree.leaves(tangents):
+        return jax.tree.map(jnp.zeros_like, like)
+    _, out = eqx.filter_jvp(function, (args,), (tangents,))
+    return jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t, like, out)
+
+
+@eqx.filter_custom_jvp
+def _root(root: Any, args: Any, *, equations: Callable[[Any, Any], Any]) -> Any:
+    return root
+
+
+@_root.def_jvp
+def _root_jvp(primals: Any, tangents: Any, *, equations: Callable[[Any, Any], Any]) -> Any:
+    root, args = _root(*primals, equations=equations), primals[1]
+    flat, unravel = ravel_pytree(root)
+
+    def residual(x: Array, args: Any) -> Array:
+        return ravel_pytree(equations(unravel(x), args))[0]
+
+    push = _tangent(lambda args: residual(flat, args), args, tangents[1], flat)
+    return root, unravel(-inverse(jax.jacfwd(residual)(flat, args)) @ push)
+
+
+def implicit_root(equations: Callable[[T, Any], Any], root: T, args: Any) -> T:
+    """`root`, differentiated as the solution x of `equations(x, args) = 0`."""
+    return _root(jax.lax.stop_gradient(root), args, equations=equations)
+
+
+@eqx.filter_custom_jvp
+def _known(value: Any, args: Any, *, function: Callable[[Any], Any]) -> Any:
+    return value
+
+
+@_known.def_jvp
+def _known_jvp(primals: Any, tangents: Any, *, function: Callable[[Any], Any]) -> Any:
+    value = _known(*primals, function=function)
+    return value, _tangent(function, primals[1], tangents[1], value)
+
+
+def known_value(function: Callable[[Any], T], value: T, args: Any) -> T:
+    """`value`, which equals `function(args)`, differentiated as that function."""
+    return _known(jax.lax.stop_gradient(value), args, function=function)
+
+
+@jax.custom_jvp
+def _gate(x: Array, factor: Array) -> Array:
+    return x
+
+
+@_gate.defjvp
+def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _gate(*primals), tangents[0] * primals[1]
+
+
+def valid_if(ok: Array, tree: T, *, keep_values: bool = False) -> T:
+    """NaN derivatives unless `ok`, and NaN values too unless `keep_values`."""
+    factor = jnp.where(ok, 1.0, jnp.nan)
+    return jax.tree.map(lambda x: _gate(x, factor) if keep_values else x * factor, tree)

@@ -1,0 +1,168 @@
+"""A trust-region Newton method that measures its convergence in standard errors.
+
+Far from a minimum it takes Gauss-Newton steps, which need first derivatives only. Once those stop
+paying it adds the exact curvature (the switch of Fletcher and Xu, 1987), and it never reports
+success without having done so.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gmmjax._errors import Status
+from gmmjax._numerics import quadratic_model as model
+from gmmjax._numerics.arrays import all_finite, norm, positive_or_one, select, tolerances
+from gmmjax._numerics.criterion import Criterion, Minimiser, Solution, code, first_failure
+from gmmjax._numerics.quadratic_model import FirstOrder, SecondOrder
+from gmmjax._numerics.region import Region
+
+_RUNNING = -1
+_MOST_REJECTIONS = 60
+_NEAR = 0.1  # standard errors; this close, a shorter next step is better evidence than the value
+
+
+class _Point(NamedTuple):
+    x: Array
+    value: Array
+    slack: Array  # how wrong the value may be, an inner problem being unfinished
+    memory: Array  # the scale, with zero for parameters that have had no effect so far
+    carry: Any
+    first: FirstOrder
+    second: SecondOrder
+
+
+class _State(NamedTuple):
+    point: _Point
+    trial: Array
+    radius: Array
+    steps: Array
+    rejections: Array
+    status: Array
+
+
+def _blank_point(criterion: Criterion, x: Array) -> _Point:
+    zeros, square = jnp.zeros_like(x), jnp.zeros((len(x), len(x)))
+    first = FirstOrder(zeros + 1, zeros < 0, jnp.zeros(0), zeros, zeros, square, zeros)
+    infinity, carry = jnp.array(jnp.inf), criterion.first_carry(x)
+    return _Point(x, infinity, jnp.zeros(()), zeros, carry, first, SecondOrder.skipped(first))
+
+
+def _examine(criterion: Criterion, region: Region, state: _State) -> tuple[_Point, Array, Array]:
+    """The trial point, whether to move there, and the share of the predicted decrease achieved."""
+    old, x = state.point, state.trial
+    local = criterion.local(x, old.carry, state.steps)
+    # A column that shrinks is followed slowly, or its parameter would take ever longer steps.
+    first = model.first_order(x, local, region, old.memory / 2)
+    feasible = region.satisfied(x, first.scale)
+    usable = all_finite(local.value, first.scale, local.slope) & (feasible | (state.steps == 0))
+
+    slack = local.pending**2 / 2
+    gain = old.value - local.value + old.slack + slack
+    predicted = model.predicted_decrease(old.first, old.second, x - old.x)
+    lower = gain > 1e-4 * jnp.maximum(predicted, 0)
+    near = old.second.optimality < _NEAR
+
+    def curved() -> SecondOrder:
+        return model.second_order(criterion, x, local, region, first)
+
+    if criterion.has_curvature:
+        second = curved()
+    else:
+        slow = (norm(first.descent) ** 2 <= 0.4 * local.value) | (local.value > 0.8 * old.value)
+        collapsed = (local.value < 1e-6 * old.value) & (state.steps > 0)
+        wanted = usable & (near | (lower & (slow | collapsed)))
+        second = lax.cond(wanted, curved, lambda: SecondOrder.skipped(first))
+
+    closer = near & (second.optimality < old.second.optimality / 2)
+    value = jnp.where(feasible, local.value, jnp.inf)
+    second = second._replace(optimality=jnp.where(feasible, second.optimality, jnp.inf))
+    memory = jnp.where(jnp.any(local.root != 0, axis=0) | (old.memory > 0), first.scale, 0)
+    point = _Point(x, value, slack, memory, local.carry, first._replace(left=jnp.zeros(0)), second)
+    share = jnp.where(closer | ~(predicted > 0), 1, gain / predicted)
+    return point, usable & (lower | closer), share
+
+
+def _advance(criterion: Criterion, region: Region, tolerance: float, state: _State) -> _State:
+    new, accepted, share = _examine(criterion, region, state)
+    # A rejection may be the fault of the old value, so its slack widens.
+    point = select(accepted, new, state.point._replace(slack=4 * state.point.slack))
+    first, second = point.first, point.second
+    rejections = jnp.where(accepted, 0, state.rejections + 1)
+
+    moved = state.trial - state.point.x
+    length = norm(first.scale * moved)
+    radius = state.radius * length / positive_or_one(norm(state.point.first.scale * moved))
+    radius = jnp.where(share > 0.5, jnp.maximum(radius, 3 * length), radius)
+    radius = jnp.where(share < 0.1, length / 2, radius)
+    radius = jnp.where(accepted, radius, jnp.fmin(length, state.radius) / 4)
+    fresh = accepted & ~(jnp.isfinite(state.point.value) & (length > 0))
+    radius = jnp.where(fresh, 2 * norm(first.descent * first.inverse_values), radius)
+
+    stationary = second.optimality <= tolerance
+    saddle = jnp.any(second.escape != 0) & (second.optimality <= _NEAR)
+    # Either side of a saddle will do, so a rejected escape turns round as it shrinks.
+    escape = second.escape * jnp.where(rejections % 2 == 0, 1, -1) * 0.5**rejections
+    step = jnp.where(saddle, escape, model.step_within(first, second, radius))
+    trial = region.project(point.x + step, first.scale)
+
+    good_enough = ~saddle & (second.optimality <= max(tolerance, tolerances().stalled))
+    stuck = (rejections > _MOST_REJECTIONS) | (~accepted & jnp.all(trial == point.x))
+    status = first_failure(
+        ((state.steps == 0) & ~accepted, Status.NOT_FINITE),
+        (stationary & ~saddle, Status.CONVERGED),
+        (good_enough & (stuck | (rejections > 2)), Status.CONVERGED),
+        (stuck & jnp.isinf(point.value), Status.INFEASIBLE_CONSTRAINT),
+        (stuck & saddle, Status.NOT_A_MINIMUM),
+        (stuck, Status.STALLED),
+        otherwise=_RUNNING,
+    )
+    return _State(point, trial, radius, state.steps + 1, rejections, status)
+
+
+def _least_squares(criterion: Criterion, start: Array, region: Region) -> Solution:
+    """One step to the minimum of a quadratic, and one to remove that step's rounding error."""
+    local = criterion.local(jnp.zeros_like(start), None, jnp.zeros((), jnp.int32))
+    first = model.first_order(start, local, region, 0.0)
+    influence = first.influence
+    x = -influence @ local.residual
+    x -= influence @ (local.residual + local.root @ x)
+    residual = local.residual + local.root @ x
+    finite = all_finite(local.value, first.scale)
+    return Solution.blank(jnp.where(finite, x, start))._replace(
+        value=residual @ residual / 2,
+        status=first_failure((~finite, Status.NOT_FINITE)),
+        steps=code(1),
+        spread=norm(influence, axis=1),
+        scale=first.scale,
+    )
+
+
+class Newton(Minimiser):
+    max_steps: int = eqx.field(static=True, default=500)
+    tolerance: float | None = eqx.field(static=True, default=None)
+
+    def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
+        if criterion.is_quadratic and region.is_everything:
+            return _least_squares(criterion, start, region)
+        tolerance = self.tolerance or tolerances().converged
+        zero = code(0)
+        state = lax.while_loop(
+            lambda state: (state.status == _RUNNING) & (state.steps < self.max_steps),
+            lambda state: _advance(criterion, region, tolerance, state),
+            _State(_blank_point(criterion, start), start, jnp.ones(()), zero, zero, code(_RUNNING)),
+        )
+        point = state.point
+        # The step that was measured as negligible is still worth taking: it squares the error.
+        x = jnp.where(point.second.optimality <= tolerance, state.trial, point.x)
+        x = jnp.where(state.status == Status.CONVERGED, x, point.x)
+        return Solution.blank(x, criterion.inner(x, point.carry))._replace(
+            value=point.value,
+            status=jnp.where(state.status == _RUNNING, code(Status.MAX_STEPS), state.status),
+            steps=state.steps,
+            optimality=point.second.optimality,
+            spread=point.second.spread,
+            scale=point.first.scale,
+            active=point.first.active,
+        )

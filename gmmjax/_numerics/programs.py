@@ -1,0 +1,147 @@
+"""Python functions as pytrees that compare by what they compute.
+
+`jit` keys its cache on a function's identity, so it compiles again for each fresh lambda and keeps
+the old value of a changed global. A `Program` is traced on every call instead. Its arrays are
+leaves, and the rest is compared by structure.
+"""
+
+import functools
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.interpreters import partial_eval
+
+from gmmjax._numerics.arrays import is_traced
+
+_NESTED_KEYS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+
+
+def _array_key(value: Any) -> Hashable:
+    if is_traced(value):
+        return object()  # equal to nothing, so the program is never taken from the cache
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return array.dtype.str, array.shape, array.tobytes()
+
+
+def _parameter_key(value: Any) -> Hashable:
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        if value not in _NESTED_KEYS:
+            _NESTED_KEYS[value] = structure(value)
+        return _NESTED_KEYS[value]
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter_key, value))
+    if isinstance(value, np.ndarray | Array):
+        return _array_key(value)
+    return value if isinstance(value, Hashable) else object()
+
+
+def _is_rule(equation: core.JaxprEqn, value: Any) -> bool:
+    """Whether a parameter is a Python callback holding a custom derivative or batching rule."""
+    return equation.primitive.name.startswith("custom_") and (
+        callable(value) or hasattr(value, "call_wrapped")
+    )
+
+
+def opened(jaxpr: Any) -> Any:
+    """The jaxpr inside a closed one. From JAX 0.12 the two are one class."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def structure(jaxpr: Any) -> Hashable:
+    """A key that is equal for two jaxprs only if they compute the same values."""
+    constants = tuple(map(_array_key, getattr(jaxpr, "consts", ())))
+    jaxpr = opened(jaxpr)
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    numbers = {variable: i for i, variable in enumerate(inputs)}
+
+    def atom(x: Any) -> Hashable:
+        return (x.aval, _array_key(x.val)) if isinstance(x, core.Literal) else numbers[x]
+
+    equations = []
+    for equation in jaxpr.eqns:
+        parameters = tuple(
+            (name, _parameter_key(value))
+            for name, value in equation.params.items()
+            if not _is_rule(equation, value)
+        )
+        equations.append((equation.primitive, tuple(map(atom, equation.invars)), parameters))
+        numbers.update({x: len(numbers) + i for i, x in enumerate(equation.outvars)})
+    shapes = tuple(x.aval for x in inputs)
+    return constants, shapes, tuple(equations), tuple(map(atom, jaxpr.outvars))
+
+
+def primitives(jaxpr: Any) -> Iterator[str]:
+    """The names of all operations, nested ones included."""
+    for equation in opened(jaxpr).eqns:
+        yield equation.primitive.name
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from primitives(inner)
+
+
+def evaluate(jaxpr: Any, *args: Any) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, (), *args)
+
+
+class Code:
+    """A jaxpr without constants. `extra` holds whatever else must match for two to be equal."""
+
+    def __init__(self, jaxpr: Any, run: Callable[..., Any] | None = None, extra: Any = None):
+        self.jaxpr = jaxpr
+        self.run = run or functools.partial(evaluate, jaxpr)
+        self.key = (structure(jaxpr), extra)
+        self._hash = hash(self.key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self._hash == other._hash and self.key == other.key
+
+    def __repr__(self) -> str:
+        return f"<{len(self.jaxpr.eqns)} operations>"
+
+
+class Program(eqx.Module):
+    """A function from arrays to a list of arrays, with the arrays it closed over as leaves."""
+
+    constants: tuple[Any, ...]
+    code: Code = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> list[Array]:
+        return self.code.run(*self.constants, *args)
+
+
+def trace(
+    function: Callable[..., Sequence[Array]], shapes: Sequence[Any], required: int
+) -> tuple[Program, list[bool]]:
+    """Trace `function`, and drop those arguments after the first `required` that it ignores.
+
+    Returns the program and, for each of those later arguments, whether it is used.
+    """
+    closed = jax.make_jaxpr(function)(*shapes)
+    count = len(closed.consts)
+    jaxpr = closed.jaxpr.replace(
+        constvars=(),
+        invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars],
+        debug_info=closed.jaxpr.debug_info.with_unknown_names(),
+    )
+    needed = [False] * count + [True] * required + [False] * (len(shapes) - required)
+    jaxpr, used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), needed)
+    constants = tuple(owned(x) for x, keep in zip(closed.consts, used, strict=False) if keep)
+    return Program(constants, Code(jaxpr)), used[count + required :]
+
+
+def owned(array: Any) -> Array:
+    """A JAX array that later changes to a NumPy array do not reach."""
+    if isinstance(array, Array):
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.asarray(array), may_alias=False)

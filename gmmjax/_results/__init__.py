@@ -1,0 +1,1 @@
+"""Results, tests, standard errors and their tables."""

@@ -1,0 +1,76 @@
+"""Tail probabilities and quantiles: SciPy's for concrete values, which need no compilation, and
+JAX's under a transformation."""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax._errors import InputError
+from gmmjax._numerics.arrays import is_traced, namespace
+
+
+def _special(*values: Any) -> ModuleType:
+    if is_traced(values):
+        import jax.scipy.special
+
+        return jax.scipy.special
+    import scipy.special
+
+    return scipy.special
+
+
+def _tail(stat: Any, df: Any, tail: Any) -> Any:
+    """With no degrees of freedom there is no test, and at zero the tail has no derivative."""
+    xp = namespace((stat, df))
+    stat, df = xp.asarray(stat, dtype=float), xp.asarray(df, dtype=float)
+    value = tail(xp.where(stat <= 0, 1.0, stat), xp.maximum(df, 1e-3))
+    return xp.where(df > 0, xp.where(stat <= 0, 1.0, value), xp.nan)[()]
+
+
+def chi2_tail(stat: Any, df: Any) -> Any:
+    return _tail(stat, df, lambda x, df: _special(x, df).gammaincc(df / 2, x / 2))
+
+
+def f_tail(stat: Any, df: Any, df_denominator: Any) -> Any:
+    if is_traced(df_denominator):
+        stat, df_denominator = jnp.asarray(stat), jax.lax.stop_gradient(df_denominator)
+    else:
+        df_denominator = np.asarray(df_denominator)
+
+    def tail(x: Any, df: Any) -> Any:
+        share = df_denominator / (df_denominator + df * x)
+        return _special(x, df).betainc(df_denominator / 2, df / 2, share)
+
+    return _tail(stat, df, tail)
+
+
+def two_sided_tail(ratio: Any, df: Any = None) -> Any:
+    """The p-value of a z ratio, or of a t ratio if `df` is given."""
+    return chi2_tail(ratio**2, 1) if df is None else f_tail(ratio**2, 1, df)
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"`level` must lie between 0 and 1, as in 0.95, but it is {level!r}.")
+
+
+def critical_value(level: float, df: Any = None) -> Any:
+    """The multiple of a standard error that a two-sided interval reaches."""
+    import scipy.special
+
+    check_level(level)
+    normal = float(scipy.special.ndtri((1 + level) / 2))
+    if df is None:
+        return normal
+    if not is_traced(df):
+        return scipy.special.stdtrit(np.asarray(df), (1 + level) / 2)
+    df = jax.lax.stop_gradient(df)
+
+    # The tail is convex and t exceeds the normal quantile, so Newton's steps rise to the root.
+    def step(_: int, t: Any) -> Any:
+        return t + (two_sided_tail(t, df) - (1 - level)) / (2 * jax.scipy.stats.t.pdf(t, df))
+
+    return jax.lax.fori_loop(0, 30, step, jnp.full(jnp.shape(df), normal))

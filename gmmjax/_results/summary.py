@@ -1,0 +1,206 @@
+"""A result as text and as HTML."""
+
+import html
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from gmmjax._errors import Status, listing
+from gmmjax._numerics.dependence import Dependence
+
+_WIDTH = 88
+_MOST_ROWS = 200
+
+
+class Summary(str):
+    """Text that a notebook shows as HTML."""
+
+    html: str
+
+    def __new__(cls, text: str, html: str = "") -> Self:
+        self = super().__new__(cls, text)
+        self.html = html
+        return self
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def number(value: Any, digits: int = 5) -> str:
+    values = np.ravel(value)
+    if len(values) != 1:
+        return listing(number(x, digits) for x in values)
+    x = float(values[0])
+    if not np.isfinite(x):
+        return "." if np.isnan(x) else str(x)
+    return f"{x:,.0f}" if x == round(x) and abs(x) < 1e15 else f"{x:.{digits}g}"
+
+
+def render(
+    title: str,
+    facts: Sequence[tuple[str, str]],
+    table: Sequence[Sequence[str]],
+    paragraphs: Sequence[str],
+) -> Summary:
+    """Lay out a title, labelled facts, a table whose first row is its header, and notes."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    rows = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in table
+    ]
+    indent = max((len(label) for label, _ in facts), default=0) + 2
+    rule = "-" * max(map(len, rows))
+    lines = [title, "=" * len(rule)]
+    for label, text in facts:
+        lines += textwrap.wrap(label.ljust(indent) + text, _WIDTH, subsequent_indent=" " * indent)
+    lines += [rule, rows[0], rule, *rows[1:], rule]
+    lines += [textwrap.fill(text, _WIDTH, subsequent_indent="  ") for text in paragraphs]
+
+    def cells(row: Sequence[str], tag: str, align: str) -> str:
+        head, *rest = map(html.escape, row)
+        others = "".join(f'<{tag} style="text-align:{align}">{x}</{tag}>' for x in rest)
+        return f'<tr><th style="text-align:left">{head}</th>{others}</tr>'
+
+    markup = (
+        f"<div><p><strong>{html.escape(title)}</strong></p>"
+        f"<table>{''.join(cells(fact, 'td', 'left') for fact in facts)}</table>"
+        f"<table><thead>{cells(table[0], 'th', 'right')}</thead>"
+        f"<tbody>{''.join(cells(row, 'td', 'right') for row in table[1:])}</tbody></table>"
+        f"{''.join(f'<p>{html.escape(text)}</p>' for text in paragraphs)}</div>"
+    )
+    return Summary("\n".join(lines), markup)
+
+
+def named(names: Sequence[str], flags: Any) -> str:
+    """The names whose flag is set."""
+    return listing(names[i] for i in np.flatnonzero(flags))
+
+
+def _facts(result: Any) -> Iterator[tuple[str, str]]:
+    conventions, found = result._conventions, result.diagnostics
+    if conventions.title:
+        yield "Estimator", conventions.method
+    dropped = f" ({number(found.dropped)} dropped for missing values)" if found.dropped else ""
+    yield "Observations", number(result.nobs, 8) + dropped
+    if found.clusters is not None:
+        yield "Clusters", number(found.clusters)
+    yield "Moments", number(np.sum(~np.asarray(found.redundant)))
+    for label, value in result.details.items():
+        yield label, value if isinstance(value, str) else number(value)
+    yield "Weight", conventions.weight
+    bandwidth = f"; bandwidth {number(found.bandwidth)}" if "rule" in conventions.covariance else ""
+    yield "Covariance", conventions.covariance + bandwidth
+    yield "Std. errors", conventions.std_errors
+    status = Status(int(result.status))
+    outcome = "converged" if result.converged else f"FAILED ({status.name})"
+    steps = f"{int(found.steps)} step{'s' * (int(found.steps) != 1)}"
+    yield "Solver", f"{outcome} after {steps}, the last {found.optimality:.0e} standard errors long"
+
+
+def redundancy_note(result: Any) -> str | None:
+    if not np.any(result.diagnostics.redundant):
+        return None
+    return (
+        "These moments are redundant, being zero or combinations of earlier ones, and were left "
+        f"out: {named(result.moment_names, result.diagnostics.redundant)}."
+    )
+
+
+def repair_note(result: Any) -> str | None:
+    if not result.diagnostics.repaired:
+        return None
+    return (
+        "A covariance matrix was not positive semidefinite, and was repaired by changing the sign "
+        "of its negative eigenvalues. The standard errors may be unreliable: use more clusters, "
+        'or the "bartlett", "parzen" or "qs" kernel.'
+    )
+
+
+def jump_note(dependence: Dependence) -> str | None:
+    if dependence < Dependence.JUMPING:
+        return None
+    return (
+        "The moments apply a comparison, sign or rounding to the parameters. Derivatives do not "
+        "see such jumps, so if the moments are discontinuous the estimate and its standard errors "
+        "are unreliable. Smooth them, as with jax.nn.sigmoid(x / h)."
+    )
+
+
+def _search_notes(result: Any) -> Iterator[str]:
+    optima = result._optima
+    hits, value = np.asarray(optima.hits), 2 * np.asarray(optima.value)
+    minima = f"{np.sum(hits > 0)} distinct minim{'um' if np.sum(hits > 0) == 1 else 'a'}"
+    yield (
+        f"{hits.sum()} of {len(hits)} starts converged, to {minima} with criterion "
+        f"{number(value[hits > 0])}. See result.optima()."
+    )
+    if 2 * optima.lowest < value[0] - 1e-3 * max(value[0], 1):
+        yield (
+            f"A start that did not converge reached a lower criterion, {number(2 * optima.lowest)}, "
+            "so the estimate is a local minimum only."
+        )
+    if result.j_test.df > 0:
+        yield (
+            "Andrews' stopping rule is met: the J statistic is below its 5% critical value."
+            if result.diagnostics.stopping_rule
+            else "Andrews' stopping rule is not met: the J statistic exceeds its 5% critical value, "
+            "so either a lower minimum exists or the model is misspecified."
+        )
+
+
+def _notes(result: Any) -> Iterator[str | None]:
+    found = result.diagnostics
+    if not result.converged:
+        yield "The fit failed. These values are the last iterate, not an estimate."
+    elif not found.has_std_errors:
+        yield (
+            "Standard errors are not defined: there are more parameters than moments."
+            if result.vcov is None
+            else "Standard errors are not defined: the moments jump, and have no useful Jacobian."
+        )
+    if np.any(found.at_bound):
+        yield (
+            f"On a bound: {named(result.names, found.at_bound)}. The standard errors and tests "
+            "ignore bounds, and the usual distributions do not hold there."
+        )
+    if result.converged and found.next_step is not None and found.next_step > 0.5:
+        yield (
+            f"One more step would move the estimate by {float(found.next_step):.2g} standard "
+            'errors, so it depends on the first weight. Try method="iterated" or "cue".'
+        )
+    yield redundancy_note(result)
+    yield repair_note(result)
+    if result._optima is not None:
+        yield from _search_notes(result)
+    yield from result._conventions.notes
+
+
+def of_result(result: Any, level: float) -> Summary:
+    columns = result._columns(level)
+    ratio = "z" if result.df_resid is None else "t"
+    table = [
+        ["", "Estimate", "Std. error", ratio, f"P>|{ratio}|", f"[{100 * level:g}%", "interval]"]
+    ]
+    for i, name in enumerate(result.names[:_MOST_ROWS]):
+        estimate, error, stat, pvalue, lower, upper = (column[i] for column in columns.values())
+        if i in result._layout.fixed:
+            table.append([name, number(estimate, 6), "(fixed)", "", "", "", ""])
+            continue
+        tests = ["." if np.isnan(stat) else text for text in (f"{stat:.2f}", f"{pvalue:.3f}")]
+        table.append(
+            [name, number(estimate, 6), number(error), *tests, number(lower), number(upper)]
+        )
+    paragraphs = [str(result.j_test)] if result.j_test.df > 0 else []
+    if result.j_test.df == 0:
+        paragraphs = ["The model is exactly identified, so there is no J test."]
+    paragraphs += [str(test) for test in result.tests.values()]
+    if len(result.names) > _MOST_ROWS:
+        paragraphs.append(f"{len(result.names) - _MOST_ROWS} more rows are in result.to_frame().")
+    paragraphs += [f"Note: {note}" for note in _notes(result) if note]
+    title = result._conventions.title or result._conventions.method
+    return render(title, list(_facts(result)), table, paragraphs)

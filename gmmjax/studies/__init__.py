@@ -1,0 +1,1 @@
+"""Simulation studies from the literature, written on the public API."""
