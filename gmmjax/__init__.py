@@ -26,11 +26,15 @@ from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
 from gmmjax._estimators.selection import Selection
 from gmmjax._estimators.solver import Solver
 from gmmjax._estimators.tilting import EL, ET, ETEL, CressieRead
+from gmmjax._families import *  # noqa: F403
 from gmmjax._fit import fit, with_se
+from gmmjax._inference import *  # noqa: F403
 from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._layers import criterion, long_run_cov, tilt
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._simulation.monte_carlo import monte_carlo
+from gmmjax._simulation.study import Study
 
 if TYPE_CHECKING:
     from gmmjax import datasets, models, plots, studies

@@ -1,10 +1,8 @@
 """`fit`: prepare the inputs, run an estimator, judge the outcome."""
 
 import dataclasses
-import functools
 from typing import Any
 
-import jax
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
@@ -15,20 +13,24 @@ from gmmjax._estimators.base import Method
 from gmmjax._estimators.fitted import Fitted
 from gmmjax._estimators.names import as_method
 from gmmjax._estimators.report import report
+from gmmjax._numerics import compiling
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results import failures, standard_errors, summary
 from gmmjax._results.estimate import Problem
 from gmmjax._results.result import Conventions, Result
 
 
-@functools.partial(jax.jit, static_argnames=("se", "fixed"))
-def _solve(
+def _run(
     problem: Problem, method: Method, values: Array, unchecked: Any, *, se: str, fixed: Any
 ) -> tuple[dict[str, Any], Any, Any]:
     # The problem stays out of the output, which would copy the data.
     done = fitted.run(problem, method, se)
-    fields = report(done, values, fixed, setup.is_valid(problem, unchecked))
+    fields = report(done, values, setup.is_valid(problem, unchecked), fixed=fixed)
     return fields, done.found, done.estimate
+
+
+_solve = compiling.jit(_run, "se", "fixed")
+_report = compiling.jit(report, "fixed", "small_sample")
 
 
 def _describe_errors(problem: Problem, se: str, small_sample: bool = False) -> str:
@@ -165,9 +167,6 @@ def model_of(result: Result) -> Fitted:
     return result._fit
 
 
-_report = jax.jit(report, static_argnums=(2, 4))
-
-
 def with_se(result: Result, se: str | None = None, *, small_sample: bool = False) -> Result:
     """The same fit with another form of standard errors. Nothing is estimated again.
 
@@ -187,7 +186,9 @@ def with_se(result: Result, se: str | None = None, *, small_sample: bool = False
     done, layout = model_of(result), result._layout
     if se is not None:
         done = replace(done, se=setup.checked_se(se, done.method, done.problem))
-    fields = _report(done, layout.values, layout.fixed, result.converged, small_sample)
+    fields = _report(
+        done, layout.values, result.converged, fixed=layout.fixed, small_sample=small_sample
+    )
     text = _describe_errors(done.problem, done.se, small_sample)
     changed = replace(
         result,

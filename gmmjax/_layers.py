@@ -1,10 +1,8 @@
 """Parts of a fit as differentiable functions, for use inside larger models."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,13 +13,14 @@ from gmmjax._estimators import setup, steps
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.names import as_method
 from gmmjax._estimators.tilting import CressieRead
+from gmmjax._numerics import compiling
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.criterion import first_failure
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._results.estimate import Problem
 
 
-@jax.jit
+@compiling.jit
 def _objective(problem: Problem, method: Method, unchecked: Any) -> Array:
     value = method.objective(problem, problem.start)
     return valid_if(setup.is_valid(problem, unchecked), value)
@@ -67,7 +66,7 @@ def _read_array(contributions: Any, cov: Covariance, weights: Any) -> setup.Setu
     return setup.read(identity, contributions, 0.0, cov=cov, weights=weights)
 
 
-@jax.jit
+@compiling.jit
 def _long_run_cov(problem: Problem) -> Array:
     return problem.cov.estimate(problem.moments, problem.start)
 
@@ -121,7 +120,7 @@ class Tilt(eqx.Module):
         return self.status == int(Status.CONVERGED)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiling.jit
 def _tilt(problem: Problem, method: CressieRead, unchecked: Any) -> Tilt:
     theta = problem.start
     profile = method.criterion(

@@ -1,5 +1,16 @@
+import os
+from importlib.metadata import version
+
 import pytest
 
-import gmmjax  # noqa: F401  Turns on float64 before any test module makes an array.
+# The tests compile hundreds of small programs, so XLA's optimiser is turned down. An unknown flag
+# is fatal, and the second one left XLA after jaxlib 0.10.
+_FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import gmmjax  # noqa: E402, F401  Turns on float64 before any test module makes an array.
 
 pytest.register_assert_rewrite("cases")

@@ -24,7 +24,7 @@ _HALO = 2**13
 
 
 class HAC(Covariance):
-    """Heteroskedasticity and autocorrelation: S = Σ_j k(j / b) C_j, with C_j = (1/n) Σ g_t g_{t-j}'.
+    """Serial correlation: S = Σ_j k(j / b) C_j, with C_j = (1/n) Σ g_t g_{t-j}'.
 
     Rows must be in time order. See Newey and West (1987, 1994) and Andrews (1991).
 

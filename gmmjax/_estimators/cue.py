@@ -85,7 +85,7 @@ class CUE(Continuous):
         >>> import gmmjax as gj, numpy as np
         >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
         >>> print(f"{gj.fit(lambda mean, x: x - mean, data, 0, method=gj.CUE()).params:.3f}")
-        3.670
+        3.664
     """
 
     @property

@@ -29,6 +29,10 @@ class Fitted(eqx.Module):
     estimate: Estimate
     se: str = eqx.field(static=True)
 
+    @property
+    def is_small(self) -> bool:
+        return self.problem.is_small
+
     def reweighted(self, frequency: Array) -> "Fitted":
         """The same fit, as a differentiable function of how often each row is drawn. The values
         are right only at a frequency of one."""
@@ -70,8 +74,8 @@ class Fitted(eqx.Module):
         identified system (Imbens, 1997; Hansen and Lee, 2021), and never assumes E g = 0."""
         moments = self.problem.moments
         scores = self.influence_by_row() * moments.nobs / positive_or_one(moments.mass)
-        scores = replace(series(scores.T, moments.weights), frequency=moments.frequency)
-        return self.estimate.cov.for_series().estimate(scores, jnp.zeros(0)) / moments.nobs
+        rows = replace(series(scores.T, moments.weights), frequency=moments.frequency)
+        return self.estimate.cov.for_series().estimate(rows, jnp.zeros(0)) / moments.nobs
 
 
 def run(problem: Problem, method: Method, se: str) -> Fitted:

@@ -149,7 +149,7 @@ class TwoStep(Stepwise):
         >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
         >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method=gj.TwoStep("identity"))
         >>> print(f"{result.first_step:.3f} {result.params:.3f}")
-        3.500 3.667
+        3.500 3.658
     """
 
     has_first_step: ClassVar[bool] = True
@@ -207,7 +207,7 @@ class Iterated(Stepwise):
         >>> import gmmjax as gj, numpy as np
         >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
         >>> print(f"{gj.fit(lambda mean, x: x - mean, data, 0, method=gj.Iterated()).params:.3f}")
-        3.670
+        3.664
     """
 
     is_unit_free: ClassVar[bool] = True

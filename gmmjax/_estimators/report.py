@@ -68,7 +68,12 @@ def _judge(fitted: Fitted, vcov: Array | None, valid: Array) -> tuple[Array, dic
 
 
 def report(
-    fitted: Fitted, values: Array, fixed: tuple[int, ...], valid: Array, small_sample: bool = False
+    fitted: Fitted,
+    values: Array,
+    valid: Array,
+    *,
+    fixed: tuple[int, ...],
+    small_sample: bool = False,
 ) -> dict[str, Any]:
     """The array fields of a `Result`.
 

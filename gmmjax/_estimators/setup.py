@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.cluster import Cluster
 from gmmjax._errors import InputError, choose
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.solver import minimiser
@@ -143,8 +144,8 @@ def is_valid(problem: Problem, unchecked: tuple[jax.Array, ...]) -> jax.Array:
     checks = [problem.start == region.clip(problem.start), *map(jnp.isfinite, unchecked)]
     if moments.weights is not None:
         checks += [moments.weights >= 0, jnp.isfinite(moments.nobs), moments.nobs > 0]
-    if getattr(problem.cov, "partitions", ()):
-        checks.append(problem.cov.counts(moments) > 1)  # type: ignore[attr-defined]
+    if isinstance(problem.cov, Cluster):
+        checks.append(problem.cov.counts(moments) > 1)
     return jnp.stack([check.all() for check in checks]).all()
 
 

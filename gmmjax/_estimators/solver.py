@@ -75,7 +75,7 @@ def _points(starts: Any, layout: Layout, region: Region) -> Any:
     points = [parameters.read(point) for point in starts]
     if not points or any(sorted(point.names) != sorted(layout.names) for point in points):
         raise InputError(
-            f"`starts` must be a number, or a list of points that each give {listing(layout.names)}."
+            f"`starts` must be a number, or a list of points that give {listing(layout.names)}."
         )
     rows = [
         jnp.asarray(p.values)[np.array([p.names.index(x) for x in layout.free_names])]

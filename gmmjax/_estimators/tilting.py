@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gmmjax._covariance.cluster import Cluster
 from gmmjax._errors import InputError, Status
 from gmmjax._estimators.base import PLAIN_ERRORS
 from gmmjax._estimators.continuous import Continuous, Found
@@ -47,7 +48,7 @@ class CressieRead(Continuous):
         >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
         >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method=gj.CressieRead(1))
         >>> print(f"{result.params:.3f}")
-        3.670
+        3.664
     """
 
     gamma: float = eqx.field(static=True, converter=float)
@@ -70,7 +71,7 @@ class CressieRead(Continuous):
 
     def describe_weight(self, problem: Problem) -> str:
         units = "rows"
-        if problem.cov.is_serial or getattr(problem.cov, "partitions", ()):
+        if problem.cov.is_serial or isinstance(problem.cov, Cluster):
             units = "kernel-smoothed moments" if problem.cov.is_serial else "cluster sums"
         return f"implied probabilities on {units}, which also weight G and S"
 

@@ -65,7 +65,7 @@ def raw_values(column: Any, label: str) -> Any:
 
 
 def is_missing(value: Any) -> bool:
-    return value is None or library_of(value) == "pandas" and str(value) in ("<NA>", "NaT")
+    return value is None or (library_of(value) == "pandas" and str(value) in ("<NA>", "NaT"))
 
 
 def _number(value: Any) -> float | None:

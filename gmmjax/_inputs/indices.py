@@ -18,10 +18,10 @@ def _lookups(equation: core.JaxprEqn) -> list[tuple[Any, Any, int]]:
     """(index variable, which of its columns, axis indexed) for an indexing operation."""
     if equation.primitive.name == "dynamic_slice":
         return [(index, ..., axis) for axis, index in enumerate(equation.invars[1:])]
-    if equation.primitive.name == "gather":
-        if equation.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
-            axes = equation.params["dimension_numbers"].start_index_map
-            return [(equation.invars[1], (..., j), axis) for j, axis in enumerate(axes)]
+    unchecked = jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    if equation.primitive.name == "gather" and equation.params["mode"] == unchecked:
+        axes = equation.params["dimension_numbers"].start_index_map
+        return [(equation.invars[1], (..., j), axis) for j, axis in enumerate(axes)]
     return []
 
 

@@ -82,18 +82,14 @@ def _instruments(instruments: Any, observation: Any) -> Any:
 
 def _pairs(residual: Any, instruments: Any) -> Sequence[tuple[str, Any, Any]]:
     """(name, residual, instruments) for each group of equations."""
-    separate = not isinstance(instruments, _Named)
-    if isinstance(residual, Mapping) and isinstance(instruments, Mapping):
-        if set(residual) == set(instruments):
-            return [(str(key), residual[key], instruments[key]) for key in residual]
-    elif not (
-        separate and all(isinstance(x, list | tuple | Mapping) for x in (residual, instruments))
-    ):
+    both = (residual, instruments)
+    if isinstance(instruments, _Named) or not all(isinstance(x, list | tuple | dict) for x in both):
         return [("u", residual, instruments)]
-    elif not isinstance(residual, Mapping) and not isinstance(instruments, Mapping):
-        if len(residual) == len(instruments):
-            pairs = zip(residual, instruments, strict=True)
-            return [(f"u[{i}]", u, z) for i, (u, z) in enumerate(pairs)]
+    keyed = [isinstance(x, dict) for x in both]
+    if all(keyed) and set(residual) == set(instruments):
+        return [(str(key), residual[key], instruments[key]) for key in residual]
+    if not any(keyed) and len(residual) == len(instruments):
+        return [(f"u[{i}]", u, z) for i, (u, z) in enumerate(zip(*both, strict=True))]
 
     def describe(x: Any) -> str:
         return f"keys {listing(x)}" if isinstance(x, Mapping) else f"{len(x)} entries"

@@ -124,7 +124,7 @@ def read(
                 f"{rows} rows for {dataset.rows} rows of data. Remove incomplete rows first."
             )
         xp = namespace(floats)
-        missing = sum(_by_row(xp.isnan(xp.asarray(x))) for x in floats) > 0
+        missing = xp.any(xp.stack([_by_row(xp.isnan(xp.asarray(x))) for x in floats]), axis=0)
         dropped = missing.sum()
         if xp is jnp or dropped:
             values, weights, codes, kept = _without(

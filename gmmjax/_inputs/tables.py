@@ -79,14 +79,14 @@ class Dataset:
 
 
 def check_alignment(values: Sequence[Any], labels: Sequence[str]) -> None:
-    """pandas would match rows by index and an array matches them by position, so both must agree."""
+    """pandas matches rows by index and an array by position, so the two must agree."""
     indexed = [(v, label) for v, label in zip(values, labels, strict=True) if _has_index(v)]
     for value, label in indexed[1:]:
         first = indexed[0][0].index
         if len(first) == len(value) and not first.equals(value.index):
             raise InputError(
                 f"{label} has a different index from {indexed[0][1].lower()}, so it is unclear "
-                "which rows belong together. Reindex it, or pass `.to_numpy()` to match by position."
+                "which rows belong together. Reindex it, or use `.to_numpy()` to go by position."
             )
 
 

@@ -28,7 +28,7 @@ class Instrumented(eqx.Module):
         >>> mroz = gj.datasets.load("mroz")
         >>> result = gj.fit(wage, mroz, {"const": 0, "educ": 0}, missing="drop")
         >>> print(f"{result.params['educ']:.4f}")
-        0.0502
+        0.0501
     """
 
     residual: Callable[[Any, Any], Any]

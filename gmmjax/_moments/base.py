@@ -4,8 +4,8 @@ Contributions are stored as m × n, which makes their Gram matrix faster to form
 read in blocks of rows, so that nothing of size n × m exists at any time.
 """
 
-import dataclasses
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar

@@ -91,7 +91,8 @@ def check_memory(traced: TracedMoments, rows: int, parameters: int) -> None:
     }
     size = sum(needs.values()) * float_type().itemsize
     if size > available_bytes():
+        largest = max(needs, key=needs.__getitem__)
         raise InputError(
             f"This fit needs about {size / 1e9:,.1f} GB of memory and the device has "
-            f"{available_bytes() / 1e9:,.1f} GB. Most of it is for {max(needs, key=needs.__getitem__)}."
+            f"{available_bytes() / 1e9:,.1f} GB. Most of it is for {largest}."
         )

@@ -37,7 +37,8 @@ def _finite(matrix: Array) -> Array:
 @_factorisation
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin factors U, s and V'. Not differentiable."""
-    return tuple(lax.linalg.svd(_finite(matrix), full_matrices=False))
+    left, values, right = lax.linalg.svd(_finite(matrix), full_matrices=False)
+    return left, values, right
 
 
 @_factorisation

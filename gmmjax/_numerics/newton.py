@@ -3,6 +3,9 @@
 Far from a minimum it takes Gauss-Newton steps, which need first derivatives only. Once those stop
 paying it adds the exact curvature (the switch of Fletcher and Xu, 1987), and it never reports
 success without having done so.
+
+Long steps can jump a pole into a valley that leads nowhere. After a failure the method therefore
+starts once more, changing no parameter by more than half its size in one step.
 """
 
 from typing import Any, NamedTuple
@@ -40,6 +43,7 @@ class _State(NamedTuple):
     steps: Array
     rejections: Array
     status: Array
+    sizes: Array  # least magnitudes for the limit on a step; infinite where there is no limit
 
 
 def _blank_point(criterion: Criterion, x: Array) -> _Point:
@@ -105,20 +109,23 @@ def _advance(criterion: Criterion, region: Region, tolerance: float, state: _Sta
     # Either side of a saddle will do, so a rejected escape turns round as it shrinks.
     escape = second.escape * jnp.where(rejections % 2 == 0, 1, -1) * 0.5**rejections
     step = jnp.where(saddle, escape, model.step_within(first, second, radius))
+    limit = jnp.maximum(jnp.abs(point.x), state.sizes) / 2
+    step /= jnp.maximum(jnp.max(jnp.abs(step) / limit), 1)
     trial = region.project(point.x + step, first.scale)
 
     good_enough = ~saddle & (second.optimality <= max(tolerance, tolerances().stalled))
     stuck = (rejections > _MOST_REJECTIONS) | (~accepted & jnp.all(trial == point.x))
+    arrived = (stationary & ~saddle) | (good_enough & (stuck | (rejections > 2)))
     status = first_failure(
         ((state.steps == 0) & ~accepted, Status.NOT_FINITE),
-        (stationary & ~saddle, Status.CONVERGED),
-        (good_enough & (stuck | (rejections > 2)), Status.CONVERGED),
+        (arrived & model.is_deficient(first, region), Status.UNIDENTIFIED),
+        (arrived, Status.CONVERGED),
         (stuck & jnp.isinf(point.value), Status.INFEASIBLE_CONSTRAINT),
         (stuck & saddle, Status.NOT_A_MINIMUM),
         (stuck, Status.STALLED),
         otherwise=_RUNNING,
     )
-    return _State(point, trial, radius, state.steps + 1, rejections, status)
+    return _State(point, trial, radius, state.steps + 1, rejections, status, state.sizes)
 
 
 def _least_squares(criterion: Criterion, start: Array, region: Region) -> Solution:
@@ -132,7 +139,9 @@ def _least_squares(criterion: Criterion, start: Array, region: Region) -> Soluti
     finite = all_finite(local.value, first.scale)
     return Solution.blank(jnp.where(finite, x, start))._replace(
         value=residual @ residual / 2,
-        status=first_failure((~finite, Status.NOT_FINITE)),
+        status=first_failure(
+            (~finite, Status.NOT_FINITE), (model.is_deficient(first, region), Status.UNIDENTIFIED)
+        ),
         steps=code(1),
         spread=norm(influence, axis=1),
         scale=first.scale,
@@ -147,11 +156,21 @@ class Newton(Minimiser):
         if criterion.is_quadratic and region.is_everything:
             return _least_squares(criterion, start, region)
         tolerance = self.tolerance or tolerances().converged
-        zero = code(0)
-        state = lax.while_loop(
-            lambda state: (state.status == _RUNNING) & (state.steps < self.max_steps),
-            lambda state: _advance(criterion, region, tolerance, state),
-            _State(_blank_point(criterion, start), start, jnp.ones(()), zero, zero, code(_RUNNING)),
+        zero, unlimited = code(0), jnp.full_like(start, jnp.inf)
+        point = _blank_point(criterion, start)
+        bold = _State(point, start, jnp.ones(()), zero, zero, code(_RUNNING), unlimited)
+        cautious = bold._replace(sizes=jnp.where(start == 0, jnp.inf, jnp.abs(start) / 16))
+
+        def advance(loop: tuple[_State, Array]) -> tuple[_State, Array]:
+            state, steps = _advance(criterion, region, tolerance, loop[0]), loop[1] + 1
+            lost = (state.status == Status.STALLED) | (state.status == Status.UNIDENTIFIED)
+            again = lost & jnp.any(state.sizes != cautious.sizes) & (2 * steps < self.max_steps)
+            return select(again, cautious, state), steps
+
+        state, steps = lax.while_loop(
+            lambda loop: (loop[0].status == _RUNNING) & (loop[1] < self.max_steps),
+            advance,
+            (bold, zero),
         )
         point = state.point
         # The step that was measured as negligible is still worth taking: it squares the error.
@@ -160,7 +179,7 @@ class Newton(Minimiser):
         return Solution.blank(x, criterion.inner(x, point.carry))._replace(
             value=point.value,
             status=jnp.where(state.status == _RUNNING, code(Status.MAX_STEPS), state.status),
-            steps=state.steps,
+            steps=steps,
             optimality=point.second.optimality,
             spread=point.second.spread,
             scale=point.first.scale,

@@ -99,6 +99,13 @@ class Code:
         self.key = (structure(jaxpr), extra)
         self._hash = hash(self.key)
 
+    @functools.cached_property
+    def work(self) -> float:
+        """Roughly how many numbers one call computes; infinite if it has a loop of its own."""
+        if {"while", "scan"}.intersection(primitives(self.jaxpr)):
+            return float("inf")
+        return sum(getattr(x.aval, "size", 0) for e in self.jaxpr.eqns for x in e.outvars)
+
     def __hash__(self) -> int:
         return self._hash
 

@@ -7,7 +7,8 @@ unit length, so nothing depends on the units of a parameter.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
 from gmmjax._numerics.criterion import Criterion, Local
@@ -69,6 +70,11 @@ def first_order(x: Array, local: Local, region: Region, least_scale: Array | flo
     return FirstOrder(divisor, active, left, values * live, inverse_values, right, descent)
 
 
+def is_deficient(first: FirstOrder, region: Region) -> Array:
+    """Whether some direction in which x may move has no effect, so that nothing was measured."""
+    return jnp.sum(first.values > 0) < jnp.sum(~first.active) - region.restrictions
+
+
 def within_rounding(x: Array, root: Array, step: Array) -> Array:
     """Whether a step changes the residual by less than the rounding of x does."""
     return jnp.all(jnp.abs(root @ step) <= 16 * epsilon() * (jnp.abs(root) @ jnp.abs(x)))
@@ -113,21 +119,24 @@ def second_order(
     return SecondOrder(hessian, newton, escape, spread, jnp.maximum(optimality, local.pending))
 
 
-def step_within(first: FirstOrder, second: SecondOrder, radius: Array) -> Array:
-    """A step of scaled length at most `radius`: the model's own, or Levenberg-Marquardt's."""
-
-    def length(whitened: Array) -> Array:
-        return norm(whitened * first.inverse_values, axis=-1)
-
-    # With the decomposition at hand, trying a whole ladder of dampings costs next to nothing.
-    dampings = lax.exp2(jnp.arange(-100.0, 12.0))[:, None]
-    ladder = first.descent * first.values**2 / (first.values**2 + dampings)
-    damped = ladder[jnp.minimum(jnp.sum(length(ladder) > radius), len(ladder) - 1)]
-    undamped = jnp.minimum(length(second.newton), length(first.descent)) <= radius
-    chosen = jnp.where(undamped, second.newton, damped)
-    return first.step(chosen * jnp.minimum(1, radius / positive_or_one(length(chosen))))
+def _decrease(first: FirstOrder, second: SecondOrder, whitened: Array) -> Array:
+    return jnp.sum(whitened * (first.descent - whitened @ second.hessian / 2), axis=-1)
 
 
 def predicted_decrease(first: FirstOrder, second: SecondOrder, step: Array) -> Array:
-    whitened = first.values * (first.right @ (first.scale * step))
-    return whitened @ (first.descent - second.hessian @ whitened / 2)
+    return _decrease(first, second, first.values * (first.right @ (first.scale * step)))
+
+
+def step_within(first: FirstOrder, second: SecondOrder, radius: Array) -> Array:
+    """The step of scaled length at most `radius` that the model likes best.
+
+    The candidates are Newton's step, Levenberg-Marquardt steps for a ladder of dampings, which
+    cost next to nothing given the decomposition, and the Gauss-Newton direction taken as far as
+    allowed, for where the curvature is negative.
+    """
+    dampings = 4.0 ** np.arange(-45.0, 4.0)[:, None]
+    ladder = first.descent * first.values**2 / (first.values**2 + dampings)
+    candidates = jnp.vstack([second.newton, ladder, first.descent * 64])
+    lengths = norm(candidates * first.inverse_values, axis=1)
+    candidates *= jnp.minimum(1, radius / positive_or_one(lengths))[:, None]
+    return first.step(candidates[jnp.argmax(_decrease(first, second, candidates))])

@@ -1,5 +1,7 @@
 """The set in which parameters are sought: a box, and smooth equality constraints."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,8 +20,8 @@ class Region(eqx.Module):
     Wherever a method takes `scale`, distances are measured in the coordinates `scale * x`.
     """
 
-    lower: Array | None = None
-    upper: Array | None = None
+    lower: Any = None  # both bounds are arrays, or both are None
+    upper: Any = None
     constraint: Program | None = None
 
     @property
@@ -47,7 +49,7 @@ class Region(eqx.Module):
         return (x <= self.lower) | (x >= self.upper)
 
     def _dual_normals(self, x: Array, scale: Array, held: Array) -> Array:
-        """The r × k matrix whose transpose maps a change in h to the shortest move that makes it."""
+        """The r × k matrix whose row j is the shortest move that raises h_j by one."""
         weight = jnp.where(held, 0, 1 / scale)
         return left_inverse((self.normals(x) * weight).T) * weight
 
@@ -70,7 +72,7 @@ class Region(eqx.Module):
         def unfinished(state: tuple[Array, Array, Array]) -> Array:
             return ~self.satisfied(state[0], scale) & (state[2] < _PROJECTION_STEPS)
 
-        return lax.while_loop(unfinished, step, (self.clip(x), self.clip(x) != x, 0))[0]
+        return lax.while_loop(unfinished, step, (self.clip(x), self.clip(x) != x, jnp.array(0)))[0]
 
     def active(self, x: Array, gradient: Array, scale: Array) -> Array:
         """The coordinates that the gradient presses against a bound."""
@@ -116,7 +118,7 @@ class Region(eqx.Module):
             normals = self.normals(x)
             gradient = gradient - inverse(anchor @ normals.T) @ anchor @ gradient @ normals
             gradient = gradient + scale**2 * (self.violation(x) @ anchor)
-        if self.lower is None or self.upper is None:
+        if self.lower is None:
             return gradient
         bound = jnp.where(x <= self.lower, self.lower, self.upper)
         return jnp.where(active, scale**2 * (x - jnp.where(active, bound, 0)), gradient)

@@ -52,9 +52,9 @@ def two_sided_tail(ratio: Any, df: Any = None) -> Any:
     return chi2_tail(ratio**2, 1) if df is None else f_tail(ratio**2, 1, df)
 
 
-def check_level(level: float) -> None:
+def check_level(level: float, name: str = "level") -> None:
     if not 0 < level < 1:
-        raise InputError(f"`level` must lie between 0 and 1, as in 0.95, but it is {level!r}.")
+        raise InputError(f"`{name}` must be a share between 0 and 1, but it is {level!r}.")
 
 
 def critical_value(level: float, df: Any = None) -> Any:

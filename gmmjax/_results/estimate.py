@@ -9,11 +9,14 @@ from jax import Array
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import prepared
+from gmmjax._moments.kinds import Whole, prepared
 from gmmjax._numerics.arrays import norm, positive_or_one, replace
 from gmmjax._numerics.criterion import Minimiser, Solution
 from gmmjax._numerics.linalg import left_inverse
+from gmmjax._numerics.newton import Newton
 from gmmjax._numerics.region import Region
+
+_SMALL_WORK = 2**21  # numbers computed for one Jacobian
 
 
 class Problem(eqx.Module):
@@ -34,6 +37,16 @@ class Problem(eqx.Module):
     def is_exact(self) -> bool:
         """Whether no moment is left over."""
         return self.moments.count <= self.dimension
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a fit is sure to take far less time to run than to compile."""
+        program = getattr(self.moments, "program", None)
+        if program is None or not isinstance(self.solver, Newton):
+            return False
+        calls = 1 if isinstance(self.moments, Whole) else self.moments.rows
+        work = max(calls * program.code.work, self.moments.rows * self.moments.count)
+        return work * (1 + self.start.shape[-1]) <= _SMALL_WORK
 
     def prepared(self) -> "Problem":
         return replace(self, moments=prepared(self.moments, len(self.start)))

@@ -97,7 +97,7 @@ def _unidentified(result: Result, problem: Problem) -> str:
         return (
             f"Only {left} of {len(result.moment_names)} moments are left for {problem.dimension} "
             f"parameters. {summary.redundancy_note(result)} Add moments or fix a parameter. If the "
-            'model fits the data exactly, so that the moments have no variance, use method="onestep".'
+            'model fits the data exactly, so that no moment varies, use method="onestep".'
         )
     if flat.any() and problem.moments.dependence == Dependence.JUMPING:
         return (
@@ -112,8 +112,9 @@ def _unidentified(result: Result, problem: Problem) -> str:
             "zero in it at the last iterate. If the model does not use it, remove it or pass it "
             "in `fixed`. If the model is only flat there, try another start."
         )
+    involved = summary.named(result.names, found.unidentified) or listing(result.names)
     return (
-        f"The moments do not identify {summary.named(result.names, found.unidentified)}: a "
+        f"The moments do not identify {involved}: a "
         "combination of them leaves the weighted moments unchanged at the last iterate. Look for "
         "collinear regressors or instruments, or parameters that enter only as a sum or product, "
         "and remove one or pass it in `fixed`. Otherwise try another start, or bring the moments "

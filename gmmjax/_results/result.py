@@ -54,6 +54,7 @@ class Result(eqx.Module):
         multipliers: For the EL family, λ. It is close to -S⁻¹ḡ.
         probabilities: For the EL family, the implied probability of each row, or each cluster.
         df_resid: After a small-sample correction, the degrees of freedom of t.
+        model: What a ready model keeps for predictions and the like.
     """
 
     _: dataclasses.KW_ONLY
@@ -70,6 +71,7 @@ class Result(eqx.Module):
     multipliers: Array | None = None
     probabilities: Array | None = None
     df_resid: Array | None = None
+    model: Any = None
     moment_names: tuple[str, ...] = eqx.field(static=True, default=())
     _std_errors: Array
     _first_step: Array | None = None
@@ -130,8 +132,10 @@ class Result(eqx.Module):
         tests: Mapping[str, TestResult] | None = None,
         details: Mapping[str, Any] | None = None,
         notes: Sequence[str] = (),
+        model: Any = None,
     ) -> Self:
-        """A copy whose summary also shows a title, tests, figures (text or arrays) and notes."""
+        """A copy whose summary also shows a title, tests, figures (text or arrays) and notes,
+        and which carries the pytree `model`."""
         all_tests, all_details = self.tests | dict(tests or {}), self.details | dict(details or {})
         conventions = dataclasses.replace(
             self._conventions,
@@ -141,6 +145,7 @@ class Result(eqx.Module):
         )
         return replace(
             self,
+            model=self.model if model is None else model,
             _tests=tuple(all_tests.values()),
             _test_keys=tuple(all_tests),
             _details=tuple(v for v in all_details.values() if not isinstance(v, str)),

@@ -78,7 +78,7 @@ def render(
 
 def named(names: Sequence[str], flags: Any) -> str:
     """The names whose flag is set."""
-    return listing(names[i] for i in np.flatnonzero(flags))
+    return listing(names[i] for i in np.flatnonzero(flags).tolist())
 
 
 def _facts(result: Any) -> Iterator[tuple[str, str]]:
@@ -141,14 +141,14 @@ def _search_notes(result: Any) -> Iterator[str]:
     )
     if 2 * optima.lowest < value[0] - 1e-3 * max(value[0], 1):
         yield (
-            f"A start that did not converge reached a lower criterion, {number(2 * optima.lowest)}, "
+            f"A start that failed reached a lower criterion, {number(2 * optima.lowest)}, "
             "so the estimate is a local minimum only."
         )
     if result.j_test.df > 0:
         yield (
-            "Andrews' stopping rule is met: the J statistic is below its 5% critical value."
+            "Andrews' stopping rule is met: J is below its 5% critical value."
             if result.diagnostics.stopping_rule
-            else "Andrews' stopping rule is not met: the J statistic exceeds its 5% critical value, "
+            else "Andrews' stopping rule is not met: J exceeds its 5% critical value, "
             "so either a lower minimum exists or the model is misspecified."
         )
 

@@ -1,0 +1,3 @@
+"""Estimators that are built from one or more fits."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Tests, confidence sets and diagnostics, as functions of a result."""
+
+__all__: list[str] = []

@@ -1,0 +1,50 @@
+"""`jit` that spends on optimisation only what the job can repay.
+
+A fit to a few hundred rows runs for a millisecond and takes XLA seconds to optimise. With the
+optimiser turned down it compiles about three times faster and still runs in a few milliseconds.
+The options apply to that one program; no global setting changes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from gmmjax._numerics.arrays import is_traced
+
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    known: dict[str, Any] = {}
+    for name, value in _QUICK.items() if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda: None).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    """Compile `function`, whose first argument says by `is_small` whether the job is small.
+
+    Args:
+        static: The names of its static keyword arguments.
+    """
+    thorough = jax.jit(function, static_argnames=static)
+
+    @functools.cache
+    def quick() -> Callable[..., Any]:
+        return jax.jit(function, static_argnames=static, compiler_options=_quick_options())
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        # Only an outermost program can have options, and inside `jit` even a constant is traced.
+        outermost = not is_traced(args) and not is_traced(jax.device_put(0))
+        return (quick() if outermost and args[0].is_small else thorough)(*args, **kwargs)
+
+    return call

@@ -1,0 +1,1 @@
+"""Replications in compiled batches, on local devices or a cluster."""

@@ -1,0 +1,130 @@
+"""A function of a random key, compiled to run a batch of replications."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gmmjax._errors import InputError
+from gmmjax._inputs.functions import explained
+from gmmjax._moments.binding import available_bytes
+from gmmjax._numerics.programs import Code, trace
+
+Draws = list[np.ndarray]  # one array for each output, with a row for each replication
+
+_SEQUENTIAL_SIZE = 32
+_WIDEST = 4096
+
+
+def as_key(key: Any) -> Array:
+    """A typed random key, from one in either of JAX's forms or from a seed."""
+    if isinstance(key, int | np.integer):
+        return jax.random.key(key)
+    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim:
+        return key
+    raise InputError(f"`key` must be one random key, as from jax.random.key(0), not {key!r}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Runs replications `first` to `first + count`, and returns `size` rows of each output."""
+
+    code: Code
+    generator: str
+    size: int
+    vectorize: bool
+
+    def __call__(self, constants: Any, key_data: Array, first: Array, count: Array) -> list[Array]:
+        key = jax.random.wrap_key_data(key_data, impl=self.generator)
+
+        def replication(index: Array) -> list[Array]:
+            return self.code.run(*constants, jax.random.fold_in(key, first + index))
+
+        if self.vectorize:
+            return jax.vmap(replication)(jnp.arange(self.size, dtype=first.dtype))
+
+        def step(index: Array, rows: list[Array]) -> list[Array]:
+            return [x.at[index].set(row) for x, row in zip(rows, replication(index), strict=True)]
+
+        avals = [x.aval for x in self.code.jaxpr.outvars]
+        empty = [jnp.zeros((self.size, *aval.shape), aval.dtype) for aval in avals]
+        return lax.fori_loop(0, count, step, empty)
+
+
+@functools.lru_cache(maxsize=32)
+def _compile(batch: Batch, device: Any, shapes: Any, structure: Any) -> Any:
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    args = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
+    return jax.jit(batch.__call__).lower(*jax.tree.unflatten(structure, args)).compile()
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Replication i is `function(fold_in(key, i))`, whatever batch or device it falls to."""
+
+    batch: Batch
+    constants: tuple[Any, ...]
+    key_data: np.ndarray
+    structure: Any  # of the function's output
+
+    def arguments(self, first: int = 0, count: int = 0) -> tuple[Any, ...]:
+        return self.constants, self.key_data, np.int32(first), np.int32(count)
+
+    def empty(self, reps: int) -> Draws:
+        avals = [x.aval for x in self.batch.code.jaxpr.outvars]
+        return [np.zeros((reps, *aval.shape), aval.dtype) for aval in avals]
+
+    def compiled(self, device: Any) -> Any:
+        leaves, structure = jax.tree.flatten(self.arguments())
+        return _compile(self.batch, device, tuple((x.shape, x.dtype) for x in leaves), structure)
+
+    def runner(self, device: Any) -> Callable[[int, int], Draws]:
+        """A function from (first, count) to those replications' draws."""
+        executable, constants = self.compiled(device), jax.device_put(self.constants, device)
+
+        def run(first: int, count: int) -> Draws:
+            rows = executable(constants, *self.arguments(first, count)[1:])
+            return [np.asarray(x)[:count] for x in rows]
+
+        return run
+
+    def resized(self, size: int) -> "Job":
+        return dataclasses.replace(self, batch=dataclasses.replace(self.batch, size=size))
+
+    def working_bytes(self, device: Any) -> int:
+        usage = self.compiled(device).memory_analysis()
+        return 0 if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
+
+
+def prepare(
+    function: Callable[[Array], Any], key: Any, reps: int, size: int | None, vectorize: bool | None
+) -> Job:
+    """Trace `function`, and choose batches that suit the hardware.
+
+    On a CPU, replications run one after another, because a wide `vmap` leaves the cache and
+    waits for its slowest lane. An accelerator gets as many lanes as fit in a third of its memory.
+    """
+    key, seen = as_key(key), []
+
+    def flat(key: Array) -> list[Array]:
+        leaves, structure = jax.tree.flatten(function(key))
+        seen.append(structure)
+        return [jnp.asarray(leaf) for leaf in leaves]
+
+    with explained("The simulation"):
+        program, _ = trace(flat, [key], 1)
+    vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
+    batch = Batch(program.code, str(jax.random.key_impl(key)), size or _SEQUENTIAL_SIZE, vectorize)
+    job = Job(batch, program.constants, np.asarray(jax.random.key_data(key)), seen[0])
+    if vectorize and size is None and reps > batch.size:
+        each = max(job.working_bytes(jax.local_devices()[0]) / batch.size, 1)
+        share = -(-reps // jax.local_device_count())
+        job = job.resized(int(np.clip(available_bytes() / 3 / each, 1, min(share, _WIDEST))))
+    return job

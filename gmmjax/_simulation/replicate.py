@@ -1,0 +1,95 @@
+"""Run a function of a random key many times."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from gmmjax._errors import InputError
+from gmmjax._numerics.arrays import is_traced
+from gmmjax._simulation import job as jobs
+from gmmjax._simulation.checkpoint import Checkpoint
+from gmmjax._simulation.cluster import Dask
+from gmmjax._simulation.local import Local, Span
+
+
+class Replications(NamedTuple):
+    draws: Any  # the function's output, as NumPy arrays with a row for each replication
+    compile_seconds: float
+    run_seconds: float
+
+
+def check_count(name: str, value: Any) -> int:
+    if not isinstance(value, int | np.integer) or not 0 < value < 2**31:
+        raise InputError(f"`{name}` must be a positive whole number, not {value!r}.")
+    return int(value)
+
+
+def _spans(missing: np.ndarray, size: int) -> Iterator[Span]:
+    edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
+    for low, high in edges.tolist():
+        yield from ((first, min(size, high - first)) for first in range(low, high, size))
+
+
+def replicate(
+    function: Callable[[Array], Any],
+    *,
+    key: Any,
+    reps: int,
+    batch_size: int | None = None,
+    vectorize: bool | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Replications:
+    """`function(jax.random.fold_in(key, i))` for each i below `reps`. The options are those of
+    `monte_carlo`. A function that computes the same thing is not compiled again."""
+    from tqdm.auto import tqdm
+
+    began, reps = time.perf_counter(), check_count("reps", reps)
+    batch_size = None if batch_size is None else check_count("batch_size", batch_size)
+    if is_traced((key, jax.device_put(0))):
+        raise InputError("This function schedules its own batches, so call it outside `jit`.")
+    job = jobs.prepare(function, key, reps, batch_size, vectorize)
+    pool = Local(job) if client is None else Dask(job, client)
+    compiled = time.perf_counter()
+
+    draws, missing = job.empty(reps), np.ones(reps, bool)
+
+    def keep(span: Span, rows: jobs.Draws) -> None:
+        where = slice(span[0], span[0] + span[1])
+        for target, source in zip(draws, rows, strict=True):
+            target[where] = source[: len(target[where])]
+        missing[where] = False
+
+    store = None
+    if checkpoint is not None:
+        paths = jax.tree.flatten_with_path(jax.tree.unflatten(job.structure, draws))[0]
+        store = Checkpoint(checkpoint, job, [jax.tree_util.keystr(path) for path, _ in paths])
+        for span, rows in store.load(lambda span: dict(pool.map([span]))[span], job.batch.size):
+            keep(span, rows)
+
+    size = job.batch.size
+    if not job.batch.vectorize:  # a short run is still shared out
+        size = min(size, max(int(missing.sum()) // (4 * pool.workers), 1))
+    # By default the bar appears only once a run has lasted long enough to need one.
+    bar = tqdm(
+        total=reps,
+        initial=reps - int(missing.sum()),
+        unit="rep",
+        disable=progress is False,
+        delay=0 if progress else 2,
+    )
+    with bar, contextlib.closing(pool.map(list(_spans(missing, size)))) as batches:
+        for span, rows in batches:
+            if store is not None:
+                store.save(span, rows)
+            keep(span, rows)
+            bar.update(span[1])
+    tree = jax.tree.unflatten(job.structure, draws)
+    return Replications(tree, compiled - began, time.perf_counter() - compiled)

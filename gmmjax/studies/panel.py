@@ -1,0 +1,71 @@
+"""The bias of GMM in a dynamic panel, after Imbens and Wooldridge (2008, section 7).
+
+The model is y_it = η_i + 0.9 y_i,t-1 + ε_it, observed from its stationary distribution. With T
+periods there are (T + 1)(T - 2) / 2 moments, and the bias of two-step GMM grows with their number
+relative to its standard error, while that of exponential tilting does not.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import gmmjax as gj
+
+UNITS, THETA, SD_EFFECT, SD_SHOCK = 1434, 0.9, 0.3, 0.3
+ESTIMATORS = ("twostep", "et")
+
+
+def simulate(key: Array, periods: int, units: int = UNITS) -> Array:
+    """One panel, shaped (units, periods)."""
+    noise = jax.random.normal(key, (periods + 1, units))
+    effect, shocks = SD_EFFECT * noise[0], SD_SHOCK * noise[1:]
+    first = effect / (1 - THETA) + shocks[0] / jnp.sqrt(1 - THETA**2)
+
+    def period(y: Array, shock: Array) -> tuple[Array, Array]:
+        return effect + THETA * y + shock, y
+
+    last, earlier = jax.lax.scan(period, first, shocks[1:])
+    return jnp.vstack([earlier, last]).T
+
+
+def _residuals(theta: Array, y: Array) -> list[Array]:
+    """For one unit, the differenced residuals of periods 3 to T, and then those in levels."""
+    levels = y[1:] - theta * y[:-1]
+    return [*jnp.diff(levels), *levels[1:]]
+
+
+def _instruments(y: Array) -> list[Array]:
+    """Earlier levels for a differenced residual, and the last difference for one in levels."""
+    return [*(y[: t - 1] for t in range(2, len(y))), *jnp.diff(y)[:-1]]
+
+
+MOMENTS = gj.Instrumented(_residuals, _instruments)
+
+
+def estimate(y: Array, estimators: Sequence[str] = ESTIMATORS) -> dict[str, gj.Result]:
+    """Fit one panel by each of these methods of `gj.fit`."""
+    return {name: gj.fit(MOMENTS, y, 0.0, method=name) for name in estimators}
+
+
+def run(
+    periods: int,
+    *,
+    reps: int = 10_000,
+    estimators: Sequence[str] = ESTIMATORS,
+    seed: int = 0,
+    **options: Any,
+) -> gj.Study:
+    """The study for one number of periods. `options` go to `gj.monte_carlo`."""
+    if periods < 3:
+        raise gj.InputError(f"The moments need at least 3 periods, not {periods}.")
+    return gj.monte_carlo(
+        lambda key: simulate(key, periods),
+        lambda y: estimate(y, estimators),
+        key=jax.random.fold_in(jax.random.key(seed), periods),
+        reps=reps,
+        truth=THETA,
+        **options,
+    )
