@@ -33,6 +33,7 @@ from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._layers import criterion, long_run_cov, tilt
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._results.tables import table
 from gmmjax._simulation.monte_carlo import monte_carlo
 from gmmjax._simulation.study import Study
 

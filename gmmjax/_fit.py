@@ -16,8 +16,9 @@ from gmmjax._estimators.report import report
 from gmmjax._numerics import compiling
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results import failures, standard_errors, summary
+from gmmjax._results.conventions import Conventions
 from gmmjax._results.estimate import Problem
-from gmmjax._results.result import Conventions, Result
+from gmmjax._results.result import Result
 
 
 def _run(

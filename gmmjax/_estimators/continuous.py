@@ -34,8 +34,8 @@ class Continuous(Method):
     def criterion(self, problem: Problem, keep: Array) -> Any:
         """Half the chi-square statistic, as a `Criterion`, once `problem.cov` is tuned."""
 
-    def minimise(self, problem: Problem, keep: Array, start: Array) -> Solution:
-        return problem.minimise(self.criterion(problem, keep), start)
+    def minimise(self, problem: Problem, preliminary: Path) -> Solution:
+        return problem.minimise(self.criterion(problem, preliminary.keep), preliminary.last.x)
 
     def tuned(self, problem: Problem, preliminary: Path) -> Problem:
         cov: Covariance = problem.cov
@@ -46,7 +46,7 @@ class Continuous(Method):
     def search(self, problem: Problem) -> Found:
         automatic = problem.cov.is_automatic
         path = steps.run(problem, Plan(steps.MOST_UPDATES if automatic else 1, unit_free=True))
-        solution = self.minimise(self.tuned(problem, path), path.keep, path.last.x)
+        solution = self.minimise(self.tuned(problem, path), path)
         earlier = path.last.status
         fatal = (earlier == Status.NOT_FINITE) | (earlier == Status.SINGULAR_COVARIANCE)
         fatal |= automatic & (earlier != Status.CONVERGED)

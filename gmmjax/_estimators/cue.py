@@ -10,6 +10,7 @@ from gmmjax._covariance.base import Covariance
 from gmmjax._errors import Status
 from gmmjax._estimators.continuous import Continuous, Found
 from gmmjax._estimators.gmm import describe
+from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.criterion import Criterion, Local, Solution, first_failure, follow
 from gmmjax._numerics.linalg import whitener
@@ -98,8 +99,8 @@ class CUE(Continuous):
     def criterion(self, problem: Problem, keep: Array) -> Updated:
         return Updated(problem.moments, problem.cov, keep)
 
-    def minimise(self, problem: Problem, keep: Array, start: Array) -> Solution:
-        solution = super().minimise(problem, keep, start)
+    def minimise(self, problem: Problem, preliminary: Path) -> Solution:
+        solution = super().minimise(problem, preliminary)
         # The moments are finite at the preliminary estimate, so the fault is with S.
         singular = (solution.status == Status.NOT_FINITE, Status.SINGULAR_COVARIANCE)
         return solution._replace(status=first_failure(singular, otherwise=solution.status))

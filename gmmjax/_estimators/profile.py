@@ -26,9 +26,10 @@ class _Carry(NamedTuple):
 
 
 class Profile(Criterion):
-    """max_λ L(θ, λ)."""
+    """max_λ L(θ, λ). `guess` is a first value for λ."""
 
     dual: Dual
+    guess: Array
 
     has_curvature: ClassVar[bool] = True
 
@@ -46,7 +47,7 @@ class Profile(Criterion):
 
     def first_carry(self, x: Array) -> _Carry:
         m, k = len(self.dual.keep), len(x)
-        return _Carry(x, jnp.zeros(m), jnp.zeros((m, k)), jnp.zeros((k, k)), jnp.ones(()))
+        return _Carry(x, self.guess, jnp.zeros((m, k)), jnp.zeros((k, k)), jnp.ones(()))
 
     def inner(self, x: Array, carry: _Carry) -> Array:
         return carry.multipliers + carry.response @ (x - carry.theta)

@@ -13,6 +13,7 @@ from gmmjax._estimators.base import PLAIN_ERRORS
 from gmmjax._estimators.continuous import Continuous, Found
 from gmmjax._estimators.dual import Dual
 from gmmjax._estimators.profile import Profile, TiltedLikelihood
+from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import prepared
 from gmmjax._numerics.arrays import replace
@@ -81,10 +82,13 @@ class CressieRead(Continuous):
 
     def criterion(self, problem: Problem, keep: Array) -> Profile:
         units = prepared(problem.cov.units(problem.moments), len(problem.start))
-        return self.profile(Dual(units, keep, jnp.zeros(len(keep)), self.gamma))
+        zeros = jnp.zeros(len(keep))
+        return self.profile(Dual(units, keep, zeros, self.gamma), zeros)
 
-    def minimise(self, problem: Problem, keep: Array, start: Array) -> Solution:
-        criterion = self.criterion(problem, keep)
+    def minimise(self, problem: Problem, preliminary: Path) -> Solution:
+        keep, start, root = preliminary.keep, preliminary.last.x, preliminary.root
+        guess = -(root @ problem.moments.mean(start)) @ root
+        criterion = replace(self.criterion(problem, keep), guess=guess)
         units, ridges = criterion.dual.units, jnp.array(_RIDGES)
 
         def attempt(state: tuple[Array, Solution]) -> tuple[Array, Solution]:

@@ -107,6 +107,8 @@ def exact_type(column: Any) -> Any:
     dtype = getattr(column, "dtype", getattr(column, "type", None))
     if isinstance(column, jax.Array) and jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
         return dtype
+    if isinstance(dtype, np.dtype) and dtype.kind == "f":
+        return None
     categories = getattr(dtype, "categories", None) if library_of(column) == "pandas" else None
     name = str(dtype if categories is None else categories.dtype).lower()
     if name.startswith("bool"):

@@ -9,6 +9,7 @@ from jax import Array
 
 from gmmjax._errors import InputError, listing
 from gmmjax._inputs import trees
+from gmmjax._inputs.tables import join
 from gmmjax._numerics.arrays import float_type
 
 
@@ -29,9 +30,9 @@ def as_vector(tree: Any, default: str, leading: int = 0) -> tuple[Array, tuple[s
             "A WholeSample function must return arrays with one row for each observation, but "
             f"their shapes are {listing(array.shape for array in arrays)}. Do not average them."
         )
-    flat = [array.reshape((*array.shape[:leading], -1)).astype(float_type()) for array in arrays]
+    flat = [array.reshape((*array.shape[:leading], -1)) for array in arrays]
     labels = trees.element_names(names, [array.shape[leading:] for array in arrays])
-    return jnp.concatenate(flat, axis=-1), labels
+    return jnp.concatenate(flat, axis=-1, dtype=float_type()), labels
 
 
 class Equations(NamedTuple):
@@ -71,13 +72,12 @@ def _instruments(instruments: Any, observation: Any) -> Any:
         return [_instruments(value, observation) for value in instruments]
     if not isinstance(observation, Mapping):
         raise InputError("The data has no named columns. Pass `instruments` as a function.")
-    parts = [
-        as_vector(1.0 if str(c) == "1" and c not in observation else observation[c], str(c))
-        for c in instruments
-    ]
-    if not parts:
+    if not len(instruments):
         raise InputError("`instruments` is empty. Name at least one column.")
-    return _Named(jnp.concatenate([v for v, _ in parts]), sum((n for _, n in parts), ()))
+    parts = [1.0 if str(c) == "1" and c not in observation else observation[c] for c in instruments]
+    names = trees.element_names(list(map(str, instruments)), list(map(jnp.shape, parts)))
+    flat = [jnp.ravel(part) if jnp.ndim(part) > 1 else part for part in parts]
+    return _Named(join(*flat).astype(float_type()), names)
 
 
 def _pairs(residual: Any, instruments: Any) -> Sequence[tuple[str, Any, Any]]:

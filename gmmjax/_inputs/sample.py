@@ -72,12 +72,6 @@ def _one_per_row(values: Any, label: str, rows: int) -> Any:
     return values
 
 
-def _cast(values: Any, dtype: Any) -> Array:
-    if isinstance(values, Array):
-        return values if values.dtype == dtype else values.astype(dtype)
-    return owned(values.astype(dtype, copy=False))
-
-
 def read(
     dataset: Dataset,
     traced: TracedMoments,
@@ -132,7 +126,7 @@ def read(
             )
     if weights is not None and not traced.whole and not is_traced(weights) and not weights.all():
         values = [_fill(x, np.asarray(weights) == 0) for x in values]
-    cast = tuple(map(_cast, values, traced.dtypes))
+    cast = tuple(map(owned, values, traced.dtypes))
     on_device = [
         (x, label)
         for x, label in [
@@ -145,7 +139,7 @@ def read(
         data=cast,
         unchecked=tuple(x for x, _ in on_device),
         labels=tuple(label for _, label in on_device),
-        weights=None if weights is None else _cast(weights, float_type()),
+        weights=None if weights is None else owned(weights, float_type()),
         groups=tuple(codes),
         kept=kept,
         dropped=dropped,

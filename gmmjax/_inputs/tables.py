@@ -13,6 +13,12 @@ from gmmjax._errors import InputError, listing, unknown
 from gmmjax._inputs import columns
 
 
+@jax.jit
+def join(*parts: Any) -> jax.Array:
+    """Scalars and vectors as one vector. Being compiled, it is traced once and not on each fit."""
+    return jnp.hstack(parts)
+
+
 @jax.tree_util.register_pytree_node_class
 class Row(dict[Any, Any]):
     """What a moment function sees of a table: `d["x"]` is a column, `d[["x", "z"]]` several."""
@@ -26,7 +32,7 @@ class Row(dict[Any, Any]):
             parts = [self[one] for one in name]
             if not parts:
                 return jnp.zeros((*next(iter(self.values())).shape[: self._whole], 0))
-            return jnp.column_stack(parts) if self._whole else jnp.hstack(parts)
+            return jnp.column_stack(parts) if self._whole else join(*parts)
         if name in self._repeated:
             raise _repeated_name(name)
         if name not in self:

@@ -56,13 +56,30 @@ class Products(Rowwise):
 
     def sums(self, theta: Array, weights: Array) -> Array:
         residuals, instruments = self.outputs(theta)
+        if len(residuals) == 1:
+            return instruments @ (residuals[0] * weights)
         return jnp.where(self.membership, instruments @ (residuals * weights).T, 0).sum(axis=1)
+
+    def sums_and_jacobian(self, theta: Array, weights: Array) -> tuple[Array, Array]:
+        if self.equation[-1] > 0 or not 1 < len(theta) <= self.count:
+            return super().sums_and_jacobian(theta, weights)
+
+        # A single residual's gradient takes one reverse pass, where forward mode takes k.
+        def one(row: tuple[Array, ...], weight: Array) -> tuple[Array, Array, Array]:
+            (residual, instruments), pull = jax.vjp(lambda t: self.program(t, *row), theta)
+            (gradient,) = pull([weight[None], jnp.zeros_like(instruments)])
+            return instruments, weight * residual[0], gradient
+
+        instruments, residuals, gradients = jax.vmap(one)(self.data, weights)
+        return residuals @ instruments, jnp.einsum("nm,nk->mk", instruments, gradients)
 
     def combined(self, theta: Array, coefficients: Array) -> Array:
         residuals, instruments = self.outputs(theta)
-        if coefficients.ndim > 1 and len(residuals) > 1:
+        if len(residuals) == 1:
+            return coefficients @ instruments * residuals[0]
+        if coefficients.ndim > 1:
             return super().combined(theta, coefficients)
-        return ((coefficients[..., None, :] * self.membership.T) @ instruments * residuals).sum(-2)
+        return ((coefficients * self.membership.T) @ instruments * residuals).sum(axis=0)
 
     def second_moments(self, theta: Array, output: int) -> Array:
         """The mean outer product of the residuals (output 0) or the instruments (output 1)."""

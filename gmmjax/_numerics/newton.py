@@ -16,8 +16,8 @@ from jax import Array, lax
 
 from gmmjax._errors import Status
 from gmmjax._numerics import quadratic_model as model
-from gmmjax._numerics.arrays import all_finite, norm, positive_or_one, select, tolerances
-from gmmjax._numerics.criterion import Criterion, Minimiser, Solution, code, first_failure
+from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one, select, tolerances
+from gmmjax._numerics.criterion import Criterion, Local, Minimiser, Solution, code, first_failure
 from gmmjax._numerics.quadratic_model import FirstOrder, SecondOrder
 from gmmjax._numerics.region import Region
 
@@ -53,6 +53,17 @@ def _blank_point(criterion: Criterion, x: Array) -> _Point:
     return _Point(x, infinity, jnp.zeros(()), zeros, carry, first, SecondOrder.skipped(first))
 
 
+def _needs_curvature(x: Array, local: Local, first: FirstOrder, old: _Point) -> Array:
+    """Whether Gauss-Newton steps have stopped paying, or have come close enough to be checked."""
+    left, begun = norm(first.descent), jnp.isfinite(old.value)
+    flat = (left**2 <= 0.4 * local.value) | (local.value > 0.8 * old.value)
+    slow = begun & flat & (left > 0.02 * norm(old.first.descent))
+    close = (left**2 <= max(1e-9, 1e3 * epsilon()) * local.value) | (
+        begun & (local.value < 1e-9 * old.value)
+    )
+    return slow | close | model.within_rounding(x, local.root, first.step(first.descent))
+
+
 def _examine(criterion: Criterion, region: Region, state: _State) -> tuple[_Point, Array, Array]:
     """The trial point, whether to move there, and the share of the predicted decrease achieved."""
     old, x = state.point, state.trial
@@ -67,6 +78,8 @@ def _examine(criterion: Criterion, region: Region, state: _State) -> tuple[_Poin
     predicted = model.predicted_decrease(old.first, old.second, x - old.x)
     lower = gain > 1e-4 * jnp.maximum(predicted, 0)
     near = old.second.optimality < _NEAR
+    # Repeated rejections at the same value suggest a minimum that has not been measured yet.
+    cornered = (state.rejections > 2) & (local.value <= old.value * (1 + epsilon() ** 0.5))
 
     def curved() -> SecondOrder:
         return model.second_order(criterion, x, local, region, first)
@@ -74,12 +87,10 @@ def _examine(criterion: Criterion, region: Region, state: _State) -> tuple[_Poin
     if criterion.has_curvature:
         second = curved()
     else:
-        slow = (norm(first.descent) ** 2 <= 0.4 * local.value) | (local.value > 0.8 * old.value)
-        collapsed = (local.value < 1e-6 * old.value) & (state.steps > 0)
-        wanted = usable & (near | (lower & (slow | collapsed)))
+        wanted = usable & (near | cornered | (lower & _needs_curvature(x, local, first, old)))
         second = lax.cond(wanted, curved, lambda: SecondOrder.skipped(first))
 
-    closer = near & (second.optimality < old.second.optimality / 2)
+    closer = (near | cornered) & (second.optimality < jnp.minimum(old.second.optimality / 2, _NEAR))
     value = jnp.where(feasible, local.value, jnp.inf)
     second = second._replace(optimality=jnp.where(feasible, second.optimality, jnp.inf))
     memory = jnp.where(jnp.any(local.root != 0, axis=0) | (old.memory > 0), first.scale, 0)

@@ -146,9 +146,9 @@ def trace(
     return Program(constants, Code(jaxpr)), used[count + required :]
 
 
-def owned(array: Any) -> Array:
+def owned(array: Any, dtype: Any = None) -> Array:
     """A JAX array that later changes to a NumPy array do not reach."""
     if isinstance(array, Array):
-        return array
+        return array if dtype is None or array.dtype == dtype else array.astype(dtype)
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.asarray(array), may_alias=False)
+        return jax.device_put(np.asarray(array, dtype), may_alias=False)

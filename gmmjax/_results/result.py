@@ -13,26 +13,14 @@ from jax import Array
 from gmmjax._errors import InputError, Status
 from gmmjax._inputs.parameters import Layout
 from gmmjax._numerics.arrays import is_traced, replace
-from gmmjax._results import summary
+from gmmjax._results import storage, summary
+from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.distributions import critical_value, two_sided_tail
 from gmmjax._results.hypothesis import TestResult
 
 if TYPE_CHECKING:
     import pandas
-
-
-@dataclasses.dataclass(frozen=True)
-class Conventions:
-    """The choices behind a result, in words."""
-
-    method: str
-    weight: str
-    covariance: str
-    std_errors: str
-    title: str | None = None
-    details: tuple[tuple[str, str | None], ...] = ()  # `None` marks a value held as an array
-    notes: tuple[str, ...] = ()
 
 
 class Result(eqx.Module):
@@ -199,6 +187,31 @@ class Result(eqx.Module):
         frame = pandas.concat([pandas.DataFrame(points, columns=self.names), values], axis=1)
         return frame[hits > 0].reset_index(drop=True)
 
+    @property
+    def __maketables_coef_table__(self) -> "pandas.DataFrame":
+        names = {"estimate": "b", "std_error": "se", "stat": "t", "pvalue": "p"}
+        return self.to_frame().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return summary.table_statistics(self).get(key)
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return summary.TABLE_LABELS
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "moments", "j_stat", "j_pvalue"]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (storage.to_record(self),)
+
+    def __copy__(self) -> Self:
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
     def __repr__(self) -> str:
         if self._is_single():
             return str(self.summary())
@@ -206,3 +219,8 @@ class Result(eqx.Module):
 
     def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_() if self._is_single() else None
+
+
+def _restore(record: dict[str, Any]) -> Result:
+    """Every pickled result names this function, so it must keep its name and its module."""
+    return Result(**storage.from_record(record))

@@ -55,7 +55,7 @@ def render(
     ]
     indent = max((len(label) for label, _ in facts), default=0) + 2
     rule = "-" * max(map(len, rows))
-    lines = [title, "=" * len(rule)]
+    lines = [title, "=" * len(rule)] if title else []
     for label, text in facts:
         lines += textwrap.wrap(label.ljust(indent) + text, _WIDTH, subsequent_indent=" " * indent)
     lines += [rule, rows[0], rule, *rows[1:], rule]
@@ -66,9 +66,12 @@ def render(
         others = "".join(f'<{tag} style="text-align:{align}">{x}</{tag}>' for x in rest)
         return f'<tr><th style="text-align:left">{head}</th>{others}</tr>'
 
-    markup = (
-        f"<div><p><strong>{html.escape(title)}</strong></p>"
+    heading = (
+        f"<p><strong>{html.escape(title)}</strong></p>"
         f"<table>{''.join(cells(fact, 'td', 'left') for fact in facts)}</table>"
+    )
+    markup = (
+        f"<div>{heading if title else ''}"
         f"<table><thead>{cells(table[0], 'th', 'right')}</thead>"
         f"<tbody>{''.join(cells(row, 'td', 'right') for row in table[1:])}</tbody></table>"
         f"{''.join(f'<p>{html.escape(text)}</p>' for text in paragraphs)}</div>"
@@ -204,3 +207,30 @@ def of_result(result: Any, level: float) -> Summary:
     paragraphs += [f"Note: {note}" for note in _notes(result) if note]
     title = result._conventions.title or result._conventions.method
     return render(title, list(_facts(result)), table, paragraphs)
+
+
+TABLE_LABELS = {
+    "moments": "Moments",
+    "j_stat": "Over-identification test",
+    "j_pvalue": "p-value",
+    "method": "Estimator",
+}
+
+
+def table_statistics(result: Any) -> dict[str, Any]:
+    """What a table of several results can show below the coefficients, by maketables' keys."""
+    found, tested = result.diagnostics, bool(result.j_test.df > 0)
+    figures = {
+        "N": result.nobs,
+        "moments": np.sum(~np.asarray(found.redundant)),
+        "j_stat": result.j_test.stat if tested else None,
+        "j_pvalue": result.j_test.pvalue if tested else None,
+        "n_clusters": None if found.clusters is None else np.min(found.clusters),
+        "method": result._conventions.method,
+        "se_type": result._conventions.covariance.partition(",")[0],
+        **result.details,
+        **{key: test.pvalue for key, test in result.tests.items()},
+    }
+    return {
+        key: np.asarray(x).item() if np.ndim(x) == 0 else number(x) for key, x in figures.items()
+    }

@@ -5,14 +5,19 @@ periods there are (T + 1)(T - 2) / 2 moments, and the bias of two-step GMM grows
 relative to its standard error, while that of exponential tilting does not.
 """
 
+import os
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 import gmmjax as gj
+
+if TYPE_CHECKING:
+    import pandas
 
 UNITS, THETA, SD_EFFECT, SD_SHOCK = 1434, 0.9, 0.3, 0.3
 ESTIMATORS = ("twostep", "et")
@@ -69,3 +74,40 @@ def run(
         truth=THETA,
         **options,
     )
+
+
+def table(
+    periods: Sequence[int], *, checkpoint: str | os.PathLike[str] | None = None, **options: Any
+) -> "pandas.DataFrame":
+    """`Study.summary()` for each number of periods, indexed by T and estimator.
+
+    Args:
+        checkpoint: A folder, in which each T gets its own.
+        options: As for `run`.
+    """
+    import pandas
+
+    def summary(length: int) -> pandas.DataFrame:
+        folder = None if checkpoint is None else Path(checkpoint) / f"T{length}"
+        return run(length, checkpoint=folder, **options).summary().droplevel("parameter")
+
+    return pandas.concat({length: summary(length) for length in periods}, names=["T"])
+
+
+def figure(table: "pandas.DataFrame") -> Any:
+    """A matplotlib figure of each estimator's bias and coverage against T."""
+    from matplotlib.figure import Figure
+
+    drawing = Figure(figsize=(9, 3.6), layout="constrained")
+    panels = [
+        ("relative_median_bias", "Median bias / standard error", 0.0),
+        ("coverage90", "Coverage of 90% intervals", 0.9),
+    ]
+    for axes, (column, title, ideal) in zip(drawing.subplots(1, 2), panels, strict=True):
+        for name, rows in table.groupby("estimator", sort=False):
+            lengths, reach = rows.index.get_level_values("T"), 1.96 * rows[f"{column}_mcse"]
+            axes.errorbar(lengths, rows[column], reach, marker="o", capsize=2, label=name)
+        axes.axhline(ideal, color="grey", linestyle=":")
+        axes.set(title=title, xlabel="Periods, T", xticks=table.index.unique("T"))
+        axes.legend(frameon=False)
+    return drawing

@@ -1,0 +1,107 @@
+"""What a pickled result holds: a versioned record of NumPy arrays and built-in values.
+
+It names no class of gmmjax or JAX, so it opens whatever becomes of them. The moment function and
+the data are not part of it.
+"""
+
+import dataclasses
+import pickle
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax._errors import GMMWarning, InputError
+from gmmjax._inputs import parameters, trees
+from gmmjax._numerics.arrays import float_type, replace
+from gmmjax._numerics.multistart import Optima
+from gmmjax._results.archive import check_version
+from gmmjax._results.conventions import Conventions
+from gmmjax._results.diagnostics import Diagnostics
+from gmmjax._results.hypothesis import TestResult
+
+VERSION = 1
+
+_ARRAYS = (
+    *("estimates", "vcov", "nobs", "status", "mean_moments", "jacobian", "weight", "moment_cov"),
+    *("multipliers", "probabilities", "df_resid", "_std_errors", "_first_step", "_details"),
+)
+
+
+def _convert(tree: Any, to: Any) -> Any:
+    """Like `jax.tree.map` on the arrays alone."""
+    return jax.tree.map(lambda x: to(x) if isinstance(x, jax.Array | np.ndarray) else x, tree)
+
+
+def _fields(module: Any) -> dict[str, Any]:
+    return {f.name.lstrip("_"): getattr(module, f.name) for f in dataclasses.fields(module)}
+
+
+def _nested(value: Any) -> bytes | None:
+    """A pickle within the pickle, for objects of the user's classes: if one cannot be written
+    or read, the rest of the result is not lost with it."""
+    try:
+        return pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+
+
+def _unnested(data: bytes | None) -> Any:
+    try:
+        return None if data is None else pickle.loads(data)
+    except (pickle.UnpicklingError, AttributeError, ImportError, TypeError):
+        return None
+
+
+def to_record(result: Any) -> dict[str, Any]:
+    layout = result._layout
+    single = jax.tree.map(lambda x: np.asarray(x)[(0,) * result.status.ndim], layout)
+    leaves, _, structure = trees.flatten(single.unflatten(single.values), "")
+    tree = jax.tree.unflatten(structure, _convert(leaves, np.asarray))
+    record = {name.lstrip("_"): getattr(result, name) for name in _ARRAYS} | {
+        "j_test": _fields(result.j_test),
+        "tests": [(key, _fields(test)) for key, test in result.tests.items()],
+        "diagnostics": _fields(result.diagnostics),
+        "conventions": _fields(result._conventions),
+        "optima": None if result._optima is None else result._optima._asdict(),
+        "start": layout.values,
+    }
+    return _convert(record, np.asarray) | {
+        "version": VERSION,
+        "names": result.names,
+        "moment_names": result.moment_names,
+        "fixed": layout.fixed,
+        "tree": _nested(tree),
+        "model": _nested(_convert(result.model, np.asarray)),
+    }
+
+
+def from_record(record: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `Result`."""
+    check_version("This pickled result", record["version"], VERSION)
+    if record["estimates"].dtype.itemsize > float_type().itemsize:
+        raise InputError("This result was stored in float64. Unset JAX_ENABLE_X64 to open it.")
+    record = _convert(record, jnp.asarray)
+    tree = _unnested(record["tree"])
+    if tree is None:
+        warnings.warn(
+            "The class of this result's parameters could not be restored, so `params` is a dict "
+            "by name. Define the class at the top level of a module that can be imported.",
+            GMMWarning,
+            stacklevel=2,
+        )
+        tree = dict.fromkeys(record["names"], 0.0)
+    layout = replace(parameters.read(tree), values=record["start"], fixed=record["fixed"])
+    return {name: record[name.lstrip("_")] for name in _ARRAYS} | {
+        "j_test": TestResult(**record["j_test"]),
+        "diagnostics": Diagnostics(**record["diagnostics"]),
+        "moment_names": record["moment_names"],
+        "model": _unnested(record["model"]),
+        "_tests": tuple(TestResult(**test) for _, test in record["tests"]),
+        "_test_keys": tuple(key for key, _ in record["tests"]),
+        "_optima": None if record["optima"] is None else Optima(**record["optima"]),
+        "_conventions": Conventions(**record["conventions"]),
+        "_layout": layout,
+    }

@@ -1,0 +1,107 @@
+"""Several results side by side."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from gmmjax._errors import InputError, choose
+from gmmjax._results import summary
+from gmmjax._results.result import Result
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "[": "{[}",
+    "*": "{*}",
+    **{character: "\\" + character for character in "&%$#_{}"},
+}
+_NUMBER = re.compile(r"-?[\d.,]+(e[+-]\d+)?")
+
+
+def _rows(results: Mapping[str, Result], digits: int) -> tuple[list[list[str]], list[list[str]]]:
+    """The coefficients, each above its standard error, and then the statistics."""
+    cells: dict[str, dict[str, tuple[str, str]]] = {}
+    for label, result in results.items():
+        columns = result._columns(0.95)
+        for i, name in enumerate(result.names):
+            estimate, error = (
+                summary.number(columns[c][i], digits) for c in ("estimate", "std_error")
+            )
+            error = "fixed" if i in result._layout.fixed else error
+            cell = (estimate, f"({error})") if result.converged else ("failed", "")
+            cells.setdefault(name, {})[label] = cell
+    body = [
+        [name * (line == 0), *(found.get(label, ("", ""))[line] for label in results)]
+        for name, found in cells.items()
+        for line in (0, 1)
+    ]
+    figures = [summary.table_statistics(result) for result in results.values()]
+    footer = [
+        [text, *("" if x[key] is None else summary.number(x[key], digits) for x in figures)]
+        for key, text in {"N": "Observations", **summary.TABLE_LABELS}.items()
+        if key != "method" and np.any([x[key] is not None for x in figures])
+    ]
+    return body, footer
+
+
+def _latex(*sections: Sequence[Sequence[str]]) -> str:
+    def cell(text: str) -> str:
+        return (
+            f"${text}$" if re.fullmatch(r"-[\d.]+", text) else text.translate(str.maketrans(_LATEX))
+        )
+
+    lines = [r"\begin{tabular}{l" + "r" * (len(sections[0][0]) - 1) + "}", r"\hline"]
+    for rows in sections:
+        lines += [" & ".join(map(cell, row)) + r" \\" for row in rows] + [r"\hline"]
+    return "\n".join([*lines, r"\end{tabular}"])
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    def cell(text: str) -> str:
+        # A spreadsheet runs what begins like a formula, and reads (0.1) as a negative number.
+        risky = text.lstrip(" ").startswith(tuple("=+-@(\t\r")) and not _NUMBER.fullmatch(text)
+        return "'" * risky + text
+
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows([cell(text) for text in row] for row in rows)
+    return out.getvalue()
+
+
+def table(
+    results: Mapping[str, Result] | Sequence[Result], *, format: str = "text", digits: int = 4
+) -> str:
+    """Results side by side, with standard errors in brackets and every name escaped.
+
+    For significance stars, Word or Typst, pass the results to `maketables.ETable` instead.
+
+    Args:
+        results: A list, or a dict from column heading to result.
+        format: `"text"` (which a notebook shows as HTML), `"html"`, `"latex"` or `"csv"`.
+        digits: Significant digits.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.fit(lambda p, x: x - p["mu_x"], [1.0, 2.0, 6.0], {"mu_x": 0})
+        >>> print(gj.table({"Mean": result}, format="latex").splitlines()[4])
+        mu\\_x & 3 \\\\
+    """
+    format = choose("format", format, ["text", "html", "latex", "csv"])
+    results = [results] if isinstance(results, Result) else results
+    if not isinstance(results, Mapping):
+        results = {f"({i})": result for i, result in enumerate(results, 1)}
+    if not results or not all(isinstance(result, Result) for result in results.values()):
+        raise InputError("`results` must be a list or dict of one or more results of gj.fit.")
+    header, (body, footer) = ["", *map(str, results)], _rows(results, digits)
+    if format == "latex":
+        return _latex([header], body, footer)
+    if format == "csv":
+        return _csv([header, *body, *footer])
+    laid_out = summary.render("", [], [header, *body, *footer], [])
+    return laid_out.html if format == "html" else laid_out
