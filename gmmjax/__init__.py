@@ -23,6 +23,7 @@ from gmmjax._errors import (
 )
 from gmmjax._estimators.cue import CUE
 from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
+from gmmjax._estimators.kclass import LIML
 from gmmjax._estimators.selection import Selection
 from gmmjax._estimators.solver import Solver
 from gmmjax._estimators.tilting import EL, ET, ETEL, CressieRead

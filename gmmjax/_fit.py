@@ -52,7 +52,7 @@ def _conventions(problem: Problem, method: Method, se: str) -> Conventions:
     if problem.moments.weights is not None:
         covariance += "; weights count as frequencies"
     weight = method.describe_weight(problem)
-    if exact.solves_equations(problem):
+    if exact.solves_equations(problem) and not method.is_k_class:
         weight = "irrelevant, as the estimate solves the moment equations"
     return Conventions(
         method.label, weight, covariance, _describe_errors(problem, se), notes=tuple(notes)

@@ -21,6 +21,9 @@ class Method(eqx.Module):
     is_tilting: ClassVar[bool] = False
     #: Whether it is invariant to the moments' units, which a bandwidth rule must then respect.
     is_unit_free: ClassVar[bool] = False
+    #: Whether it minimises no weighted criterion, and need not solve even as few moments as there
+    #: are parameters.
+    is_k_class: ClassVar[bool] = False
     has_first_step: ClassVar[bool] = False
     test_name: ClassVar[str] = "Hansen's J test"
 
@@ -49,6 +52,10 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def objective(self, problem: Problem, theta: Array) -> Array:
         """The criterion at θ, on the scale of a chi-square statistic."""
+
+    def vcov(self, problem: Problem, estimate: Estimate) -> Array | None:
+        """The covariance of θ̂, if the estimator has a formula of its own."""
+        return None
 
     def fixed_root(self, problem: Problem, keep: Array) -> Array | None:
         """The root of the final weight, if it does not depend on any estimate."""

@@ -32,7 +32,7 @@ def search(method: Method, problem: Problem) -> Any:
 
 
 def estimate(method: Method, problem: Problem, found: Any) -> Estimate:
-    if solves_equations(problem):
+    if solves_equations(problem) and not method.is_k_class:
         return _solved(method, problem, found)
     return method.estimate(problem, found)
 

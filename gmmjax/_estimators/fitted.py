@@ -56,6 +56,8 @@ class Fitted(eqx.Module):
     def vcov(self) -> Array:
         """The covariance of θ̂, before any repair."""
         problem, estimate, se = self.problem.prepared(), self.estimate, self.se
+        if (own := self.method.vcov(problem, estimate)) is not None:
+            return own
         if exact.solves_equations(problem) and (self.method.is_efficient or se != "weight"):
             se = "sandwich"
         if se == "misspecification":

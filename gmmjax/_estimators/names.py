@@ -7,6 +7,7 @@ from gmmjax._errors import InputError, choose
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.cue import CUE
 from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
+from gmmjax._estimators.kclass import LIML
 from gmmjax._estimators.tilting import EL, ET, ETEL, CressieRead
 
 _METHODS: dict[str, Callable[[], Method]] = {
@@ -18,6 +19,7 @@ _METHODS: dict[str, Callable[[], Method]] = {
     "et": ET,
     "hellinger": lambda: CressieRead(-0.5),
     "etel": ETEL,
+    "liml": LIML,
 }
 
 

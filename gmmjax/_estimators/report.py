@@ -44,6 +44,7 @@ def _judge(fitted: Fitted, vcov: Array | None, valid: Array) -> tuple[Array, dic
     if vcov is not None:
         errors = safe_sqrt(jnp.diagonal(vcov))
         closed_form = exact.solves_equations(problem) or hasattr(fitted.method, "weight")
+        closed_form &= not fitted.method.is_k_class
         if closed_form and problem.moments.is_affine and problem.region.is_everything:
             remaining = _remaining_step(fitted, fitted.root, errors)
             found["optimality"] = jnp.maximum(solution.optimality, remaining)
@@ -139,6 +140,7 @@ def report(
         "diagnostics": Diagnostics(
             steps=estimate.solution.steps,
             updates=estimate.updates,
+            kappa=estimate.kappa,
             at_bound=embed(problem.region.on_bound(estimate.theta)),
             redundant=~estimate.keep,
             repaired=repaired,

@@ -30,6 +30,7 @@ class Diagnostics(eqx.Module):
         dropped: The number of rows dropped for missing values.
         updates: How often the weight was estimated.
         next_step: After two-step GMM, how far one more step would move, in standard errors.
+        kappa: After `LIML`, the κ of the k-class.
         bandwidth: Under `HAC`, the bandwidth behind `Result.moment_cov`.
         clusters: Under `Cluster`, their number in each dimension.
         stopping_rule: After a search from many starts, whether Andrews' (1997) rule is met.
@@ -48,6 +49,7 @@ class Diagnostics(eqx.Module):
     dropped: Any = 0
     updates: Any = None
     next_step: Any = None
+    kappa: Any = None
     bandwidth: Any = None
     clusters: Any = None
     stopping_rule: Any = None

@@ -96,6 +96,7 @@ class Estimate(eqx.Module):
     updates: Array | None = None
     first_step: Array | None = None
     first_root: Array | None = None
+    kappa: Array | None = None
     multipliers: Array | None = None
     probabilities: Array | None = None
 

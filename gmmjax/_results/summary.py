@@ -89,7 +89,8 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
     if conventions.title:
         yield "Estimator", conventions.method
     dropped = f" ({number(found.dropped)} dropped for missing values)" if found.dropped else ""
-    yield "Observations", number(result.nobs, 8) + dropped
+    if "Observations" not in result.details:  # a panel's rows are units, and it says so itself
+        yield "Observations", number(result.nobs, 8) + dropped
     if found.clusters is not None:
         yield "Clusters", number(found.clusters)
     yield "Moments", number(np.sum(~np.asarray(found.redundant)))

@@ -1,0 +1,115 @@
+"""Limited-information maximum likelihood and Fuller's modification, in closed form."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._covariance.homoskedastic import Homoskedastic
+from gmmjax._errors import InputError
+from gmmjax._estimators import steps
+from gmmjax._estimators.base import Method
+from gmmjax._estimators.gmm import OneStep, describe
+from gmmjax._estimators.steps import Path
+from gmmjax._moments.kinds import as_products
+from gmmjax._numerics.arrays import is_traced, replace
+from gmmjax._numerics.linalg import eigh, inverse, whitener
+from gmmjax._results.estimate import Estimate, Problem
+
+
+def _grams(problem: Problem, theta: Array, root: Array) -> tuple[Array, Array]:
+    """V'V/n and V'PV/n, where V holds the residual at θ and its derivatives."""
+    products = as_products(problem.moments)
+    assert products is not None
+
+    def term(block: Any, mass: Array) -> Array:
+        slopes, level = jax.jacfwd(lambda t: (block.outputs(t)[0][0],) * 2, has_aux=True)(theta)
+        columns = jnp.column_stack([level, slopes])
+        return (columns.T * mass) @ columns
+
+    projected = root @ jnp.column_stack(problem.moments.mean_and_jacobian(theta))
+    return products.total(term) / products.nobs, projected.T @ projected
+
+
+class LIML(Method):
+    """The k-class estimator [X'(I - κM)X]⁻¹ X'(I - κM)y for one linear `Instrumented` equation.
+
+    M removes the instruments, and κ is the least value of u'u / u'Mu (Anderson and Rubin, 1949).
+    The covariance is s² [X'(I - κM)X]⁻¹ under `Homoskedastic`, and otherwise a sandwich with
+    that bread. The estimate does not depend on `cov`. κ is in `diagnostics.kappa`.
+
+    Args:
+        fuller: Subtract `fuller` / (n - m) from κ, which gives the estimator finite moments
+            (Fuller, 1977). With 1 it is nearly unbiased.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> wage = gj.Instrumented(
+        ...     lambda b, d: d["lwage"] - b[0] - b[1] * d["educ"], ["1", "motheduc", "fatheduc"]
+        ... )
+        >>> mroz = gj.datasets.load("mroz").dropna()
+        >>> print(f"{gj.fit(wage, mroz, [0, 0], method=gj.LIML()).params[1]:.3f}")
+        0.050
+    """
+
+    fuller: Any = 0.0
+
+    is_efficient: ClassVar[bool] = False
+    is_k_class: ClassVar[bool] = True
+    test_name: ClassVar[str] = OneStep.test_name
+
+    @property
+    def label(self) -> str:
+        plain = not is_traced(self.fuller) and self.fuller == 0
+        return "LIML" if plain else "LIML with Fuller's modification"
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        return ("sandwich",)
+
+    def describe_weight(self, problem: Problem) -> str:
+        return "(Z'Z/n)⁻¹, with X'(I - κM)X/n in place of G'WG"
+
+    def bind(self, problem: Problem) -> Self:
+        products = as_products(problem.moments)
+        if products is None or products.equation[-1] > 0 or not products.is_affine:
+            raise InputError(
+                "LIML needs gj.Instrumented moments with one residual that is linear in the "
+                'parameters. For other models use method="cue", which generalises it.'
+            )
+        if not problem.region.is_everything:
+            raise InputError(
+                'LIML takes no bounds or constraint. Use `fixed`, or method="cue" with '
+                "cov=gj.Homoskedastic(), which has the same estimate."
+            )
+        if not is_traced(self.fuller) and not self.fuller >= 0:
+            raise InputError(f"`fuller` must be zero or more, not {self.fuller}. Try 1.")
+        return self
+
+    def search(self, problem: Problem) -> Path:
+        return OneStep().search(problem)
+
+    def estimate(self, problem: Problem, found: Path) -> Estimate:
+        root = OneStep().fixed_root(problem, found.keep)
+        total, projected = _grams(problem, found.last.x, root)
+        scale = whitener(total, jnp.ones(len(total), bool))
+        kappa = 1 / (1 - eigh(scale @ projected @ scale.T)[0][0])
+        kappa -= self.fuller / (problem.moments.nobs - found.keep.sum())
+        normal = total - kappa * (total - projected)
+        theta = found.last.x - inverse(normal[1:, 1:]) @ normal[1:, 0]
+        return replace(describe(problem, found, theta, root, efficient=False), kappa=kappa)
+
+    def vcov(self, problem: Problem, estimate: Estimate) -> Array:
+        assert estimate.kappa is not None
+        total, projected = _grams(problem, estimate.theta, estimate.root)
+        bread = inverse((total - estimate.kappa * (total - projected))[1:, 1:])
+        if isinstance(estimate.cov, Homoskedastic):
+            return total[0, 0] * bread / problem.moments.nobs
+        influence = bread @ (estimate.root @ estimate.jacobian).T @ estimate.root
+        return influence @ estimate.moment_cov @ influence.T / problem.moments.nobs
+
+    def objective(self, problem: Problem, theta: Array) -> Array:
+        root = OneStep().fixed_root(problem, steps.usable_moments(problem))
+        total, projected = _grams(problem, theta, root)
+        return problem.moments.nobs * projected[0, 0] / total[0, 0]
