@@ -137,6 +137,7 @@ def fit(
         **fields,
         moment_names=given.moment_names,
         _layout=layout,
+        _rows=given.sample.mask,
         _conventions=_conventions(problem, method, se),
         _fit=Fitted(problem, method, found, estimate, se),
     )
@@ -160,8 +161,8 @@ def model_of(result: Result) -> Fitted:
         raise InputError(f"This function takes the result of gj.fit, not {type(result)}.")
     if result._fit is None:
         raise InputError(
-            "This result has no moment function or data, as after it is unpickled. Fit the model "
-            "again, with start=result.params."
+            "This result has no moment function or data. Minimum distance and indirect inference "
+            "have none. If it was unpickled, fit the model again, with start=result.params."
         )
     if result.status.ndim:
         raise InputError("This is a batch of results. Apply the function to each with jax.vmap.")

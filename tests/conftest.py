@@ -13,4 +13,4 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import gmmjax  # noqa: E402, F401  Turns on float64 before any test module makes an array.
 
-pytest.register_assert_rewrite("cases")
+pytest.register_assert_rewrite("cases", "synthetic")

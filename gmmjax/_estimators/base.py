@@ -43,6 +43,10 @@ class Method(eqx.Module):
         """Check the options against the problem, and return a copy that holds only arrays."""
         return self
 
+    def approach(self, problem: Problem) -> Array:
+        """The point from which to solve the equations when no moment is left over."""
+        return problem.start
+
     @abc.abstractmethod
     def search(self, problem: Problem) -> Any: ...
 

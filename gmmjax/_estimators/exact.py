@@ -24,6 +24,8 @@ def solves_equations(problem: Problem) -> bool:
 
 
 def search(method: Method, problem: Problem) -> Any:
+    if problem.is_exact:
+        problem = replace(problem, start=method.approach(problem))
     if solves_equations(problem):
         return steps.run(problem, _PLAN)
     if problem.is_exact:

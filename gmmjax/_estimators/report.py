@@ -29,6 +29,14 @@ def _remaining_step(fitted: Fitted, root: Array, errors: Array) -> Array:
     return jnp.where(settled, 0, in_standard_errors(step, errors))
 
 
+def _is_saddle(fitted: Fitted) -> Array:
+    """Whether the moments are the gradient of a loss that curves downwards at the estimate."""
+    if not fitted.problem.moments.is_gradient or fitted.problem.region.constraint is not None:
+        return jnp.array(False)
+    inside = ~fitted.problem.region.on_bound(fitted.estimate.theta)
+    return reflect_negative(fitted.estimate.jacobian * (inside & inside[:, None]))[1]
+
+
 def _judge(fitted: Fitted, vcov: Array | None, valid: Array) -> tuple[Array, dict[str, Any]]:
     """The status, and the measurements behind it."""
     problem, estimate = fitted.problem, fitted.estimate
@@ -62,6 +70,7 @@ def _judge(fitted: Fitted, vcov: Array | None, valid: Array) -> tuple[Array, dic
         (telling, status),
         (deficient & usable, Status.UNIDENTIFIED),
         (status != Status.CONVERGED, status),
+        (_is_saddle(fitted), Status.NOT_A_MINIMUM),
         (~all_finite(estimate.jacobian, estimate.moment_cov), Status.NOT_FINITE),
         (found["has_std_errors"] & ~all_finite(fitted.root), Status.SINGULAR_COVARIANCE),
     )
@@ -109,6 +118,7 @@ def report(
     defined = ok & found["has_std_errors"]
 
     df = jnp.maximum(estimate.keep.sum() - problem.dimension, 0)
+    df = df if estimate.df is None else estimate.df
     statistic = valid_if(ok, estimate.statistic)
     optima = estimate.solution.optima
     if optima is not None:

@@ -15,7 +15,7 @@ from gmmjax._inputs import columns, outputs
 from gmmjax._inputs.indices import check_indices
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.tables import Dataset
-from gmmjax._inputs.wrappers import Instrumented, WholeSample
+from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample
 from gmmjax._numerics.arrays import float_type
 from gmmjax._numerics.modes import differentiable
 from gmmjax._numerics.programs import Program, trace
@@ -103,10 +103,13 @@ class TracedMoments:
     names: tuple[str, ...]
     equation: tuple[int, ...] | None  # for instrumented moments, the residual of each
     whole: bool
+    is_gradient: bool = False
 
 
 def _trace(moments: Any, data: Dataset, layout: Layout, rows: int, exact: bool) -> TracedMoments:
     whole = isinstance(moments, WholeSample)
+    function = moments.function if whole else moments
+    is_gradient = isinstance(function, Gradient)
     seen: dict[str, Any] = {"equation": None}
 
     def flat(theta: Array, *leaves: Array) -> list[Array]:
@@ -117,7 +120,11 @@ def _trace(moments: Any, data: Dataset, layout: Layout, rows: int, exact: bool) 
                 residual, moments.instruments, observation
             )
             return [u, z]
-        out = (moments.function if whole else moments)(params, observation)
+        if is_gradient:
+            seen["names"] = tuple(layout.free_names)
+            differentiate = jax.jacfwd if whole else jax.grad
+            return [differentiate(lambda t: function.loss(layout.params(t), observation))(theta)]
+        out = function(params, observation)
         shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(out)]
         if not whole and rows > 30 and any(len(s) > 1 and s[0] == rows for s in shapes):
             raise InputError(_WHOLE_SAMPLE)
@@ -136,7 +143,13 @@ def _trace(moments: Any, data: Dataset, layout: Layout, rows: int, exact: bool) 
     program, flags = trace(flat, [_theta_shape(layout), *shapes], 1)
     used = [i for i, flag in enumerate(flags) if flag]
     return TracedMoments(
-        program, used, [dtypes[i] for i in used], seen["names"], seen["equation"], whole
+        program,
+        used,
+        [dtypes[i] for i in used],
+        seen["names"],
+        seen["equation"],
+        whole,
+        is_gradient,
     )
 
 

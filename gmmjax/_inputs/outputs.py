@@ -55,7 +55,7 @@ class _Named(NamedTuple):
     names: tuple[str, ...]
 
 
-def _instruments(instruments: Any, observation: Any) -> Any:
+def evaluate_instruments(instruments: Any, observation: Any) -> Any:
     """Evaluate a function, a list of column names, or a list or dict of those."""
     if callable(instruments):
         return instruments(observation)
@@ -67,9 +67,9 @@ def _instruments(instruments: Any, observation: Any) -> Any:
             'Put the array in `data` and pass, say, `lambda d: d["z"]`.'
         )
     if isinstance(instruments, Mapping):
-        return {key: _instruments(value, observation) for key, value in instruments.items()}
+        return {key: evaluate_instruments(value, observation) for key, value in instruments.items()}
     if not _is_names(instruments):
-        return [_instruments(value, observation) for value in instruments]
+        return [evaluate_instruments(value, observation) for value in instruments]
     if not isinstance(observation, Mapping):
         raise InputError("The data has no named columns. Pass `instruments` as a function.")
     if not len(instruments):
@@ -103,7 +103,7 @@ def _pairs(residual: Any, instruments: Any) -> Sequence[tuple[str, Any, Any]]:
 def as_equations(residual: Any, instruments: Any, observation: Any) -> Equations:
     residuals, expanded, equation, names = [], [], list[int](), list[tuple[str, str]]()
     count = 0
-    for label, u, z in _pairs(residual, _instruments(instruments, observation)):
+    for label, u, z in _pairs(residual, evaluate_instruments(instruments, observation)):
         u, u_names = as_vector(u, label)
         z, z_names = z if isinstance(z, _Named) else as_vector(z, "z")
         residuals.append(u)

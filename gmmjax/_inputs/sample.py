@@ -26,6 +26,12 @@ class Sample:
     groups: tuple[Any, ...]  # cluster labels as integers
     kept: np.ndarray | None  # the positions of these rows in the user's data, if some are gone
     dropped: Any
+    given_rows: int  # before any were dropped
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """Which of the user's rows these are, if some are gone."""
+        return None if self.kept is None else np.isin(np.arange(self.given_rows), self.kept)
 
 
 def _by_row(flags: Any) -> Any:
@@ -143,6 +149,7 @@ def read(
         groups=tuple(codes),
         kept=kept,
         dropped=dropped,
+        given_rows=rows,
     )
 
 

@@ -138,6 +138,8 @@ def _as_column(value: Any, label: str) -> Any:
 
 def read(data: Any) -> Dataset:
     """Find the columns of `data` and check that they have the same, positive, length."""
+    if isinstance(data, Dataset):
+        return data
     pairs = _table_columns(data)
     if pairs is None and isinstance(data, Mapping) and all(map(_is_column, data.values())):
         pairs = list(data.items())

@@ -35,6 +35,12 @@ class Instrumented(eqx.Module):
     instruments: Any
 
 
+class Gradient(eqx.Module):
+    """Moments that are the gradient of a loss in the free parameters, as `score` makes them."""
+
+    loss: Callable[[Any, Any], Any]
+
+
 class WholeSample(eqx.Module):
     """A moment function that sees all observations at once.
 

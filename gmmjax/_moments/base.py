@@ -42,6 +42,7 @@ class Moments(eqx.Module):
             weight only where rows are dependent: drawing a cluster twice adds a second cluster,
             whereas doubling its weights makes one cluster twice as large.
         plane: The mean at θ = 0 and its Jacobian, if the moments are affine and these are known.
+        is_gradient: Whether the moments are the gradient in θ of a loss.
         block_rows: The rows to read at a time, or `None` for all.
         in_place: Read blocks from the arrays as they are. Otherwise they are first stacked, which
             costs a copy but keeps reverse-mode derivatives linear in n.
@@ -54,6 +55,7 @@ class Moments(eqx.Module):
     rows: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
     dependence: Dependence = eqx.field(static=True, default=Dependence.SMOOTH)
+    is_gradient: bool = eqx.field(static=True, default=False)
     block_rows: int | None = eqx.field(static=True, default=None)
     in_place: bool = eqx.field(static=True, default=False)
 

@@ -45,6 +45,7 @@ def bind(traced: TracedMoments, sample: Sample, rows: int) -> Moments:
         "weights": sample.weights,
         "rows": output_rows(traced, rows),
         "count": count,
+        "is_gradient": traced.is_gradient,
         "dependence": dependence.of_outputs(traced.program),
     }
     if traced.whole:

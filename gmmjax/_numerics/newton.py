@@ -59,7 +59,7 @@ def _needs_curvature(x: Array, local: Local, first: FirstOrder, old: _Point) -> 
     flat = (left**2 <= 0.4 * local.value) | (local.value > 0.8 * old.value)
     slow = begun & flat & (left > 0.02 * norm(old.first.descent))
     close = (left**2 <= max(1e-9, 1e3 * epsilon()) * local.value) | (
-        begun & (local.value < 1e-9 * old.value)
+        local.value < 1e-9 * jnp.where(begun, old.value, 1)
     )
     return slow | close | model.within_rounding(x, local.root, first.step(first.descent))
 

@@ -76,6 +76,7 @@ class Estimate(eqx.Module):
         root: R, where the last weight matrix is R'R.
         keep: The moments that are not redundant.
         statistic: The test of the over-identifying restrictions.
+        df: Its degrees of freedom, if they are not the number of moments to spare.
         cov: The covariance estimator, with its bandwidth chosen.
         solution: The end of the last minimisation. Its status and steps cover all of them.
         updates: How often the weight was estimated.
@@ -91,6 +92,7 @@ class Estimate(eqx.Module):
     root: Array
     keep: Array
     statistic: Array
+    df: Array | None = None
     cov: Covariance
     solution: Solution
     updates: Array | None = None

@@ -149,6 +149,12 @@ def error_for(result: Result, problem: Problem, kept: Any = None) -> GMMError:
         return IdentificationError(_unidentified(result, problem), result)
     if status == Status.SINGULAR_COVARIANCE:
         return IdentificationError(_singular(result, problem), result)
+    if status == Status.NOT_A_MINIMUM and problem.moments.is_gradient:
+        return ConvergenceError(
+            "The score is zero at a saddle point or a maximum of the loss. If the function is a "
+            "log-likelihood, pass its negative. Otherwise try another start.",
+            result,
+        )
     pairs = zip(result.names[:7], np.asarray(result.estimates), strict=False)
     last = listing((f"{name} = {value:.6g}" for name, value in pairs), 6)
     return ConvergenceError(f"{_MESSAGES[status]} The last iterate was {last}.", result)

@@ -64,6 +64,7 @@ class Result(eqx.Module):
     _std_errors: Array
     _first_step: Array | None = None
     _optima: Any = None
+    _rows: Any = None  # which of the user's rows are in the sample, if not all
     _tests: tuple[TestResult, ...] = ()
     _test_keys: tuple[str, ...] = eqx.field(static=True, default=())
     _details: tuple[Any, ...] = ()

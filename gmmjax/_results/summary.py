@@ -89,7 +89,8 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
     if conventions.title:
         yield "Estimator", conventions.method
     dropped = f" ({number(found.dropped)} dropped for missing values)" if found.dropped else ""
-    if "Observations" not in result.details:  # a panel's rows are units, and it says so itself
+    # A panel's rows are units, and it says so itself. Minimum distance has no rows.
+    if "Observations" not in result.details and not np.isnan(result.nobs):
         yield "Observations", number(result.nobs, 8) + dropped
     if found.clusters is not None:
         yield "Clusters", number(found.clusters)
