@@ -1,0 +1,167 @@
+"""Functions of the parameters: their standard errors, and the Wald test."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._errors import InputError
+from gmmjax._inference import nulls, outcomes
+from gmmjax._inputs import functions, outputs
+from gmmjax._numerics.arrays import epsilon, is_traced, safe_sqrt
+from gmmjax._numerics.linalg import whitener
+from gmmjax._numerics.programs import Program
+from gmmjax._results.distributions import critical_value, two_sided_tail
+from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.result import Result
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Estimates(eqx.Module):
+    """A vector of asymptotically normal quantities, from `delta_method` or `moment_tests`.
+
+    Attributes:
+        estimates: The quantities, in the order of `names`.
+        vcov: Their covariance matrix.
+        df_resid: After a small-sample correction, the degrees of freedom of t.
+    """
+
+    estimates: Array
+    vcov: Array
+    df_resid: Array | None
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def std_errors(self) -> Array:
+        return safe_sqrt(jnp.diagonal(self.vcov, axis1=-2, axis2=-1))
+
+    @property
+    def stat(self) -> Array:
+        """Each estimate over its standard error. NaN for one that has no sampling error."""
+        return self.estimates / jnp.where(self.std_errors > 0, self.std_errors, jnp.nan)
+
+    @property
+    def _df(self) -> Array | None:
+        return None if self.df_resid is None else self.df_resid[..., None]
+
+    @property
+    def pvalue(self) -> Any:
+        """For each quantity, the two-sided p-value of the null that it is zero."""
+        return two_sided_tail(self.stat, self._df)
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Wald intervals: one row (low, high) for each of `names`."""
+        reach = critical_value(level, self._df) * self.std_errors
+        return jnp.stack([self.estimates - reach, self.estimates + reach], axis=-1)
+
+    def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
+        """The columns of `Result.to_frame`, indexed by name."""
+        import pandas
+
+        if is_traced(self) or self.estimates.ndim > 1:
+            raise InputError("A table needs one finished fit. Call it outside `jit` and `vmap`.")
+        columns = [self.estimates, self.std_errors, self.stat, self.pvalue, self.conf_int(level)]
+        labels = ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
+        return pandas.DataFrame(np.column_stack(columns), list(self.names), labels)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.estimates.ndim > 1:
+            return f"<Estimates of shape {self.estimates.shape}>"
+        return self.to_frame().to_string(float_format="{:.5g}".format)
+
+
+def transformed_cov(matrix: Array, cov: Array) -> Array:
+    """A V A', with exact zeros for the rows whose variance is only rounding error."""
+    product = matrix @ cov @ matrix.T
+    uncancelled = (jnp.abs(matrix) @ safe_sqrt(jnp.diagonal(cov))) ** 2
+    constant = jnp.abs(jnp.diagonal(product)) <= 64 * epsilon() * uncancelled
+    return jnp.where(constant | constant[:, None], 0, product)
+
+
+@jax.jit
+def _propagate(function: Program, theta: Array, vcov: Array) -> tuple[Array, Array]:
+    jacobian, value = jax.jacfwd(lambda t: (function(t)[0],) * 2, has_aux=True)(theta)
+    return value, transformed_cov(jacobian, vcov)
+
+
+def _free_part(result: Result) -> tuple[Array, Array]:
+    free = result._layout.free
+    assert result.vcov is not None
+    if not result._layout.fixed:
+        return result.estimates, result.vcov
+    return result.estimates[free], result.vcov[np.ix_(free, free)]
+
+
+def delta_method(result: Result, function: Callable[[Any], Any]) -> Estimates:
+    """A function of the parameters with its covariance H V H', where H = ∂h/∂θ'.
+
+    Args:
+        result: A fit. V is its `vcov`, so the errors follow its `se`.
+        function: A JAX function of the parameters that returns a number, an array, or a dict or
+            list of those. Dict keys name the quantities.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)
+        >>> square = gj.delta_method(result, lambda mean: {"square": mean**2})
+        >>> print(square.names, square.estimates.round(4), square.std_errors.round(4))
+        ('square',) [9.] [7.4833]
+    """
+    outcomes.require_result(result)
+    layout, names = result._layout, list[str]()
+
+    def named(params: Any) -> Array:
+        vector, labels = outputs.as_vector(function(params), "h")
+        names[:] = labels
+        return vector
+
+    given = named if callable(function) else function
+    program = functions.trace_of_parameters(given, layout, "The function")
+    value, vcov = _propagate(program, *_free_part(result))
+    return Estimates(value, vcov, result.df_resid, tuple(names))
+
+
+@jax.jit
+def _wald(restriction: Program, theta: Array, vcov: Array) -> tuple[Array, Array]:
+    value, cov = _propagate(restriction, theta, vcov)
+    stat = jnp.sum((whitener(cov, jnp.ones(len(value), bool)) @ value) ** 2)
+    return stat, jnp.isnan(stat) & jnp.isfinite(vcov).all()
+
+
+def wald_statistic(result: Result, restriction: Program) -> Array:
+    """h'(H V H')⁻¹h. Restrictions that repeat one another are refused."""
+    stat, degenerate = _wald(restriction, *_free_part(result))
+    if outcomes.is_known_true(degenerate):
+        raise InputError(
+            "The restrictions are not finite at the estimate, or their covariance is singular: "
+            "one follows from the others or from the fit's `constraint`, or involves no free "
+            "parameter. Remove it."
+        )
+    return stat
+
+
+def wald_test(result: Result, restriction: Any) -> TestResult:
+    """The Wald test of h(θ) = 0: h'(H V H')⁻¹h is chi-square, with H = ∂h/∂θ' and V the result's
+    `vcov` (Newey and West, 1987). After `with_se(result, small_sample=True)` it is an F test.
+
+    Args:
+        result: A fit by any method.
+        restriction: A JAX function of the parameters that is zero under the null, or a dict of
+            values such as `{"educ": 0.0}`.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)
+        >>> print(gj.wald_test(result, {"theta": 1}))
+        Wald test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
+    """
+    outcomes.require_result(result)
+    program, null = nulls.read_restriction(result._layout, restriction)
+    stat = wald_statistic(result, program)
+    return outcomes.chi2_or_f(result, stat, nulls.size_of(program), null, "Wald test")

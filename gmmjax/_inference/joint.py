@@ -1,0 +1,128 @@
+"""The covariance of the moments together with their derivatives."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._covariance.base import Covariance, combine
+from gmmjax._covariance.homoskedastic import Homoskedastic
+from gmmjax._errors import InputError
+from gmmjax._estimators.weights import instrument_matrix
+from gmmjax._moments.base import Moments
+from gmmjax._moments.binding import available_bytes
+from gmmjax._moments.kinds import Products
+from gmmjax._numerics.arrays import float_type, replace
+from gmmjax._numerics.linalg import independent, whitener
+from gmmjax._results.estimate import Problem
+
+
+class Joint(NamedTuple):
+    """Covariances of g_i and q_ij = ∂g_i/∂θ_j."""
+
+    moments: Array  # S, m × m
+    cross: Array  # of q_j with g, k × m × m
+    slopes: Array  # of q_j with q_l, k × m × k × m
+
+
+class _Stacked(eqx.Module):
+    """A moment program followed by its first `slopes` derivatives.
+
+    Attributes:
+        regression: Coefficients on the instruments, whose fit is taken out of each residual.
+    """
+
+    program: Any
+    regression: Array | None
+    slopes: bool = eqx.field(static=True)
+
+    def __call__(self, theta: Array, *data: Array) -> list[Array]:
+        values, *instruments = self.program(theta, *data)
+        blocks = values[..., None, :]
+        if self.slopes:
+            slopes = jax.jacfwd(lambda t: self.program(t, *data)[0])(theta)
+            blocks = jnp.concatenate([blocks, jnp.swapaxes(slopes, -1, -2)], axis=-2)
+        if self.regression is not None:
+            blocks -= self.regression @ instruments[0]
+        stacked = blocks.reshape(*values.shape[:-1], -1)
+        return [stacked, *(jnp.tile(z, blocks.shape[-2]) for z in instruments)]
+
+
+def stacked_cov(
+    moments: Moments, cov: Covariance, theta: Array, *, slopes: bool, project: bool = False
+) -> Array:
+    """The covariance of (g, q_1, ..., q_k), or of g alone, with axes (block, m, block, m).
+
+    Args:
+        project: First regress the residuals on their instruments. That is how `Homoskedastic`
+            moments are centred, and it is always done for them.
+    """
+    blocks, count = 1 + slopes * len(theta), moments.count
+    fields: dict[str, Any] = {"count": blocks * count, "plane": None}
+    regression = None
+    if isinstance(moments, Products):
+        equations = moments.equation[-1] + 1
+        fields["equation"] = tuple(
+            block * equations + own for block in range(blocks) for own in moments.equation
+        )
+        if project or isinstance(cov, Homoskedastic):
+            gram = instrument_matrix(moments, theta)
+            assert gram is not None
+            root = whitener(gram, independent(gram))
+            means = jnp.column_stack(moments.mean_and_jacobian(theta))[:, :blocks]
+            regression = (root.T @ (root @ means)).T[:, None, :] * moments.membership.T[None]
+    if slopes or regression is not None:
+        program = _Stacked(moments.program, regression, slopes)  # type: ignore[attr-defined]
+        moments = replace(moments, program=program, **fields)
+    return cov.estimate(moments, theta).reshape(blocks, count, blocks, count)
+
+
+def split(stacked: Array) -> Joint:
+    return Joint(stacked[0, :, 0], stacked[1:, :, 0], stacked[1:, :, 1:])
+
+
+def centred(cov: Covariance) -> Covariance:
+    return replace(cov, center=True) if hasattr(cov, "center") else cov
+
+
+class Bilinear(Covariance):
+    """For affine moments, g(θ) = g(θ₀) + Σ (θ - θ₀)_j q_j, so one pass over the data at θ₀ gives
+    the covariances at every θ."""
+
+    stacked: Array
+    origin: Array
+
+    def _coefficients(self, theta: Array) -> Array:
+        return jnp.concatenate([jnp.ones(1), theta - self.origin])
+
+    def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
+        c = self._coefficients(theta)
+        return combine(times, jnp.einsum("j,jalb,l->ab", c, self.stacked, c))
+
+    def joint(self, theta: Array) -> Joint:
+        c = self._coefficients(theta)
+        with_moments = jnp.einsum("jalb,l->jab", self.stacked, c)
+        return Joint(jnp.tensordot(c, with_moments, 1), with_moments[1:], self.stacked[1:, :, 1:])
+
+    def describe(self) -> str:
+        return "tabulated"
+
+
+def require_joint(problem: Problem, what: str, instead: str) -> None:
+    """Refuse the fits for which the derivatives' covariance cannot be estimated."""
+    if not hasattr(problem.moments, "program") or problem.moments.rows < 2:
+        raise InputError(f"{what} needs moments for each observation. Use {instead}.")
+    if getattr(problem.cov, "prewhiten", False):
+        raise InputError(
+            f"{what} cannot be used with prewhiten=True, since a VAR does not suit the moments' "
+            f"derivatives. Fit without prewhitening, or use {instead}."
+        )
+    side = problem.moments.count * (1 + len(problem.start))
+    need = 4 * side**2 * float_type().itemsize
+    if need > available_bytes():
+        raise InputError(
+            f"{what} needs about {need / 1e9:,.1f} GB for the {side:,} × {side:,} covariance of "
+            f"the moments and their derivatives. Use fewer of them, or {instead}."
+        )

@@ -1,0 +1,84 @@
+"""Null hypotheses: read from the user's arguments, and put into words."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from gmmjax._errors import InputError, listing
+from gmmjax._inputs import functions, trees
+from gmmjax._inputs.parameters import Layout
+from gmmjax._numerics.arrays import float_type, is_traced
+from gmmjax._numerics.programs import Program, trace
+from gmmjax._numerics.region import Region
+
+RESTRICTIONS_HOLD = "the restrictions hold"
+
+
+class Point(NamedTuple):
+    """The hypothesis that some elements of θ have given values."""
+
+    tested: tuple[int, ...]
+    values: Any
+    words: str
+
+
+def positions_of(names: Any, keys: Any, kind: str) -> list[int]:
+    """The distinct elements that a name or an index refers to, or a list of those."""
+    keys = [keys] if isinstance(keys, str | int | np.integer) else list(keys)
+    found = list(dict.fromkeys(i for key in keys for i in trees.positions(names, key, kind)))
+    if not found:
+        raise InputError(f"Name at least one {kind}, out of {listing(map(repr, names))}.")
+    return found
+
+
+def in_theta(layout: Layout, where: list[int]) -> tuple[int, ...]:
+    """From positions among the reported parameters to positions in θ."""
+    held = [layout.names[i] for i in where if i in layout.fixed]
+    if held:
+        raise InputError(
+            f"{listing(held)} was held fixed in this fit, so there is nothing to infer about it. "
+            "Fit the model again without `fixed`."
+        )
+    return tuple(np.searchsorted(layout.free, where).tolist())
+
+
+def read_point(layout: Layout, null: Any, region: Region | None = None) -> Point:
+    vector, where = np.zeros(len(layout.names), float_type()), list[int]()
+    for places, value in layout.entries(null, "null"):
+        vector = layout.assign(vector, places, value, "null")
+        where += [i for i in places if i not in where]
+    if not where:
+        raise InputError(f"The null is empty. Give a value, as in {{{layout.names[0]!r}: 0}}.")
+    tested, values = in_theta(layout, where), vector[np.array(where)]
+    names = [layout.names[i] for i in where]
+    if is_traced(values):
+        return Point(tested, values, f"the given values of {listing(names)} are right")
+    words = listing(f"{name} = {value:g}" for name, value in zip(names, values, strict=True))
+    if not np.isfinite(values).all():
+        raise InputError(f"The null is {words}, but its values must be finite.")
+    if region is not None and region.lower is not None and not is_traced(region):
+        lower, upper = (np.asarray(side)[list(tested)] for side in (region.lower, region.upper))
+        if np.any((values < lower) | (values > upper)):
+            raise InputError(f"The null, {words}, is outside the fit's `bounds`. Widen them.")
+    return Point(tested, values, words)
+
+
+def read_restriction(layout: Layout, restriction: Any) -> tuple[Program, str]:
+    """h(θ), from a function of the parameters or a dict of their values, and the null in words."""
+    if not isinstance(restriction, Mapping):
+        program = functions.trace_of_parameters(restriction, layout, "The restriction")
+        if not size_of(program):
+            raise InputError("The restriction returned no elements. Return at least one.")
+        return program, RESTRICTIONS_HOLD
+    point = read_point(layout, restriction)
+
+    def gaps(theta: Array) -> list[Array]:
+        return [theta[np.array(point.tested)] - point.values]
+
+    return trace(gaps, [np.zeros(len(layout.free), float_type())], 1)[0], point.words
+
+
+def size_of(restriction: Program) -> int:
+    return Region(constraint=restriction).restrictions

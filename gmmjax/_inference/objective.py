@@ -1,0 +1,170 @@
+"""A criterion on the chi-square scale, minimised again over part of the parameter space."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gmmjax._errors import InputError, Status
+from gmmjax._estimators import exact
+from gmmjax._estimators.continuous import Continuous
+from gmmjax._estimators.fitted import Fitted
+from gmmjax._estimators.quadratic import Quadratic
+from gmmjax._estimators.steps import Path
+from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.criterion import Solution, first_failure, follow
+from gmmjax._numerics.external import Optimistix
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.linalg import left_inverse
+from gmmjax._numerics.multistart import MultiStart
+from gmmjax._numerics.newton import Newton
+from gmmjax._numerics.programs import Program, trace
+from gmmjax._numerics.region import Region
+
+
+class Minimum(NamedTuple):
+    theta: Array
+    stat: Array  # NaN after a failure; infinite where no probabilities satisfy the moments
+    status: Array
+
+
+class Objective(eqx.Module):
+    """n ḡ'Wḡ with one weight or, given a `method`, that estimator's own criterion.
+
+    Attributes:
+        root: The root of the weight. With a `method` it only guides the starting points.
+        centre: The unrestricted estimate.
+    """
+
+    problem: Any
+    method: Continuous | None
+    root: Array
+    keep: Array
+    centre: Array
+
+    @property
+    def is_small(self) -> bool:
+        return self.problem.is_small
+
+    def criterion(self) -> Any:
+        if self.method is None:
+            return Quadratic(self.problem.moments, self.root)
+        return self.method.criterion(self.problem, self.keep)
+
+    def value(self, theta: Array) -> Array:
+        return 2 * self.criterion().value(theta)
+
+    def _search(self, region: Region, starts: list[Array]) -> Solution:
+        problem = replace(self.problem, region=region, solver=_within(self.problem.solver, region))
+
+        def run(start: Array) -> Solution:
+            if self.method is None:
+                return problem.minimise(self.criterion(), start)
+            here = Solution.blank(start)
+            return self.method.minimise(problem, Path(here, here, self.root, self.keep, here.steps))
+
+        points = region.clip(jnp.stack(starts))
+        if len(starts) == 1 or self.criterion().is_quadratic:
+            return run(points[-1])
+        runs = lax.map(run, points)
+        best = jnp.argmin(jnp.where(runs.status == Status.CONVERGED, runs.value, jnp.inf))
+        return jax.tree.map(lambda leaf: leaf[best], runs)
+
+    def minimum(self, region: Region, starts: list[Array]) -> Minimum:
+        """The lowest of the minima reached from these points."""
+        solution = Objective._search(*lax.stop_gradient((self, region, starts)))
+        criterion = self.criterion()
+        theta, inner = follow(criterion, region, solution)
+        value = criterion.value(theta) if inner is None else criterion.outer(theta, inner)
+        outside = solution.status == Status.OUTSIDE_CONVEX_HULL
+        status = first_failure((outside, Status.CONVERGED), otherwise=solution.status)
+        stat = jnp.where(outside, jnp.inf, valid_if(status == Status.CONVERGED, 2 * value))
+        return Minimum(theta, stat, status)
+
+    def restricted(self, restriction: Program) -> Minimum:
+        """The minimum subject to h(θ) = 0."""
+        return self.minimum(constrained(self.problem, restriction).region, [self.centre])
+
+    def concentrated(self, tested: tuple[int, ...], values: Array) -> Minimum:
+        """The minimum with some parameters held at these values."""
+        region, where = self.problem.region, np.array(tested)
+        point = self.centre.at[where].set(values)
+        inside = jnp.all(region.clip(point)[where] == values)
+        if len(tested) == len(point) and region.constraint is None:
+            stat = self.value(point)
+            found = Minimum(point, stat, first_failure((jnp.isnan(stat), Status.NOT_FINITE)))
+        else:
+            lower, upper = (side.at[where].set(values) for side in box(region, point))
+            starts = [point, self._predicted(where, point)]
+            found = self.minimum(Region(lower, upper, region.constraint), starts)
+        status = first_failure((~inside, Status.INVALID_INPUT), otherwise=found.status)
+        return Minimum(found.theta, valid_if(inside, found.stat), status)
+
+    def _predicted(self, where: np.ndarray, point: Array) -> Array:
+        """Where the other parameters would move if the moments were linear and W were fixed."""
+        mean, jacobian = self.problem.moments.mean_and_jacobian(self.centre)
+        residual = self.root @ (mean + jacobian @ (point - self.centre))
+        moved = point - left_inverse((self.root @ jacobian).at[:, where].set(0)) @ residual
+        return jnp.where(jnp.isfinite(moved).all(), moved, point)
+
+
+def box(region: Region, theta: Array) -> tuple[Array, Array]:
+    """The bounds, infinite where there are none."""
+    if region.lower is None:
+        return jnp.full_like(theta, -jnp.inf), jnp.full_like(theta, jnp.inf)
+    return jnp.asarray(region.lower), jnp.asarray(region.upper)
+
+
+def _within(solver: Any, region: Region) -> Any:
+    """The user's solver if it can stay in the region, and otherwise Newton's method."""
+    if isinstance(solver, MultiStart):
+        return MultiStart(_within(solver.local, region), region.clip(solver.points))
+    unable = region.constraint is not None or (
+        isinstance(solver, Optimistix) and region.lower is not None
+    )
+    return Newton() if unable and not isinstance(solver, Newton) else solver
+
+
+def constrained(problem: Any, restriction: Program) -> Any:
+    """The problem with h(θ) = 0 added to its constraints."""
+    region, both = problem.region, restriction
+
+    def joined(theta: Array) -> list[Array]:
+        return [jnp.concatenate([region.violation(theta), restriction(theta)[0]])]
+
+    if region.constraint is not None:
+        both, _ = trace(joined, [problem.start], 1)
+    return replace(problem, region=replace(region, constraint=both))
+
+
+def require_efficient(fitted: Fitted, what: str) -> None:
+    """Refuse a fit whose criterion is not on the chi-square scale."""
+    if fitted.method.is_efficient or fitted.se == "weight":
+        return
+    if not exact.solves_equations(fitted.problem):
+        raise InputError(
+            f"{what} needs the efficient weight, which {fitted.method.label} does not use. Fit "
+            'with method="twostep", "iterated", "cue" or "el", or pass se="weight" if the weight '
+            "that you gave is the inverse of the moments' covariance."
+        )
+
+
+def own_objective(fitted: Fitted) -> Objective:
+    """What the estimate minimises, with its last weight or bandwidth held still."""
+    method, estimate = fitted.method, fitted.estimate
+    root = estimate.root
+    if not method.is_efficient and fitted.se != "weight":
+        root = estimate.efficient_root
+    problem = replace(fitted.problem, cov=estimate.cov).prepared()
+    own = method if isinstance(method, Continuous) else None
+    return Objective(problem, own, root, estimate.keep, estimate.theta)
+
+
+def lowest_value(fitted: Fitted) -> Array:
+    """The objective at the estimate."""
+    if fitted.method.is_efficient:
+        return fitted.estimate.statistic
+    return own_objective(fitted).value(fitted.estimate.theta)

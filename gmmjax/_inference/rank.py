@@ -1,0 +1,107 @@
+"""Tests of the Jacobian's rank."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._errors import InputError
+from gmmjax._estimators.fitted import Fitted
+from gmmjax._estimators.weights import instrument_matrix
+from gmmjax._fit import model_of
+from gmmjax._inference import joint, outcomes
+from gmmjax._inference.restrictions import require_jacobian
+from gmmjax._numerics import compiling
+from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.linalg import eigh, independent, whitener
+from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.result import Result
+
+
+def rank_statistic(jacobian: Array, cov: Array, root: Array, deficiency: int = 1) -> Array:
+    """Kleibergen and Paap's (2006) statistic, for each observation, that the m × k `jacobian`
+    maps `deficiency` directions to zero.
+
+    Its rows are normalised by `root` and its columns by the nearest Kronecker factor of `cov`.
+    That frees the statistic of units and makes it Cragg and Donald's where `cov` is a Kronecker
+    product. `cov` may be singular, as it is with exogenous regressors.
+    """
+    whitened = root @ jacobian
+    gram = whitened.T @ whitened
+    spanning = independent(gram)
+    orthonormal = whitener(gram, spanning).T
+    noise = jnp.einsum("jalb,ab->jl", cov, root.T @ root)
+    # The weakest directions have the most noise for their length, so they come last.
+    directions = orthonormal @ eigh(orthonormal.T @ noise @ orthonormal)[1]
+    strong, weak = whitened @ directions[:, :-deficiency], directions[:, -deficiency:]
+    outside = root - strong @ (strong.T @ root)
+    variance = jnp.einsum("jp,jalb,lq->paqb", weak, cov, weak)
+    variance = jnp.einsum("ca,paqb,db->pcqd", outside, variance, outside)
+    gap = (outside @ jacobian @ weak).T.ravel()
+    values, vectors = eigh(variance.reshape(len(gap), len(gap)))
+    # A derivative that is known exactly and is not zero is overwhelming evidence of rank.
+    floor = jnp.maximum(epsilon() ** 0.75 * values[-1], epsilon() ** 2)
+    stat = jnp.sum((gap @ vectors) ** 2 / jnp.maximum(values, floor))
+    stat = jnp.where(jnp.sum(~spanning) >= deficiency, 0, jnp.where(spanning.all(), stat, jnp.nan))
+    return valid_if(all_finite(whitened, cov), stat)
+
+
+def _rank(fitted: Fitted, *, deficiency: int) -> Array:
+    problem, estimate = fitted.problem, fitted.estimate
+    moments, theta = problem.moments, estimate.theta
+    cov = joint.centred(estimate.cov)
+    stacked = joint.split(joint.stacked_cov(moments, cov, theta, slopes=True, project=True))
+    instruments = instrument_matrix(moments, theta)
+    root = estimate.efficient_root if instruments is None else whitener(instruments, estimate.keep)
+    jacobian, slopes = moments.mean_and_jacobian(theta)[1], stacked.slopes
+    if problem.region.constraint is not None:
+        basis = problem.region.basis(theta, positive_or_one(norm(root @ jacobian, axis=0)))
+        jacobian, slopes = jacobian @ basis, jnp.einsum("jp,jalb,lq->paqb", basis, slopes, basis)
+    return moments.nobs * rank_statistic(jacobian, slopes, root, deficiency)
+
+
+_compiled = compiling.jit(_rank, "deficiency")
+
+
+def rank_test(result: Result, *, rank: int | None = None) -> TestResult:
+    """Kleibergen and Paap's (2006) rk Wald test that the Jacobian has too low a rank.
+
+    Under the null of rank r it is chi-square with (m - r)(k - r) degrees of freedom. With one
+    endogenous regressor it is the Wald test of the excluded instruments in the first stage, and
+    with `Homoskedastic` it is Cragg and Donald's statistic. The Jacobian is taken at the estimate,
+    so for nonlinear moments the test is only a guide. Rejection shows that the model is
+    identified, not that the instruments are strong enough for Wald intervals.
+
+    Args:
+        result: A fit by any method.
+        rank: The rank under the null. The default is one less than the number of parameters.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> wage = gj.Instrumented(
+        ...     lambda b, d: d["lwage"] - b[0] - b[1] * d["educ"], ["1", "fatheduc"]
+        ... )
+        >>> result = gj.fit(wage, gj.datasets.load("mroz").dropna(), [0, 0])
+        >>> print(f"{gj.rank_test(result).stat:.1f}")
+        87.5
+    """
+    fitted, what, instead = model_of(result), "The rank test", 'gj.weak_id_test(statistic="s")'
+    outcomes.require_result(result)
+    require_jacobian(fitted, what, instead)
+    joint.require_joint(fitted.problem, what, instead)
+    size = fitted.problem.dimension
+    rank = size - 1 if rank is None else rank
+    if not isinstance(rank, int | np.integer) or not 0 <= rank < size:
+        raise InputError(f"`rank` must be a whole number from 0 to {size - 1}, not {rank!r}.")
+    stat = _compiled(fitted, deficiency=size - int(rank))
+    # The Jacobian of affine moments does not depend on where the solver stopped.
+    stat = valid_if(result.converged | fitted.problem.moments.is_affine, stat)
+    count: Any = fitted.estimate.keep.sum()
+    df, df_resid = (count - rank) * (size - rank), None
+    if result.df_resid is not None:
+        factor, df_resid = fitted.estimate.cov.small_sample(fitted.problem.moments, count)
+        stat /= factor * df
+    null = f"the Jacobian has rank {rank}, too low for {size} parameter{'s' * (size > 1)}"
+    return TestResult(stat, df, null, name="Kleibergen-Paap test", df_denominator=df_resid)

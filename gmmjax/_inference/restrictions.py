@@ -1,0 +1,142 @@
+"""Tests of restrictions that estimate the restricted model."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._errors import GMMWarning, InputError, Status
+from gmmjax._estimators.fitted import Fitted
+from gmmjax._estimators.quadratic import overidentification
+from gmmjax._fit import model_of
+from gmmjax._inference import nulls, outcomes
+from gmmjax._inference.delta import wald_statistic
+from gmmjax._inference.objective import (
+    constrained,
+    lowest_value,
+    own_objective,
+    require_efficient,
+)
+from gmmjax._numerics import compiling
+from gmmjax._numerics.arrays import tolerances
+from gmmjax._numerics.criterion import first_failure
+from gmmjax._numerics.dependence import Dependence
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.programs import Program
+from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.result import Result
+
+
+def _compare(
+    fitted: Fitted, restriction: Program, values: Any, *, tested: Any, score: bool
+) -> tuple[Array, Array]:
+    objective = own_objective(fitted)
+    if tested is None:
+        theta, stat, status = objective.restricted(restriction)
+    else:
+        theta, stat, status = objective.concentrated(tested, values)
+    if not score:
+        return stat - lowest_value(fitted), status
+
+    problem, root = objective.problem, objective.root
+    mean, jacobian = problem.moments.mean_and_jacobian(theta)
+    if objective.method is not None:
+        root = problem.cov.inverse_root(
+            problem.cov.estimate(problem.moments, theta), objective.keep
+        )
+    # Removing the restricted directions' share changes nothing at a GMM minimum. For CUE and the
+    # EL family, whose first-order conditions differ, it gives Neyman's C(α) form.
+    left = [
+        overidentification(model, theta, mean, jacobian, root)
+        for model in (constrained(problem, restriction), problem)
+    ]
+    outside = (jnp.isinf(stat), Status.OUTSIDE_CONVEX_HULL)
+    return valid_if(jnp.isfinite(stat), left[0] - left[1]), first_failure(outside, otherwise=status)
+
+
+_compiled = compiling.jit(_compare, "tested", "score")
+
+
+def _test(result: Result, restriction: Any, name: str, score: bool) -> TestResult:
+    fitted = model_of(result)
+    outcomes.require_result(result)
+    require_efficient(fitted, f"The {name}")
+    program, null = nulls.read_restriction(result._layout, restriction)
+    df, tested, values = nulls.size_of(program), None, None
+    if df > fitted.problem.dimension:
+        raise InputError(
+            f"There are {df} restrictions on {fitted.problem.dimension} free parameters. Remove "
+            "those that follow from the others."
+        )
+    if isinstance(restriction, Mapping):
+        tested, values, _ = nulls.read_point(result._layout, restriction, fitted.problem.region)
+    # Counting degrees of freedom needs restrictions that are independent of one another.
+    independent = ~result.diagnostics.has_std_errors | ~jnp.isnan(wald_statistic(result, program))
+    stat, status = _compiled(fitted, program, values, tested=tested, score=score)
+    outcomes.raise_if_failed(
+        result,
+        status,
+        "The fit under the null",
+        "Check that the restrictions can be met and that the moments are finite there, or use "
+        "gj.wald_test, which needs no second fit.",
+    )
+    stat = valid_if(result.converged & independent, stat)
+    if outcomes.is_known_true(stat < -tolerances().stalled):
+        warnings.warn(
+            f"The criterion is lower by {-stat:.3g} under the null than at the estimate, which is "
+            "therefore a local minimum. Fit again with solver=gj.Solver(starts=...).",
+            GMMWarning,
+            stacklevel=3,
+        )
+    stat = jnp.maximum(stat, 0) / outcomes.variance_factor(result, fitted)
+    return outcomes.chi2_or_f(result, stat, df, null, name[0].upper() + name[1:])
+
+
+def distance_test(result: Result, restriction: Any) -> TestResult:
+    """The rise in the criterion when h(θ) = 0 is imposed (Newey and West, 1987).
+
+    After two-step or iterated GMM it is n ḡ(θ̃)'Wḡ(θ̃) - n ḡ(θ̂)'Wḡ(θ̂), with the result's own
+    weight in both terms. After CUE it is the rise in that criterion. For the EL family it is the
+    likelihood ratio, which is infinite if no probabilities satisfy the null. Unlike the Wald test
+    it does not depend on how h is written.
+
+    Args:
+        result: A fit with an efficient weight.
+        restriction: As in `wald_test`.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)
+        >>> print(gj.distance_test(result, {"theta": 1}))
+        Distance test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
+    """
+    name = "likelihood-ratio test" if model_of(result).method.is_tilting else "distance test"
+    return _test(result, restriction, name, score=False)
+
+
+def lm_test(result: Result, restriction: Any) -> TestResult:
+    """The score test of h(θ) = 0: n ḡ'WG (G'WG)⁻¹ G'Wḡ at the restricted estimate (Newey and West,
+    1987). W is the result's own weight; for CUE and the EL family it is S⁻¹ under the null.
+
+    Args:
+        result: A fit with an efficient weight.
+        restriction: As in `wald_test`.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)
+        >>> print(gj.lm_test(result, {"theta": 1}))
+        LM test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
+    """
+    require_jacobian(model_of(result), "The LM test", "gj.distance_test")
+    return _test(result, restriction, "LM test", score=True)
+
+
+def require_jacobian(fitted: Fitted, what: str, instead: str) -> None:
+    if fitted.problem.moments.dependence == Dependence.JUMPING:
+        raise InputError(
+            f"{what} needs the Jacobian, but these moments jump with the parameters. Smooth them, "
+            f"or use {instead}."
+        )

@@ -1,0 +1,272 @@
+"""Confidence sets, by inverting a test."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, choose, listing
+from gmmjax._estimators.fitted import Fitted
+from gmmjax._fit import model_of
+from gmmjax._inference import inversion, nulls, outcomes, weak
+from gmmjax._inference.delta import wald_statistic
+from gmmjax._inference.inversion import Axis, Evaluate, Interval
+from gmmjax._inference.objective import (
+    Objective,
+    box,
+    lowest_value,
+    own_objective,
+    require_efficient,
+)
+from gmmjax._inference.weak import Verdict
+from gmmjax._numerics.arrays import float_type
+from gmmjax._results.distributions import check_level, chi2_tail, f_tail
+from gmmjax._results.result import Result
+
+_BATCH = 256
+
+
+def _text(intervals: list[Interval]) -> str:
+    def one(low: float, high: float) -> str:
+        return f"{'(['[math.isfinite(low)]}{low:.5g}, {high:.5g}{')]'[math.isfinite(high)]}"
+
+    return " ∪ ".join(one(*interval) for interval in intervals) or "nothing"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ConfidenceSet:
+    """The values of one or two parameters that a test does not reject.
+
+    Attributes:
+        test: The name of the test.
+        estimates: The estimate of each parameter.
+        projections: For each name, the values that occur in the set, as a list of (low, high).
+            With two parameters each covers with at least the stated level.
+        undetermined: For each name, the stretches where the test could not be computed.
+        grid: For each parameter, points that span the set's finite end points, for a plot.
+        stats: The statistic on that grid, with one axis for each parameter.
+        pvalues: Its p-values.
+    """
+
+    names: tuple[str, ...]
+    level: float
+    test: str
+    estimates: np.ndarray
+    projections: dict[str, list[Interval]]
+    undetermined: dict[str, list[Interval]]
+    grid: tuple[np.ndarray, ...]
+    stats: np.ndarray
+    pvalues: np.ndarray
+
+    @property
+    def intervals(self) -> list[Interval]:
+        """For one parameter, the set as a list of (low, high), which may be empty or infinite."""
+        if len(self.names) > 1:
+            raise InputError(
+                "A set of two parameters is not a list of intervals. See `projections`."
+            )
+        return self.projections[self.names[0]]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether every value is rejected, which is evidence against the model."""
+        return not any(self.projections.values())
+
+    @property
+    def is_bounded(self) -> bool:
+        return all(np.isfinite(intervals).all() for intervals in self.projections.values())
+
+    def __repr__(self) -> str:
+        flags = {
+            "empty": self.is_empty,
+            "disjoint": any(len(intervals) > 1 for intervals in self.projections.values()),
+            "unbounded": not self.is_bounded,
+        }
+        shape = "".join(f", {word}" for word, holds in flags.items() if holds)
+        lines = [f"{100 * self.level:g}% confidence set ({self.test}{shape})"]
+        lines += [f"  {name}: {_text(found)}" for name, found in self.projections.items()]
+        lines += [
+            f"  The test could not be computed for {name} in {_text(stretches)}."
+            for name, stretches in self.undetermined.items()
+            if stretches
+        ]
+        return "\n".join(lines)
+
+
+class _DistanceTest(eqx.Module):
+    objective: Objective
+    lowest: Array
+    factor: Any
+    df_resid: Any
+    tested: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, values: Array) -> Verdict:
+        _, stat, status = self.objective.concentrated(self.tested, values)
+        stat, df = jnp.maximum(stat - self.lowest, 0) / self.factor, len(self.tested)
+        if self.df_resid is None:
+            return Verdict(stat, chi2_tail(stat, df), status)
+        return Verdict(stat / df, f_tail(stat / df, df, self.df_resid), status)
+
+
+@jax.jit
+def _distance_parts(fitted: Fitted) -> tuple[Objective, Array]:
+    return own_objective(fitted), lowest_value(fitted)
+
+
+_weak_test = jax.jit(weak.prepare, static_argnames=("tested", "statistic", "small_sample", "many"))
+
+
+@jax.jit
+def _batch(test: Any, points: Array, count: Array) -> Array:
+    """The statistic and p-value at the first `count` points. One program serves the grid and the
+    single points that refine it. On a CPU a wide `vmap` would wait for its slowest lane."""
+
+    def one(point: Array) -> Array:
+        return jnp.stack(test(point)[:2])
+
+    if jax.default_backend() != "cpu":
+        return jax.vmap(one)(points)
+    empty = jnp.zeros((len(points), 2))
+    return lax.fori_loop(0, count, lambda i, out: out.at[i].set(one(points[i])), empty)
+
+
+def _evaluator(test: Any) -> Evaluate:
+    def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        parts = np.split(points.astype(float_type()), range(_BATCH, len(points), _BATCH))
+        padded = [np.pad(part, ((0, _BATCH - len(part)), (0, 0)), "edge") for part in parts]
+        runs = [_batch(test, full, len(part)) for full, part in zip(padded, parts, strict=True)]
+        stat, pvalue = np.concatenate(runs, dtype=float)[: len(points)].T
+        return stat, pvalue
+
+    return evaluate
+
+
+def _test_for(result: Result, tested: tuple[int, ...], statistic: str) -> tuple[Any, str]:
+    fitted = model_of(result)
+    if statistic in weak.NAMES:
+        weak.check(result, fitted, statistic)
+        small = result.df_resid is not None
+        test = _weak_test(fitted, tested=tested, statistic=statistic, small_sample=small, many=True)
+        return test, weak.NAMES[statistic]
+    if statistic == "lr" and not fitted.method.is_tilting:
+        raise InputError(
+            f'{fitted.method.label} has no likelihood ratio. Use statistic="distance", or fit '
+            'with method="el" or "et".'
+        )
+    outcomes.require_result(result)
+    outcomes.require_converged(result, "A set from the distance test")
+    require_efficient(fitted, "A set from the distance test")
+    if fitted.problem.region.constraint is not None:
+        null = {result._layout.free_names[i]: 0.0 for i in tested}
+        wald_statistic(result, nulls.read_restriction(result._layout, null)[0])
+    factor = outcomes.variance_factor(result, fitted)
+    objective, lowest = _distance_parts(fitted)
+    test = _DistanceTest(objective, lowest, factor, result.df_resid, tested)
+    return test, "Likelihood-ratio test" if fitted.method.is_tilting else "Distance test"
+
+
+def _axes(result: Result, test: Any, where: list[int]) -> list[Axis]:
+    centres = np.asarray(test.objective.centre, float)
+    lower, upper = np.array(box(test.objective.problem.region, test.objective.centre), float)
+    errors = np.asarray(result._std_errors, float)[where]
+    return [
+        Axis(
+            centres[i].item(),
+            2 * error.item() if error > 0 else max(abs(centres[i].item()), 1.0),
+            lower[i].item(),
+            upper[i].item(),
+        )
+        for i, error in zip(test.tested, errors, strict=True)
+    ]
+
+
+def _warn_of_failures(found: ConfidenceSet) -> None:
+    for name, stretches in found.undetermined.items():
+        inside = [
+            (a, b)
+            for a, b in stretches
+            for low, high in found.projections[name]
+            if low <= a <= high
+        ]
+        if inside:
+            warnings.warn(
+                f"The test could not be computed for {name} in {_text(inside)}. Those values are "
+                "kept in the set, which may be too large. If the model is not defined there, fit "
+                "it with `bounds`.",
+                GMMWarning,
+                stacklevel=3,
+            )
+
+
+def confidence_set(
+    result: Result,
+    parameters: Any,
+    *,
+    statistic: str = "clr",
+    level: float = 0.95,
+    points: int | None = None,
+) -> ConfidenceSet:
+    """The values that a test does not reject, with the other parameters concentrated out.
+
+    The search covers the fit's `bounds`, or the whole line. A grid finds the pieces, each dip and
+    peak of the statistic is searched for one that the grid stepped over, and end points are solved
+    for. An end is infinite if the test still accepts 16,000 standard errors from the estimate.
+
+    Args:
+        result: A fit.
+        parameters: One name or index, or a list of two.
+        statistic: `"s"`, `"k"`, `"jk"` or `"clr"` as in `weak_id_test`, or `"distance"` as in
+            `distance_test`, which for the EL family is also called `"lr"`.
+        level: The coverage.
+        points: The grid's size on each axis: 101 for one parameter and 31 for two by default.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)
+        >>> print(gj.confidence_set(result, "theta", statistic="s", level=0.8))
+        80% confidence set (Stock-Wright S test)
+          theta: [0.62398, 5.376]
+    """
+    statistic = choose("statistic", statistic, [*weak.NAMES, "distance", "lr"])
+    model_of(result)
+    result._require_single("A confidence set")
+    check_level(level)
+    where = nulls.positions_of(result.names, parameters, "parameter")
+    names = tuple(result.names[i] for i in where)
+    if len(where) > 2:
+        raise InputError(
+            f"A confidence set has one or two parameters, not {listing(names)}. Name fewer; the "
+            "rest are concentrated out."
+        )
+    points = (101, 31)[len(where) - 1] if points is None else points
+    if not isinstance(points, int | np.integer) or points < 5:
+        raise InputError(f"`points` must be a whole number, 5 or more, not {points!r}.")
+    if result.status == Status.INVALID_INPUT:
+        outcomes.require_converged(result, "A confidence set")
+    test, label = _test_for(result, nulls.in_theta(result._layout, where), statistic)
+    evaluate, axes, size = _evaluator(test), _axes(result, test, where), 1 - level
+
+    projections, undetermined, grid = {}, {}, []
+    for i, (name, axis) in enumerate(zip(names, axes, strict=True)):
+        own = evaluate if len(axes) == 1 else inversion.projected(evaluate, axes, i, size, points)
+        curve = inversion.invert(own, axis, size, points)
+        if np.isnan(curve.table()[2]).all():
+            raise ConvergenceError(
+                f"The test could not be computed at any value of {name}. Call the test at one "
+                "value to see why."
+            )
+        projections[name], undetermined[name] = curve.accepted(), curve.failed()
+        grid.append(np.linspace(*axis.window(projections[name]), points))
+    stats, pvalues = inversion.on_grid(evaluate, grid)
+    estimates = np.asarray(result.estimates)[where]
+    found = ConfidenceSet(
+        names, level, label, estimates, projections, undetermined, tuple(grid), stats, pvalues
+    )
+    _warn_of_failures(found)
+    return found

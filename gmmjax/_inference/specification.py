@@ -1,0 +1,158 @@
+"""Tests of the moment conditions."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._errors import InputError, choose, listing
+from gmmjax._estimators.fitted import Fitted
+from gmmjax._fit import model_of
+from gmmjax._inference import nulls, outcomes
+from gmmjax._inference.delta import Estimates
+from gmmjax._inference.objective import lowest_value, own_objective, require_efficient
+from gmmjax._inference.restrictions import require_jacobian
+from gmmjax._numerics import compiling
+from gmmjax._numerics.arrays import epsilon, replace
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.linalg import independent, left_inverse
+from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.result import Result
+
+
+@compiling.jit
+def _difference(fitted: Fitted, suspect: Array) -> tuple[Array, Array, Array]:
+    objective, estimate = own_objective(fitted), fitted.estimate
+    # The inverse of a block of S is the Schur complement in W: project the other columns out.
+    doubtful = jnp.where(suspect, objective.root, 0)
+    root = objective.root - doubtful @ (left_inverse(doubtful) @ objective.root)
+    trusted = replace(objective, root=jnp.where(suspect, 0, root), keep=estimate.keep & ~suspect)
+    _, stat, status = trusted.minimum(objective.problem.region, [estimate.theta])
+    distinct = independent(estimate.moment_cov * (~suspect & ~suspect[:, None]))
+    df = jnp.where(jnp.any(distinct & ~estimate.keep), 0, jnp.sum(suspect & estimate.keep))
+    return valid_if(df > 0, jnp.maximum(lowest_value(fitted) - stat, 0)), df, status
+
+
+def c_test(result: Result, suspect: Any) -> TestResult:
+    """Test some moments while trusting the rest (Eichenbaum, Hansen and Singleton, 1988).
+
+    C = J - J₁, where J₁ comes from a fit to the trusted moments alone. That fit uses their block
+    of the S behind the result's weight, so C is never negative. After CUE or a member of the EL
+    family it is the difference of that estimator's criteria. To test whether a regressor is
+    exogenous, fit with it as an instrument and name that moment.
+
+    Args:
+        result: A fit to all the moments, with an efficient weight.
+        suspect: A name from `result.moment_names` or an index, or a list of those.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> wage = gj.Instrumented(
+        ...     lambda b, d: d["lwage"] - b[0] - b[1] * d["educ"], ["1", "fatheduc", "educ"]
+        ... )
+        >>> result = gj.fit(wage, gj.datasets.load("mroz").dropna(), [0, 0])
+        >>> print(f"{gj.c_test(result, 'educ').pvalue:.2f}")
+        0.12
+    """
+    fitted, names = model_of(result), result.moment_names
+    require_efficient(fitted, "The C test")
+    where = nulls.positions_of(names, suspect, "moment")
+    if len(names) - len(where) < fitted.problem.dimension:
+        raise InputError(
+            f"Without the suspect moments {len(names) - len(where)} remain for "
+            f"{fitted.problem.dimension} parameters. Suspect fewer, or add moments."
+        )
+    stat, df, status = _difference(fitted, np.isin(np.arange(len(names)), where))
+    words = listing(names[i] for i in where)
+    if outcomes.is_known_true(result.converged & (df == 0)):
+        raise InputError(
+            f"The suspect moments ({words}) repeat trusted ones, so they cannot be tested apart "
+            "from them. Remove the redundant moments and fit again."
+        )
+    remedy = "They must identify the parameters by themselves. Suspect fewer moments."
+    outcomes.raise_if_failed(result, status, "The fit to the trusted moments", remedy)
+    null = f"the suspect moments ({words}) hold, given that the others do"
+    return TestResult(valid_if(result.converged, stat), df, null, name="C test")
+
+
+def overid_test(result: Result, *, statistic: str = "j") -> TestResult:
+    """The test of the over-identifying restrictions, in one of three forms.
+
+    For GMM there is only `"j"`, which is `result.j_test` and is valid after any weight. For the EL
+    family, with S weighted by the implied probabilities (Imbens, Spady and Johnson, 1998), `"j"`
+    is n ḡ'S⁻¹ḡ, `"lm"` is n λ'Sλ and `"lr"` is the likelihood ratio.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0)
+        >>> print(gj.overid_test(result).df)
+        1
+    """
+    outcomes.require_result(result)
+    statistic, own = choose("statistic", statistic, ["j", "lm", "lr"]), result.j_test
+    if result.multipliers is None and statistic != "j":
+        raise InputError(
+            f'statistic="{statistic}" needs the multipliers of the EL family. Use "j", or fit '
+            'with method="el" or "et".'
+        )
+    if result.multipliers is None or statistic == "lr":
+        return own
+    vector, matrix = result.mean_moments, result.weight
+    if statistic == "lm":
+        vector, matrix = result.multipliers, result.moment_cov
+    stat = valid_if(result.converged, result.nobs * vector @ matrix @ vector)
+    return TestResult(stat, own.df, own.null, name=f"{statistic.upper()} test")
+
+
+@compiling.jit
+def _residual_cov(fitted: Fitted) -> Array:
+    estimate, problem = fitted.estimate, fitted.problem
+    influence = problem.influence(estimate.theta, estimate.jacobian, fitted.root)
+    left = jnp.eye(problem.moments.count) - estimate.jacobian @ influence
+    cov = left @ estimate.moment_cov @ left.T
+    solved = jnp.abs(jnp.diagonal(cov)) <= epsilon() ** 0.75 * jnp.diagonal(estimate.moment_cov)
+    return jnp.where(solved | solved[:, None], 0, cov) / problem.moments.nobs
+
+
+def moment_tests(result: Result) -> Estimates:
+    """Each mean moment at the estimate with its standard error and t-ratio (Hansen, 1982).
+
+    The covariance is (I - GM) S (I - GM)' / n with M = (G'WG)⁻¹G'W, which allows for the estimate
+    and for any weight. A moment that the estimate sets to zero has no error, and a ratio of NaN.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0)
+        >>> print(gj.moment_tests(result).stat.round(2))
+        [-0.37  0.37]
+    """
+    fitted = model_of(result)
+    outcomes.require_result(result)
+    require_jacobian(fitted, "The standard error of a fitted moment", "result.j_test")
+    cov = valid_if(
+        result.converged, _residual_cov(fitted) * outcomes.variance_factor(result, fitted)
+    )
+    return Estimates(result.mean_moments, cov, result.df_resid, result.moment_names)
+
+
+def selection_criteria(result: Result) -> dict[str, Array]:
+    """Andrews and Lu's (2001) criteria for choosing moments and parameters. Lower is better.
+
+    With J on d degrees of freedom, `"bic"` is J - d log n, `"aic"` is J - 2d and `"hqic"` is
+    J - 2.1 d log log n. Under `Cluster`, n counts clusters. AIC is not consistent.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0)
+        >>> print(f"{gj.selection_criteria(result)['aic'] - result.j_test.stat:.1f}")
+        -2.0
+    """
+    outcomes.require_result(result)
+    clusters = result.diagnostics.clusters
+    log_n = jnp.log(jnp.asarray(result.nobs if clusters is None else clusters.min(), float))
+    bonus = {"bic": log_n, "aic": 2.0, "hqic": 2.1 * jnp.log(log_n)}
+    return {name: result.j_test.stat - result.j_test.df * each for name, each in bonus.items()}

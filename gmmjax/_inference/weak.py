@@ -1,0 +1,231 @@
+"""Tests whose size does not depend on the strength of identification."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._covariance.homoskedastic import Homoskedastic
+from gmmjax._errors import InputError, Status, choose
+from gmmjax._estimators import setup
+from gmmjax._estimators.cue import CUE
+from gmmjax._estimators.fitted import Fitted
+from gmmjax._fit import model_of
+from gmmjax._inference import conditional, joint, nulls, outcomes
+from gmmjax._inference.joint import Bilinear, Joint
+from gmmjax._inference.objective import Objective
+from gmmjax._inference.rank import rank_statistic
+from gmmjax._inference.restrictions import require_jacobian
+from gmmjax._numerics import compiling
+from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.criterion import first_failure
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.linalg import left_inverse
+from gmmjax._results.distributions import chi2_tail, f_tail
+from gmmjax._results.estimate import Problem
+from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.result import Result
+
+NAMES = {
+    "s": "Stock-Wright S test",
+    "k": "Kleibergen's K test",
+    "jk": "J-K test",
+    "clr": "Conditional likelihood-ratio test",
+}
+_MOST_TABULATED = 1024  # moments and derivatives
+
+
+class Verdict(NamedTuple):
+    stat: Array
+    pvalue: Array
+    status: Array
+    df: Any = None
+    df_denominator: Any = None
+
+
+class WeakTest(eqx.Module):
+    """One of the statistics as a function of the tested values.
+
+    Attributes:
+        objective: The continuously updated criterion, which concentrates the rest out.
+        tables: For affine moments, the covariances at every θ: as the fit estimates them, and
+            centred.
+    """
+
+    problem: Problem
+    objective: Objective
+    tables: tuple[Bilinear, Bilinear] | None
+    tested: tuple[int, ...] = eqx.field(static=True)
+    statistic: str = eqx.field(static=True)
+    small_sample: bool = eqx.field(static=True)
+
+    def _joint(self, theta: Array, centre: bool) -> Joint:
+        if self.tables is not None:
+            return self.tables[centre].joint(theta)
+        cov = joint.centred(self.problem.cov) if centre else self.problem.cov
+        slopes = self.statistic != "s"
+        return joint.split(joint.stacked_cov(self.problem.moments, cov, theta, slopes=slopes))
+
+    def _purged(self, cov: Joint, mean: Array, jacobian: Array) -> tuple[Array, Array]:
+        """The root of S⁻¹, and D: the Jacobian less its regression on ḡ."""
+        root = self.problem.cov.inverse_root(cov.moments, self.objective.keep)
+        return root, jacobian - (cov.cross @ (root @ mean @ root)).T
+
+    def _rank(self, theta: Array, mean: Array, jacobian: Array) -> Array:
+        # The derivatives' mean is not zero under the null, so their variance must be centred.
+        cov = self._joint(theta, centre=True)
+        root, purged = self._purged(cov, mean, jacobian)
+        shared = cov.cross @ root.T
+        return rank_statistic(purged, cov.slopes - jnp.tensordot(shared, shared, (2, 2)), root)
+
+    def __call__(self, values: Array) -> Verdict:
+        theta, _, status = self.objective.concentrated(self.tested, values)
+        moments = self.objective.problem.moments
+        count: Any = self.objective.keep.sum()
+        n, df_resid = moments.nobs, None
+        if self.small_sample:
+            factor, df_resid = self.problem.cov.small_sample(moments, count)
+            n /= factor
+        n = valid_if(status == Status.CONVERGED, n)
+        cov = self._joint(theta, centre=False)
+        df_k, df_j = len(self.tested), count - len(theta)
+
+        if self.statistic == "s":
+            root = self.problem.cov.inverse_root(cov.moments, self.objective.keep)
+            stat, df = n * jnp.sum((root @ moments.mean(theta)) ** 2), df_k + df_j
+            if df_resid is None:
+                return Verdict(stat, chi2_tail(stat, df), status, df)
+            return Verdict(stat / df, f_tail(stat / df, df, df_resid), status, df, df_resid)
+
+        mean, jacobian = moments.mean_and_jacobian(theta)
+        root, purged = self._purged(cov, mean, jacobian)
+        whitened, slopes = root @ mean, root @ purged
+        explained = _projection(slopes, whitened)
+        j = n * jnp.sum((whitened - explained) ** 2)
+        if df_k < len(theta):  # zero at an interior minimum, but not on a bound
+            explained -= _projection(
+                slopes[:, np.delete(np.arange(len(theta)), self.tested)], whitened
+            )
+        k = n * explained @ explained
+        if self.statistic == "k":
+            return Verdict(k, chi2_tail(k, df_k), status, df_k)
+        if self.statistic == "jk":
+            return Verdict(k, conditional.combined_tail(k, j, df_k, df_j), status, df_k)
+        rank = n * self._rank(theta, mean, jacobian)
+        stat = conditional.likelihood_ratio(k, j, rank)
+        return Verdict(stat, conditional.conditional_tail(stat, rank, df_k, df_j), status, df_k)
+
+
+def _projection(columns: Array, vector: Array) -> Array:
+    return columns @ (left_inverse(columns) @ vector)
+
+
+def prepare(
+    fitted: Fitted, *, tested: tuple[int, ...], statistic: str, small_sample: bool, many: bool
+) -> WeakTest:
+    """The test, with the work done that does not depend on the tested values.
+
+    Args:
+        many: Whether it will be evaluated at many values.
+    """
+    estimate = fitted.estimate
+    problem = replace(fitted.problem, cov=estimate.cov)
+    moments, cov, size = problem.moments, problem.cov, len(estimate.theta)
+    # These tests need no estimate, so one that ran away must not spoil them.
+    lost = estimate.solution.status != Status.CONVERGED
+    centre = jnp.where(lost, problem.start, estimate.theta)
+    searched, tables = problem.prepared(), None
+    suitable = hasattr(moments, "program") and moments.rows > 1
+    suitable &= moments.is_affine and not getattr(cov, "prewhiten", False)
+    if many and suitable and moments.count * (1 + size) <= _MOST_TABULATED:
+        own = middle = Bilinear(joint.stacked_cov(moments, cov, centre, slopes=True), centre)
+        if statistic == "clr" and not isinstance(cov, Homoskedastic):
+            stacked = joint.stacked_cov(moments, joint.centred(cov), centre, slopes=True)
+            middle = Bilinear(stacked, centre)
+        searched, tables = replace(searched, cov=own), (own, middle)
+    objective = Objective(searched, CUE(), estimate.efficient_root, estimate.keep, centre)
+    return WeakTest(problem, objective, tables, tested, statistic, small_sample)
+
+
+def check(result: Result, fitted: Fitted, statistic: str) -> None:
+    outcomes.require_result(result)
+    what = NAMES[statistic]
+    if fitted.problem.region.constraint is not None:
+        raise InputError(
+            f"{what} cannot be used after a fit with `constraint`. Write the moments in terms of "
+            "the parameters that remain free, or use the distance test."
+        )
+    setup.check_rank(fitted.problem)
+    if statistic != "s":
+        require_jacobian(fitted, what, 'statistic="s"')
+        joint.require_joint(fitted.problem, what, 'statistic="s"')
+
+
+def _evaluate(
+    fitted: Fitted, values: Array, status: Array, *, tested: Any, statistic: str, small: bool
+) -> Verdict:
+    # Concentrating out evaluates S many times.
+    many = len(tested) < len(fitted.estimate.theta)
+    test = prepare(fitted, tested=tested, statistic=statistic, small_sample=small, many=many)
+    found = test(values)
+    stat, pvalue = valid_if(status != Status.INVALID_INPUT, (found.stat, found.pvalue))
+    singular = (jnp.isnan(pvalue) & (found.status == Status.CONVERGED), Status.SINGULAR_COVARIANCE)
+    status = first_failure(singular, otherwise=found.status)
+    return found._replace(stat=stat, pvalue=pvalue, status=status)
+
+
+_compiled = compiling.jit(_evaluate, "tested", "statistic", "small")
+
+
+def weak_id_test(result: Result, null: Any, *, statistic: str = "clr") -> TestResult:
+    """A test of parameter values that keeps its size however weakly they are identified.
+
+    With everything evaluated at the null, and D the Jacobian less its regression on ḡ:
+
+    - `"s"`: S = n ḡ'S⁻¹ḡ (Stock and Wright, 2000), which is Anderson and Rubin's test in linear
+      models. It also tests the over-identifying restrictions.
+    - `"k"`: K = n ḡ'S⁻¹D (D'S⁻¹D)⁻¹ D'S⁻¹ḡ (Kleibergen, 2005).
+    - `"jk"`: K at four fifths of the size, and J = S - K at one fifth. `stat` is K.
+    - `"clr"`: (S - r + √((S + r)² - 4 J r)) / 2, conditional on the statistic r for the rank of D
+      (Moreira, 2003; Kleibergen, 2005).
+
+    Parameters that the null leaves out are replaced by their continuously updated estimates under
+    it, and should be well identified. The result supplies the model, `cov` and `weights`; its
+    method does not matter, and it need not have converged.
+
+    Args:
+        result: A fit.
+        null: The tested values, as in `{"educ": 0.0}`.
+        statistic: `"s"`, `"k"`, `"jk"` or `"clr"`.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)
+        >>> print(gj.weak_id_test(result, {"theta": 2}, statistic="s"))
+        Stock-Wright S test: chi2(1) = 0.52941, p = 0.4669. Null: theta = 2.
+    """
+    fitted, statistic = model_of(result), choose("statistic", statistic, NAMES)
+    check(result, fitted, statistic)
+    tested, values, words = nulls.read_point(result._layout, null, fitted.problem.region)
+    small = result.df_resid is not None
+    found = _compiled(
+        fitted, values, result.status, tested=tested, statistic=statistic, small=small
+    )
+    outcomes.raise_if_failed(
+        result,
+        found.status,
+        "Evaluating the model under the null",
+        "Check that the moments are finite there. If other parameters are weakly identified too, "
+        "add them to the null.",
+    )
+    return TestResult(
+        found.stat,
+        found.df,
+        words,
+        name=NAMES[statistic],
+        distribution={"jk": "K", "clr": "CLR"}.get(statistic, "chi2"),
+        df_denominator=found.df_denominator,
+        pvalue=found.pvalue,
+    )
