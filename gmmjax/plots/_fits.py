@@ -1,0 +1,67 @@
+"""How well a model fits its moments."""
+
+from typing import Any
+
+import numpy as np
+
+import gmmjax as gj
+from gmmjax.plots._canvas import GUIDE, canvas, require
+
+_MOST_LABELS = 60
+
+
+def moments(result: gj.Result, *, level: float = 0.95, ax: Any = None) -> Any:
+    """The t-ratio of each moment, from `gj.moment_tests`, with the band that holds each with
+    probability `level`. A moment that the estimate sets to zero is an open circle.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> from matplotlib.figure import Figure
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0)
+        >>> len(gj.plots.moments(result, ax=Figure().subplots()).get_yticks())
+        2
+    """
+    table = gj.moment_tests(result).to_frame(level)
+    if table["std_error"].isna().any():
+        raise gj.InputError("This fit failed, so its moments have no t-ratios. See its `status`.")
+    ax = canvas(ax, height=1.4 + 0.22 * min(len(table), _MOST_LABELS))
+    rows, free = np.arange(len(table)), table["stat"].notna().to_numpy()
+    if free.any():
+        reach = ((table["upper"] - table["estimate"]) / table["std_error"])[free].iloc[0]
+        ax.axvspan(-reach, reach, color="0.9", linewidth=0)
+    ax.axvline(0, **GUIDE)
+    ax.hlines(rows[free], 0, table["stat"][free], color="C0")
+    ax.plot(table["stat"][free], rows[free], "o", color="C0")
+    ax.plot(np.zeros(np.sum(~free)), rows[~free], "o", color="0.35", markerfacecolor="white")
+    every = -(-len(table) // _MOST_LABELS)
+    ax.set_yticks(rows[::every], table.index[::every])
+    ax.set(xlabel=f"t-ratio of the mean moment, with a {100 * level:g}% band")
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    return ax
+
+
+def probabilities(result: gj.Result, *, ax: Any = None) -> Any:
+    """The implied probability of each row or cluster, as a multiple of their mean. Those of zero
+    weight are left out.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> from matplotlib.figure import Figure
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method="el")
+        >>> gj.plots.probabilities(result, ax=Figure().subplots()).get_xlabel()
+        'Row'
+    """
+    require(result, gj.Result, "gj.fit")
+    if result.probabilities is None or result.probabilities.ndim > 1 or not result.converged:
+        raise gj.InputError(
+            'Implied probabilities need one converged fit with method="el", "et" or a relative.'
+        )
+    values = np.asarray(result.probabilities)
+    ax, units = canvas(ax), np.flatnonzero(values)
+    ax.plot(units, values[units] * len(units), ".", markersize=4, rasterized=len(units) > 5000)
+    ax.axhline(1, **GUIDE)
+    unit = "Row" if result.diagnostics.clusters is None else "Cluster"
+    ax.set(xlabel=unit, ylabel="Implied probability / mean probability")
+    return ax

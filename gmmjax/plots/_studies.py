@@ -1,0 +1,110 @@
+"""The draws of a simulation study."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+import gmmjax as gj
+from gmmjax.plots._canvas import GUIDE, canvas, require
+
+
+@dataclasses.dataclass(frozen=True)
+class _Draws:
+    """One estimator's converged fits, for one parameter."""
+
+    estimates: np.ndarray
+    std_errors: np.ndarray
+    df_resid: Any
+    truth: float
+
+
+def _select(study: gj.Study, parameter: str | None) -> tuple[str | None, dict[str, _Draws]]:
+    require(study, gj.Study, "gj.monte_carlo")
+    names = list(dict.fromkeys(name for own in study.names.values() for name in own))
+    if parameter is None and len(names) == 1:
+        parameter = names[0]
+    if parameter not in names and (names or parameter is not None):
+        raise gj.InputError(f"`parameter` must be one of {names}, not {parameter!r}.")
+    found = {}
+    for estimator, own in study.names.items():
+        draws = study.draws[estimator]
+        ok = draws["status"] == gj.Status.CONVERGED
+        if parameter in own and ok.any():
+            i = own.index(parameter)
+            label = estimator if ok.all() else f"{estimator} ({np.sum(~ok)} failed)"
+            df = draws["df_resid"][ok] if "df_resid" in draws else np.inf
+            columns = (draws[field][ok, i] for field in ("estimates", "std_errors"))
+            found[label] = _Draws(next(columns), next(columns), df, study.truth[estimator][i])
+    return parameter, found
+
+
+def sampling_distribution(study: gj.Study, parameter: str | None = None, *, ax: Any = None) -> Any:
+    """A histogram of each estimator's estimates of one parameter, with the truth. The outer 0.5%
+    on each side is out of view, since some estimators have very long tails.
+
+    Example:
+        >>> import gmmjax as gj, jax
+        >>> from matplotlib.figure import Figure
+        >>> study = gj.monte_carlo(
+        ...     lambda key: 1 + jax.random.normal(key, (100,)),
+        ...     {"mean": lambda x: gj.fit(lambda mu, x: x - mu, x, 0)},
+        ...     key=0, reps=1000, truth=1.0,
+        ... )
+        >>> gj.plots.sampling_distribution(study, ax=Figure().subplots()).get_xlabel()
+        'theta'
+    """
+    parameter, fits = _select(study, parameter)
+    if not fits:
+        raise gj.InputError("This study holds no converged fit. See `study.summary()`.")
+    limits = [np.quantile(draws.estimates, [0.005, 0.995]) for draws in fits.values()]
+    bins = int(np.clip(np.sqrt(study.reps), 10, 60))
+    ax, edges = canvas(ax), np.histogram_bin_edges(np.ravel(limits), bins)
+    for label, draws in fits.items():
+        density = np.histogram(draws.estimates, edges)[0] / len(draws.estimates) / np.diff(edges)
+        ax.stairs(density, edges, label=label, linewidth=1.5)
+    for truth in {draws.truth for draws in fits.values() if np.isfinite(draws.truth)}:
+        ax.axvline(truth, **GUIDE, label="Truth")
+    ax.set(xlabel=parameter, ylabel="Density")
+    ax.legend(frameon=False)
+    return ax
+
+
+def coverage(study: gj.Study, parameter: str | None = None, *, ax: Any = None) -> Any:
+    """Actual against nominal coverage, with the band that simulation error alone would fill.
+
+    There is a curve for each estimator's Wald interval, and one for each test in the study. A test
+    is taken to be of a true null, so its curve is the share that it does not reject.
+
+    Example:
+        >>> import gmmjax as gj, jax
+        >>> from matplotlib.figure import Figure
+        >>> study = gj.monte_carlo(
+        ...     lambda key: 1 + jax.random.normal(key, (100,)),
+        ...     {"mean": lambda x: gj.fit(lambda mu, x: x - mu, x, 0)},
+        ...     key=0, reps=1000, truth=1.0,
+        ... )
+        >>> gj.plots.coverage(study, ax=Figure().subplots()).get_ylabel()
+        'Actual coverage'
+    """
+    from scipy.special import stdtr
+
+    _, fits = _select(study, parameter)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pvalues = {
+            label: 2 * stdtr(draws.df_resid, -abs(draws.estimates - draws.truth) / draws.std_errors)
+            for label, draws in fits.items()
+        }
+    pvalues |= {name: x["pvalue"].ravel() for name, x in study.draws.items() if "pvalue" in x}
+    pvalues = {label: p[~np.isnan(p)] for label, p in pvalues.items() if not np.isnan(p).all()}
+    if not pvalues:
+        raise gj.InputError("Coverage needs a test in the study, or its `truth`. Pass that.")
+    ax, levels = canvas(ax), np.linspace(0.5, 0.99, 50)
+    reach = 1.96 * np.sqrt(levels * (1 - levels) / study.reps)
+    ax.fill_between(levels, levels - reach, np.minimum(levels + reach, 1), color="0.9", linewidth=0)
+    ax.plot(levels, levels, **GUIDE)
+    for label, p in pvalues.items():
+        ax.plot(levels, np.mean(p[:, None] > 1 - levels, axis=0), label=label)
+    ax.set(xlabel="Nominal coverage", ylabel="Actual coverage")
+    ax.legend(frameon=False)
+    return ax
