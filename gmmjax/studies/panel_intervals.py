@@ -1,0 +1,54 @@
+"""Which intervals cover in the dynamic panel of `gmmjax.studies.panel`.
+
+A set from inverting a test covers the truth exactly when the test does not reject it, so each
+replication needs one test at the true value and no search for end points.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+from jax import Array
+
+import gmmjax as gj
+from gmmjax.studies import panel
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def tests_of_truth(y: Array) -> dict[str, gj.TestResult]:
+    """For one panel, the test behind each kind of interval."""
+    fits, truth = panel.estimate(y, ("twostep", "et")), {"theta": panel.THETA}
+    return {
+        "twostep": gj.wald_test(fits["twostep"], truth),
+        "windmeijer": gj.wald_test(gj.with_se(fits["twostep"], "windmeijer"), truth),
+        "et": gj.wald_test(fits["et"], truth),
+        "lr": gj.distance_test(fits["et"], truth),
+        "k": gj.weak_id_test(fits["twostep"], truth, statistic="k"),
+    }
+
+
+def run(periods: int, *, reps: int = 10_000, seed: int = 0, **options: Any) -> gj.Study:
+    """The study for one number of periods, on the same panels as `panel.run` with this seed.
+    `options` go to `gj.monte_carlo`."""
+    if periods < 3:
+        raise gj.InputError(f"The moments need at least 3 periods, not {periods}.")
+    key = jax.random.fold_in(jax.random.key(seed), periods)
+    return gj.monte_carlo(
+        lambda key: panel.simulate(key, periods), tests_of_truth, key=key, reps=reps, **options
+    )
+
+
+def coverage(study: gj.Study) -> "pandas.DataFrame":
+    """How often each kind of 90% and 95% interval covers, with Monte Carlo standard errors.
+
+    The rows are Wald intervals after two-step GMM (`twostep`), with Windmeijer's correction
+    (`windmeijer`) and after exponential tilting (`et`); the likelihood-ratio set of exponential
+    tilting (`lr`); and Kleibergen's set (`k`). Replications that failed are counted and left out.
+    """
+    table = study.rejections()[["reps", "failures"]].rename_axis("interval")
+    for level in (90, 95):
+        rates = study.rejections(1 - level / 100)
+        table[f"coverage{level}"] = 1 - rates["rejection"]
+        table[f"coverage{level}_mcse"] = rates["rejection_mcse"]
+    return table
