@@ -1,0 +1,175 @@
+"""The moments Z_i'u_i of a dynamic panel, without the matrices Z_i.
+
+A unit's rows are its transformed equations for periods 1 to T - 1 and then, in a system, its
+equations in levels for periods 0 to T - 1. Each cell of Z_i is zero or one of a few numbers that
+the unit carries, its `sources`, so an instrument is a list of (row, source) indices that all
+units share. Time is the last axis of every array, and leading axes are free.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gmmjax.models._checks import is_traced, namespace
+
+ZERO, ONE, MINUS_ONE = 0, 1, 2  # the first sources of every unit
+_BLOCK_NUMBERS = 2**18
+
+
+def differences(values: Any, usable: Any) -> Any:
+    return (values[..., 1:] - values[..., :-1]) * (usable[..., 1:] * usable[..., :-1])
+
+
+def deviations(values: Any, usable: Any) -> Any:
+    """Forward orthogonal deviations (Arellano and Bover, 1995), each dated one period late."""
+    later = np.tri(values.shape[-1], k=-1)[:, :-1]
+    count = usable @ later
+    safe = namespace(usable).maximum(count, 1)
+    means = (values * usable) @ later / safe
+    return (values[..., :-1] - means) * (
+        usable[..., :-1] * (count > 0) * (safe / (safe + 1)) ** 0.5
+    )
+
+
+class Instrument(NamedTuple):
+    group: str
+    label: str
+    cells: dict[int, int]  # the source in each row that has one
+
+
+class Units(NamedTuple):
+    """The data, with zeros where a value does not exist."""
+
+    y: Any  # units × periods
+    x: Any  # units × regressors × periods
+    usable: Any  # units × periods: one where the equation in levels can be evaluated
+    sources: Any  # units × sources
+
+
+@dataclasses.dataclass(frozen=True)
+class Equations:
+    """What all units have in common.
+
+    Attributes:
+        deterministic: The intercept and time effects, as regressors × periods.
+        instruments: Those with one cell come first.
+        nonlinear: For each of Ahn and Schmidt's moments, which differences it adds up.
+    """
+
+    orthogonal: bool
+    system: bool
+    deterministic: np.ndarray
+    instruments: Sequence[Instrument] = ()
+    nonlinear: np.ndarray | None = None
+
+    @property
+    def periods(self) -> int:
+        return self.deterministic.shape[1]
+
+    def transformed(self, values: Any, usable: Any) -> Any:
+        return (deviations if self.orthogonal else differences)(values, usable)
+
+    def _with_levels(self, transformed: Any, levels: Any) -> Any:
+        if not self.system:
+            return transformed
+        return namespace(transformed).concatenate([transformed, levels], axis=-1)
+
+    def stacked(self, values: Any, usable: Any) -> Any:
+        """A variable in each of the unit's rows."""
+        return self._with_levels(self.transformed(values, usable), values * usable)
+
+    def has_transformed(self, usable: Any) -> Any:
+        """One for each transformed row that exists."""
+        return (self.transformed(np.arange(self.periods, dtype=float), usable) != 0) * 1.0
+
+    def residuals(self, theta: Any, units: Units) -> Any:
+        """The residuals in levels, which include the unit's effect."""
+        count = units.x.shape[-2]
+        fitted = (units.x * theta[:count, None]).sum(axis=-2) + theta[count:] @ self.deterministic
+        return (units.y - fitted) * units.usable
+
+    @functools.cached_property
+    def _indices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows and sources of the instruments with one cell, and a table for the others."""
+        single = [next(iter(z.cells.items())) for z in self.instruments if len(z.cells) == 1]
+        rows = range(self.periods - 1 + self.system * self.periods)
+        table = [[z.cells.get(row, ZERO) for row in rows] for z in self.instruments[len(single) :]]
+        where, what = np.array(single, int).reshape(-1, 2).T
+        return where, what, np.array(table, int).reshape(-1, len(rows))
+
+    def moments(self, theta: Any, units: Units) -> Any:
+        where, what, table = self._indices
+        levels = self.residuals(theta, units)
+        rows, xp = self.stacked(levels, units.usable), namespace(levels)
+        parts = [
+            _take(units.sources, what) * _take(rows, where),
+            (_take(units.sources, table) * rows[..., None, :]).sum(axis=-1),
+        ]
+        if self.nonlinear is not None:
+            last = (levels * ~_has_later(units.usable)).sum(axis=-1, keepdims=True)
+            parts.append(last * (early_differences(levels, units.usable) @ self.nonlinear.T))
+        return xp.concatenate(parts, axis=-1)
+
+    def error_pattern(self, first_weight: str) -> np.ndarray:
+        """H: the covariance of a unit's rows if the errors in levels are white noise."""
+        mixing = self.stacked(np.eye(self.periods), np.ones(self.periods))
+        pattern, is_level = mixing.T @ mixing, np.arange(mixing.shape[1]) >= self.periods - 1
+        masks = {"full": 1, "block": is_level == is_level[:, None], "identity": None}
+        return np.eye(len(pattern)) if first_weight == "identity" else pattern * masks[first_weight]
+
+    def blocks(self, units: Units, *others: Any) -> Iterator[Any]:
+        """The same arrays for a few units at a time, so that what is made of them stays small."""
+        size = _BLOCK_NUMBERS // (len(self.instruments) + self._indices[2].size + 1)
+        size = len(units.y) if is_traced((units, others)) else max(size, 16)
+        for start in range(0, len(units.y), size):
+            yield jax.tree.map(lambda x: x[start : start + size], (units, *others))  # noqa: B023
+
+    def cross_products(self, units: Units, weights: Any, pattern: np.ndarray) -> list[Any]:
+        """Σ Z_i'H Z_i, Σ Z_i'V_i and Σ V_i'V_i, where V holds the regressors and then y."""
+        totals: Any = 0, 0, 0
+        for block, mass in self.blocks(units, weights):
+            terms = self._cross_products(block, mass, pattern)
+            totals = [total + term for total, term in zip(totals, terms, strict=True)]
+        return totals
+
+    def _cross_products(self, units: Units, mass: Any, pattern: np.ndarray) -> tuple[Any, ...]:
+        (where, what, table), count, xp = self._indices, len(mass), namespace(units, mass)
+        exists = self._with_levels(self.has_transformed(units.usable), units.usable)
+        single = units.sources[:, what] * exists[:, where]
+        summed = units.sources[:, table] * exists[:, None]
+
+        def inner(left: Any, right: Any) -> Any:
+            return xp.tensordot(left * mass[:, None, None], right, ((0, 2), (0, 2)))
+
+        def instrumented(columns: Any) -> Any:
+            every = (single.T * mass) @ columns.reshape(count, -1)
+            own = every.reshape(len(where), *columns.shape[1:])[np.arange(len(where)), :, where]
+            return xp.concatenate([own, inner(summed, columns)])
+
+        deterministic = xp.broadcast_to(self.deterministic, (count, *self.deterministic.shape))
+        levels = xp.concatenate([units.x, deterministic, units.y[:, None]], axis=1)
+        values = self.stacked(levels, units.usable[:, None])
+        corner = (single.T * mass) @ single * pattern[np.ix_(where, where)]
+        right = instrumented((summed.reshape(-1, len(pattern)) @ pattern).reshape(summed.shape))
+        left = xp.concatenate([corner, right[: len(where)].T])
+        return xp.concatenate([left, right], axis=1), instrumented(values), inner(values, values)
+
+
+def _take(values: Any, index: np.ndarray) -> Any:
+    """`values[..., index]`, without the operations that JAX adds for negative indices."""
+    if not is_traced(values):
+        return values[..., index]
+    return values.at[..., index].get(wrap_negative_indices=False)
+
+
+def _has_later(usable: Any) -> Any:
+    return usable @ np.tri(usable.shape[-1], k=-1) > 0
+
+
+def early_differences(values: Any, usable: Any) -> Any:
+    """The differences that end before the unit's last usable period."""
+    return differences(values, usable) * _has_later(usable)[..., 1:]

@@ -1,0 +1,70 @@
+"""A column of times as consecutive whole numbers."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import gmmjax as gj
+from gmmjax.models._checks import listing
+from gmmjax.models._table import as_numbers
+
+_DAY = 86_400_000_000  # microseconds
+
+
+class Periods(NamedTuple):
+    codes: np.ndarray  # of each row, from zero
+    labels: tuple[str, ...]  # of each period, whether or not it has rows
+
+
+def _from_dates(times: pd.Series) -> tuple[np.ndarray, Any]:
+    """Dates count in months if no two are closer than that, since months differ in length."""
+    dates = times.dt.tz_localize(None).to_numpy("datetime64[us]")
+    distinct = np.unique(dates)
+    months: Any = distinct.astype("datetime64[M]").astype(np.int64)
+    if np.all(np.diff(distinct.astype(np.int64)) > 24 * _DAY) and np.all(np.diff(months) > 0):
+        unit = "M" if np.any(np.diff(months) % 12) else "Y"
+    else:
+        unit = "us" if np.any(np.diff(distinct.astype(np.int64)) % _DAY) else "D"
+    ticks = dates.astype(f"datetime64[{unit}]").astype(np.int64)
+    return ticks, lambda tick: np.datetime64(tick, unit)  # type: ignore[call-overload]
+
+
+def _ticks(times: pd.Series, label: str) -> tuple[np.ndarray, Any]:
+    """Integers that are evenly spaced in time, and the function that names one."""
+    if isinstance(times.dtype, pd.CategoricalDtype):
+        times = times.astype(times.cat.categories.dtype)
+    if times.dtype == object and isinstance(times.iloc[0], datetime.date):
+        times = pd.to_datetime(times)
+    times = times.infer_objects()
+    if isinstance(times.dtype, pd.PeriodDtype):
+        return times.array.asi8, lambda tick: pd.Period(ordinal=tick, freq=times.dt.freq)
+    if times.dtype.kind == "M":
+        return _from_dates(times)
+    try:
+        numbers = as_numbers(times, label)
+    except gj.InputError:
+        numbers = np.full(len(times), np.nan)
+    if (bad := ~np.isfinite(numbers) | (numbers != np.round(numbers))).any():
+        raise gj.InputError(
+            f"{label} must hold whole numbers, dates or periods, but it holds "
+            f"{listing(map(repr, times[bad].astype(str).unique()), 3)}. Number the periods, or "
+            "convert text with pandas.to_datetime."
+        )
+    return numbers.astype(np.int64), int
+
+
+def read(times: pd.Series, label: str) -> Periods:
+    """A period is the longest step that divides every distance between two times."""
+    ticks, name = _ticks(times, label)
+    distinct = np.unique(ticks)
+    step = max(int(np.gcd.reduce(np.diff(distinct))), 1)
+    count = int(distinct[-1] - distinct[0]) // step + 1
+    if count > max(5 * len(distinct), 50):
+        raise gj.InputError(
+            f"{label} has {len(distinct)} distinct times spread over {count:,} periods, so they "
+            "are not evenly spaced. Number the periods, or convert dates with .dt.to_period()."
+        )
+    labels = tuple(str(name(int(distinct[0]) + step * t)) for t in range(count))
+    return Periods((ticks - distinct[0]) // step, labels)
