@@ -11,6 +11,7 @@ from gmmjax._errors import InputError, Status
 from gmmjax._estimators import exact, fitted, setup
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.fitted import Fitted
+from gmmjax._estimators.gmm import OneStep, TwoStep
 from gmmjax._estimators.names import as_method
 from gmmjax._estimators.report import report
 from gmmjax._numerics import compiling
@@ -126,6 +127,7 @@ def fit(
         solver=solver,
     )
     problem, layout = given.problem, given.layout
+    problem = replace(problem, few_weights=isinstance(method, OneStep | TwoStep))
     method = method.bind(problem)
     setup.check_counts(problem, method)
     se = setup.checked_se(se, method, problem)

@@ -21,6 +21,9 @@ def _factorisation(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
     @single.def_vmap
     def batched(size: int, in_batched: Any, matrices: Array) -> tuple[Any, Any]:
+        if not any(in_batched):  # as when a derivative is batched and its matrix is not
+            out = single(matrices)
+            return out, jax.tree.map(lambda _: False, out)
         out = lax.platform_dependent(
             matrices, cpu=lambda stack: lax.map(single, stack), default=jax.vmap(function)
         )

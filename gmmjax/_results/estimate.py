@@ -17,6 +17,7 @@ from gmmjax._numerics.newton import Newton
 from gmmjax._numerics.region import Region
 
 _SMALL_WORK = 2**21  # numbers computed for one Jacobian
+_SMALL_CLOSED_FORM = 2**27  # the same, where a fit needs only a few passes over the data
 
 
 class Problem(eqx.Module):
@@ -27,6 +28,8 @@ class Problem(eqx.Module):
     region: Region
     start: Array
     solver: Minimiser
+    #: Whether the estimator has at most two weights, each fixed while the criterion is minimised.
+    few_weights: bool = eqx.field(static=True, default=False)
 
     @property
     def dimension(self) -> int:
@@ -46,7 +49,9 @@ class Problem(eqx.Module):
             return False
         calls = 1 if isinstance(self.moments, Whole) else self.moments.rows
         work = max(calls * program.code.work, self.moments.rows * self.moments.count)
-        return work * (1 + self.start.shape[-1]) <= _SMALL_WORK
+        closed_form = self.few_weights and self.moments.is_affine and self.region.is_everything
+        limit = _SMALL_CLOSED_FORM if closed_form else _SMALL_WORK
+        return work * (1 + self.start.shape[-1]) <= limit
 
     def prepared(self) -> "Problem":
         return replace(self, moments=prepared(self.moments, len(self.start)))

@@ -108,7 +108,7 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
 
 
 def redundancy_note(result: Any) -> str | None:
-    if not np.any(result.diagnostics.redundant):
+    if not np.asarray(result.diagnostics.redundant).any():
         return None
     return (
         "These moments are redundant, being zero or combinations of earlier ones, and were left "
@@ -149,7 +149,7 @@ def _search_notes(result: Any) -> Iterator[str]:
             f"A start that failed reached a lower criterion, {number(2 * optima.lowest)}, "
             "so the estimate is a local minimum only."
         )
-    if result.j_test.df > 0:
+    if int(result.j_test.df) > 0:
         yield (
             "Andrews' stopping rule is met: J is below its 5% critical value."
             if result.diagnostics.stopping_rule
@@ -168,12 +168,12 @@ def _notes(result: Any) -> Iterator[str | None]:
             if result.vcov is None
             else "Standard errors are not defined: the moments jump, and have no useful Jacobian."
         )
-    if np.any(found.at_bound):
+    if np.asarray(found.at_bound).any():
         yield (
             f"On a bound: {named(result.names, found.at_bound)}. The standard errors and tests "
             "ignore bounds, and the usual distributions do not hold there."
         )
-    if result.converged and found.next_step is not None and found.next_step > 0.5:
+    if result.converged and found.next_step is not None and float(found.next_step) > 0.5:
         yield (
             f"One more step would move the estimate by {float(found.next_step):.2g} standard "
             'errors, so it depends on the first weight. Try method="iterated" or "cue".'
@@ -200,8 +200,8 @@ def of_result(result: Any, level: float) -> Summary:
         table.append(
             [name, number(estimate, 6), number(error), *tests, number(lower), number(upper)]
         )
-    paragraphs = [str(result.j_test)] if result.j_test.df > 0 else []
-    if result.j_test.df == 0:
+    paragraphs = [str(result.j_test)] if int(result.j_test.df) > 0 else []
+    if int(result.j_test.df) == 0:
         paragraphs = ["The model is exactly identified, so there is no J test."]
     paragraphs += [str(test) for test in result.tests.values()]
     if len(result.names) > _MOST_ROWS:
@@ -221,7 +221,7 @@ TABLE_LABELS = {
 
 def table_statistics(result: Any) -> dict[str, Any]:
     """What a table of several results can show below the coefficients, by maketables' keys."""
-    found, tested = result.diagnostics, bool(result.j_test.df > 0)
+    found, tested = result.diagnostics, bool(int(result.j_test.df) > 0)
     figures = {
         "N": result.nobs,
         "moments": np.sum(~np.asarray(found.redundant)),
