@@ -1,0 +1,199 @@
+"""Two-step weights for moments whose covariance cannot be inverted, or should not be."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.cluster import Cluster
+from gmmjax._errors import InputError
+from gmmjax._estimators import weights
+from gmmjax._estimators.gmm import TwoStep
+from gmmjax._estimators.steps import Path, Plan
+from gmmjax._moments.kinds import as_products
+from gmmjax._numerics.arrays import epsilon, is_traced, positive_or_one, replace
+from gmmjax._numerics.linalg import inverse, reflect_negative, unit_scale
+from gmmjax._results.estimate import Estimate, Problem
+
+
+class _Inefficient(TwoStep):
+    """Two steps, with some other function of S in place of its inverse."""
+
+    is_efficient: ClassVar[bool] = False
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        return ("sandwich", "misspecification")
+
+    @abc.abstractmethod
+    def root(self, problem: Problem, matrix: Array) -> Array:
+        """The root of the weight that stands in for the inverse of `matrix`."""
+
+    def screens(self, problem: Problem) -> bool:
+        return False
+
+    def first_root(self, problem: Problem) -> Array | None:
+        """The root of the first step's weight, unless that is the identity."""
+        if self.weight is not None:
+            return weights.root_of(self.weight)
+        instruments = weights.instrument_matrix(problem.moments, problem.start)
+        return None if instruments is None or self.identity else self.root(problem, instruments)
+
+    def describe_first(self, problem: Problem) -> str:
+        if self.weight is None and not self.identity and as_products(problem.moments) is not None:
+            return "the same function of Z'Z/n"
+        return super().describe_first(problem)
+
+    def schedule(self, problem: Problem) -> Plan:
+        def reweight(cov: Covariance, moment_cov: Array, keep: Array) -> Array:
+            moment_cov = moment_cov * (keep & keep[:, None])
+            if not cov.is_definite:
+                moment_cov, _ = reflect_negative(moment_cov)
+            return self.root(problem, moment_cov)
+
+        given, screen = self.first_root(problem), self.screens(problem)
+        return Plan(1, screen=screen, given=given, identity=True, reweight=reweight)
+
+
+class Diagonal(_Inefficient):
+    """Two-step GMM that weights each moment by the inverse of its variance alone: W = diag(S)⁻¹.
+
+    It gives up efficiency to avoid the bias that an estimated S⁻¹ causes in small samples (Altonji
+    and Segal, 1996). Its `j_test` allows for the weight, and needs S to have an inverse.
+
+    Args:
+        weight: The first step's weight, as for `OneStep`. The default is diag(Z'Z/n)⁻¹ for
+            `Instrumented` moments, and the identity otherwise.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0]])
+        >>> print(f"{gj.fit(lambda mean, x: x - mean, data, 0, method=gj.Diagonal()).params:.3f}")
+        3.000
+    """
+
+    test_name: ClassVar[str] = "J test for any weight"
+
+    @property
+    def label(self) -> str:
+        return "Diagonally weighted GMM"
+
+    def describe_weight(self, problem: Problem) -> str:
+        return f"diag(S)⁻¹ at the first step, whose own weight is {self.describe_first(problem)}"
+
+    def screens(self, problem: Problem) -> bool:
+        return problem.moments.count <= problem.moments.rows
+
+    def root(self, problem: Problem, matrix: Array) -> Array:
+        return jnp.diag(unit_scale(matrix) * (jnp.diagonal(matrix) != 0))
+
+
+class Regularized(_Inefficient):
+    """Two-step GMM with a Tikhonov inverse of S, for many moments or a continuum of them
+    (Carrasco and Florens, 2000). It allows more moments than observations.
+
+    The weight is W = D (K² + αI)⁻¹ K D, where K = D S D is scaled to a trace of one. The diagonal
+    matrix D standardises the moments, or holds the square roots of the quadrature weights. The
+    `j_test` refers n ḡ'Wḡ to the scaled chi-square with its mean and variance (Satterthwaite).
+
+    Args:
+        penalty: α. The default is 1/n, or one over the number of clusters, under which the
+            effective number of moments, Σ λ²/(λ² + α) over K's eigenvalues, is at most √n / 2.
+        quadrature: For a continuum on a grid, the integration weight of each moment.
+        weight: The first step's weight, as for `OneStep`. The default is the quadrature weights,
+            or else the regularised inverse of Z'Z/n for `Instrumented` moments, or the identity.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = 1 + np.random.default_rng(0).normal(size=(20, 50))
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method=gj.Regularized())
+        >>> print(f"{result.params:.1f}")
+        1.0
+    """
+
+    penalty: Any = None
+    quadrature: Any = None
+
+    test_name: ClassVar[str] = "J test with Satterthwaite's degrees of freedom"
+
+    def __init__(self, penalty: Any = None, *, quadrature: Any = None, weight: Any = None) -> None:
+        self.penalty, self.quadrature = penalty, quadrature
+        self.weight, self.identity = weight, False
+
+    @property
+    def label(self) -> str:
+        return "Regularised GMM"
+
+    def describe_first(self, problem: Problem) -> str:
+        if self.quadrature is not None and self.weight is None and not self.identity:
+            return "the quadrature's"
+        return super().describe_first(problem)
+
+    def describe_weight(self, problem: Problem) -> str:
+        penalty = "1/clusters" if isinstance(problem.cov, Cluster) else "1/n"
+        penalty = f"penalty {penalty}" if self.penalty is None else "the given penalty"
+        scaling = "standardised" if self.quadrature is None else "quadrature-weighted"
+        return (
+            f"Tikhonov inverse, with {penalty}, of the {scaling} S at the first step, whose own "
+            f"weight is {self.describe_first(problem)}"
+        )
+
+    def bind(self, problem: Problem) -> Self:
+        return replace(
+            super().bind(problem),
+            penalty=_positive(self.penalty, (), "`penalty`", "one positive number"),
+            quadrature=_positive(
+                self.quadrature,
+                (problem.moments.count,),
+                "`quadrature`",
+                f"one positive weight for each of the {problem.moments.count} moments",
+            ),
+        )
+
+    def first_root(self, problem: Problem) -> Array | None:
+        if self.quadrature is not None and self.weight is None and not self.identity:
+            return jnp.diag(jnp.sqrt(self.quadrature))
+        return super().first_root(problem)
+
+    def _penalty(self, problem: Problem) -> Array:
+        if self.penalty is not None:
+            return self.penalty
+        if isinstance(problem.cov, Cluster):
+            return 1 / problem.cov.counts(problem.moments).min().astype(float)
+        return 1 / problem.moments.nobs
+
+    def root(self, problem: Problem, matrix: Array) -> Array:
+        count = len(matrix)
+        scale = unit_scale(matrix) if self.quadrature is None else jnp.sqrt(self.quadrature)
+        scale = scale / jnp.sqrt(positive_or_one(scale**2 @ jnp.diagonal(matrix)))
+        # λ / (λ² + α) is the real part of 1 / (λ + i√α), which does not square the condition
+        # number. The real shift outweighs rounding, so that the root exists and is smooth.
+        shift = max(16 * (8 + count) * epsilon(), 2e-12) + 1j * jnp.sqrt(self._penalty(problem))
+        weight = inverse(matrix * scale * scale[:, None] + shift * jnp.eye(count)).real
+        return weights.root_of(weight) * scale
+
+    def estimate(self, problem: Problem, found: Path) -> Estimate:
+        estimate = super().estimate(problem, found)
+        root, whitened = estimate.root, estimate.root @ estimate.jacobian
+        left = root - whitened @ problem.influence(estimate.theta, estimate.jacobian, root)
+        # n ḡ'Wḡ is a sum of chi-squares, weighted by the eigenvalues of this matrix.
+        spread = left @ estimate.moment_cov @ left.T
+        mean, factor = jnp.trace(spread), jnp.trace(spread) / positive_or_one(jnp.sum(spread**2))
+        distance = problem.moments.nobs * jnp.sum((left @ estimate.mean) ** 2)
+        if problem.is_exact:
+            return estimate
+        return replace(estimate, statistic=factor * distance, df=factor * mean)
+
+
+def _positive(values: Any, shape: tuple[int, ...], what: str, wanted: str) -> Array | None:
+    if values is None:
+        return None
+    if isinstance(values, str) or np.shape(values) != shape:
+        raise InputError(f"{what} takes {wanted}, not {np.shape(values) or repr(values)}.")
+    array = weights.as_matrix(values, what)
+    if not is_traced(array) and not (np.asarray(array) > 0).all():
+        raise InputError(f"{what} takes {wanted}, but it holds {np.min(array):g}.")
+    return array

@@ -1,0 +1,277 @@
+"""Estimation in stages, each with its own block of moments and of parameters (Hansen, 2007).
+
+Each stage is an ordinary fit to a part of the stacked moments, under a covariance that includes
+the error of the earlier stages. Together they solve A ḡ(θ) = 0 for a block-diagonal A, so the
+usual sandwich with that selection matrix gives the corrected errors.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from gmmjax._covariance.base import Covariance, combine
+from gmmjax._errors import InputError, Status
+from gmmjax._estimators import exact, steps, weights
+from gmmjax._estimators.base import Method
+from gmmjax._estimators.gmm import Stepwise, describe
+from gmmjax._estimators.quadratic import overidentification
+from gmmjax._estimators.selection import Selection
+from gmmjax._estimators.steps import Path
+from gmmjax._moments.base import Moments
+from gmmjax._numerics.arrays import positive_or_one, replace
+from gmmjax._numerics.criterion import code, first_failure
+from gmmjax._numerics.linalg import independent, left_inverse
+from gmmjax._numerics.multistart import MultiStart
+from gmmjax._numerics.region import Region
+from gmmjax._results.estimate import Estimate, Problem
+
+
+class Part(Moments):
+    """Some consecutive moments, as a function of some consecutive parameters."""
+
+    source: Moments
+    before: Array
+    after: Array
+    first: int = eqx.field(static=True)
+
+    def whole(self, theta: Array) -> Array:
+        return jnp.concatenate([self.before, theta, self.after])
+
+    def row_data(self) -> dict[str, Any]:
+        return self.source.row_data()
+
+    def with_rows(self, data: dict[str, Any], rows: int) -> Self:
+        source = self.source.with_rows(data, rows)
+        return replace(
+            self, source=source, weights=source.weights, frequency=source.frequency, rows=rows
+        )
+
+    def contributions(self, theta: Array) -> Array:
+        return self.source.contributions(self.whole(theta))[self.first : self.first + self.count]
+
+    def sums(self, theta: Array, weights: Array) -> Array:
+        return self.source.sums(self.whole(theta), weights)[self.first : self.first + self.count]
+
+
+def _part(source: Moments, rows: slice, before: Array, after: Array) -> Part:
+    return Part(
+        source=source,
+        before=before,
+        after=after,
+        first=rows.start,
+        count=rows.stop - rows.start,
+        weights=source.weights,
+        frequency=source.frequency,
+        rows=source.rows,
+        dependence=source.dependence,
+        block_rows=source.block_rows,
+        in_place=source.in_place,
+    )
+
+
+class Corrected(Covariance):
+    """The covariance of a stage's moments at estimated earlier parameters: B S B', where
+    B = [-G₂₁ (A₁G₁₁)⁻¹ A₁, I] and A₁ is the earlier stages' `selection`."""
+
+    base: Covariance
+    selection: Array
+
+    def _so_far(self, part: Any, theta: Array) -> tuple[Moments, Array]:
+        moments = _part(part.source, slice(0, part.first + part.count), jnp.zeros(0), part.after)
+        return moments, jnp.concatenate([part.before, theta])
+
+    def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
+        stack, both = self._so_far(moments, theta)
+        size, count = self.selection.shape
+        jacobian = stack.mean_and_jacobian(both)[1][:, :size]
+        effect = jacobian[count:] @ left_inverse(self.selection @ jacobian[:count]) @ self.selection
+        bracket = jnp.concatenate([-effect, jnp.eye(moments.count)], axis=1)
+        return combine(times, bracket @ self.base.estimate(stack, both) @ bracket.T)
+
+    def tuned(self, moments: Moments, theta: Array, keep: Array, unit_free: bool) -> Self:
+        keep = jnp.concatenate([jnp.ones(self.selection.shape[1], bool), keep])
+        return replace(self, base=self.base.tuned(*self._so_far(moments, theta), keep, unit_free))
+
+    @property
+    def is_definite(self) -> bool:
+        return self.base.is_definite
+
+    def max_rank(self, moments: Moments) -> tuple[Any, str]:
+        return self.base.max_rank(moments)
+
+    def describe(self) -> str:
+        return self.base.describe()
+
+
+class StagedEstimate(Estimate):
+    """`tests` holds the statistic and degrees of freedom of each stage's own moments."""
+
+    tests: tuple[tuple[Array, Array], ...] = ()
+
+
+class _Stage(NamedTuple):
+    found: Path | None
+    theta: Array
+    selection: Array
+    keep: Array
+    statistic: Array
+
+
+def _verified(problem: Problem, usable: Array) -> _Stage:
+    """A stage without parameters, which only tests its moments."""
+    moments, none = problem.moments, problem.start
+    cov = problem.cov.tuned(moments, none, usable, True)
+    moment_cov = cov.estimate(moments, none)
+    # A moment that the earlier stages fit exactly is left with rounding error for a variance.
+    varies = jnp.diagonal(moment_cov) > jnp.finfo(none.dtype).eps ** 0.6 * moments.mean_square(none)
+    keep = steps.screened(problem, none, usable & varies)
+    keep &= independent(moment_cov * (keep & keep[:, None])) | (not cov.is_definite)
+    whitened = cov.inverse_root(moment_cov, keep) @ moments.mean(none)
+    selection = jnp.zeros((0, moments.count))
+    return _Stage(None, none, selection, keep, moments.nobs * whitened @ whitened)
+
+
+def _estimated(method: Method, problem: Problem, found: Path) -> _Stage:
+    estimate = exact.estimate(method, problem, found)
+    root = jnp.diag(1 / estimate.row_scale) if exact.solves_equations(problem) else estimate.root
+    selection = problem.influence(estimate.theta, estimate.jacobian, root)
+    # Any scale gives the same estimate. This one frees the rows of the parameters' units.
+    selection /= positive_or_one(jnp.abs(selection) @ estimate.row_scale)[:, None]
+    return _Stage(found, estimate.theta, selection, estimate.keep, estimate.statistic)
+
+
+class Staged(Method):
+    """Fit each block of parameters to its own block of moments, holding the earlier ones still.
+
+    Attributes:
+        methods: Each stage's estimator.
+        sizes: Each stage's number of free parameters.
+        counts: Each stage's number of moments.
+        instrumented: Whether each stage has instruments, and so begins with 2SLS.
+    """
+
+    methods: tuple[Stepwise, ...]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+    counts: tuple[int, ...] = eqx.field(static=True)
+    instrumented: tuple[bool, ...] = eqx.field(static=True)
+
+    is_efficient: ClassVar[bool] = False
+    test_name: ClassVar[str] = "J test for any weight"
+
+    @property
+    def label(self) -> str:
+        return "Sequential GMM"
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        return ("sandwich", "misspecification")
+
+    def describe_weight(self, problem: Problem) -> str:
+        def one(i: int) -> str:
+            if self.counts[i] == self.sizes[i]:
+                return "solves its equations"
+            return f"is {self.methods[i].label}" if self.sizes[i] else "is only tested"
+
+        stages = "; ".join(f"stage {i + 1} {one(i)}" for i in range(len(self.sizes)))
+        return f"{stages}. An estimated weight allows for the earlier stages"
+
+    def objective(self, problem: Problem, theta: Array) -> Array:
+        raise InputError(f"{self.label} has no single criterion. Use a Wald test or the bootstrap.")
+
+    def _spans(self, i: int) -> tuple[slice, slice]:
+        """The moments and the parameters of a stage."""
+        first, low = sum(self.counts[:i]), sum(self.sizes[:i])
+        return slice(first, first + self.counts[i]), slice(low, low + self.sizes[i])
+
+    def _problem(self, problem: Problem, i: int, done: list[_Stage]) -> Problem:
+        (rows, own), region, solver = self._spans(i), problem.region, problem.solver
+        before = jnp.concatenate([jnp.zeros(0), *(stage.theta for stage in done)])
+        moments = _part(problem.moments, rows, before, lax.stop_gradient(problem.start[own.stop :]))
+        cov = problem.cov
+        if len(before):
+            cov = Corrected(cov, block_diag(*(stage.selection for stage in done)))
+        if region.lower is not None:
+            region = Region(region.lower[own], region.upper[own])
+        if isinstance(solver, MultiStart):
+            solver = replace(solver, points=solver.points[:, own])
+        return Problem(moments, cov, region, jnp.asarray(problem.start[own]), solver)
+
+    def _run(self, problem: Problem, find: Callable[[int, Method, Problem], Path]) -> list[_Stage]:
+        if problem.region.constraint is not None or problem.moments.count != sum(self.counts):
+            raise InputError(
+                f"{self.label} cannot be fitted again under a constraint or to fewer moments. Use "
+                "a Wald test, or the stages' own tests in result.tests."
+            )
+        instruments = weights.instrument_matrix(problem.moments, problem.start)
+        done: list[_Stage] = []
+        for i, method in enumerate(self.methods):
+            part, rows = self._problem(problem, i, done), self._spans(i)[0]
+            usable = jnp.ones(self.counts[i], bool)
+            if self.instrumented[i] and instruments is not None:
+                usable = independent(instruments[rows, rows])
+                if method.weight is None and not (method.identity or isinstance(method, Selection)):
+                    root = weights.two_stage_root(instruments[rows, rows], usable)
+                    method = replace(method, weight=root.T @ root)
+            if self.sizes[i]:
+                done.append(_estimated(method, part, find(i, method, part)))
+            else:
+                done.append(_verified(part, usable))
+        return done
+
+    def _searched(self, problem: Problem) -> list[_Stage]:
+        return self._run(problem, lambda _, method, part: exact.search(method, part))
+
+    def approach(self, problem: Problem) -> Array:
+        return jnp.concatenate([stage.theta for stage in self._searched(problem)])
+
+    def search(self, problem: Problem) -> tuple[Path | None, ...]:
+        return tuple(stage.found for stage in self._searched(problem))
+
+    def estimate(self, problem: Problem, found: Any) -> Estimate:
+        stages = self._run(problem, lambda i, *_: found[i])
+        theta = jnp.concatenate([stage.theta for stage in stages])
+        selection = block_diag(*(stage.selection for stage in stages))
+        keep = jnp.concatenate([stage.keep for stage in stages])
+        path = _joined([path for path in found if path is not None], keep)
+        estimate = describe(problem, path, theta, selection)
+        tests = tuple((stage.statistic, stage.keep.sum() - len(stage.theta)) for stage in stages)
+        fields: dict[str, Any] = vars(estimate) | {"statistic": _left_over(problem, estimate)}
+        return StagedEstimate(**fields, tests=tests)
+
+
+def _left_over(problem: Problem, estimate: Estimate) -> Array:
+    """The J statistic. Stacked moments often have a singular S, so S is replaced by a matrix that
+    agrees with it on the combinations that the estimate leaves over."""
+    jacobian, moment_cov = estimate.jacobian, estimate.moment_cov
+    if estimate.cov.max_rank(problem.moments)[0] < problem.moments.count - problem.dimension:
+        return jnp.array(jnp.nan)
+    fitted = jacobian @ problem.influence(estimate.theta, jacobian, estimate.root)
+    left = jnp.eye(len(fitted)) - fitted
+    scaled = jacobian / estimate.row_scale[:, None]
+    filler = jacobian / jnp.sqrt(positive_or_one(jnp.sum(scaled**2, axis=0)))
+    root = estimate.cov.inverse_root(left @ moment_cov @ left.T + filler @ filler.T, estimate.keep)
+    return overidentification(problem, estimate.theta, estimate.mean, jacobian, root)
+
+
+def _joined(paths: list[Path], keep: Array) -> Path:
+    """The stages' searches as one, with the first failure and the last stage's optima."""
+    ends = [path.last for path in paths]
+    solution = ends[-1]._replace(
+        **{
+            name: jnp.concatenate([getattr(end, name) for end in ends])
+            for name in ("x", "spread", "scale", "active")
+        },
+        status=first_failure(*((end.status != Status.CONVERGED, end.status) for end in ends)),
+        steps=code(sum(end.steps for end in ends)),
+        optimality=jnp.max(jnp.stack([end.optimality for end in ends])),
+        polled=jnp.any(jnp.stack([end.polled for end in ends])),
+    )
+    if (optima := solution.optima) is not None:
+        points = jnp.tile(solution.x, (len(optima.x), 1)).at[:, -len(ends[-1].x) :].set(optima.x)
+        solution = solution._replace(optima=optima._replace(x=points))
+    updates = jnp.sum(jnp.stack([path.updates for path in paths]))
+    return Path(solution, solution, paths[-1].root, keep, updates)

@@ -1,0 +1,64 @@
+"""Moments from a loss or a likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from gmmjax._errors import InputError
+from gmmjax._inputs import trees
+from gmmjax._inputs.wrappers import Gradient, WholeSample
+
+
+class Score(Gradient):
+    """`fit` differentiates the loss in the free parameters. Called, it gives the gradient in all
+    of them, so that it can be part of a larger moment function."""
+
+    whole: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, params: Any, observation: Any) -> Any:
+        leaves, _, structure = trees.flatten(params, "theta")
+        moving, still = eqx.partition(leaves, eqx.is_inexact_array_like)
+
+        def loss(moving: Any) -> Any:
+            return self.loss(jax.tree.unflatten(structure, eqx.combine(moving, still)), observation)
+
+        gradient = (jax.jacfwd if self.whole else jax.grad)(loss)(moving)
+        return jax.tree.unflatten(structure, gradient)
+
+
+def score(loss: Callable[[Any, Any], Any] | WholeSample) -> Any:
+    """The moments g = ∂ℓ/∂θ of a loss ℓ, which make `fit` an M-estimator (Huber, 1967).
+
+    A negative log-likelihood gives maximum likelihood, and a squared residual gives least squares.
+    The covariance is the sandwich H⁻¹ S H⁻¹/n, where H is the mean Hessian of the loss. A fit that
+    ends at a saddle point or a maximum of the loss fails.
+
+    Args:
+        loss: `(params, observation)` to one number, or a `WholeSample` with one for each row.
+
+    Example:
+        >>> import gmmjax as gj, jax.numpy as jnp
+        >>> poisson = gj.score(lambda log_rate, y: jnp.exp(log_rate) - y * log_rate)
+        >>> print(f"{jnp.exp(gj.fit(poisson, [1, 2, 6], 0).params):.3f}")
+        3.000
+    """
+    whole = isinstance(loss, WholeSample)
+    function = loss.function if isinstance(loss, WholeSample) else loss
+    if not callable(function):
+        raise InputError(f"`loss` must be a function (params, observation), not {loss!r}.")
+
+    def checked(params: Any, observation: Any) -> Any:
+        value = function(params, observation)
+        if not eqx.is_array_like(value) or jnp.ndim(value) != whole:
+            found = f"shape {jnp.shape(value)}" if eqx.is_array_like(value) else type(value)
+            raise InputError(
+                f"The loss must return one number for each observation, but it returns {found}. "
+                "Add up the terms of one observation, and do not average over the sample."
+            )
+        return jnp.asarray(value, float)
+
+    moments = Score(checked, whole)
+    return WholeSample(moments) if whole else moments
