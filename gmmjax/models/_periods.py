@@ -22,11 +22,12 @@ def _from_dates(times: pd.Series) -> tuple[np.ndarray, Any]:
     """Dates count in months if no two are closer than that, since months differ in length."""
     dates = times.dt.tz_localize(None).to_numpy("datetime64[us]")
     distinct = np.unique(dates)
+    instants: Any = distinct.astype(np.int64)
     months: Any = distinct.astype("datetime64[M]").astype(np.int64)
-    if np.all(np.diff(distinct.astype(np.int64)) > 24 * _DAY) and np.all(np.diff(months) > 0):
-        unit = "M" if np.any(np.diff(months) % 12) else "Y"
+    if np.all(np.diff(instants) > 24 * _DAY) and np.all(np.diff(months) > 0):
+        unit = "M" if len(np.unique(months % 12)) > 1 else "Y"
     else:
-        unit = "us" if np.any(np.diff(distinct.astype(np.int64)) % _DAY) else "D"
+        unit = "us" if len(np.unique(instants % _DAY)) > 1 else "D"
     ticks = dates.astype(f"datetime64[{unit}]").astype(np.int64)
     return ticks, lambda tick: np.datetime64(tick, unit)  # type: ignore[call-overload]
 

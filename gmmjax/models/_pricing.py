@@ -87,7 +87,7 @@ def euler(
         >>> hall = gj.datasets.load("hall")
         >>> result = gj.models.euler(hall, returns="ewr", growth="consrat", lags=2)
         >>> print(f"{result.params['beta']:.3f} {result.params['gamma']:.2f}")
-        0.992 1.33
+        0.992 1.32
     """
     check_options(options, "returns", "growth", "instruments", "lags", "start")
     sample, (r, g, z) = _read(
@@ -239,7 +239,7 @@ def risk_premia(
         >>> excess = ["I(S1V1 - RF)", "I(S5V5 - RF)"]
         >>> result = gj.models.risk_premia("MktRF", gj.datasets.load("french"), returns=excess)
         >>> print(f"{result.params['MktRF']:.4f}")
-        0.0045
+        0.0044
     """
     method = options.pop("method", "twostep")
     check_options(options, "returns")

@@ -105,7 +105,9 @@ def iv(
     if name == "ols":
         equation = Equation(equation.outcome, equation.regressors, (), ())
     model = _read(equation, data, cov, options)
-    method = {"ols": "onestep", "2sls": "onestep", "fuller": gj.LIML(1.0)}.get(name or "", method)
+    # Under homoskedasticity a second step changes nothing, and shows that the weight is efficient.
+    two_stage = "twostep" if isinstance(cov, gj.Homoskedastic) else "onestep"
+    method = {"ols": "onestep", "2sls": two_stage, "fuller": gj.LIML(1.0)}.get(name or "", method)
     start = {name: 0.0 for name in model.x.names}
     for key, (low, high) in _limits(options.get("bounds")):
         if key in start:

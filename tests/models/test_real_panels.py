@@ -254,3 +254,21 @@ def test_residuals_and_long_run_effects(table, clean):
 def test_refusals(table, change, options, message):
     with pytest.raises(gj.InputError, match=message):
         fit(change(table), **options)
+
+
+def test_functions_of_a_result_agree_with_the_model(clean):
+    np.testing.assert_allclose(gj.c_test(clean, "iv").stat, clean.tests["hansen:iv"].stat)
+    rho, beta = np.asarray(clean.estimates)
+    slope = np.array([beta / (1 - rho) ** 2, 1 / (1 - rho)])
+    effect = gj.delta_method(clean, clean.model.long_run)
+    np.testing.assert_allclose(
+        effect.std_errors[0], np.sqrt(slope @ np.asarray(clean.vcov) @ slope)
+    )
+
+
+@pytest.mark.slow
+def test_one_step_warns_of_more_instruments_than_units(table):
+    with pytest.warns(gj.GMMWarning, match="collapse=True"):
+        result = fit(table[table["id"] < 8], method="onestep")
+    assert np.isfinite(result.vcov).all()
+    assert np.isnan([result.j_test.stat, result.tests["hansen:iv"].stat]).all()
