@@ -34,6 +34,19 @@ class Sample:
         return None if self.kept is None else np.isin(np.arange(self.given_rows), self.kept)
 
 
+def _automatic(values: Any) -> Any:
+    """Leave it to the compiler to shard what is computed from this array. Explicit mesh axes,
+    which are JAX's default, would have to be named in every sum over rows."""
+    sharding = None if is_traced(values) else getattr(values, "sharding", None)
+    if not isinstance(sharding, jax.NamedSharding) or not sharding.mesh.explicit_axes:
+        return values
+    mesh = jax.sharding.Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
+    pieces = [shard.data for shard in values.addressable_shards]
+    return jax.make_array_from_single_device_arrays(
+        values.shape, jax.NamedSharding(mesh, sharding.spec), pieces
+    )
+
+
 def _by_row(flags: Any) -> Any:
     return flags.reshape(len(flags), -1).any(axis=1)
 
@@ -96,11 +109,13 @@ def read(
         rows: The number of rows that the moments have, which weights and groups must match.
     """
     labels = [dataset.labels[i] for i in traced.used]
-    values = [columns.numeric(dataset.columns[i], dataset.labels[i]) for i in traced.used]
+    values = [
+        _automatic(columns.numeric(dataset.columns[i], dataset.labels[i])) for i in traced.used
+    ]
     checked = list(zip(values, labels, strict=True))
     if weights is not None:
         column, label = dataset.resolve(weights, "weights")
-        weights = _one_per_row(columns.numeric(column, label), label, rows)
+        weights = _one_per_row(_automatic(columns.numeric(column, label)), label, rows)
         checked.append((weights, label))
         if not is_traced(weights):
             check_weights(weights, label)

@@ -44,6 +44,8 @@ class _State(NamedTuple):
     rejections: Array
     status: Array
     sizes: Array  # least magnitudes for the limit on a step; infinite where there is no limit
+    promised: Array  # the decrease predicted for the step, while it is being corrected
+    correction: Array  # the scaled length of the last correction, or zero
 
 
 def _blank_point(criterion: Criterion, x: Array) -> _Point:
@@ -64,8 +66,14 @@ def _needs_curvature(x: Array, local: Local, first: FirstOrder, old: _Point) -> 
     return slow | close | model.within_rounding(x, local.root, first.step(first.descent))
 
 
-def _examine(criterion: Criterion, region: Region, state: _State) -> tuple[_Point, Array, Array]:
-    """The trial point, whether to move there, and the share of the predicted decrease achieved."""
+class _Verdict(NamedTuple):
+    point: _Point
+    accepted: Array
+    predicted: Array
+    share: Array  # of the predicted decrease that was achieved
+
+
+def _examine(criterion: Criterion, region: Region, state: _State) -> _Verdict:
     old, x = state.point, state.trial
     local = criterion.local(x, old.carry, state.steps)
     # A column that shrinks is followed slowly, or its parameter would take ever longer steps.
@@ -76,6 +84,7 @@ def _examine(criterion: Criterion, region: Region, state: _State) -> tuple[_Poin
     slack = local.pending**2 / 2
     gain = old.value - local.value + old.slack + slack
     predicted = model.predicted_decrease(old.first, old.second, x - old.x)
+    predicted = jnp.where(state.correction > 0, state.promised, predicted)
     lower = gain > 1e-4 * jnp.maximum(predicted, 0)
     near = old.second.optimality < _NEAR
     # Repeated rejections at the same value suggest a minimum that has not been measured yet.
@@ -96,11 +105,41 @@ def _examine(criterion: Criterion, region: Region, state: _State) -> tuple[_Poin
     memory = jnp.where(jnp.any(local.root != 0, axis=0) | (old.memory > 0), first.scale, 0)
     point = _Point(x, value, slack, memory, local.carry, first._replace(left=jnp.zeros(0)), second)
     share = jnp.where(closer | ~(predicted > 0), 1, gain / predicted)
-    return point, usable & (lower | closer), share
+    return _Verdict(point, usable & (lower | closer), predicted, share)
+
+
+def _corrected(region: Region, state: _State, verdict: _Verdict) -> tuple[_State, Array]:
+    """A disappointing trial moved by the least that would redeem it, and whether to try that.
+
+    Moments of very different sizes make a narrow, curved valley. A step along it climbs the wall,
+    and a few short corrections bring it back down, where shrinking the step would crawl.
+    """
+    new, old = verdict.point, state.point
+    step = model.shortest_step(new.first, new.value - old.value + 0.75 * verdict.predicted)
+    length = norm(new.first.scale * step)
+    previous = jnp.where(
+        state.correction > 0, state.correction, norm(new.first.scale * (new.x - old.x))
+    )
+    worthwhile = (verdict.share < 0.5) & (length > 0) & (length < previous / 4)
+    trial = region.project(new.x + jnp.where(worthwhile, step, 0), new.first.scale)
+    again = state._replace(
+        trial=trial, steps=state.steps + 1, promised=verdict.predicted, correction=length
+    )
+    return again, worthwhile & (old.second.optimality >= _NEAR)
 
 
 def _advance(criterion: Criterion, region: Region, tolerance: float, state: _State) -> _State:
-    new, accepted, share = _examine(criterion, region, state)
+    verdict = _examine(criterion, region, state)
+    following = _decide(region, tolerance, state, verdict)
+    if criterion.has_curvature:  # these criteria weight their moments evenly
+        return following
+    corrected, worthwhile = _corrected(region, state, verdict)
+    return select(worthwhile, corrected, following)
+
+
+def _decide(region: Region, tolerance: float, state: _State, verdict: _Verdict) -> _State:
+    """Move or stay, resize the trust region, and choose the next trial."""
+    new, accepted, _, share = verdict
     # A rejection may be the fault of the old value, so its slack widens.
     point = select(accepted, new, state.point._replace(slack=4 * state.point.slack))
     first, second = point.first, point.second
@@ -136,7 +175,9 @@ def _advance(criterion: Criterion, region: Region, tolerance: float, state: _Sta
         (stuck, Status.STALLED),
         otherwise=_RUNNING,
     )
-    return _State(point, trial, radius, state.steps + 1, rejections, status, state.sizes)
+    return _State(
+        point, trial, radius, state.steps + 1, rejections, status, state.sizes, *jnp.zeros(2)
+    )
 
 
 def _least_squares(criterion: Criterion, start: Array, region: Region) -> Solution:
@@ -169,7 +210,9 @@ class Newton(Minimiser):
         tolerance = self.tolerance or tolerances().converged
         zero, unlimited = code(0), jnp.full_like(start, jnp.inf)
         point = _blank_point(criterion, start)
-        bold = _State(point, start, jnp.ones(()), zero, zero, code(_RUNNING), unlimited)
+        bold = _State(
+            point, start, jnp.ones(()), zero, zero, code(_RUNNING), unlimited, *jnp.zeros(2)
+        )
         cautious = bold._replace(sizes=jnp.where(start == 0, jnp.inf, jnp.abs(start) / 16))
 
         def advance(loop: tuple[_State, Array]) -> tuple[_State, Array]:

@@ -89,7 +89,10 @@ def in_standard_errors(step: Array, spread: Array) -> Array:
 def second_order(
     criterion: Criterion, x: Array, local: Local, region: Region, first: FirstOrder
 ) -> SecondOrder:
-    curvature = criterion.curvature(x, local)
+    # The residual that a Gauss-Newton step would leave is the true one at a minimum. On the wall
+    # of a narrow valley it is the better guide, as the true one swamps the curvature there.
+    left_over = local.residual + first.left @ first.descent
+    curvature = criterion.curvature(x, local._replace(residual=left_over))
     if region.constraint is not None:
         curvature += region.bending(x, gradient(local), first.scale, first.active)
     usable = jnp.isfinite(curvature) & ~first.active & ~first.active[:, None]
@@ -127,6 +130,19 @@ def predicted_decrease(first: FirstOrder, second: SecondOrder, step: Array) -> A
     return _decrease(first, second, first.values * (first.right @ (first.scale * step)))
 
 
+def _ladder(first: FirstOrder) -> Array:
+    """Levenberg-Marquardt steps, from the most damped to the least."""
+    dampings = 4.0 ** np.arange(3.0, -46.0, -1)[:, None]
+    return first.descent * first.values**2 / (first.values**2 + dampings)
+
+
+def shortest_step(first: FirstOrder, decrease: Array) -> Array:
+    """The shortest step for which the Gauss-Newton model promises this decrease, or NaN."""
+    ladder = _ladder(first)
+    enough = _decrease(first, SecondOrder.skipped(first), ladder) >= decrease
+    return jnp.where(enough.any(), first.step(ladder[jnp.argmax(enough)]), jnp.nan)
+
+
 def step_within(first: FirstOrder, second: SecondOrder, radius: Array) -> Array:
     """The step of scaled length at most `radius` that the model likes best.
 
@@ -134,9 +150,7 @@ def step_within(first: FirstOrder, second: SecondOrder, radius: Array) -> Array:
     cost next to nothing given the decomposition, and the Gauss-Newton direction taken as far as
     allowed, for where the curvature is negative.
     """
-    dampings = 4.0 ** np.arange(-45.0, 4.0)[:, None]
-    ladder = first.descent * first.values**2 / (first.values**2 + dampings)
-    candidates = jnp.vstack([second.newton, ladder, first.descent * 64])
+    candidates = jnp.vstack([second.newton, _ladder(first), first.descent * 64])
     lengths = norm(candidates * first.inverse_values, axis=1)
     candidates *= jnp.minimum(1, radius / positive_or_one(lengths))[:, None]
     return first.step(candidates[jnp.argmax(_decrease(first, second, candidates))])

@@ -1,4 +1,4 @@
-"""Implicit derivatives against finite differences, in a model that is nonlinear and misspecified."""
+"""Implicit derivatives against finite differences, in a nonlinear, misspecified model."""
 
 import itertools
 

@@ -68,7 +68,8 @@ out = []
 for axis in [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit]:
     mesh = jax.make_mesh((jax.device_count(),), ("rows",), axis_types=(axis,))
     rows = jax.NamedSharding(mesh, jax.P("rows"))
-    data = {k: jax.make_array_from_callback(v.shape, rows, v.__getitem__) for k, v in sample().items()}
+    share = lambda x: jax.make_array_from_callback(x.shape, rows, x.__getitem__)
+    data = jax.tree.map(share, sample())
     result = gj.fit(INSTRUMENTED, data, START)
     assert "converged" in result.summary()
     out.append(np.asarray(figures(result)).tolist())
