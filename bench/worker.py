@@ -36,7 +36,7 @@ def measure(task: Task, repeats: int) -> Measurement:
     repeat = None
     if repeats:
         output, repeat, cores = _time_calls(task, repeats, task.repeat_seconds)
-    peak = _peak_bytes()  # Before the answer, which may run fits of its own.
+    peak = peak_bytes()  # Before the answer, which may run fits of its own.
     estimates, std_errors = (np.ravel(part).tolist() for part in task.answer(output))
     return Measurement(first, repeat, peak, cores, estimates, std_errors)
 
@@ -61,7 +61,7 @@ def _processor_seconds() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     """The largest resident size of this process or a child, with its imports and data."""
     processes = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     peak = max(resource.getrusage(who).ru_maxrss for who in processes)
