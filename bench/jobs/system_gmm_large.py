@@ -1,4 +1,4 @@
-"""The peak memory of system GMM, where the instruments as one array would take 2.7 GB."""
+"""The peak memory of system GMM, where the instruments as one array would take 2.9 GB."""
 
 from bench.job import Job
 from bench.jobs._system_gmm import PERIODS, gmmjax_program
