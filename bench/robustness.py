@@ -153,7 +153,7 @@ def with_statsmodels(model: Model, method: str, start: np.ndarray) -> Fit:
             return model.moments(params)
 
     first = model.z.T @ model.z / len(model.z)
-    problem = Moments(model.y, None, None, k_moms=len(first), k_params=len(start))
+    problem = Moments(model.y, model.x, None, k_moms=len(first), k_params=len(start))
     printed = io.StringIO()
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(printed):
         warnings.simplefilter("always")

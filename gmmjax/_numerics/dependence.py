@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend import core
 
-from gmmjax._numerics.programs import Program, opened
+from gmmjax._numerics.programs import Program, opened, primitives
 
 
 class Dependence(enum.IntEnum):
@@ -61,6 +61,9 @@ def propagate(jaxpr: Any, inputs: Sequence[Dependence]) -> dict[Any, Dependence]
             inner = opened(equation.params["jaxpr"])
             inside = propagate(inner, given)
             found = [lookup(inside, x) for x in inner.outvars]
+            if {"stop_gradient", "while"}.intersection(primitives(inner)):
+                # A solver, such as an inner fit, compares its iterates but has a smooth answer.
+                found = [min(d, Dependence.SMOOTH) for d in found]
         else:
             found = [_of_equation(equation, given)] * len(equation.outvars)
         known.update(zip(equation.outvars, found, strict=True))

@@ -5,6 +5,7 @@ supply derivatives of every order, in either mode, at a cost that does not depen
 steps the solver took. They cost nothing unless a derivative is asked for.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from gmmjax._numerics.linalg import inverse
+from gmmjax._numerics.rules import protected
 
 T = TypeVar("T")
 
@@ -34,7 +36,7 @@ def _root(root: Any, args: Any, *, equations: Callable[[Any, Any], Any]) -> Any:
 
 @_root.def_jvp
 def _root_jvp(primals: Any, tangents: Any, *, equations: Callable[[Any, Any], Any]) -> Any:
-    root, args = _root(*primals, equations=equations), primals[1]
+    root, args = implicit_root(equations, *primals), primals[1]
     flat, unravel = ravel_pytree(root)
 
     def residual(x: Array, args: Any) -> Array:
@@ -46,7 +48,9 @@ def _root_jvp(primals: Any, tangents: Any, *, equations: Callable[[Any, Any], An
 
 def implicit_root(equations: Callable[[T, Any], Any], root: T, args: Any) -> T:
     """`root`, differentiated as the solution x of `equations(x, args) = 0`."""
-    return _root(jax.lax.stop_gradient(root), args, equations=equations)
+    return protected(functools.partial(_root, equations=equations))(
+        jax.lax.stop_gradient(root), args
+    )
 
 
 @eqx.filter_custom_jvp
@@ -56,13 +60,15 @@ def _known(value: Any, args: Any, *, function: Callable[[Any], Any]) -> Any:
 
 @_known.def_jvp
 def _known_jvp(primals: Any, tangents: Any, *, function: Callable[[Any], Any]) -> Any:
-    value = _known(*primals, function=function)
+    value = known_value(function, *primals)
     return value, _tangent(function, primals[1], tangents[1], value)
 
 
 def known_value(function: Callable[[Any], T], value: T, args: Any) -> T:
     """`value`, which equals `function(args)`, differentiated as that function."""
-    return _known(jax.lax.stop_gradient(value), args, function=function)
+    return protected(functools.partial(_known, function=function))(
+        jax.lax.stop_gradient(value), args
+    )
 
 
 @jax.custom_jvp

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gmmjax._numerics.arrays import epsilon, norm, positive_or_one, tolerances
+from gmmjax._numerics.rules import custom_jvp
 
 
 def _factorisation(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -21,9 +22,6 @@ def _factorisation(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
     @single.def_vmap
     def batched(size: int, in_batched: Any, matrices: Array) -> tuple[Any, Any]:
-        if not any(in_batched):  # as when a derivative is batched and its matrix is not
-            out = single(matrices)
-            return out, jax.tree.map(lambda _: False, out)
         out = lax.platform_dependent(
             matrices, cpu=lambda stack: lax.map(single, stack), default=jax.vmap(function)
         )
@@ -52,7 +50,7 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-@jax.custom_jvp
+@custom_jvp
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and the eigenvectors of a symmetric matrix."""
     return _eigh(matrix)
@@ -98,7 +96,7 @@ def independent(matrix: Array) -> Array:
     return ~_dependent(_inverse_cholesky(matrix * scale * scale[:, None] + ridge))
 
 
-@jax.custom_jvp
+@custom_jvp
 def whitener(matrix: Array, keep: Array) -> Array:
     """The lower-triangular R with R'R = S⁻¹ on the variables in `keep`, and zero elsewhere.
 
@@ -125,7 +123,7 @@ def _inverse(matrix: Array) -> Array:
     return jnp.linalg.inv(matrix)
 
 
-@jax.custom_jvp
+@custom_jvp
 def inverse(matrix: Array) -> Array:
     """The inverse of a square matrix whose rows and columns have matching units."""
     scale = unit_scale(matrix)
@@ -144,7 +142,7 @@ def reciprocal(singular_values: Array) -> Array:
     return jnp.where(live, 1 / positive_or_one(singular_values), 0)
 
 
-@jax.custom_jvp
+@custom_jvp
 def left_inverse(matrix: Array) -> Array:
     """(A'A)⁻¹A' without forming A'A. Directions that A does not span get zero."""
     scale = positive_or_one(norm(matrix, axis=0))

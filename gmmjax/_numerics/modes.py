@@ -18,6 +18,7 @@ from jax.extend import core
 
 from gmmjax._errors import InputError
 from gmmjax._numerics.programs import Code, Program, evaluate, opened, primitives, structure, trace
+from gmmjax._numerics.rules import custom_jvp
 
 Function = Callable[..., Sequence[Array]]
 
@@ -60,7 +61,7 @@ def _derivative(jaxpr: Any, forward: bool) -> Any:
 
 
 def _through_jacobian(function: Function, jacobian: Callable[..., Any]) -> Function:
-    wrapped = jax.custom_jvp(lambda *args: list(function(*args)))
+    wrapped = custom_jvp(lambda *args: list(function(*args)))
 
     def rule(args: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         out = wrapped(*args)

@@ -160,6 +160,29 @@ def test_a_fit_inside_scan():
     np.testing.assert_allclose(jax.grad(total)(SAMPLES), SLOPES, rtol=1e-8)
 
 
+def test_second_order_inside_scan():
+    def loss(scale):
+        def step(total, x):
+            result = log_mean(x + scale)
+            return total + result.params + result.std_errors, None
+
+        return jax.lax.scan(step, 0.0, SAMPLES)[0]
+
+    def closed_form(scale):
+        means = SAMPLES.mean(axis=1) + scale
+        return jnp.sum(jnp.log(means) + SAMPLES.std(axis=1) / 10**0.5 / means)
+
+    np.testing.assert_allclose(jax.hessian(loss)(0.5), jax.hessian(closed_form)(0.5), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_fit_inside_a_moment_function():
+    outer = gj.WholeSample(
+        lambda shift, x: jnp.ones(10) * log_mean(x + shift).params - 2 + x - x.mean()
+    )
+    np.testing.assert_allclose(gj.fit(outer, SAMPLES[0], 0.0).params, np.e**2 - SAMPLES[0].mean())
+
+
 def test_memory_does_not_grow_with_the_steps_allowed():
     def stored(max_steps):
         def estimate(y):
@@ -170,3 +193,12 @@ def test_memory_does_not_grow_with_the_steps_allowed():
         return sum(leaf.size for leaf in jax.tree.leaves(pull_back))
 
     assert stored(10) == stored(10_000)
+
+
+@pytest.mark.slow
+def test_second_order_of_an_over_identified_fit_is_the_same_inside_scan():
+    def loss(shift):
+        return figures(gj.fit(Shifted(shift * jnp.ones(2)), DATA, START)).sum()
+
+    looped = jax.hessian(lambda t: jax.lax.map(loss, t * jnp.ones(2)).mean())(0.01)
+    np.testing.assert_allclose(looped, jax.hessian(loss)(0.01), rtol=1e-8)
