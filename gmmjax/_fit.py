@@ -87,8 +87,8 @@ def fit(
             of arrays; or an `Instrumented` or `WholeSample` wrapper.
         data: A pandas, Polars or Arrow table, or a pytree of arrays that share a leading axis.
         start: Starting values: a number, array, list, dict, any pytree, or an Equinox module.
-        method: `"onestep"`, `"twostep"`, `"iterated"`, `"cue"`, `"el"`, `"et"`, `"hellinger"` or
-            `"etel"`, or an estimator such as `TwoStep(weight)`.
+        method: `"onestep"`, `"twostep"`, `"iterated"`, `"cue"`, `"el"`, `"et"`, `"hellinger"`,
+            `"etel"` or `"liml"`, or an estimator such as `TwoStep(weight)`.
         cov: How the moments are dependent: `Robust`, `Homoskedastic`, `Cluster` or `HAC`.
         se: `"sandwich"`, `"efficient"`, `"weight"`, `"windmeijer"` or `"misspecification"`. The
             default is `"sandwich"`, and `"efficient"` for the EL family.

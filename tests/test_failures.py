@@ -178,7 +178,7 @@ def test_under_jit_a_failure_is_a_status():
     ("options", "message"),
     [
         ({"method": "twostp"}, "Did you mean 'twostep'"),
-        ({"method": gj.CUE}, "with brackets"),
+        ({"method": gj.CUE}, r"Write gj.CUE\(\)"),
         ({"cov": "hac"}, "`cov` takes"),
         ({"se": "robust"}, "Unknown value of `se`"),
         ({"se": "windmeijer", "method": "cue"}, "does not apply"),

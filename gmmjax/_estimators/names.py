@@ -25,7 +25,10 @@ _METHODS: dict[str, Callable[[], Method]] = {
 
 def as_method(method: Any) -> Method:
     if isinstance(method, type) and issubclass(method, Method):
+        raise InputError(f"`method` needs an instance. Write gj.{method.__name__}().")
+    if isinstance(method, str) and method.lower() in ("2sls", "3sls"):
         raise InputError(
-            f"`method` needs an instance. Write gj.{method.__name__}(), with brackets."
+            'With gj.Instrumented moments, 2SLS is method="onestep", and 3SLS is method="twostep" '
+            "with cov=gj.Homoskedastic()."
         )
     return method if isinstance(method, Method) else _METHODS[choose("method", method, _METHODS)]()

@@ -35,7 +35,7 @@ def as_covariance(cov: Any) -> Covariance:
     if not isinstance(cov, Covariance):
         raise InputError(
             "`cov` takes gj.Robust(), gj.Homoskedastic(), gj.Cluster(...) or gj.HAC(), with "
-            f"brackets, not {cov!r}."
+            f"parentheses, not {cov!r}."
         )
     return cov
 

@@ -77,7 +77,7 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 def table(
     results: Mapping[str, Result] | Sequence[Result], *, format: str = "text", digits: int = 4
 ) -> str:
-    """Results side by side, with standard errors in brackets and every name escaped.
+    """Results side by side, with standard errors in parentheses and every name escaped.
 
     For significance stars, Word or Typst, pass the results to `maketables.ETable` instead.
 

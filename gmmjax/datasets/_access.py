@@ -6,6 +6,7 @@ import difflib
 from importlib import resources
 from typing import TYPE_CHECKING
 
+import gmmjax as gj
 from gmmjax.datasets._catalogue import CATALOGUE
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ def load(name: str) -> pd.DataFrame:
             letter case. `describe` explains the columns and says whom to credit.
 
     Raises:
-        ValueError: If no data set has that name.
+        InputError: If no data set has that name.
 
     Examples:
         >>> from gmmjax import datasets
@@ -42,7 +43,7 @@ def describe(name: str) -> str:
         name: A name that `load` accepts.
 
     Raises:
-        ValueError: If no data set has that name.
+        InputError: If no data set has that name.
 
     Examples:
         >>> from gmmjax import datasets
@@ -77,6 +78,6 @@ def _resolve(name: str) -> str:
         return key
     nearest = difflib.get_close_matches(key, CATALOGUE, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise ValueError(
+    raise gj.InputError(
         f"There is no data set named {name!r}.{hint} The data sets are {', '.join(CATALOGUE)}."
     )

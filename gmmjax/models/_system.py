@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.models import _formula
+from gmmjax.models import _formula, _nonlinear_sur
 from gmmjax.models._checks import (
     as_list,
     check_options,
@@ -31,15 +31,10 @@ def _instrument_terms(
     equations: Mapping[str, Any], linear: Mapping[str, Equation], given: Any, is_sur: bool
 ) -> dict[str, Terms]:
     if is_sur:
-        if (
-            given is not None
-            or len(linear) < len(equations)
-            or any(e.endogenous or e.excluded for e in linear.values())
-        ):
-            raise gj.InputError(
-                'method="sur" takes formulas without instruments. Use method="3sls", and for '
-                "nonlinear equations pass their exogenous variables as `instruments`."
-            )
+        if given is not None or any(e.endogenous or e.excluded for e in linear.values()):
+            raise gj.InputError('method="sur" takes equations without instruments. Use "3sls".')
+        if len(linear) < len(equations):
+            return {}
         return dict.fromkeys(equations, _formula.union(*(e.exogenous for e in linear.values())))
     given = given if isinstance(given, Mapping) else dict.fromkeys(equations, given)
     for name in given:
@@ -98,6 +93,7 @@ def system(
 
     3SLS (Zellner and Theil, 1962) is two-step GMM with S = Σ ⊗ Z'Z/n, for the Σ of the 2SLS
     residuals. SUR (Zellner, 1962) is 3SLS in which all regressors instrument all equations.
+    With nonlinear equations it is feasible generalised least squares, with sandwich errors.
     `result.model` maps the name of each linear equation to its `predict` and `residuals`.
 
     Args:
@@ -126,7 +122,10 @@ def system(
         raise gj.InputError('`equations` takes a dict, as in {"demand": "q ~ [p ~ cost]"}.')
     method = method_among(method, _TITLES)
     label = method if isinstance(method, str) else ""
-    if label:
+    nonlinear_sur = label == "sur" and any(map(callable, equations.values()))
+    if nonlinear_sur and isinstance(cov, gj.Homoskedastic):
+        raise gj.InputError("Nonlinear SUR has sandwich errors. Leave out `cov`, or pass another.")
+    if label and not nonlinear_sur:
         method, cov = _estimator(label, cov, options)
     linear = {name: _formula.equation(e) for name, e in equations.items() if not callable(e)}
     functions = {name: e for name, e in equations.items() if callable(e)}
@@ -166,8 +165,15 @@ def system(
         for name, design in designs.items():
             xp = namespace(design.values, sample.keep)
             columns[f"<{part} {name}>"] = xp.where(sample.keep[:, None], design.values, np.nan)
-    moments = gj.Instrumented(residuals, of_equations)
-    result = gj.fit(moments, columns, start, method=method, cov=sample.cov, **sample.options)
+    options = sample.options | {"cov": sample.cov}
+    if nonlinear_sur:
+        result = _nonlinear_sur.fit(
+            residuals, len(equations), columns, sample.keep, start, **options
+        )
+        sample.notes.append(_nonlinear_sur.NOTE)
+    else:
+        moments = gj.Instrumented(residuals, of_equations)
+        result = gj.fit(moments, columns, start, method=method, **options)
     params = result.params
     fitted = {n: Regression(vector(params, slots[n]), y[n], x[n]) for n in linear}
     title = _TITLES.get(label, "System of equations")

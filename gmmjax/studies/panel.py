@@ -19,6 +19,8 @@ import gmmjax as gj
 if TYPE_CHECKING:
     import pandas
 
+__all__ = ["estimate", "figure", "run", "simulate", "table"]
+
 UNITS, THETA, SD_EFFECT, SD_SHOCK = 1434, 0.9, 0.3, 0.3
 ESTIMATORS = ("twostep", "et")
 

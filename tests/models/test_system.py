@@ -53,6 +53,18 @@ def test_sur_with_a_shared_coefficient_is_feasible_gls():
     )
 
 
+def test_nonlinear_sur_is_linear_sur_in_other_parameters():
+    table = cases.data("klein").dropna()
+    linear = gj.models.system({"c": "consump ~ wages", "i": "invest ~ gnp"}, table, method="sur")
+    equations = {
+        "c": "consump ~ wages",
+        "i": lambda p, d: d["invest"] - p["a"] - jnp.sinh(p["s"]) * d["gnp"],
+    }
+    result = gj.models.system(equations, table, method="sur", start={"a": 0, "s": 0})
+    found = result.estimates.at[3].apply(jnp.sinh)
+    np.testing.assert_allclose(found, linear.estimates, rtol=1e-8)
+
+
 def test_nonlinear_system_gmm_with_own_instruments():
     """A slope written as exp(c) leaves linear system GMM, which has a closed form."""
     table = cases.data("mroz").dropna().assign(one=1.0)
