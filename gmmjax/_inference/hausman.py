@@ -101,6 +101,9 @@ def hausman_test(
         outcomes.require_result(one)
         require_jacobian(fitted, "The Hausman test", "gj.c_test")
     _check_same_sample(*pair)
+    masks = [one._rows for one in results]
+    if np.shape(masks[0]) == np.shape(masks[1]) and outcomes.is_known_true(masks[0] != masks[1]):
+        raise InputError("The fits dropped different rows. Drop missing values before both.")
     names = [name for name in result._layout.free_names if name in other._layout.free_names]
     if not names:
         raise InputError("The two fits share no free parameter. Give theirs the same names.")
@@ -122,8 +125,6 @@ def hausman_test(
 
 def _check_same_sample(first: Fitted, second: Fitted) -> None:
     one, two = first.problem, second.problem
-    if one.moments.rows < 2:
-        raise InputError("The Hausman test needs moments for each observation. Use gj.c_test.")
     if one.moments.rows != two.moments.rows:
         raise InputError(
             f"The fits have {one.moments.rows} and {two.moments.rows} rows, but the Hausman test "

@@ -123,6 +123,16 @@ class Curve:
             if np.any(pvalue[first : last + 1] > self.size)
         ]
 
+    def display(self, intervals: list[Interval], points: int) -> np.ndarray:
+        """Points for a plot. Several pieces can differ in size too much for an even grid."""
+        low, high = self.axis.window(intervals)
+        grid = np.linspace(low, high, points)
+        if len(intervals) == 1 and np.isfinite(intervals).all():
+            return grid
+        pieces = [np.linspace(*x, points // 2) for x in intervals if np.isfinite(x).all()]
+        grid = np.unique(np.concatenate([grid, self.axis.grid(points), *pieces]))
+        return grid[(low <= grid) & (grid <= high)]
+
     def failed(self) -> list[Interval]:
         """From the first to the last point of each stretch where the test failed."""
         x, _, pvalue = self.table()

@@ -28,7 +28,7 @@ class Joint(NamedTuple):
 
 
 class _Stacked(eqx.Module):
-    """A moment program followed by its first `slopes` derivatives.
+    """A moment program followed by its derivatives, if `slopes`.
 
     Attributes:
         regression: Coefficients on the instruments, whose fit is taken out of each residual.
@@ -112,8 +112,6 @@ class Bilinear(Covariance):
 
 def require_joint(problem: Problem, what: str, instead: str) -> None:
     """Refuse the fits for which the derivatives' covariance cannot be estimated."""
-    if not hasattr(problem.moments, "program") or problem.moments.rows < 2:
-        raise InputError(f"{what} needs moments for each observation. Use {instead}.")
     if getattr(problem.cov, "prewhiten", False):
         raise InputError(
             f"{what} cannot be used with prewhiten=True, since a VAR does not suit the moments' "

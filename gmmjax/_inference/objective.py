@@ -67,8 +67,8 @@ class Objective(eqx.Module):
             return self.method.minimise(problem, Path(here, here, self.root, self.keep, here.steps))
 
         points = region.clip(jnp.stack(starts))
-        if len(starts) == 1 or self.criterion().is_quadratic:
-            return run(points[-1])
+        if len(starts) == 1:
+            return run(points[0])
         runs = lax.map(run, points)
         best = jnp.argmin(jnp.where(runs.status == Status.CONVERGED, runs.value, jnp.inf))
         return jax.tree.map(lambda leaf: leaf[best], runs)
@@ -98,7 +98,9 @@ class Objective(eqx.Module):
             found = Minimum(point, stat, first_failure((jnp.isnan(stat), Status.NOT_FINITE)))
         else:
             lower, upper = (side.at[where].set(values) for side in box(region, point))
-            starts = [point, self._predicted(where, point)]
+            starts = [self._predicted(where, point)]
+            if not self.problem.moments.is_affine:  # far from the estimate, the prediction is poor
+                starts.append(point)
             found = self.minimum(Region(lower, upper, region.constraint), starts)
         status = first_failure((~inside, Status.INVALID_INPUT), otherwise=found.status)
         return Minimum(found.theta, valid_if(inside, found.stat), status)
@@ -144,7 +146,7 @@ def require_efficient(fitted: Fitted, what: str) -> None:
     """Refuse a fit whose criterion is not on the chi-square scale."""
     if fitted.method.is_efficient or fitted.se == "weight":
         return
-    if not exact.solves_equations(fitted.problem):
+    if fitted.method.is_k_class or not exact.solves_equations(fitted.problem):
         raise InputError(
             f"{what} needs the efficient weight, which {fitted.method.label} does not use. Fit "
             'with method="twostep", "iterated", "cue" or "el", or pass se="weight" if the weight '

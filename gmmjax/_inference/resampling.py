@@ -151,8 +151,6 @@ def _block_length(result: Result, fitted: Fitted, given: int | None) -> int | No
 
 def _scheme(fitted: Fitted, name: str, block_length: int | None) -> tuple[Scheme, str]:
     moments, cov = fitted.problem.moments, fitted.problem.cov
-    if not hasattr(moments, "program") or moments.rows < 2:
-        raise InputError("This fit has no observations to resample. Bootstrap its inputs instead.")
     draws, chances, units = round(float(moments.nobs)), moments.weights, "observations"
     if isinstance(cov, Cluster):
         if cov.ways > 1:
@@ -165,7 +163,9 @@ def _scheme(fitted: Fitted, name: str, block_length: int | None) -> tuple[Scheme
     elif block_length is not None:
         units = f"blocks of {block_length} rows"
     elif draws < 2:
-        raise InputError("The weights count as frequencies, but sum to less than 2. Rescale them.")
+        raise InputError(
+            "There are fewer than 2 observations to draw. Weights count as frequencies."
+        )
     if name == "recentered":
         moments = resamples.recentred(moments, fitted.estimate.mean)
     if name == "implied":

@@ -262,7 +262,7 @@ def confidence_set(
                 "value to see why."
             )
         projections[name], undetermined[name] = curve.accepted(), curve.failed()
-        grid.append(np.linspace(*axis.window(projections[name]), points))
+        grid.append(curve.display(projections[name], points))
     stats, pvalues = inversion.on_grid(evaluate, grid)
     estimates = np.asarray(result.estimates)[where]
     found = ConfidenceSet(

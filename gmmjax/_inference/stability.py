@@ -165,7 +165,7 @@ def stability_test(
     outcomes.require_result(result)
     require_jacobian(fitted, "The stability test", "gj.c_test on moments split by date")
     rows = fitted.problem.moments.rows
-    if isinstance(fitted.problem.cov, Cluster) or rows < 2:
+    if isinstance(fitted.problem.cov, Cluster):
         raise InputError(
             "The stability test needs rows in time order and regimes that are independent, which "
             "clusters need not be. Give each regime its own parameters, and use gj.wald_test."

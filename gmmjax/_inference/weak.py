@@ -137,8 +137,7 @@ def prepare(
     lost = estimate.solution.status != Status.CONVERGED
     centre = jnp.where(lost, problem.start, estimate.theta)
     searched, tables = problem.prepared(), None
-    suitable = hasattr(moments, "program") and moments.rows > 1
-    suitable &= moments.is_affine and not getattr(cov, "prewhiten", False)
+    suitable = moments.is_affine and not getattr(cov, "prewhiten", False)
     if many and suitable and moments.count * (1 + size) <= _MOST_TABULATED:
         own = middle = Bilinear(joint.stacked_cov(moments, cov, centre, slopes=True), centre)
         if statistic == "clr" and not isinstance(cov, Homoskedastic):

@@ -1,0 +1,206 @@
+"""The size table of docs/size-and-coverage.md: python -m bench.size [design ...]
+
+Each design draws a sample in which the null holds, or with `false=1` one in which it does not.
+That switch is an array, so both share one compiled program.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import gmmjax as gj
+
+TRUTH = {"slope": 1.0}
+START = {"level": 0.0, "slope": 0.0}
+TIME_SERIES = gj.HAC(lags=6)
+
+
+def residual(p: Any, d: Any) -> Any:
+    return d["y"] - p["level"] - p["slope"] * d["x"]
+
+
+IV = gj.Instrumented(residual, lambda d: jnp.append(1.0, d["z"]))
+OLS = gj.Instrumented(residual, lambda d: jnp.array([1.0, d["x"]]))
+
+
+def sample(
+    key: Any,
+    rows: int = 1000,
+    *,
+    strength: Any = 0.5,
+    endogeneity: Any = 0.5,
+    slope: Any = 1.0,
+    leak: Any = 0.0,
+    memory: float = 0.0,
+) -> dict[str, Any]:
+    """y = slope x + u, with four instruments and a variance of u that grows with the first.
+
+    Args:
+        strength: The coefficient of each instrument in x.
+        leak: The coefficient of the last instrument in y, which makes it invalid.
+        memory: The MA(1) coefficient of instruments and errors.
+    """
+    noise = jax.random.normal(key, (rows + 1, 6))
+    noise = (noise[1:] + memory * noise[:-1]) / np.hypot(1, memory)
+    z, error = noise[:, :4], noise[:, 4] * jnp.sqrt((1 + noise[:, 0] ** 2) / 2)
+    x = strength * z.sum(axis=1) + endogeneity * error + jnp.sqrt(1 - endogeneity**2) * noise[:, 5]
+    return {"y": slope * x + leak * z[:, 3] + error, "x": x, "z": z}
+
+
+def curved(p: Any) -> Any:
+    """A nonlinear restriction that holds at the truth."""
+    return p["slope"] * jnp.exp(p["level"]) - 1
+
+
+def restrictions(data: Any) -> dict[str, Any]:
+    gmm, el = (gj.fit(IV, data, START, method=method) for method in ("twostep", "el"))
+    return {
+        "Wald": gj.wald_test(gmm, curved),
+        "Wald, F form": gj.wald_test(gj.with_se(gmm, small_sample=True), curved),
+        "Wald, Windmeijer": gj.wald_test(gj.with_se(gmm, "windmeijer"), curved),
+        "LM": gj.lm_test(gmm, curved),
+        "Distance": gj.distance_test(gmm, curved),
+        "Likelihood ratio, EL": gj.distance_test(el, curved),
+    }
+
+
+def specification(data: Any) -> dict[str, Any]:
+    gmm, first, et = (gj.fit(IV, data, START, method=x) for x in ("twostep", "onestep", "et"))
+    ratio = gj.moment_tests(gmm).stat[4]
+    return {
+        "J": gmm.j_test,
+        "J after 2SLS": first.j_test,
+        "C": gj.c_test(gmm, 4),
+        "t-ratio of a moment": gj.TestResult(ratio, None, "it holds", distribution="normal"),
+    } | {f"{x}, ET": gj.overid_test(et, statistic=x) for x in ("LR", "LM", "J")}
+
+
+def exogeneity(data: Any) -> dict[str, Any]:
+    return {"Hausman": gj.hausman_test(gj.fit(IV, data, START), gj.fit(OLS, data, START))}
+
+
+def stability(data: Any) -> dict[str, Any]:
+    result = gj.fit(OLS, data, START)
+    return {
+        "Andrews-Fair": gj.stability_test(result, len(data["y"]) // 2),
+        "Sup-Wald": gj.stability_test(result, candidates=15),
+    }
+
+
+def robust_tests(data: Any, cov: Any = gj.Robust()) -> dict[str, Any]:  # noqa: B008
+    result = gj.fit(IV, data, START, cov=cov)
+    names = {"S": "s", "K": "k", "J-K": "jk", "CLR": "clr"}
+    tests = {name: gj.weak_id_test(result, TRUTH, statistic=x) for name, x in names.items()}
+    return {"Wald": gj.wald_test(result, TRUTH)} | tests
+
+
+def rank(data: Any) -> dict[str, Any]:
+    return {"Kleibergen-Paap": gj.rank_test(gj.fit(IV, data, START))}
+
+
+def two_means(key: Any, false: Any, rows: int = 1000) -> Any:
+    """Two series that are wrongly given one mean. Reflection about zero swaps them, so every
+    estimator's pseudo-true value is zero. They are bounded, which the EL family then needs, and
+    have a high kurtosis, which makes an estimated weight noisy."""
+    noise = 11**0.5 * jax.random.uniform(key, (rows, 2), minval=-1, maxval=1) ** 5
+    return noise + jnp.array([[-0.7, 0.7]]) + 0.25 * false
+
+
+def misspecified(data: Any, methods: Any = ("twostep", "iterated", "cue", "el", "et")) -> Any:
+    tests = {}
+    for method in methods:
+        result = gj.fit(lambda mean, x: x - mean, data, 0.0, method=method)
+        robust = gj.with_se(result, "misspecification")
+        tests[f"Wald, {method}, usual errors"] = gj.wald_test(result, {"theta": 0.0})
+        tests[f"Wald, {method}, robust errors"] = gj.wald_test(robust, {"theta": 0.0})
+    return tests
+
+
+class Design(NamedTuple):
+    simulate: Callable[[Any, Any], Any]
+    tests: Callable[[Any], dict[str, Any]]
+
+
+def _weak(key: Any, false: Any) -> Any:
+    # Irrelevant instruments leave nothing to detect, so under the false null they are weak.
+    return sample(key, strength=0.05 * false, endogeneity=0.9, slope=1 - 0.7 * false)
+
+
+def _broken(key: Any, false: Any) -> Any:
+    return sample(key, endogeneity=0.0, slope=1 + 0.2 * false * (jnp.arange(1000) >= 500))
+
+
+DESIGNS = {
+    "restrictions": Design(lambda key, false: sample(key, slope=1 + 0.15 * false), restrictions),
+    "specification": Design(lambda key, false: sample(key, leak=0.15 * false), specification),
+    "exogeneity": Design(lambda key, false: sample(key, endogeneity=0.2 * false), exogeneity),
+    "stability": Design(_broken, stability),
+    "rank": Design(lambda key, false: sample(key, strength=0.06 * false), rank),
+    "irrelevant": Design(_weak, robust_tests),
+    "serial": Design(
+        lambda key, false: sample(key, slope=1 + 0.12 * false, memory=0.4),
+        lambda data: robust_tests(data, TIME_SERIES),
+    ),
+    "misspecified": Design(two_means, misspecified),
+}
+
+
+def rates(design: Design, reps: int) -> pd.DataFrame:
+    """How often each test rejects at 5% when its null is true, and when it is false."""
+
+    def rejections(false: float) -> pd.DataFrame:
+        switch = jnp.array([false])
+        study = gj.monte_carlo(
+            lambda key: design.simulate(key, switch[0]),
+            design.tests,
+            key=0,
+            reps=reps,
+            progress=False,
+        )
+        return study.rejections()
+
+    true, false = rejections(0.0), rejections(1.0)
+    failures = true["failures"] + false["failures"]
+    return pd.DataFrame(
+        {"size": true["rejection"], "power": false["rejection"], "failures": failures}
+    )
+
+
+def bootstrap_rates(reps: int, rows: int = 200) -> pd.DataFrame:
+    """The same for the bootstrap with 39 draws. It schedules its own batches, so the samples of
+    `gj.monte_carlo` are handed to it one at a time."""
+    table: dict[str, dict[str, float]] = {}
+    for column, false in (("size", 0.0), ("power", 1.0)):
+        study = gj.monte_carlo(
+            lambda key, false=false: sample(key, rows, slope=1 + 0.2 * false, leak=0.3 * false),
+            lambda data: data,
+            key=0,
+            reps=reps // 10 if false else reps,
+        )
+        verdicts = []
+        for i in range(study.reps):
+            result = gj.fit(IV, {k: v["value"][i] for k, v in study.draws.items()}, START)
+            row = {}
+            for scheme in ("recentered", "implied"):
+                found = gj.bootstrap(result, key=i, reps=39, scheme=scheme, progress=False)
+                low, high = found.conf_int(kind="symmetric")[1]
+                row[f"Percentile-t, {scheme}"] = not low <= TRUTH["slope"] <= high
+                row[f"J, {scheme}"] = found.j_test.pvalue <= 0.05
+            verdicts.append(row)
+        table[column] = pd.DataFrame(verdicts).mean()
+    return pd.DataFrame(table)
+
+
+def main(*names: str) -> None:
+    for name in names or [*DESIGNS, "bootstrap"]:
+        table = bootstrap_rates(2000) if name == "bootstrap" else rates(DESIGNS[name], 4000)
+        print(f"\n{name}\n{table.round(3).to_string()}", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,81 @@
+"""Rejection rates, in small versions of the designs behind the published size table."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import gmmjax as gj
+from bench import size
+from gmmjax.studies import panel, panel_intervals
+
+
+def assert_nominal(rates, reps):
+    """Within three and a half Monte Carlo standard errors of 5%."""
+    np.testing.assert_allclose(rates, 0.05, atol=3.5 * np.sqrt(0.05 * 0.95 / reps))
+
+
+def test_robust_tests_keep_their_size_with_irrelevant_instruments():
+    def tests(data):
+        moments = gj.Instrumented(lambda slope, d: d["y"] - slope * d["x"], lambda d: d["z"])
+        result, truth = gj.fit(moments, data, 0.0), {"theta": 1.0}
+        found = {x: gj.weak_id_test(result, truth, statistic=x) for x in ("s", "k", "jk", "clr")}
+        return found | {"wald": gj.wald_test(result, truth), "j": result.j_test}
+
+    table = size.rates(size.DESIGNS["irrelevant"]._replace(tests=tests), 1000)
+    robust = table.loc[["s", "k", "jk", "clr"]]
+    assert_nominal(robust["size"], 1000)
+    assert robust["power"].min() > 0.9
+    assert table.loc["wald", "size"] > 0.5
+    assert table["failures"].sum() == 0
+
+
+def test_only_robust_errors_cover_a_pseudo_true_value():
+    tests = functools.partial(size.misspecified, methods=["twostep"])
+    usual, robust = size.rates(size.DESIGNS["misspecified"]._replace(tests=tests), 1000)["size"]
+    assert usual > 0.09
+    assert_nominal(robust, 1000)
+
+
+def test_classical_tests_have_size_and_power():
+    def tests(data):
+        result = gj.fit(size.IV, data, size.START)
+        return {"wald": gj.wald_test(result, size.curved), "c": gj.c_test(result, 4)}
+
+    def simulate(key, false):
+        return size.sample(key, slope=1 + 0.15 * false, leak=0.15 * false)
+
+    table = size.rates(size.Design(simulate, tests), 1000)
+    assert_nominal(table["size"], 1000)
+    assert table["power"].min() > 0.8
+
+
+def test_the_panel_study_reports_each_interval():
+    table = panel_intervals.coverage(panel_intervals.run(3, reps=400, progress=False))
+    assert list(table.index) == ["twostep", "windmeijer", "et", "lr", "k"]
+    assert_nominal(1 - table.loc["k", "coverage95"], 400)
+    assert (table["coverage90"] <= table["coverage95"]).all()
+
+
+@pytest.mark.slow
+def test_the_panel_s_wald_coverage_is_that_of_the_main_study():
+    table = panel_intervals.coverage(panel_intervals.run(8, reps=500, progress=False))
+    summary = panel.run(8, reps=500, progress=False).summary()
+    np.testing.assert_allclose(table["coverage90"][["twostep", "et"]], summary["coverage90"])
+    assert table.loc["k", "coverage90"] > table.loc["twostep", "coverage90"] + 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", size.DESIGNS)
+def test_every_design_of_the_size_table(name):
+    table = size.rates(size.DESIGNS[name], 1000)
+    invalid = table.index.str.contains("usual") | ((table.index == "Wald") & (name == "irrelevant"))
+    assert_nominal(table["size"][~invalid], 1000)
+    assert table["power"][~invalid].min() > 0.25
+
+
+@pytest.mark.slow
+def test_the_bootstrap_s_size_and_power():
+    table = size.bootstrap_rates(400)
+    assert_nominal(table["size"], 400)
+    assert table["power"].min() > 0.5
