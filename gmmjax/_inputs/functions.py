@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import difflib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, errors
 
-from gmmjax._errors import GMMError, InputError
+from gmmjax._errors import GMMError, InputError, unknown
 from gmmjax._inputs import columns, outputs
 from gmmjax._inputs.indices import check_indices
 from gmmjax._inputs.parameters import Layout
@@ -62,13 +63,17 @@ def _advice(error: BaseException) -> str | None:
 
 
 @contextlib.contextmanager
-def explained(subject: str) -> Iterator[None]:
-    """Translate JAX's tracing errors."""
+def explained(subject: str, names: Sequence[str] = ()) -> Iterator[None]:
+    """Translate JAX's tracing errors, and a key that is nearly one of the parameters' `names`."""
     try:
         yield
     except GMMError:
         raise
     except Exception as error:
+        if isinstance(error, KeyError) and error.args:
+            key, keys = str(error.args[0]), dict.fromkeys(".".join(names).split("."))
+            if key not in keys and difflib.get_close_matches(key, keys):
+                raise unknown("parameter", key, keys) from error
         advice = _advice(error)
         if advice is None:
             raise
@@ -87,7 +92,7 @@ def trace_of_parameters(function: Callable[[Any], Any], layout: Layout, subject:
     def flat(theta: Array) -> list[Array]:
         return [outputs.as_vector(function(layout.params(theta)), "h")[0]]
 
-    with explained(subject):
+    with explained(subject, layout.leaf_names):
         program, _ = trace(flat, [_theta_shape(layout)], 1)
     check_indices(program, [], subject)
     return differentiable(program)
@@ -174,7 +179,7 @@ def trace_moments(moments: Any, data: Dataset, layout: Layout, rows: int) -> Tra
             f"`moments` must be a function (params, observation), but it is {type(moments)}. "
             "The order of arguments is gj.fit(moments, data, start)."
         )
-    with explained("The moment function"):
+    with explained("The moment function", layout.leaf_names):
         try:
             traced = _trace(moments, data, layout, rows, False)
         except GMMError:

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from gmmjax._errors import InputError
+from gmmjax._numerics.extremes import POSITION, by_position
 from gmmjax._numerics.programs import Code, Program, evaluate, opened, primitives, structure, trace
 from gmmjax._numerics.rules import custom_jvp
 
@@ -147,11 +148,11 @@ def differentiable(program: Program) -> Program:
     """The program in a form that has both modes, and whose key covers its custom rules."""
     jaxpr = program.code.jaxpr
     found = set(primitives(jaxpr))
-    if not found & (_ONE_MODE | _CUSTOM):
+    if not found & {*_ONE_MODE, *_CUSTOM, *POSITION}:
         return program
     rules = None
     if found & _CUSTOM:
         derivative = _derivative(jaxpr, forward="custom_vjp_call" not in found)
         rules = object() if derivative is None else structure(derivative)
-    adapted = functools.cache(lambda: _in_both_modes(jaxpr))
+    adapted = functools.cache(lambda: _in_both_modes(by_position(jaxpr)))
     return Program(program.constants, Code(jaxpr, lambda *args: adapted()(*args), rules))

@@ -63,7 +63,8 @@ def render(
 
     def cells(row: Sequence[str], tag: str, align: str) -> str:
         head, *rest = map(html.escape, row)
-        others = "".join(f'<{tag} style="text-align:{align}">{x}</{tag}>' for x in rest)
+        style = f"text-align:{align};padding-left:1em"
+        others = "".join(f'<{tag} style="{style}">{x}</{tag}>' for x in rest)
         return f'<tr><th style="text-align:left">{head}</th>{others}</tr>'
 
     heading = (

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -49,7 +50,9 @@ def replicate(
 ) -> Replications:
     """`function(jax.random.fold_in(key, i))` for each i below `reps`. The options are those of
     `monte_carlo`. A function that computes the same thing is not compiled again."""
-    from tqdm.auto import tqdm
+    with warnings.catch_warnings():  # A notebook without widgets gets a text bar, which is fine.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
 
     began, reps = time.perf_counter(), check_count("reps", reps)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
