@@ -108,7 +108,8 @@ class Fragility(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.flipped):
             return f"<Fragility of {self._claim}>"
-        share = f"{self.count} of {len(self.removed)} rows"
+        used = self.refit._rows
+        share = f"{self.count} of {len(self.removed) if used is None else used.sum()} rows"
         if self.flipped:
             return f"Removing {share} changes {self._claim}: {listing(self.rows)}."
         return f"Removing the most influential {share} does not change {self._claim}."

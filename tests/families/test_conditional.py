@@ -63,7 +63,8 @@ def test_optimal_instruments_come_within_ten_percent_of_the_bound(reps):
 @pytest.mark.slow
 def test_the_estimated_bound_is_close_to_the_true_one():
     _, arguments = first_fit(sample(jax.random.key(0), 100_000))
-    assert_allclose(gj.efficiency_bound(residual, **arguments), true_bound(100_000), rtol=0.05)
+    arguments["basis"] = gj.spline_basis("z", arguments["data"], knots=6)  # it grows with n
+    assert_allclose(gj.efficiency_bound(residual, **arguments), true_bound(100_000), rtol=0.02)
 
 
 @pytest.mark.slow

@@ -74,7 +74,7 @@ def test_the_rows_that_flip_a_conclusion_are_confirmed_by_least_squares(line, ch
     assert all(margin(change, fewer) > 0 for fewer in itertools.combinations(rows, len(rows) - 1))
     assert_allclose([found.refit.estimates, cases.errors(found.refit)], least_squares(rows)[:2])
     assert found.refit.nobs == N - found.count
-    assert repr(found).startswith(f"Removing {len(rows)} of {N + 1} rows changes the {change}")
+    assert repr(found).startswith(f"Removing {len(rows)} of {N} rows changes the {change}")
 
 
 def test_fragility_under_vmap_finds_the_true_minimum_or_says_that_nothing_flipped():

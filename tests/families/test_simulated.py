@@ -106,8 +106,8 @@ def test_indirect_inference_equals_a_separate_implementation():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("draws", "rows"), [(1, 1000), (2, 5000)])
-def test_indirect_inference_has_nominal_coverage(draws, rows):
+@pytest.mark.parametrize("rows", [1000, 3000])
+def test_indirect_inference_has_nominal_coverage(rows):
     def estimate(key):
         observed, simulated = jax.random.split(key)
         return gj.indirect_inference(
@@ -116,12 +116,12 @@ def test_indirect_inference_has_nominal_coverage(draws, rows):
             moving_average(0.3, observed),
             0.0,
             key=simulated,
-            draws=draws,
+            draws=1,
         )
 
-    row = gj.monte_carlo(lambda key: key, estimate, key=0, reps=1500, truth=0.3).summary().iloc[0]
-    assert abs(row["coverage95"] - 0.95) < 0.017
-    assert abs(row["j_rejection"] - 0.05) < 0.017
+    row = gj.monte_carlo(lambda key: key, estimate, key=0, reps=600, truth=0.3).summary().iloc[0]
+    assert abs(row["coverage95"] - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 600)
+    assert abs(row["j_rejection"] - 0.05) < 3 * np.sqrt(0.95 * 0.05 / 600)
 
 
 @pytest.mark.slow

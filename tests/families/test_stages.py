@@ -222,7 +222,7 @@ def test_a_generated_regressor_has_nominal_coverage_where_naive_errors_fail():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cov", [gj.Robust(), gj.HAC(), gj.Cluster(np.arange(N) // 3)], ids=type)
+@pytest.mark.parametrize("cov", [gj.Robust(), gj.HAC()], ids=["robust", "hac"])
 def test_derivatives_pass_through_both_stages(cov):
     def outputs(shift):
         result = gj.sequential(STAGES, DATA | {"x": X + shift * Y**2}, cov=cov)
@@ -232,6 +232,16 @@ def test_derivatives_pass_through_both_stages(cov):
         jnp.array([0, 1e-5, -1e-5])
     )
     assert_allclose(slopes[0], (values[1] - values[2]) / 2e-5, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_influence_carries_a_row_through_both_stages():
+    def refit(weights):
+        return gj.sequential(STAGES, DATA, weights=weights, cov=gj.Cluster(np.arange(N) // 3))
+
+    step = 1e-4 * np.cos(np.arange(N))
+    change = (refit(1 + step).estimates - refit(1 - step).estimates) / 2
+    assert_allclose(step @ gj.influence(refit(np.ones(N))), change, rtol=1e-5)
 
 
 @pytest.mark.slow
