@@ -77,6 +77,7 @@ def test_the_rows_that_flip_a_conclusion_are_confirmed_by_least_squares(line, ch
     assert repr(found).startswith(f"Removing {len(rows)} of {N} rows changes the {change}")
 
 
+@pytest.mark.slow
 def test_fragility_under_vmap_finds_the_true_minimum_or_says_that_nothing_flipped():
     def search(y):
         return gj.fragility(gj.fit(lambda mean, y: y - mean, y, 0), 0)

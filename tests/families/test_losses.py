@@ -43,6 +43,7 @@ def test_maximum_likelihood_with_sandwich_errors():
     assert_allclose(cases.errors(result) * len(Y) ** 0.5, [Y.std(), np.std(z**2) / 2])
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_gives_the_restricted_estimate_for_a_whole_sample_too():
     moments = gj.score(gj.WholeSample(normal))
     result = gj.fit(moments, Y, {"mean": 0, "log_scale": 0}, fixed={"mean": 0})

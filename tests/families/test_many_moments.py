@@ -104,6 +104,7 @@ def test_a_continuum_is_nearly_efficient_and_does_not_depend_on_its_grid():
     assert table["j_rejection"].between(0.02, 0.08).all()
 
 
+@pytest.mark.slow
 def test_a_quadrature_weight_counts_like_a_repeated_point():
     x = np.random.default_rng(0).exponential(size=200)
     t = np.array([0.5, 1.0, 2.0, 4.0])

@@ -72,6 +72,7 @@ def test_a_nonlinear_model_under_vmap_and_grad():
     assert np.isnan(slopes[3]).all()
 
 
+@pytest.mark.slow
 def test_sensitivity_respects_constraints_and_fixed_parameters():
     result = gj.minimum_distance(
         lambda p: H @ p["b"] + p["c"],

@@ -60,6 +60,7 @@ def test_each_row_of_a_table_keeps_its_own_draws():
     assert "Method of simulated moments" in result.summary()
 
 
+@pytest.mark.slow
 def test_a_whole_path_is_simulated_and_differentiated():
     y = np.random.default_rng(0).exponential(size=N)
     moments = gj.WholeSample(lambda s, y, key: y - s * jax.random.exponential(key, y.shape))
@@ -82,6 +83,7 @@ def autoregression(y):
     )
 
 
+@pytest.mark.slow
 def test_indirect_inference_equals_a_separate_implementation():
     from scipy.optimize import minimize_scalar
 
