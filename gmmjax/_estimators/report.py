@@ -68,6 +68,7 @@ def _judge(fitted: Fitted, vcov: Array | None, valid: Array) -> tuple[Array, dic
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (telling, status),
+        ((status == Status.UNIDENTIFIED) & ~all_finite(estimate.jacobian), Status.NOT_FINITE),
         (deficient & usable, Status.UNIDENTIFIED),
         (status != Status.CONVERGED, status),
         (_is_saddle(fitted), Status.NOT_A_MINIMUM),

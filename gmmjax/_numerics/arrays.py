@@ -55,8 +55,8 @@ def replace(module: T, **fields: Any) -> T:
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """One of two pytrees. With `jnp.where`, XLA would compile the condition again for each leaf."""
+    return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
 
 
 def all_finite(*arrays: Array) -> Array:

@@ -31,7 +31,7 @@ _JUMPS = {"sign", "floor", "ceil", "round"}
 
 
 def _is_float(variable: Any) -> bool:
-    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)
+    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact)
 
 
 def _of_equation(equation: core.JaxprEqn, inputs: list[Dependence]) -> Dependence:

@@ -41,6 +41,12 @@ def number(value: Any, digits: int = 5) -> str:
     return f"{x:,.0f}" if x == round(x) and abs(x) < 1e15 else f"{x:.{digits}g}"
 
 
+def measured(value: Any, digits: int = 5) -> str:
+    """An estimate, with its trailing zeros, so that a column shows one precision."""
+    x = float(value)
+    return f"{x:#.{digits}g}".replace(".e", "e").rstrip(".") if np.isfinite(x) else number(x)
+
+
 def render(
     title: str,
     facts: Sequence[tuple[str, str]],
@@ -105,7 +111,9 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
     status = Status(int(result.status))
     outcome = "converged" if result.converged else f"FAILED ({status.name})"
     steps = f"{int(found.steps)} step{'s' * (int(found.steps) != 1)}"
-    yield "Solver", f"{outcome} after {steps}, the last {found.optimality:.0e} standard errors long"
+    length = float(found.optimality)
+    last = f", the last {length:.0e} standard errors long" if 0 < length < np.inf else ""
+    yield "Solver", f"{outcome} after {steps}{last}"
 
 
 def redundancy_note(result: Any) -> str | None:
@@ -199,7 +207,7 @@ def of_result(result: Any, level: float) -> Summary:
             continue
         tests = ["." if np.isnan(stat) else text for text in (f"{stat:.2f}", f"{pvalue:.3f}")]
         table.append(
-            [name, number(estimate, 6), number(error), *tests, number(lower), number(upper)]
+            [name, measured(estimate, 6), measured(error), *tests, *map(measured, (lower, upper))]
         )
     paragraphs = [str(result.j_test)] if int(result.j_test.df) > 0 else []
     if int(result.j_test.df) == 0:
@@ -213,6 +221,7 @@ def of_result(result: Any, level: float) -> Summary:
 
 
 TABLE_LABELS = {
+    "Units": "Units",
     "moments": "Moments",
     "j_stat": "Over-identification test",
     "j_pvalue": "p-value",
@@ -224,7 +233,7 @@ def table_statistics(result: Any) -> dict[str, Any]:
     """What a table of several results can show below the coefficients, by maketables' keys."""
     found, tested = result.diagnostics, bool(int(result.j_test.df) > 0)
     figures = {
-        "N": result.nobs,
+        "N": result.details.get("Observations", result.nobs),
         "moments": np.sum(~np.asarray(found.redundant)),
         "j_stat": result.j_test.stat if tested else None,
         "j_pvalue": result.j_test.pvalue if tested else None,

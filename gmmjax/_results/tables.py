@@ -2,10 +2,9 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Mapping, Sequence
-
-import numpy as np
 
 from gmmjax._errors import InputError, choose
 from gmmjax._results import summary
@@ -25,6 +24,12 @@ _LATEX = {
 _NUMBER = re.compile(r"-?[\d.,]+(e[+-]\d+)?")
 
 
+def _statistic(value: str | float | None, digits: int) -> str:
+    if value is None or isinstance(value, str):
+        return value or ""
+    return "" if math.isnan(value) else summary.number(value, digits)
+
+
 def _rows(results: Mapping[str, Result], digits: int) -> tuple[list[list[str]], list[list[str]]]:
     """The coefficients, each above its standard error, and then the statistics."""
     cells: dict[str, dict[str, tuple[str, str]]] = {}
@@ -32,7 +37,7 @@ def _rows(results: Mapping[str, Result], digits: int) -> tuple[list[list[str]], 
         columns = result._columns(0.95)
         for i, name in enumerate(result.names):
             estimate, error = (
-                summary.number(columns[c][i], digits) for c in ("estimate", "std_error")
+                summary.measured(columns[c][i], digits) for c in ("estimate", "std_error")
             )
             error = "fixed" if i in result._layout.fixed else error
             cell = (estimate, f"({error})") if result.converged else ("failed", "")
@@ -44,9 +49,9 @@ def _rows(results: Mapping[str, Result], digits: int) -> tuple[list[list[str]], 
     ]
     figures = [summary.table_statistics(result) for result in results.values()]
     footer = [
-        [text, *("" if x[key] is None else summary.number(x[key], digits) for x in figures)]
+        [text, *(_statistic(x.get(key), digits) for x in figures)]
         for key, text in {"N": "Observations", **summary.TABLE_LABELS}.items()
-        if key != "method" and np.any([x[key] is not None for x in figures])
+        if key != "method" and any(_statistic(x.get(key), digits) for x in figures)
     ]
     return body, footer
 
@@ -90,7 +95,7 @@ def table(
         >>> import gmmjax as gj
         >>> result = gj.fit(lambda p, x: x - p["mu_x"], [1.0, 2.0, 6.0], {"mu_x": 0})
         >>> print(gj.table({"Mean": result}, format="latex").splitlines()[4])
-        mu\\_x & 3 \\\\
+        mu\\_x & 3.000 \\\\
     """
     format = choose("format", format, ["text", "html", "latex", "csv"])
     results = [results] if isinstance(results, Result) else results
