@@ -1,5 +1,7 @@
 """One column of data, from any container, as a NumPy or JAX array."""
 
+import datetime
+import decimal
 import numbers
 import re
 import sys
@@ -10,7 +12,8 @@ import numpy as np
 
 from gmmjax._errors import InputError, listing
 
-_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_PLAIN = (numbers.Number, str, np.bool_, datetime.date, np.datetime64)
 
 
 def is_pandas(value: Any, *classes: str) -> bool:
@@ -29,14 +32,14 @@ def is_number_list(value: Any) -> bool:
         return False
     if isinstance(value[0], list):
         return all(map(is_number_list, value))
-    return all(x is None or isinstance(x, numbers.Number | str | np.bool_) for x in value)
+    return all(isinstance(x, _PLAIN) or is_missing(x) for x in value)
 
 
 def raw_values(column: Any, label: str) -> Any:
     """The values with no loss: a JAX array, or a NumPy one that may hold objects and `None`."""
     if isinstance(column, jax.Array):
         return column
-    if is_pandas(column, "Series", "Index", "Categorical"):
+    if library_of(column) == "pandas" and hasattr(column, "dtype"):
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             return column.to_numpy()
         missing = np.asarray(column.isna())
@@ -54,14 +57,25 @@ def raw_values(column: Any, label: str) -> Any:
             return series.to_numpy()
         column = series.to_list()
     if isinstance(column, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(column), None, column.data.astype(object))  # type: ignore[call-overload]
+        # `astype(object)` would turn dates in nanoseconds into integers.
+        values = np.fromiter(column.data.flat, object).reshape(column.shape)
+        values[np.ma.getmaskarray(column)] = None
+        return values
     if isinstance(column, list):
         try:
             values = np.array(column)
         except ValueError as error:
             raise InputError(f"{label} has rows of different lengths. Pad them.") from error
-        return values if values.dtype.kind in "biuf" else np.array(column, dtype=object)
+        exact = values.dtype.kind in "biuf" and not _may_be_rounded(values)
+        return values if exact else np.array(column, dtype=object)
     return np.asarray(column)
+
+
+def _may_be_rounded(values: np.ndarray) -> bool:
+    """Whether some are floats so large that neighbouring integers would share one."""
+    if values.dtype.kind != "f":
+        return False
+    return bool(np.any(np.abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1)))
 
 
 def is_missing(value: Any) -> bool:
@@ -73,16 +87,16 @@ def _number(value: Any) -> float | None:
     if is_missing(value):
         return np.nan
     if isinstance(value, str):
-        return float(value) if _NUMBER.fullmatch(value) else None
-    real = isinstance(value, numbers.Number | np.bool_) and not isinstance(
-        value, complex | np.timedelta64
-    )
-    return float(value) if real else None
+        return float(value) if _NUMBER.fullmatch(value.strip()) else None
+    real = isinstance(value, numbers.Real | decimal.Decimal | np.bool_)
+    return float(value) if real and not isinstance(value, np.timedelta64) else None
 
 
 def numeric(column: Any, label: str) -> Any:
     """The column as booleans, integers or floats, with NaN where a value is missing."""
     values = raw_values(column, label)
+    if np.iscomplexobj(values):
+        raise InputError(f"{label} is complex. Give its real and imaginary parts as two columns.")
     if isinstance(values, jax.Array) or values.dtype.kind in "biuf":
         return values
     flat = list(values.ravel())
@@ -127,6 +141,31 @@ def labels_to_codes(column: Any, label: str) -> Any:
     values = np.asarray(values)
     if values.dtype.kind in "biu":
         return np.unique(values, return_inverse=True)[1].reshape(values.shape)
+    if _may_be_rounded(values):
+        raise InputError(
+            f"{label} holds labels too large for {values.dtype} to keep apart, so some may have "
+            'merged. Read them as text or integers, as in pandas.read_csv(..., dtype={"id": str}).'
+        )
     import pandas
 
-    return pandas.factorize(values.ravel())[0].reshape(values.shape)
+    codes, distinct = pandas.factorize(values.ravel())
+    if values.dtype.kind in "OUT":
+        codes = np.where(np.isin(codes, _blank_labels(distinct.tolist(), label)), -1, codes)
+    return codes.reshape(values.shape)
+
+
+def _blank_labels(distinct: list[Any], label: str) -> list[int]:
+    """The positions of labels that stand for a missing one: empty text, and Stata's ".". Labels
+    that differ only in type or padding may or may not be one group, and are refused."""
+    blank: list[int] = []
+    seen: dict[str, Any] = {}
+    for position, value in enumerate(distinct):
+        text = str(value).strip()
+        if text in ("", "."):
+            blank.append(position)
+        elif seen.setdefault(text, value) is not value:
+            raise InputError(
+                f"{label} has both {seen[text]!r} and {value!r}, which may or may not be the same "
+                "group. If they are, use `.astype(str).str.strip()`; if not, rename one."
+            )
+    return blank

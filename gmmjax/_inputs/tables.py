@@ -1,6 +1,7 @@
 """Tables and pytrees as a list of named columns that are converted only when used."""
 
 import dataclasses
+import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -80,7 +81,8 @@ class Dataset:
             index = list(self.names).index(source)
             return self.columns[index], self.labels[index]
         label = f"The array of {role}"
-        check_alignment([*self.columns[:1], source], [self.labels[0], label])
+        if _has_index(source):
+            check_alignment([*self.columns, source], [*self.labels, label])
         return source, label
 
 
@@ -91,9 +93,13 @@ def check_alignment(values: Sequence[Any], labels: Sequence[str]) -> None:
         first = indexed[0][0].index
         if len(first) == len(value) and not first.equals(value.index):
             raise InputError(
-                f"{label} has a different index from {indexed[0][1].lower()}, so it is unclear "
+                f"{label} has a different index from {_inline(indexed[0][1])}, so it is unclear "
                 "which rows belong together. Reindex it, or use `.to_numpy()` to go by position."
             )
+
+
+def _inline(label: str) -> str:
+    return label[0].lower() + label[1:]
 
 
 def _has_index(value: Any) -> bool:
@@ -140,6 +146,11 @@ def read(data: Any) -> Dataset:
     """Find the columns of `data` and check that they have the same, positive, length."""
     if isinstance(data, Dataset):
         return data
+    if isinstance(data, str | os.PathLike):
+        raise InputError(
+            f"`data` takes a table, not the name {str(data)!r}. Read it first, as with "
+            "pandas.read_csv or gj.datasets.load."
+        )
     pairs = _table_columns(data)
     if pairs is None and isinstance(data, Mapping) and all(map(_is_column, data.values())):
         pairs = list(data.items())
@@ -165,7 +176,7 @@ def read(data: Any) -> Dataset:
         values = [_as_column(value, label) for value, label in zip(values, labels, strict=True)]
     lengths = {len(value): label for value, label in zip(values[::-1], labels[::-1], strict=True)}
     if len(lengths) > 1:
-        counts = listing(f"{label[0].lower()}{label[1:]} has {n}" for n, label in lengths.items())
+        counts = listing(f"{_inline(label)} has {n}" for n, label in lengths.items())
         raise InputError(
             f"The arrays in `data` have different numbers of rows: {counts}. Give each one row "
             "for each observation, and let the moment function close over anything else."
