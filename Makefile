@@ -7,7 +7,7 @@ ARGS ?=
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow lint bench docs
+.PHONY: run test test-slow notebooks lint bench docs
 
 run: $(VENV)/.installed
 	$(BIN)/gmmjax demo $(ARGS)
@@ -17,6 +17,9 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m slow $(ARGS)
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n 2 -m notebooks tests/test_notebooks.py $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
