@@ -5,6 +5,7 @@ import decimal
 import numbers
 import re
 import sys
+import unicodedata
 from typing import Any
 
 import jax
@@ -107,9 +108,9 @@ def numeric(column: Any, label: str) -> Any:
     rows = dict.fromkeys(i // (values.size // len(values)) for i in bad)
     examples = listing(dict.fromkeys(repr(str(flat[i])) for i in bad), 3)
     remedy = (
-        "If these are numbers, say how they are written when you read the file, as in "
-        'pandas.read_csv(..., decimal=",", thousands=".", na_values="."). If they are '
-        "categories, make dummy variables of them."
+        "If these are numbers, say how they are written when you read the file: pandas.read_csv "
+        'takes decimal="," for 1,5, or thousands="," for 1,500, or na_values="." for a missing '
+        "value. If they are categories, make dummy variables of them."
         if isinstance(flat[bad[0]], str)
         else "Convert it to real numbers first."
     )
@@ -156,16 +157,17 @@ def labels_to_codes(column: Any, label: str) -> Any:
 
 def _blank_labels(distinct: list[Any], label: str) -> list[int]:
     """The positions of labels that stand for a missing one: empty text, and Stata's ".". Labels
-    that differ only in type or padding may or may not be one group, and are refused."""
+    that differ only in type, spacing or the encoding of accents are ambiguous, and refused."""
     blank: list[int] = []
     seen: dict[str, Any] = {}
     for position, value in enumerate(distinct):
-        text = str(value).strip()
+        text = unicodedata.normalize("NFC", " ".join(str(value).split()))
         if text in ("", "."):
             blank.append(position)
         elif seen.setdefault(text, value) is not value:
             raise InputError(
-                f"{label} has both {seen[text]!r} and {value!r}, which may or may not be the same "
-                "group. If they are, use `.astype(str).str.strip()`; if not, rename one."
+                f"{label} has both {seen[text]!a} and {value!a}, which may or may not be the same "
+                "group. If they are, write them alike, as with `.astype(str).str.strip()`. If "
+                "not, rename one."
             )
     return blank

@@ -268,6 +268,11 @@ def test_cluster_ids_that_may_have_run_together_or_apart():
     )
 
 
+@pytest.mark.parametrize("twin", ["Cafe\u0301 Noir", "Caf\xe9\xa0Noir"])
+def test_cluster_ids_that_only_look_the_same(twin):
+    refused("has both", cov=gj.Cluster(["Caf\xe9 Noir", twin, *map(str, FIRMS[2:])]))
+
+
 def test_one_cluster_is_left_after_dropping():
     ids = np.where(FIRMS < 5, "a", None)
     refused("single cluster", cov=gj.Cluster(ids), missing="drop")
