@@ -36,6 +36,10 @@ nav:
       - api.md
       - architecture.md
 
+exclude_docs: |
+  *.py
+  __pycache__/
+
 # With --strict, a page that is missing from the list above or a broken link fails the build.
 validation:
   omitted_files: warn
@@ -59,6 +63,7 @@ plugins:
           options:
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
+            extensions: [docs/docstrings.py]
             filters: ["!^_"]
             heading_level: 3
             members_order: source
