@@ -28,7 +28,7 @@ def test_indented_blocks_are_found_and_fragments_are_not():
     assert blocks(text) == ["\n" * 4 + "a = 1\n", "\n" * 8 + "b = 2\n"]
 
 
-@pytest.mark.parametrize("page", filter(PAGES.get, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(PAGES.get, PAGES)), ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
