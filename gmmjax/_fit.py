@@ -152,6 +152,7 @@ def fit(
         raise failures.error_for(result, problem, given.sample.kept)
     if status == Status.CONVERGED:
         failures.warn(summary.redundancy_note(result), summary.repair_note(result))
+        failures.warn(summary.restricted_score_note(result, problem))
         if result.diagnostics.has_std_errors:
             failures.warn(summary.jump_note(problem.moments.dependence))
     return result

@@ -212,3 +212,9 @@ def test_hac_options():
     ]:
         with pytest.raises(gj.InputError, match=message):
             gj.HAC(**options)
+
+
+def test_a_score_on_a_bound_is_not_passed_off_as_a_restricted_minimum():
+    loss = gj.score(lambda b, d: (d["y"] - b[0] - b[1] * d["x"]) ** 2)
+    with pytest.warns(gj.GMMWarning, match="GMM on the score"):
+        gj.fit(loss, DATA, [0, 0], bounds={"theta[1]": (None, 0.1)})

@@ -145,6 +145,17 @@ def jump_note(dependence: Dependence) -> str | None:
     )
 
 
+def restricted_score_note(result: Any, problem: Any) -> str | None:
+    if not problem.moments.is_gradient:
+        return None
+    if not (problem.region.restrictions or np.asarray(result.diagnostics.at_bound).any()):
+        return None
+    return (
+        "Under a constraint or on a bound the score cannot be zero, and this is GMM on the score, "
+        "not the restricted minimum of the loss. For that, use `fixed` or other parameters."
+    )
+
+
 def _search_notes(result: Any) -> Iterator[str]:
     optima = result._optima
     hits, value = np.asarray(optima.hits), 2 * np.asarray(optima.value)
