@@ -14,6 +14,9 @@ import numpy as np
 import pandas as pd
 
 import gmmjax as gj
+from gmmjax._fit import model_of
+from gmmjax._inference import resamples
+from gmmjax._inference.refit import refit
 
 TRUTH = {"slope": 1.0}
 START = {"level": 0.0, "slope": 0.0}
@@ -103,12 +106,12 @@ def rank(data: Any) -> dict[str, Any]:
     return {"Kleibergen-Paap": gj.rank_test(gj.fit(IV, data, START))}
 
 
-def two_means(key: Any, false: Any, rows: int = 1000) -> Any:
+def two_means(key: Any, false: Any, power: int = 5, gap: float = 0.7) -> Any:
     """Two series that are wrongly given one mean. Reflection about zero swaps them, so every
-    estimator's pseudo-true value is zero. They are bounded, which the EL family then needs, and
-    have a high kurtosis, which makes an estimated weight noisy."""
-    noise = 11**0.5 * jax.random.uniform(key, (rows, 2), minval=-1, maxval=1) ** 5
-    return noise + jnp.array([[-0.7, 0.7]]) + 0.25 * false
+    estimator's pseudo-true value is zero. The noise is a power of a uniform variable: bounded,
+    and for a high power of high kurtosis, which makes an estimated weight noisy."""
+    noise = (2 * power + 1) ** 0.5 * jax.random.uniform(key, (1000, 2), minval=-1) ** power
+    return noise + jnp.array([[-gap, gap]]) + 0.25 * false
 
 
 def misspecified(data: Any, methods: Any = ("twostep", "iterated", "cue", "el", "et")) -> Any:
@@ -118,6 +121,33 @@ def misspecified(data: Any, methods: Any = ("twostep", "iterated", "cue", "el", 
         robust = gj.with_se(result, "misspecification")
         tests[f"Wald, {method}, usual errors"] = gj.wald_test(result, {"theta": 0.0})
         tests[f"Wald, {method}, robust errors"] = gj.wald_test(robust, {"theta": 0.0})
+    return tests
+
+
+def bootstrapped(data: Any, draws: int = 60) -> dict[str, Any]:
+    """`gj.bootstrap` schedules its own batches, so its replications are compiled in directly."""
+    result, tests = gj.fit(IV, data["sample"], START), {}
+    fitted = model_of(result)
+    moments, cov = fitted.problem.moments, fitted.problem.cov
+    populations = {
+        "recentred": (resamples.recentred(moments, result.mean_moments), None),
+        "implied": (moments, resamples.implied_probabilities(fitted)),
+    }
+    for name, (population, chances) in populations.items():
+        scheme = resamples.Scheme(population, cov, chances, moments.rows, None)
+        found = jax.lax.map(
+            lambda key, scheme=scheme: refit(fitted, scheme(key)),
+            jax.random.split(data["key"], draws),
+        )
+        squares = (found["estimates"][:, 1] - result.params["slope"]) ** 2 / found["vcov"][:, 1, 1]
+        pairs = {
+            "Symmetric t": (gj.wald_test(result, TRUTH), squares),
+            "J": (result.j_test, found["j_test"].stat),
+        }
+        for label, (test, stats) in pairs.items():
+            pvalue = (1 + jnp.sum(stats >= test.stat)) / (1 + draws)
+            pvalue = jnp.where(jnp.isnan(stats).any(), jnp.nan, pvalue)
+            tests[f"{label}, {name}"] = gj.TestResult(test.stat, test.df, test.null, pvalue=pvalue)
     return tests
 
 
@@ -135,6 +165,11 @@ def _broken(key: Any, false: Any) -> Any:
     return sample(key, endogeneity=0.0, slope=1 + 0.2 * false * (jnp.arange(1000) >= 500))
 
 
+def _short(key: Any, false: Any) -> Any:
+    first, second = jax.random.split(key)
+    return {"sample": sample(first, 200, slope=1 + 0.2 * false, leak=0.3 * false), "key": second}
+
+
 DESIGNS = {
     "restrictions": Design(lambda key, false: sample(key, slope=1 + 0.15 * false), restrictions),
     "specification": Design(lambda key, false: sample(key, leak=0.15 * false), specification),
@@ -146,7 +181,13 @@ DESIGNS = {
         lambda key, false: sample(key, slope=1 + 0.12 * false, memory=0.4),
         lambda data: robust_tests(data, TIME_SERIES),
     ),
+    "bootstrap": Design(_short, bootstrapped),
     "misspecified": Design(two_means, misspecified),
+    # Above, EL's multipliers are at the edge of their domain, and it is not asymptotically normal.
+    "mild": Design(
+        lambda key, false: two_means(key, false, power=1, gap=0.4),
+        lambda data: misspecified(data, ["el"]),
+    ),
 }
 
 
@@ -171,34 +212,9 @@ def rates(design: Design, reps: int) -> pd.DataFrame:
     )
 
 
-def bootstrap_rates(reps: int, rows: int = 200) -> pd.DataFrame:
-    """The same for the bootstrap with 39 draws. It schedules its own batches, so the samples of
-    `gj.monte_carlo` are handed to it one at a time."""
-    table: dict[str, dict[str, float]] = {}
-    for column, false in (("size", 0.0), ("power", 1.0)):
-        study = gj.monte_carlo(
-            lambda key, false=false: sample(key, rows, slope=1 + 0.2 * false, leak=0.3 * false),
-            lambda data: data,
-            key=0,
-            reps=reps // 10 if false else reps,
-        )
-        verdicts = []
-        for i in range(study.reps):
-            result = gj.fit(IV, {k: v["value"][i] for k, v in study.draws.items()}, START)
-            row = {}
-            for scheme in ("recentered", "implied"):
-                found = gj.bootstrap(result, key=i, reps=39, scheme=scheme, progress=False)
-                low, high = found.conf_int(kind="symmetric")[1]
-                row[f"Percentile-t, {scheme}"] = not low <= TRUTH["slope"] <= high
-                row[f"J, {scheme}"] = found.j_test.pvalue <= 0.05
-            verdicts.append(row)
-        table[column] = pd.DataFrame(verdicts).mean()
-    return pd.DataFrame(table)
-
-
 def main(*names: str) -> None:
-    for name in names or [*DESIGNS, "bootstrap"]:
-        table = bootstrap_rates(2000) if name == "bootstrap" else rates(DESIGNS[name], 4000)
+    for name in names or DESIGNS:
+        table = rates(DESIGNS[name], 2000 if name == "bootstrap" else 4000)
         print(f"\n{name}\n{table.round(3).to_string()}", flush=True)
 
 

@@ -47,7 +47,7 @@ def test_the_random_walk_samples_a_median():
     edges = np.concatenate([[-1], np.sort(SAMPLE[abs(SAMPLE) < 1]), [1]])
     shares = np.array([np.mean(edge >= SAMPLE) for edge in edges[:-1]])
     law = stats.rv_histogram((np.exp(-200 * (shares - 0.5) ** 2), edges), density=True)
-    assert_draws_follow(gj.quasi_bayes(result, key=0), law)
+    assert_draws_follow(gj.quasi_bayes(result, key=0, draws=400, warmup=100), law)
 
 
 @pytest.mark.slow

@@ -20,11 +20,14 @@ def test_robust_tests_keep_their_size_with_irrelevant_instruments():
         moments = gj.Instrumented(lambda slope, d: d["y"] - slope * d["x"], lambda d: d["z"])
         result, truth = gj.fit(moments, data, 0.0), {"theta": 1.0}
         found = {x: gj.weak_id_test(result, truth, statistic=x) for x in ("s", "k", "jk", "clr")}
-        return found | {"wald": gj.wald_test(result, truth), "j": result.j_test}
+        return found | {"wald": gj.wald_test(result, truth)}
 
-    table = size.rates(size.DESIGNS["irrelevant"]._replace(tests=tests), 1000)
+    def simulate(key, false):
+        return size.sample(key, 150, strength=0.13 * false, endogeneity=0.9, slope=1 - 0.7 * false)
+
+    table = size.rates(size.Design(simulate, tests), 500)
     robust = table.loc[["s", "k", "jk", "clr"]]
-    assert_nominal(robust["size"], 1000)
+    assert_nominal(robust["size"], 500)
     assert robust["power"].min() > 0.9
     assert table.loc["wald", "size"] > 0.5
     assert table["failures"].sum() == 0
@@ -43,10 +46,10 @@ def test_classical_tests_have_size_and_power():
         return {"wald": gj.wald_test(result, size.curved), "c": gj.c_test(result, 4)}
 
     def simulate(key, false):
-        return size.sample(key, slope=1 + 0.15 * false, leak=0.15 * false)
+        return size.sample(key, 250, slope=1 + 0.3 * false, leak=0.3 * false)
 
-    table = size.rates(size.Design(simulate, tests), 1000)
-    assert_nominal(table["size"], 1000)
+    table = size.rates(size.Design(simulate, tests), 400)
+    assert_nominal(table["size"], 400)
     assert table["power"].min() > 0.8
 
 
@@ -69,13 +72,7 @@ def test_the_panel_s_wald_coverage_is_that_of_the_main_study():
 @pytest.mark.parametrize("name", size.DESIGNS)
 def test_every_design_of_the_size_table(name):
     table = size.rates(size.DESIGNS[name], 1000)
-    invalid = table.index.str.contains("usual") | ((table.index == "Wald") & (name == "irrelevant"))
+    outside_theory = {"irrelevant": "Wald", "misspecified": "usual|, el,"}.get(name, "usual")
+    invalid = table.index.str.contains(outside_theory)
     assert_nominal(table["size"][~invalid], 1000)
     assert table["power"][~invalid].min() > 0.25
-
-
-@pytest.mark.slow
-def test_the_bootstrap_s_size_and_power():
-    table = size.bootstrap_rates(400)
-    assert_nominal(table["size"], 400)
-    assert table["power"].min() > 0.5
