@@ -167,7 +167,7 @@ def _broken(key: Any, false: Any) -> Any:
 
 def _short(key: Any, false: Any) -> Any:
     first, second = jax.random.split(key)
-    return {"sample": sample(first, 200, slope=1 + 0.2 * false, leak=0.3 * false), "key": second}
+    return {"sample": sample(first, 500, slope=1 + 0.1 * false, leak=0.2 * false), "key": second}
 
 
 DESIGNS = {
