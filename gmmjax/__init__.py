@@ -24,12 +24,29 @@ from gmmjax._errors import (
 from gmmjax._estimators.cue import CUE
 from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
 from gmmjax._estimators.kclass import LIML
+from gmmjax._estimators.regularized import Diagonal, Regularized
 from gmmjax._estimators.selection import Selection
 from gmmjax._estimators.solver import Solver
 from gmmjax._estimators.tilting import EL, ET, ETEL, CressieRead
-from gmmjax._families import *  # noqa: F403
+from gmmjax._families.bases import polynomial_basis, spline_basis
+from gmmjax._families.conditional import efficiency_bound, optimal_instruments
+from gmmjax._families.distance import minimum_distance
+from gmmjax._families.losses import score
+from gmmjax._families.simulated import indirect_inference, simulated_moments
+from gmmjax._families.stages import calibrate, sequential
 from gmmjax._fit import fit, with_se
-from gmmjax._inference import *  # noqa: F403
+from gmmjax._inference.bayes import quasi_bayes, quasi_log_density
+from gmmjax._inference.delta import delta_method, wald_test
+from gmmjax._inference.hausman import hausman_test
+from gmmjax._inference.influence import fragility, influence
+from gmmjax._inference.rank import rank_test
+from gmmjax._inference.resampling import bootstrap
+from gmmjax._inference.restrictions import distance_test, lm_test
+from gmmjax._inference.sensitivity import sensitivity
+from gmmjax._inference.sets import ConfidenceSet, confidence_set
+from gmmjax._inference.specification import c_test, moment_tests, overid_test, selection_criteria
+from gmmjax._inference.stability import stability_test
+from gmmjax._inference.weak import weak_id_test
 from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._layers import criterion, long_run_cov, tilt
 from gmmjax._results.hypothesis import TestResult
@@ -39,13 +56,90 @@ from gmmjax._simulation.monte_carlo import monte_carlo
 from gmmjax._simulation.study import Study
 
 if TYPE_CHECKING:
-    from gmmjax import datasets, models, plots, studies
+    from gmmjax import datasets as datasets
+    from gmmjax import models as models
+    from gmmjax import plots as plots
+    from gmmjax import studies as studies
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "CUE",
+    "EL",
+    "ET",
+    "ETEL",
+    "HAC",
+    "LIML",
+    "Cluster",
+    "ConfidenceSet",
+    "ConvergenceError",
+    "CressieRead",
+    "Diagonal",
+    "GMMError",
+    "GMMWarning",
+    "Homoskedastic",
+    "IdentificationError",
+    "InputError",
+    "Instrumented",
+    "Iterated",
+    "OneStep",
+    "Regularized",
+    "Result",
+    "Robust",
+    "Selection",
+    "Solver",
+    "Status",
+    "Study",
+    "TestResult",
+    "TwoStep",
+    "WholeSample",
+    "bootstrap",
+    "c_test",
+    "calibrate",
+    "confidence_set",
+    "criterion",
+    "delta_method",
+    "distance_test",
+    "efficiency_bound",
+    "fit",
+    "fragility",
+    "hausman_test",
+    "indirect_inference",
+    "influence",
+    "lm_test",
+    "long_run_cov",
+    "minimum_distance",
+    "moment_tests",
+    "monte_carlo",
+    "optimal_instruments",
+    "overid_test",
+    "polynomial_basis",
+    "quasi_bayes",
+    "quasi_log_density",
+    "rank_test",
+    "score",
+    "selection_criteria",
+    "sensitivity",
+    "sequential",
+    "simulated_moments",
+    "spline_basis",
+    "stability_test",
+    "table",
+    "tilt",
+    "wald_test",
+    "weak_id_test",
+    "with_se",
+]
+
+_SUBPACKAGES = ("datasets", "models", "plots", "studies")
 
 
 def __getattr__(name: str) -> Any:
     """Import the public subpackages on first use, since they bring pandas and the like."""
-    if name in ("datasets", "models", "plots", "studies"):
+    if name in _SUBPACKAGES:
         return importlib.import_module(f"gmmjax.{name}")
     raise AttributeError(f"module 'gmmjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBPACKAGES, "__version__"]

@@ -128,7 +128,8 @@ def _trace(moments: Any, data: Dataset, layout: Layout, rows: int, exact: bool) 
         if is_gradient:
             seen["names"] = tuple(layout.free_names)
             differentiate = jax.jacfwd if whole else jax.grad
-            return [differentiate(lambda t: function.loss(layout.params(t), observation))(theta)]
+            loss, _ = trace(lambda t: [function.loss(layout.params(t), observation)], [theta], 1)
+            return [differentiate(lambda t: differentiable(loss)(t)[0])(theta)]
         out = function(params, observation)
         shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(out)]
         if not whole and rows > 30 and any(len(s) > 1 and s[0] == rows for s in shapes):

@@ -1,9 +1,11 @@
 """What a pickled result holds: a versioned record of NumPy arrays and built-in values.
 
-It names no class of gmmjax or JAX, so it opens whatever becomes of them. The moment function and
-the data are not part of it.
+The figures name no class of gmmjax or JAX, so they open whatever becomes of those. The parameter
+tree and `Result.model` are pickles of their own, so the classes of a ready model's `model` must
+keep their names and fields. The moment function and the data are not part of the record.
 """
 
+import contextlib
 import dataclasses
 import pickle
 import warnings
@@ -48,11 +50,16 @@ def _nested(value: Any) -> bytes | None:
         return None
 
 
-def _unnested(data: bytes | None) -> Any:
-    try:
-        return None if data is None else pickle.loads(data)
-    except (pickle.UnpicklingError, AttributeError, ImportError, TypeError):
-        return None
+def _unnested(data: bytes | None, otherwise: Any, loss: str) -> Any:
+    if data is not None:
+        with contextlib.suppress(pickle.UnpicklingError, AttributeError, ImportError, TypeError):
+            return pickle.loads(data)
+    warnings.warn(
+        f"{loss} Its class must be defined at the top level of a module that can be imported.",
+        GMMWarning,
+        stacklevel=3,
+    )
+    return otherwise
 
 
 def to_record(result: Any) -> dict[str, Any]:
@@ -84,21 +91,14 @@ def from_record(record: dict[str, Any]) -> dict[str, Any]:
     if record["estimates"].dtype.itemsize > float_type().itemsize:
         raise InputError("This result was stored in float64. Unset JAX_ENABLE_X64 to open it.")
     record = _convert(record, jnp.asarray)
-    tree = _unnested(record["tree"])
-    if tree is None:
-        warnings.warn(
-            "The class of this result's parameters could not be restored, so `params` is a dict "
-            "by name. Define the class at the top level of a module that can be imported.",
-            GMMWarning,
-            stacklevel=2,
-        )
-        tree = dict.fromkeys(record["names"], 0.0)
+    by_name = dict.fromkeys(record["names"], 0.0)
+    tree = _unnested(record["tree"], by_name, "`params` was restored as a dict by name.")
     layout = replace(parameters.read(tree), values=record["start"], fixed=record["fixed"])
     return {name: record[name.lstrip("_")] for name in _ARRAYS} | {
         "j_test": TestResult(**record["j_test"]),
         "diagnostics": Diagnostics(**record["diagnostics"]),
         "moment_names": record["moment_names"],
-        "model": _unnested(record["model"]),
+        "model": _unnested(record["model"], None, "`model` could not be restored."),
         "_tests": tuple(TestResult(**test) for _, test in record["tests"]),
         "_test_keys": tuple(key for key, _ in record["tests"]),
         "_optima": None if record["optima"] is None else Optima(**record["optima"]),

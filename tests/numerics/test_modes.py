@@ -62,3 +62,8 @@ def test_the_fit_and_its_gradient_match_the_closed_form(sqrt, closed_form):
 def test_a_whole_sample_function_that_mixes_both_kinds():
     moments = gj.WholeSample(lambda theta, x: by_rule(theta) * by_loop(x * theta) - 2)
     np.testing.assert_allclose(gj.fit(moments, X, 1.0).params, 2 / np.sqrt(X).mean(), rtol=1e-9)
+
+
+def test_a_loss_with_a_loop_has_a_score():
+    loss = gj.score(lambda theta, x: (by_loop(theta) - x) ** 2)
+    np.testing.assert_allclose(gj.fit(loss, X, 9.0).params, X.mean() ** 2, rtol=1e-9)

@@ -1,0 +1,93 @@
+"""Files that a release wrote must open, whole, in every later one. Never regenerate these."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import gmmjax as gj
+
+HERE = Path(__file__).parent
+X = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+
+
+def moments(p, x):
+    return x - p["mean"] - p["gap"]["first"] * np.array([1, 0])
+
+
+def the_result():
+    start = {"mean": 0, "gap": {"first": 0}}
+    options = {
+        "bounds": {"mean": (0, 9)},
+        "solver": gj.Solver(starts=2),
+        "cov": gj.Cluster([*"abcd"]),
+    }
+    result = gj.fit(moments, X, start, method="el", fixed={"gap": -0.5}, **options)
+    test = gj.TestResult(2.0, 1, "nothing", df_denominator=9)
+    return result.annotate(
+        title="Title", tests={"f": test}, details={"a": "b", "c": 1.5}, notes=["N"]
+    )
+
+
+def the_study(reps, **options):
+    def estimate(x):
+        fit = gj.fit(lambda mu, x: x - mu, x, 0.0)
+        return {"fit": fit, "test": fit.j_test, "first": x[0]}
+
+    def simulate(key):
+        return jax.random.normal(key, (20, 2))
+
+    return gj.monte_carlo(simulate, estimate, key=0, reps=reps, truth=0, batch_size=4, **options)
+
+
+def test_a_pickled_result_of_version_1():
+    result = pickle.loads((HERE / "result-1.pickle").read_bytes())
+    mean = result.params["mean"]
+    assert result.names == ("mean", "gap.first") and result.params["gap"] == {"first": -0.5}
+    np.testing.assert_allclose(result.probabilities @ X, [mean - 0.5, mean])
+    np.testing.assert_allclose(result.j_test.stat, -2 * np.log(4 * result.probabilities).sum())
+    np.testing.assert_allclose(result.optima()["mean"][0], mean)
+    np.testing.assert_allclose(result.vcov[0, 0], 1 / (4 * result.weight.sum()))
+    assert result.details == {"a": "b", "c": 1.5} and result.tests["f"].df_denominator == 9
+    assert all(text in result.summary() for text in ("Title", "(fixed)", "Note: N", "Clusters"))
+    np.testing.assert_allclose(
+        gj.wald_test(result, lambda p: p["mean"]).stat, mean**2 / result.vcov[0, 0]
+    )
+
+
+def test_a_study_and_a_checkpoint_of_version_1(tmp_path):
+    stored = gj.Study.load(HERE / "study-1.npz")
+    shutil.copytree(HERE / "checkpoint-1", tmp_path / "run")
+    before = set((tmp_path / "run").iterdir())
+    resumed = the_study(8, checkpoint=tmp_path / "run")
+    assert set((tmp_path / "run").iterdir()) == before
+    assert stored.names == resumed.names and list(stored.draws) == ["fit", "test", "first"]
+    for name, draws in stored.draws.items():
+        for field, values in draws.items():
+            np.testing.assert_allclose(values, resumed.draws[name][field])
+    assert stored.summary()["truth"].tolist() == [0]
+
+
+def the_models():
+    mroz, firms = gj.datasets.load("mroz").dropna(), gj.datasets.load("empluk")
+    firms = firms[firms["sector"] <= 2].assign(
+        n=lambda t: np.log(t["emp"]), w=lambda t: np.log(t["wage"])
+    )
+    options = {"unit": "firm", "time": "year", "gmm": {"n": (2, 3)}, "iv": ["w"], "collapse": True}
+    return (
+        gj.models.iv("lwage ~ np.log(age) + [educ ~ motheduc]", mroz.head(40)),
+        gj.models.dynamic_panel("n ~ L1.n + w", firms, time_effects=False, **options),
+    )
+
+
+def test_pickled_ready_models_of_version_1():
+    iv, panel = pickle.loads((HERE / "models-1.pickle").read_bytes())
+    rows, (constant, age, educ) = gj.datasets.load("mroz").head(40), iv.estimates
+    expected = constant + age * np.log(rows["age"].to_numpy()) + educ * rows["educ"].to_numpy()
+    np.testing.assert_allclose(iv.model.predict(), expected)
+    np.testing.assert_allclose(iv.model.predict(rows.head(3)), expected[:3])
+    long_run = panel.model.long_run(panel.params)["w"]
+    np.testing.assert_allclose(long_run, panel.params["w"] / (1 - panel.params["L1.n"]))
+    assert "Arellano-Bond" in panel.summary()
