@@ -10,7 +10,7 @@ from typing import Any
 import gmmjax as gj
 from gmmjax._errors import import_extra
 from gmmjax.studies import _euler as euler
-from gmmjax.studies import panel
+from gmmjax.studies import panel, panel_intervals
 
 _COLUMNS = ["median_bias", "median_abs_error", "rmse", "coverage90", "coverage95", "failures"]
 
@@ -38,6 +38,19 @@ def _output_paths(out: Path) -> tuple[Path, Path]:
     return table, table.with_suffix(".png")
 
 
+def _intervals(args: argparse.Namespace, client: Any, csv: Path) -> None:
+    import pandas
+
+    def coverage(periods: int) -> pandas.DataFrame:
+        folder = args.checkpoint and args.checkpoint / f"T{periods}-intervals"
+        options = {"reps": args.reps, "seed": args.seed, "checkpoint": folder, "client": client}
+        return panel_intervals.coverage(panel_intervals.run(periods, **options))
+
+    table = pandas.concat({periods: coverage(periods) for periods in args.periods}, names=["T"])
+    table.to_csv(csv)
+    print(f"\n{table.to_string(float_format='{:.4f}'.format)}\n\nWrote {csv}")
+
+
 def _panel_study(args: argparse.Namespace) -> None:
     csv, figure = _output_paths(args.out)
     with contextlib.ExitStack() as stack:
@@ -52,9 +65,11 @@ def _panel_study(args: argparse.Namespace) -> None:
             checkpoint=args.checkpoint,
             client=client,
         )
-    table.to_csv(csv)
-    _show(table)
-    print(f"\nWrote {csv}")
+        table.to_csv(csv)
+        _show(table)
+        print(f"\nWrote {csv}")
+        if args.intervals:
+            _intervals(args, client, csv.with_stem(f"{csv.stem}-intervals"))
     try:
         panel.figure(table).savefig(figure, dpi=150)
     except ImportError:
@@ -118,6 +133,7 @@ def _parser() -> argparse.ArgumentParser:
         default=Path("panel-study.csv"),
         help="a .csv file or a folder; the figure goes beside the table (default: panel-study.csv)",
     )
+    add("--intervals", action="store_true", help="add Windmeijer, likelihood-ratio and K coverage")
     add("--checkpoint", type=Path, metavar="FOLDER", help="keep finished batches, and resume")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     return parser

@@ -20,6 +20,8 @@ from gmmjax._numerics.rules import protected
 
 T = TypeVar("T")
 
+_identity = protected(lambda tree: tree)
+
 
 def _tangent(function: Callable[[Any], T], args: Any, tangents: Any, like: T) -> T:
     """The directional derivative, with zeros in place of the `None` that Equinox gives."""
@@ -31,7 +33,7 @@ def _tangent(function: Callable[[Any], T], args: Any, tangents: Any, like: T) ->
 
 @eqx.filter_custom_jvp
 def _root(root: Any, args: Any, *, equations: Callable[[Any, Any], Any]) -> Any:
-    return root
+    return _identity(root)
 
 
 @_root.def_jvp
@@ -55,7 +57,7 @@ def implicit_root(equations: Callable[[T, Any], Any], root: T, args: Any) -> T:
 
 @eqx.filter_custom_jvp
 def _known(value: Any, args: Any, *, function: Callable[[Any], Any]) -> Any:
-    return value
+    return _identity(value)
 
 
 @_known.def_jvp
@@ -73,7 +75,7 @@ def known_value(function: Callable[[Any], T], value: T, args: Any) -> T:
 
 @jax.custom_jvp
 def _gate(x: Array, factor: Array) -> Array:
-    return x
+    return jnp.where(factor == 1, x, x)  # batched whenever its derivative is
 
 
 @_gate.defjvp

@@ -6,7 +6,7 @@ relative to its standard error, while that of exponential tilting does not.
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -57,6 +57,18 @@ def estimate(y: Array, estimators: Sequence[str] = ESTIMATORS) -> dict[str, gj.R
     return {name: gj.fit(MOMENTS, y, 0.0, method=name) for name in estimators}
 
 
+def study(periods: int, fits: Callable[[Array], Any], *, seed: int, **options: Any) -> gj.Study:
+    """Apply `fits` to the panels that this seed and number of periods give."""
+    if periods < 3:
+        raise gj.InputError(f"The moments need at least 3 periods, not {periods}.")
+    return gj.monte_carlo(
+        lambda key: simulate(key, periods),
+        fits,
+        key=jax.random.fold_in(jax.random.key(seed), periods),
+        **options,
+    )
+
+
 def run(
     periods: int,
     *,
@@ -66,15 +78,8 @@ def run(
     **options: Any,
 ) -> gj.Study:
     """The study for one number of periods. `options` go to `gj.monte_carlo`."""
-    if periods < 3:
-        raise gj.InputError(f"The moments need at least 3 periods, not {periods}.")
-    return gj.monte_carlo(
-        lambda key: simulate(key, periods),
-        lambda y: estimate(y, estimators),
-        key=jax.random.fold_in(jax.random.key(seed), periods),
-        reps=reps,
-        truth=THETA,
-        **options,
+    return study(
+        periods, lambda y: estimate(y, estimators), seed=seed, reps=reps, truth=THETA, **options
     )
 
 

@@ -6,7 +6,6 @@ replication needs one test at the true value and no search for end points.
 
 from typing import TYPE_CHECKING, Any
 
-import jax
 from jax import Array
 
 import gmmjax as gj
@@ -14,6 +13,8 @@ from gmmjax.studies import panel
 
 if TYPE_CHECKING:
     import pandas
+
+__all__ = ["coverage", "run"]
 
 
 def tests_of_truth(y: Array) -> dict[str, gj.TestResult]:
@@ -31,12 +32,7 @@ def tests_of_truth(y: Array) -> dict[str, gj.TestResult]:
 def run(periods: int, *, reps: int = 10_000, seed: int = 0, **options: Any) -> gj.Study:
     """The study for one number of periods, on the same panels as `panel.run` with this seed.
     `options` go to `gj.monte_carlo`."""
-    if periods < 3:
-        raise gj.InputError(f"The moments need at least 3 periods, not {periods}.")
-    key = jax.random.fold_in(jax.random.key(seed), periods)
-    return gj.monte_carlo(
-        lambda key: panel.simulate(key, periods), tests_of_truth, key=key, reps=reps, **options
-    )
+    return panel.study(periods, tests_of_truth, reps=reps, seed=seed, **options)
 
 
 def coverage(study: gj.Study) -> "pandas.DataFrame":

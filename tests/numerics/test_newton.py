@@ -53,7 +53,7 @@ def test_equations_without_a_solution_fail(moments):
 
 def test_running_out_of_steps_carries_the_last_iterate():
     with pytest.raises(gj.ConvergenceError, match="ran out of steps") as caught:
-        gj.fit(plain, DATA, START, method="onestep", solver=gj.Solver(max_steps=2))
+        gj.fit(plain, DATA, START, method="onestep", solver=gj.Solver(max_steps=3))
     assert caught.value.params["b"] != 0
 
 

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import distributed
 import jax
 import numpy as np
 import pandas as pd
@@ -79,3 +80,18 @@ def test_the_full_study():
     table = panel.table(range(3, 12), progress=False)
     assert_within_monte_carlo_error(table)
     assert table["failures"].sum() <= 0.0002 * 90_000
+
+
+@pytest.mark.slow
+def test_the_command_line_adds_intervals_and_takes_a_scheduler(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster:
+        arguments = ["--periods", "3", "--reps", "200", "--scheduler", cluster.scheduler_address]
+        assert main(["panel-study", *arguments, "--intervals", "--out", str(tmp_path)]) == 0
+    table, intervals = (
+        pd.read_csv(tmp_path / f"panel-study{x}.csv", index_col=1) for x in ("", "-intervals")
+    )
+    wald = ["twostep", "et"]
+    np.testing.assert_allclose(intervals["coverage90"][wald], table["coverage90"][wald])
+    assert 0.83 < intervals["coverage90"]["k"] < 0.97

@@ -202,3 +202,14 @@ def test_second_order_of_an_over_identified_fit_is_the_same_inside_scan():
 
     looped = jax.hessian(lambda t: jax.lax.map(loss, t * jnp.ones(2)).mean())(0.01)
     np.testing.assert_allclose(looped, jax.hessian(loss)(0.01), rtol=1e-8)
+
+
+def test_a_weight_shared_by_the_lanes_of_a_vmap():
+    def total(t):
+        method = gj.OneStep(jnp.diag(jnp.array([1.0, t])))
+        results = jax.vmap(lambda x: gj.fit(lambda mu, x: x - mu, x, 0.0, method=method))(stack)
+        return results.params.sum() + results.weight.sum()
+
+    stack = SAMPLES[:2].reshape(2, 5, 2)  # as many lanes as moments, so a swapped axis would fit
+    first, second = stack.mean(axis=1).T
+    np.testing.assert_allclose(jax.grad(total)(3.0), np.sum(second - first) / 16 + 2)
