@@ -1,21 +1,24 @@
-"""The whole dynamic-panel study, once, with its compilation."""
+"""The whole dynamic-panel study, once, with its compilation. Its table is kept."""
 
-from bench.job import Job, Task
+from pathlib import Path
+from typing import Any
+
+from bench.job import Answer, Job, Task
 from bench.jobs import _panel
 
 LENGTHS, REPS = range(3, 12), 10_000
+TABLE = Path("build/panel-study.csv")
 
 
 def with_gmmjax() -> Task:
     from gmmjax.studies import panel
 
-    def run() -> None:
-        for periods in LENGTHS:
-            panel.run(
-                periods, reps=REPS, estimators=_panel.ESTIMATORS, seed=periods, progress=False
-            ).summary()
+    def answer(table: Any) -> Answer:
+        TABLE.parent.mkdir(exist_ok=True)
+        table.to_csv(TABLE)
+        return _panel.gmmjax_answer(LENGTHS)
 
-    return Task(run, answer=lambda _: _panel.gmmjax_answer(LENGTHS))
+    return Task(lambda: panel.table(LENGTHS, reps=REPS, progress=False), answer)
 
 
 JOB = Job(

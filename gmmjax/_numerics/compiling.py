@@ -13,14 +13,19 @@ import jax
 
 from gmmjax._numerics.arrays import is_traced
 
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+#: For programs that run side by side, one on each core, where more threads only get in the way.
+ONE_THREAD = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_multi_thread_eigen", False),
+)
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those of the options that this version of XLA knows."""
+def cpu_options(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those of the options that this version of XLA knows, and none on an accelerator."""
     known: dict[str, Any] = {}
-    for name, value in _QUICK.items() if jax.default_backend() == "cpu" else ():
+    for name, value in wanted if jax.default_backend() == "cpu" else ():
         try:
             jax.jit(lambda: None).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:
@@ -39,7 +44,7 @@ def jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
 
     @functools.cache
     def quick() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static, compiler_options=_quick_options())
+        return jax.jit(function, static_argnames=static, compiler_options=cpu_options(_QUICK))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

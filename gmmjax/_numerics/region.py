@@ -53,11 +53,12 @@ class Region(eqx.Module):
         weight = jnp.where(held, 0, 1 / scale)
         return left_inverse((self.normals(x) * weight).T) * weight
 
-    def satisfied(self, x: Array, scale: Array) -> Array:
+    def satisfied(self, x: Array, scale: Array, roundings: float = 2**16) -> Array:
+        """Whether h(x) = 0. `project` aims far closer, so its result passes at any nearby scale."""
         if self.constraint is None:
             return jnp.array(True)
         size = norm(self.normals(x) / scale, axis=1) * norm(scale * x)
-        return jnp.all(jnp.abs(self.violation(x)) <= 64 * epsilon() * size)
+        return jnp.all(jnp.abs(self.violation(x)) <= min(roundings * epsilon(), 1e-4) * size)
 
     def project(self, x: Array, scale: Array) -> Array:
         """A nearby point of the region, by Newton's method on h."""
@@ -70,7 +71,7 @@ class Region(eqx.Module):
             return self.clip(moved), held | (self.clip(moved) != moved), count + 1
 
         def unfinished(state: tuple[Array, Array, Array]) -> Array:
-            return ~self.satisfied(state[0], scale) & (state[2] < _PROJECTION_STEPS)
+            return ~self.satisfied(state[0], scale, 64) & (state[2] < _PROJECTION_STEPS)
 
         return lax.while_loop(unfinished, step, (self.clip(x), self.clip(x) != x, jnp.array(0)))[0]
 

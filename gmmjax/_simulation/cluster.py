@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax._errors import InputError, import_extra
+from gmmjax._numerics.compiling import ONE_THREAD, cpu_options
 from gmmjax._simulation.job import Draws, Job
 from gmmjax._simulation.local import Span
 
@@ -26,7 +27,7 @@ def _executable(program: bytes) -> Any:
     # JAX loads its LAPACK kernels when it first lowers one, which an exported program bypasses.
     jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
     exported = jax.export.deserialize(bytearray(program))
-    return jax.jit(exported.call).lower(*exported.in_avals).compile()
+    return jax.jit(exported.call).lower(*exported.in_avals).compile(cpu_options(ONE_THREAD))
 
 
 def _run(payload: tuple[bytes, list[np.ndarray]], span: Span) -> tuple[Span, Draws]:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from gmmjax._errors import InputError
 from gmmjax._inputs.functions import explained
 from gmmjax._moments.binding import available_bytes
+from gmmjax._numerics.compiling import ONE_THREAD, cpu_options
 from gmmjax._numerics.programs import Code, trace
 
 Draws = list[np.ndarray]  # one array for each output, with a row for each replication
@@ -62,7 +63,8 @@ class Batch:
 def _compile(batch: Batch, device: Any, shapes: Any, structure: Any) -> Any:
     sharding = jax.sharding.SingleDeviceSharding(device)
     args = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
-    return jax.jit(batch.__call__).lower(*jax.tree.unflatten(structure, args)).compile()
+    lowered = jax.jit(batch.__call__).lower(*jax.tree.unflatten(structure, args))
+    return lowered.compile(cpu_options(ONE_THREAD))
 
 
 @dataclasses.dataclass(frozen=True)
