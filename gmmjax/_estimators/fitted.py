@@ -82,5 +82,7 @@ class Fitted(eqx.Module):
 
 def run(problem: Problem, method: Method, se: str) -> Fitted:
     ready = problem.prepared()
-    found = exact.search(*lax.stop_gradient((method, ready)))
+    # The search is never differentiated, so it can always read its blocks in place.
+    searched = replace(ready, moments=replace(ready.moments, in_place=True))
+    found = exact.search(*lax.stop_gradient((method, searched)))
     return Fitted(problem, method, found, exact.estimate(method, ready, found), se)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -47,8 +48,14 @@ class Quadratic(Criterion):
         return self.moments.mean_square(x, combinations @ self.root)
 
     def conditions(self, x: Array, inner: None) -> tuple[Array, Any]:
-        mean, jacobian = self.moments.mean_and_jacobian(x)
-        return self.size * (self.root @ mean) @ (self.root @ jacobian), None
+        if self.moments.plane is not None:
+            return super().conditions(x, inner)
+        pull = self.root @ self.moments.mean(x) @ self.root
+
+        def term(block: Moments, mass: Array) -> Array:
+            return jax.grad(lambda theta: block.combined(theta, pull) @ mass)(x)
+
+        return self.moments.total(term), None
 
 
 def overidentification(

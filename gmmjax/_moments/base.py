@@ -20,6 +20,8 @@ from gmmjax._numerics.dependence import Dependence
 
 T = TypeVar("T")
 
+_FEW_BLOCKS = 32  # up to here, stacking costs more than it saves
+
 
 class Block(NamedTuple):
     """Consecutive rows. Blocks may overlap, but each row is `own` in exactly one."""
@@ -123,7 +125,7 @@ class Moments(eqx.Module):
             return step(initial, Block(self, 0, jnp.ones(self.rows, bool)))
         blocks = math.ceil(self.rows / rows)
         core = math.ceil(self.rows / blocks)
-        size = core + 2 * halo
+        size, in_place = core + 2 * halo, self.in_place or blocks <= _FEW_BLOCKS
         firsts = core * jnp.arange(blocks)
         starts = jnp.clip(firsts - halo, 0, self.rows - size)
 
@@ -133,12 +135,12 @@ class Moments(eqx.Module):
         @jax.checkpoint
         def body(carry: T, item: tuple[Array, Array, Any]) -> tuple[T, None]:
             first, start, data = item
-            part = self.with_rows(window(start) if self.in_place else data, size)
+            part = self.with_rows(window(start) if in_place else data, size)
             index = start + jnp.arange(size)
             own = (index >= first) & (index < first + core)
             return step(carry, Block(replace(part, block_rows=None), start, own)), None
 
-        stacked = None if self.in_place else jax.vmap(window)(starts)
+        stacked = None if in_place else jax.vmap(window)(starts)
         return lax.scan(body, initial, (firsts, starts, stacked))[0]
 
     def add_up(self, term: Callable[[Block], T], rows: int | None = None, halo: int = 0) -> T:

@@ -1,6 +1,5 @@
 """Small helpers for arrays and pytrees, and the tolerances of the working precision."""
 
-import copy
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
@@ -48,9 +47,9 @@ def namespace(tree: Any) -> ModuleType:
 
 def replace(module: T, **fields: Any) -> T:
     """A copy of an immutable object with some fields changed, without running `__init__`."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
+    # Not `copy.copy`: Equinox holds on to a module made by its `__new__` until `__init__` ends.
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
     return changed
 
 

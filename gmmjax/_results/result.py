@@ -208,7 +208,7 @@ class Result(eqx.Module):
         return _restore, (storage.to_record(self),)
 
     def __copy__(self) -> Self:
-        return dataclasses.replace(self)
+        return self
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self

@@ -6,7 +6,7 @@ import pytest
 
 import gmmjax as gj
 from gmmjax._covariance import hac
-from gmmjax._moments import binding
+from gmmjax._moments import base, binding
 from synthetic import INSTRUMENTED, START, assert_same, contributions, sample
 
 ROWS = 1203  # not a multiple of the block
@@ -22,6 +22,7 @@ def in_blocks(monkeypatch):
             patch.setattr(binding, "block_rows", lambda *_: 100)
             patch.setattr(hac, "_WHOLE_NUMBERS", 0)
             patch.setattr(hac, "_HALO", 30)
+            patch.setattr(base, "_FEW_BLOCKS", 0)
             return function()
 
     return run

@@ -1,5 +1,7 @@
 """What is compiled again, and what is not."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,3 +76,15 @@ def test_a_changed_derivative_rule_is_used():
 def test_only_affine_moments_take_the_closed_form(bend):
     result = gj.fit(lambda b, x: x - bend(b), X, 0.5)
     np.testing.assert_allclose(bend(result.params), 3.0)
+
+
+def test_the_data_is_released_with_the_result():
+    def copies():
+        gc.collect()
+        return sum(array.shape == (77, 4) for array in jax.live_arrays())
+
+    before = copies()
+    result = gj.fit(lambda p, d: np.ones(4) * plain(p, d), sample(0, 77), START)
+    assert copies() == before + 1
+    del result
+    assert copies() == before
