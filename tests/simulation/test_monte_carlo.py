@@ -203,6 +203,9 @@ def test_a_cluster_compiles_once_on_each_worker_and_survives_a_death(study, tmp_
         assert_same_draws(run(client=client), study)
         assert (tmp_path / "died").exists()
         assert max(client.run(compilations).values()) == 1
+        fit = estimate(simulate(KEY))["gmm"]
+        remote, local = (gj.bootstrap(fit, key=0, reps=64, client=x) for x in (client, None))
+        np.testing.assert_allclose(remote.conf_int(), local.conf_int(), rtol=1e-9)
 
 
 def test_a_study_saves_and_loads(study, tmp_path):
