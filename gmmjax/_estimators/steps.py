@@ -125,7 +125,7 @@ def run(problem: Problem, plan: Plan) -> Path:
 
     # The scales at a poor start can be far from those at the solution, so a pilot finds them.
     pilot = plan.unit_free and (products is None or products.equation[-1] > 0)
-    pilot &= not (moments.is_affine and plan.updates == 0)
+    pilot &= not (moments.is_affine and (plan.updates == 0 or products is not None))
     repeats_first = plan.screen and plan.given is None and not plan.unit_free
 
     def reweigh(state: _State, theta: Array) -> tuple[Array, Array]:

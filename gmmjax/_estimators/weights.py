@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gmmjax._errors import InputError, choose
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import as_products
+from gmmjax._moments.kinds import Products, as_products
 from gmmjax._numerics.arrays import epsilon, float_type, is_traced, positive_or_one
 from gmmjax._numerics.linalg import independent, unit_scale, whitener
 from gmmjax._numerics.programs import owned
@@ -82,5 +83,27 @@ def unit_free_scale(moments: Moments, theta: Array) -> Array:
         return jnp.sqrt(positive_or_one(moments.mean_square(theta)))
     if products.equation[-1] == 0:
         return jnp.ones(moments.count)
-    squares = products.total(lambda block, mass: block.outputs(theta)[0] ** 2 @ mass)  # type: ignore[attr-defined]
-    return jnp.sqrt(positive_or_one(products.spread(squares / products.nobs)))
+    return jnp.sqrt(positive_or_one(products.spread(_least_mean_squares(products, theta))))
+
+
+def _least_mean_squares(products: Products, theta: Array) -> Array:
+    """Each residual's mean square after regressing it on its own derivatives.
+
+    The mean square at θ itself would favour whichever equation a poor start happens to fit, and
+    a weakly identified one would then lead the estimate to the wrong local minimum.
+    """
+    size = len(theta) if len(theta) <= products.count else 0  # no k × k matrix for a network
+
+    def term(block: Any, mass: Array) -> Array:
+        def residuals(moving: Array) -> tuple[Array, Array]:
+            return (block.outputs(theta.at[:size].set(moving))[0],) * 2
+
+        slopes, level = jax.jacfwd(residuals, has_aux=True)(theta[:size])
+        columns = jnp.concatenate([jnp.swapaxes(slopes, 1, 2), level[:, None]], axis=1)
+        return jnp.einsum("qan,qbn->qab", columns * mass, columns)
+
+    def left_over(gram: Array) -> Array:
+        keep = independent(gram)
+        return jnp.where(keep[-1], whitener(gram, keep)[-1, -1] ** -2, gram[-1, -1])
+
+    return jax.vmap(left_over)(products.total(term) / products.nobs)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import gmmjax as gj
 from bench import panel_numpy
 from gmmjax.__main__ import main
 from gmmjax.studies import panel
@@ -95,3 +96,16 @@ def test_the_command_line_adds_intervals_and_takes_a_scheduler(tmp_path):
     wald = ["twostep", "et"]
     np.testing.assert_allclose(intervals["coverage90"][wald], table["coverage90"][wald])
     assert 0.83 < intervals["coverage90"]["k"] < 0.97
+
+
+def test_tilting_finds_the_minimum_next_to_the_two_step_estimate_in_a_short_panel():
+    """At T = 3 the differenced equation is weak, and the criterion often has a second minimum."""
+    study = gj.monte_carlo(
+        lambda key: panel.simulate(key, 3),
+        lambda y: panel.estimate(y, ["et"]) | {"y": y},
+        key=0,
+        reps=200,
+        progress=False,
+    )
+    oracle = np.array([panel_numpy.replicate(y.T)[2] for y in study.draws["y"]["value"]])
+    assert np.mean(np.abs(study.draws["et"]["estimates"][:, 0] - oracle) < 1e-6) >= 0.99
