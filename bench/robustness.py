@@ -152,6 +152,10 @@ def with_statsmodels(model: Model, method: str, start: np.ndarray) -> Fit:
         def momcond(self, params: np.ndarray) -> np.ndarray:
             return model.moments(params)
 
+        def gmmobjective_cu(self, params: np.ndarray) -> float:
+            # Its CUE ignores `wargs`, and would minimise another criterion than ours.
+            return super().gmmobjective_cu(params, wargs={"centered": False})
+
     first = model.z.T @ model.z / len(model.z)
     problem = Moments(model.y, model.x, None, k_moms=len(first), k_params=len(start))
     printed = io.StringIO()

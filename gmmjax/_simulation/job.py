@@ -61,7 +61,7 @@ class Batch:
 
 @functools.lru_cache(maxsize=32)
 def _compile(batch: Batch, device: Any, shapes: Any, structure: Any) -> Any:
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.device_put(0, device).sharding
     args = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
     lowered = jax.jit(batch.__call__).lower(*jax.tree.unflatten(structure, args))
     return lowered.compile(cpu_options(ONE_THREAD))
