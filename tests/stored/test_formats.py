@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy.stats import norm
 
 import gmmjax as gj
 
@@ -91,3 +92,23 @@ def test_pickled_ready_models_of_version_1():
     long_run = panel.model.long_run(panel.params)["w"]
     np.testing.assert_allclose(long_run, panel.params["w"] / (1 - panel.params["L1.n"]))
     assert "Arellano-Bond" in panel.summary()
+
+
+def test_pickled_nonlinear_models_and_systems_of_version_1():
+    counts, choices, system = pickle.loads((HERE / "models-nonlinear-1.pickle").read_bytes())
+    mroz = gj.datasets.load("mroz")
+    rows, b = mroz.iloc[::10], counts.params
+    index = b["Intercept"] + b["np.log(age)"] * np.log(rows["age"].to_numpy())
+    index += b["C(inlf)[T.1]"] * rows["inlf"].to_numpy() + b["educ"] * rows["educ"].to_numpy()
+    np.testing.assert_allclose(counts.model.predict(), np.exp(index))
+    np.testing.assert_allclose(counts.model.predict(rows.head(3)), np.exp(index[:3]))
+
+    index = rows.assign(one=1)[["one", "educ", "kidslt6"]].to_numpy(float) @ choices.estimates
+    np.testing.assert_allclose(choices.model.residuals(rows), rows["inlf"] - norm.cdf(index))
+    # The kind of covariance, and that a rule chose its bandwidth, were stored only as text.
+    assert f"bandwidth {choices.diagnostics.bandwidth:.5g}" in " ".join(choices.summary().split())
+    assert choices.__maketables_stat__("se_type") == "HAC"
+
+    rows = mroz.dropna().head(40).assign(one=1)
+    wage = rows[["one", "educ", "exper"]].to_numpy(float) @ system.estimates[:3]
+    np.testing.assert_allclose(system.model["wage"].predict(rows), wage)
