@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import gmmjax as gj
-from gmmjax._fit import model_of
+from gmmjax._fit.entry import model_of
 from gmmjax._inference import resamples
 from gmmjax._inference.refit import refit
 

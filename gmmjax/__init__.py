@@ -13,6 +13,7 @@ from gmmjax._covariance.cluster import Cluster
 from gmmjax._covariance.hac import HAC
 from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._covariance.robust import Robust
+from gmmjax._differentiable import criterion, long_run_cov, tilt
 from gmmjax._errors import (
     ConvergenceError,
     GMMError,
@@ -22,19 +23,13 @@ from gmmjax._errors import (
     Status,
 )
 from gmmjax._estimators.cue import CUE
+from gmmjax._estimators.gel.family import EL, ET, ETEL, CressieRead
 from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
 from gmmjax._estimators.kclass import LIML
 from gmmjax._estimators.regularized import Diagonal, Regularized
 from gmmjax._estimators.selection import Selection
-from gmmjax._estimators.solver import Solver
-from gmmjax._estimators.tilting import EL, ET, ETEL, CressieRead
-from gmmjax._families.bases import polynomial_basis, spline_basis
-from gmmjax._families.conditional import efficiency_bound, optimal_instruments
-from gmmjax._families.distance import minimum_distance
-from gmmjax._families.losses import score
-from gmmjax._families.simulated import indirect_inference, simulated_moments
-from gmmjax._families.stages import calibrate, sequential
-from gmmjax._fit import fit, with_se
+from gmmjax._fit.entry import fit, with_se
+from gmmjax._fit.solver import Solver
 from gmmjax._inference.bayes import quasi_bayes, quasi_log_density
 from gmmjax._inference.delta import delta_method, wald_test
 from gmmjax._inference.hausman import hausman_test
@@ -48,12 +43,17 @@ from gmmjax._inference.specification import c_test, moment_tests, overid_test, s
 from gmmjax._inference.stability import stability_test
 from gmmjax._inference.weak import weak_id_test
 from gmmjax._inputs.wrappers import Instrumented, WholeSample
-from gmmjax._layers import criterion, long_run_cov, tilt
+from gmmjax._instruments.bases import polynomial_basis, spline_basis
+from gmmjax._instruments.optimal import efficiency_bound, optimal_instruments
+from gmmjax._results.comparison import table
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
-from gmmjax._results.tables import table
 from gmmjax._simulation.monte_carlo import monte_carlo
 from gmmjax._simulation.study import Study
+from gmmjax._structural.losses import score
+from gmmjax._structural.minimum_distance import minimum_distance
+from gmmjax._structural.sequential import calibrate, sequential
+from gmmjax._structural.simulated import indirect_inference, simulated_moments
 
 if TYPE_CHECKING:
     from gmmjax import datasets as datasets

@@ -3,6 +3,7 @@
 import difflib
 import enum
 import importlib
+import numbers
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
@@ -92,3 +93,11 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This feature needs {module.split('.')[0]}, which comes with gmmjax's {extra!r} "
             f'extra. In a checkout of gmmjax, run: pip install ".[{extra}]"'
         ) from error
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """`value` as an `int`. Counts become 32-bit indices, which sets the upper limit."""
+    if not isinstance(value, numbers.Integral) or not least <= int(value) < 2**31:
+        wanted = "a positive whole number" if least == 1 else f"a whole number, {least} or more"
+        raise InputError(f"`{name}` must be {wanted}, not {value!r}.")
+    return int(value)

@@ -13,7 +13,7 @@ from gmmjax._covariance.base import Covariance, centring, combine, deviations
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Block, Moments
 from gmmjax._numerics.arrays import is_traced, positive_or_one, replace
-from gmmjax._numerics.programs import owned
+from gmmjax._tracing.programs import owned
 
 
 class Partition(eqx.Module):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 from jax import Array
 
-from gmmjax._results.estimate import Estimate, Problem
+from gmmjax._problem import Estimate, Problem
 
 PLAIN_ERRORS = ("sandwich", "efficient", "weight", "misspecification")
 

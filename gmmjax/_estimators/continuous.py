@@ -12,8 +12,8 @@ from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import Iterated
 from gmmjax._estimators.steps import Path, Plan
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.criterion import Solution, first_failure
-from gmmjax._results.estimate import Problem
+from gmmjax._problem import Problem
+from gmmjax._solvers.criterion import Solution, first_failure
 
 
 class Found(NamedTuple):

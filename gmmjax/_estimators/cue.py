@@ -12,9 +12,9 @@ from gmmjax._estimators.continuous import Continuous, Found
 from gmmjax._estimators.gmm import describe
 from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
-from gmmjax._numerics.criterion import Criterion, Local, Solution, first_failure, follow
 from gmmjax._numerics.linalg import whitener
-from gmmjax._results.estimate import Estimate, Problem
+from gmmjax._problem import Estimate, Problem
+from gmmjax._solvers.criterion import Criterion, Local, Solution, first_failure, follow
 
 
 class Updated(Criterion):

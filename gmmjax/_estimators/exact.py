@@ -10,9 +10,9 @@ from gmmjax._estimators.base import Method
 from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._estimators.steps import Path, Plan
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.criterion import follow
 from gmmjax._numerics.linalg import independent
-from gmmjax._results.estimate import Estimate, Problem
+from gmmjax._problem import Estimate, Problem
+from gmmjax._solvers.criterion import follow
 
 _PLAN = Plan(0, unit_free=True, screen=False)
 

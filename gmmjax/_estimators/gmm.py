@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._errors import InputError
-from gmmjax._estimators import steps, weights
+from gmmjax._estimators import steps, weight_matrices
 from gmmjax._estimators.base import PLAIN_ERRORS, Method
 from gmmjax._estimators.quadratic import Quadratic, overidentification
 from gmmjax._estimators.steps import Path, Plan
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.criterion import follow
 from gmmjax._numerics.implicit import known_value
-from gmmjax._results.estimate import Estimate, Problem
+from gmmjax._problem import Estimate, Problem
+from gmmjax._solvers.criterion import follow
 
 
 def describe(
@@ -67,14 +67,16 @@ class Stepwise(Method):
 
     def bind(self, problem: Problem) -> Self:
         if isinstance(self.weight, str):
-            return replace(self, weight=None, identity=weights.checked_name(self.weight))
+            return replace(self, weight=None, identity=weight_matrices.checked_name(self.weight))
         if self.weight is None:
             return self
-        return replace(self, weight=weights.checked_weight(self.weight, problem.moments.count))
+        return replace(
+            self, weight=weight_matrices.checked_weight(self.weight, problem.moments.count)
+        )
 
     def plan(self, problem: Problem, updates: int, **settings: Any) -> Plan:
         settings.setdefault("screen", problem.moments.count <= problem.moments.rows or updates > 0)
-        given = None if self.weight is None else weights.root_of(self.weight)
+        given = None if self.weight is None else weight_matrices.root_of(self.weight)
         return Plan(updates, given=given, identity=self.identity, **settings)
 
     def describe_first(self, problem: Problem) -> str:

@@ -15,7 +15,7 @@ from gmmjax._estimators.steps import Path
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.linalg import eigh, inverse, whitener
-from gmmjax._results.estimate import Estimate, Problem
+from gmmjax._problem import Estimate, Problem
 
 
 def _grams(problem: Problem, theta: Array, root: Array) -> tuple[Array, Array]:

@@ -6,9 +6,9 @@ from typing import Any
 from gmmjax._errors import InputError, choose
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.cue import CUE
+from gmmjax._estimators.gel.family import EL, ET, ETEL, CressieRead
 from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
 from gmmjax._estimators.kclass import LIML
-from gmmjax._estimators.tilting import EL, ET, ETEL, CressieRead
 
 _METHODS: dict[str, Callable[[], Method]] = {
     "onestep": OneStep,

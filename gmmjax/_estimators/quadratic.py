@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._moments.base import Moments
-from gmmjax._numerics.criterion import Criterion, Local
-from gmmjax._results.estimate import Problem
+from gmmjax._problem import Problem
+from gmmjax._solvers.criterion import Criterion, Local
 
 
 class Quadratic(Criterion):

@@ -10,13 +10,13 @@ from jax import Array
 from gmmjax._covariance.base import Covariance
 from gmmjax._covariance.cluster import Cluster
 from gmmjax._errors import InputError
-from gmmjax._estimators import weights
+from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.gmm import TwoStep
 from gmmjax._estimators.steps import Path, Plan
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import epsilon, is_traced, positive_or_one, replace
 from gmmjax._numerics.linalg import inverse, reflect_negative, unit_scale
-from gmmjax._results.estimate import Estimate, Problem
+from gmmjax._problem import Estimate, Problem
 
 
 class _Inefficient(TwoStep):
@@ -38,8 +38,8 @@ class _Inefficient(TwoStep):
     def first_root(self, problem: Problem) -> Array | None:
         """The root of the first step's weight, unless that is the identity."""
         if self.weight is not None:
-            return weights.root_of(self.weight)
-        instruments = weights.instrument_matrix(problem.moments, problem.start)
+            return weight_matrices.root_of(self.weight)
+        instruments = weight_matrices.instrument_matrix(problem.moments, problem.start)
         return None if instruments is None or self.identity else self.root(problem, instruments)
 
     def describe_first(self, problem: Problem) -> str:
@@ -173,7 +173,7 @@ class Regularized(_Inefficient):
         # number. The real shift outweighs rounding, so that the root exists and is smooth.
         shift = max(16 * (8 + count) * epsilon(), 2e-12) + 1j * jnp.sqrt(self._penalty(problem))
         weight = inverse(matrix * scale * scale[:, None] + shift * jnp.eye(count)).real
-        return weights.root_of(weight) * scale
+        return weight_matrices.root_of(weight) * scale
 
     def estimate(self, problem: Problem, found: Path) -> Estimate:
         estimate = super().estimate(problem, found)
@@ -193,7 +193,7 @@ def _positive(values: Any, shape: tuple[int, ...], what: str, wanted: str) -> Ar
         return None
     if isinstance(values, str) or np.shape(values) != shape:
         raise InputError(f"{what} takes {wanted}, not {np.shape(values) or repr(values)}.")
-    array = weights.as_matrix(values, what)
+    array = weight_matrices.as_matrix(values, what)
     if not is_traced(array) and not (np.asarray(array) > 0).all():
         raise InputError(f"{what} takes {wanted}, but it holds {np.min(array):g}.")
     return array

@@ -6,11 +6,11 @@ import equinox as eqx
 from jax import Array
 
 from gmmjax._errors import InputError
-from gmmjax._estimators import weights
+from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.gmm import OneStep
 from gmmjax._estimators.steps import Plan
 from gmmjax._numerics.arrays import norm, positive_or_one, replace
-from gmmjax._results.estimate import Problem
+from gmmjax._problem import Problem
 
 
 class Selection(OneStep):
@@ -45,7 +45,7 @@ class Selection(OneStep):
         return "A'A for the selection matrix A, with its rows scaled to unit length"
 
     def bind(self, problem: Problem) -> Self:
-        matrix = weights.as_matrix(self.matrix, "The selection matrix")
+        matrix = weight_matrices.as_matrix(self.matrix, "The selection matrix")
         shape = (problem.dimension, problem.moments.count)
         if matrix.shape != shape:
             raise InputError(

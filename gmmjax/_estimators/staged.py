@@ -15,7 +15,7 @@ from jax.scipy.linalg import block_diag
 
 from gmmjax._covariance.base import Covariance, combine
 from gmmjax._errors import InputError, Status
-from gmmjax._estimators import exact, steps, weights
+from gmmjax._estimators import exact, steps, weight_matrices
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import Stepwise, describe
 from gmmjax._estimators.quadratic import overidentification
@@ -23,11 +23,11 @@ from gmmjax._estimators.selection import Selection
 from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import positive_or_one, replace
-from gmmjax._numerics.criterion import code, first_failure
 from gmmjax._numerics.linalg import independent, left_inverse
-from gmmjax._numerics.multistart import MultiStart
-from gmmjax._numerics.region import Region
-from gmmjax._results.estimate import Estimate, Problem
+from gmmjax._problem import Estimate, Problem
+from gmmjax._solvers.criterion import code, first_failure
+from gmmjax._solvers.multistart import MultiStart
+from gmmjax._solvers.region import Region
 
 
 class Part(Moments):
@@ -206,7 +206,7 @@ class Staged(Method):
                 f"{self.label} cannot be fitted again under a constraint or to fewer moments. Use "
                 "a Wald test, or the stages' own tests in result.tests."
             )
-        instruments = weights.instrument_matrix(problem.moments, problem.start)
+        instruments = weight_matrices.instrument_matrix(problem.moments, problem.start)
         done: list[_Stage] = []
         for i, method in enumerate(self.methods):
             part, rows = self._problem(problem, i, done), self._spans(i)[0]
@@ -214,7 +214,7 @@ class Staged(Method):
             if self.instrumented[i] and instruments is not None:
                 usable = independent(instruments[rows, rows])
                 if method.weight is None and not (method.identity or isinstance(method, Selection)):
-                    root = weights.two_stage_root(instruments[rows, rows], usable)
+                    root = weight_matrices.two_stage_root(instruments[rows, rows], usable)
                     method = replace(method, weight=root.T @ root)
             if self.sizes[i]:
                 done.append(_estimated(method, part, find(i, method, part)))

@@ -14,14 +14,14 @@ from jax import Array, lax
 from gmmjax._covariance.base import Covariance
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import Status
-from gmmjax._estimators import weights
+from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import all_finite, select, tolerances
-from gmmjax._numerics.criterion import Solution, code, first_failure
 from gmmjax._numerics.linalg import independent
-from gmmjax._numerics.quadratic_model import in_standard_errors
-from gmmjax._results.estimate import Problem
+from gmmjax._problem import Problem
+from gmmjax._solvers.criterion import Solution, code, first_failure
+from gmmjax._solvers.quadratic_model import in_standard_errors
 
 Reweight = Callable[[Covariance, Array, Array], Array]  # (estimator, S, keep) -> root
 
@@ -73,7 +73,7 @@ class _State(NamedTuple):
 
 def usable_moments(problem: Problem) -> Array:
     """The moments whose instruments are not collinear with earlier ones."""
-    instruments = weights.instrument_matrix(problem.moments, problem.start)
+    instruments = weight_matrices.instrument_matrix(problem.moments, problem.start)
     return (
         jnp.ones(problem.moments.count, bool) if instruments is None else independent(instruments)
     )
@@ -89,8 +89,8 @@ def screened(problem: Problem, theta: Array, keep: Array) -> Array:
 def first_root(problem: Problem, plan: Plan, keep: Array) -> Array:
     if plan.given is not None:
         return plan.given
-    instruments = weights.instrument_matrix(problem.moments, problem.start)
-    return weights.two_stage_root(None if plan.identity else instruments, keep)
+    instruments = weight_matrices.instrument_matrix(problem.moments, problem.start)
+    return weight_matrices.two_stage_root(None if plan.identity else instruments, keep)
 
 
 def next_root(problem: Problem, plan: Plan, theta: Array, keep: Array) -> Array:
@@ -114,14 +114,19 @@ def _progress(state: _State, solution: Solution) -> tuple[Array, Array, Array]:
 def run(problem: Problem, plan: Plan) -> Path:
     moments, start = problem.moments, problem.start
     products = as_products(moments)
-    instruments, usable = weights.instrument_matrix(moments, start), jnp.ones(moments.count, bool)
+    instruments, usable = (
+        weight_matrices.instrument_matrix(moments, start),
+        jnp.ones(moments.count, bool),
+    )
     if instruments is not None and (plan.screen or not plan.identity):
         usable = independent(instruments)
     instruments = None if plan.identity else instruments
 
     def opening(theta: Array, keep: Array) -> Array:
-        root = weights.two_stage_root(instruments, keep) if plan.given is None else plan.given
-        return root / weights.unit_free_scale(moments, theta) if plan.unit_free else root
+        root = (
+            weight_matrices.two_stage_root(instruments, keep) if plan.given is None else plan.given
+        )
+        return root / weight_matrices.unit_free_scale(moments, theta) if plan.unit_free else root
 
     # The scales at a poor start can be far from those at the solution, so a pilot finds them.
     pilot = plan.unit_free and (products is None or products.equation[-1] > 0)

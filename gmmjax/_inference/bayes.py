@@ -11,21 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._errors import GMMWarning, InputError, Status, import_extra, listing
+from gmmjax._errors import GMMWarning, InputError, Status, check_count, import_extra, listing
 from gmmjax._estimators.continuous import Continuous
-from gmmjax._fit import model_of
+from gmmjax._fit.entry import model_of
 from gmmjax._inference import chains as samplers
 from gmmjax._inference import nulls, outcomes
 from gmmjax._inference.objective import Objective, box, own_objective, require_efficient
 from gmmjax._inputs import functions, parameters
 from gmmjax._inputs.parameters import Layout
-from gmmjax._numerics.dependence import Dependence
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.programs import Program
-from gmmjax._results.distributions import check_level
 from gmmjax._results.result import Result
+from gmmjax._results.tails import check_level
 from gmmjax._simulation.job import as_key
-from gmmjax._simulation.replicate import check_count
+from gmmjax._tracing.dependence import Dependence
+from gmmjax._tracing.programs import Program
 
 if TYPE_CHECKING:
     import pandas

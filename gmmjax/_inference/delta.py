@@ -14,10 +14,10 @@ from gmmjax._inference import nulls, outcomes
 from gmmjax._inputs import functions, outputs
 from gmmjax._numerics.arrays import epsilon, is_traced, safe_sqrt
 from gmmjax._numerics.linalg import whitener
-from gmmjax._numerics.programs import Program
-from gmmjax._results.distributions import critical_value, two_sided_tail
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._results.tails import critical_value, two_sided_tail
+from gmmjax._tracing.programs import Program
 
 if TYPE_CHECKING:
     import pandas

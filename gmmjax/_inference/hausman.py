@@ -8,17 +8,17 @@ from jax import Array
 
 from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._errors import InputError, listing
-from gmmjax._estimators.fitted import Fitted
-from gmmjax._fit import model_of
+from gmmjax._fit.entry import model_of
+from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import nulls, outcomes
 from gmmjax._inference.restrictions import require_jacobian
 from gmmjax._moments.binding import series
-from gmmjax._numerics import compiling
 from gmmjax._numerics.arrays import all_finite, epsilon, positive_or_one
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, independent, whitener
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._tracing import compiling
 
 
 def _influence(fitted: Fitted, rows: tuple[int, ...]) -> Array:

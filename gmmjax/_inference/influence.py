@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array, lax
 
 from gmmjax._errors import InputError, Status, choose, listing
-from gmmjax._estimators import fitted
-from gmmjax._estimators.fitted import Fitted
-from gmmjax._estimators.report import report
-from gmmjax._fit import model_of
+from gmmjax._fit import fitted
+from gmmjax._fit.entry import model_of
+from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.report import report
 from gmmjax._inputs import trees
-from gmmjax._numerics import compiling
 from gmmjax._numerics.arrays import is_traced, replace, select
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._results.distributions import check_level, critical_value
 from gmmjax._results.result import Result
+from gmmjax._results.tails import check_level, critical_value
+from gmmjax._tracing import compiling
 
 
 def _scaled(done: Fitted, factor: Array) -> Fitted:

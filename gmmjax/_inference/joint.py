@@ -10,13 +10,13 @@ from jax import Array
 from gmmjax._covariance.base import Covariance, combine
 from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._errors import InputError
-from gmmjax._estimators.weights import instrument_matrix
+from gmmjax._estimators.weight_matrices import instrument_matrix
 from gmmjax._moments.base import Moments
 from gmmjax._moments.binding import available_bytes
 from gmmjax._moments.kinds import Products
 from gmmjax._numerics.arrays import float_type, replace
 from gmmjax._numerics.linalg import independent, whitener
-from gmmjax._results.estimate import Problem
+from gmmjax._problem import Problem
 
 
 class Joint(NamedTuple):

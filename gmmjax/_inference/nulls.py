@@ -10,8 +10,8 @@ from gmmjax._errors import InputError, listing
 from gmmjax._inputs import functions, trees
 from gmmjax._inputs.parameters import Layout
 from gmmjax._numerics.arrays import float_type, is_traced
-from gmmjax._numerics.programs import Program, trace
-from gmmjax._numerics.region import Region
+from gmmjax._solvers.region import Region
+from gmmjax._tracing.programs import Program, trace
 
 RESTRICTIONS_HOLD = "the restrictions hold"
 

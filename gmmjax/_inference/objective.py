@@ -11,18 +11,18 @@ from jax import Array, lax
 from gmmjax._errors import InputError, Status
 from gmmjax._estimators import exact
 from gmmjax._estimators.continuous import Continuous
-from gmmjax._estimators.fitted import Fitted
 from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._estimators.steps import Path
+from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.criterion import Solution, first_failure, follow
-from gmmjax._numerics.external import Optimistix
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import left_inverse
-from gmmjax._numerics.multistart import MultiStart
-from gmmjax._numerics.newton import Newton
-from gmmjax._numerics.programs import Program, trace
-from gmmjax._numerics.region import Region
+from gmmjax._solvers.criterion import Solution, first_failure, follow
+from gmmjax._solvers.external import Optimistix
+from gmmjax._solvers.multistart import MultiStart
+from gmmjax._solvers.newton import Newton
+from gmmjax._solvers.region import Region
+from gmmjax._tracing.programs import Program, trace
 
 
 class Minimum(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gmmjax._errors import ConvergenceError, IdentificationError, InputError, Status
-from gmmjax._estimators.fitted import Fitted
+from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result

@@ -7,17 +7,17 @@ import numpy as np
 from jax import Array
 
 from gmmjax._errors import InputError
-from gmmjax._estimators.fitted import Fitted
-from gmmjax._estimators.weights import instrument_matrix
-from gmmjax._fit import model_of
+from gmmjax._estimators.weight_matrices import instrument_matrix
+from gmmjax._fit.entry import model_of
+from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import joint, outcomes
 from gmmjax._inference.restrictions import require_jacobian
-from gmmjax._numerics import compiling
 from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, independent, whitener
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._tracing import compiling
 
 
 def rank_statistic(jacobian: Array, cov: Array, root: Array, deficiency: int = 1) -> Array:

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gmmjax._estimators import setup
-from gmmjax._estimators.fitted import Fitted, run
-from gmmjax._estimators.report import report
+from gmmjax._fit import reading
+from gmmjax._fit.fitted import Fitted, run
+from gmmjax._fit.report import report
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import replace
 
@@ -15,5 +15,5 @@ def refit(fitted: Fitted, moments: Moments, small_sample: bool = False) -> dict[
     """The fields of a result for the free parameters, from a fit that starts at the estimate."""
     start = fitted.problem.region.clip(fitted.estimate.theta)
     problem = replace(fitted.problem, moments=moments, start=start)
-    done, valid = run(problem, fitted.method, fitted.se), setup.is_valid(problem, ())
+    done, valid = run(problem, fitted.method, fitted.se), reading.is_valid(problem, ())
     return report(done, jnp.zeros_like(start), valid, fixed=(), small_sample=small_sample)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.cluster import Cluster
-from gmmjax._estimators.dual import Dual
-from gmmjax._estimators.fitted import Fitted
+from gmmjax._estimators.gel.dual import Dual
+from gmmjax._fit.fitted import Fitted
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import Products
 from gmmjax._numerics.arrays import positive_or_one, replace

@@ -14,16 +14,16 @@ import numpy as np
 from jax import Array
 
 from gmmjax._covariance.cluster import Cluster
-from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, choose
-from gmmjax._estimators.fitted import Fitted
-from gmmjax._fit import model_of
+from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, check_count, choose
+from gmmjax._fit.entry import model_of
+from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import outcomes, resamples
 from gmmjax._inference.refit import refit
 from gmmjax._inference.resamples import Scheme
-from gmmjax._results.distributions import check_level
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
-from gmmjax._simulation.replicate import check_count, replicate
+from gmmjax._results.tails import check_level
+from gmmjax._simulation.replicate import replicate
 
 if TYPE_CHECKING:
     import pandas

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._errors import GMMWarning, InputError, Status
-from gmmjax._estimators.fitted import Fitted
 from gmmjax._estimators.quadratic import overidentification
-from gmmjax._fit import model_of
+from gmmjax._fit.entry import model_of
+from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import nulls, outcomes
 from gmmjax._inference.delta import wald_statistic
 from gmmjax._inference.objective import (
@@ -19,14 +19,14 @@ from gmmjax._inference.objective import (
     own_objective,
     require_efficient,
 )
-from gmmjax._numerics import compiling
 from gmmjax._numerics.arrays import tolerances
-from gmmjax._numerics.criterion import first_failure
-from gmmjax._numerics.dependence import Dependence
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.programs import Program
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._solvers.criterion import first_failure
+from gmmjax._tracing import compiling
+from gmmjax._tracing.dependence import Dependence
+from gmmjax._tracing.programs import Program
 
 
 def _compare(

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._errors import InputError
-from gmmjax._estimators.fitted import Fitted
-from gmmjax._fit import model_of
-from gmmjax._numerics import compiling
+from gmmjax._fit.entry import model_of
+from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import positive_or_one, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._results.result import Result
+from gmmjax._tracing import compiling
 
 
 def _of_fit(done: Fitted, ok: Array, *, free: tuple[int, ...], size: int) -> Array:

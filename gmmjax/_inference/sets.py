@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, choose, listing
-from gmmjax._estimators.fitted import Fitted
-from gmmjax._fit import model_of
+from gmmjax._fit.entry import model_of
+from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import inversion, nulls, outcomes, weak
 from gmmjax._inference.delta import wald_statistic
 from gmmjax._inference.inversion import Axis, Evaluate, Interval
@@ -26,8 +26,8 @@ from gmmjax._inference.objective import (
 )
 from gmmjax._inference.weak import Verdict
 from gmmjax._numerics.arrays import float_type
-from gmmjax._results.distributions import check_level, chi2_tail, f_tail
 from gmmjax._results.result import Result
+from gmmjax._results.tails import check_level, chi2_tail, f_tail
 
 _BATCH = 256
 

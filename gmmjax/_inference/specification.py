@@ -7,18 +7,18 @@ import numpy as np
 from jax import Array
 
 from gmmjax._errors import InputError, choose, listing
-from gmmjax._estimators.fitted import Fitted
-from gmmjax._fit import model_of
+from gmmjax._fit.entry import model_of
+from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import nulls, outcomes
 from gmmjax._inference.delta import Estimates
 from gmmjax._inference.objective import lowest_value, own_objective, require_efficient
 from gmmjax._inference.restrictions import require_jacobian
-from gmmjax._numerics import compiling
 from gmmjax._numerics.arrays import epsilon, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import independent, left_inverse
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._tracing import compiling
 
 
 @compiling.jit

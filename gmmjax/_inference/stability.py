@@ -11,17 +11,17 @@ from jax.scipy.special import gammaln
 
 from gmmjax._covariance.cluster import Cluster
 from gmmjax._errors import InputError, Status
-from gmmjax._estimators.fitted import Fitted
-from gmmjax._fit import model_of
+from gmmjax._fit.entry import model_of
+from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import outcomes
 from gmmjax._inference.refit import refit
 from gmmjax._inference.restrictions import require_jacobian
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, unit_scale
-from gmmjax._results.distributions import check_level, chi2_tail
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._results.tails import check_level, chi2_tail
 
 _CELLS = 96
 _OVERSHOOT = 0.5826  # -ζ(1/2)/√(2π), in standard deviations of a step (Siegmund, 1985)

@@ -9,24 +9,24 @@ from jax import Array
 
 from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._errors import InputError, Status, choose
-from gmmjax._estimators import setup
 from gmmjax._estimators.cue import CUE
-from gmmjax._estimators.fitted import Fitted
-from gmmjax._fit import model_of
-from gmmjax._inference import conditional, joint, nulls, outcomes
+from gmmjax._fit import reading
+from gmmjax._fit.entry import model_of
+from gmmjax._fit.fitted import Fitted
+from gmmjax._inference import clr, joint, nulls, outcomes
 from gmmjax._inference.joint import Bilinear, Joint
 from gmmjax._inference.objective import Objective
 from gmmjax._inference.rank import rank_statistic
 from gmmjax._inference.restrictions import require_jacobian
-from gmmjax._numerics import compiling
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.criterion import first_failure
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import left_inverse
-from gmmjax._results.distributions import chi2_tail, f_tail
-from gmmjax._results.estimate import Problem
+from gmmjax._problem import Problem
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._results.tails import chi2_tail, f_tail
+from gmmjax._solvers.criterion import first_failure
+from gmmjax._tracing import compiling
 
 NAMES = {
     "s": "Stock-Wright S test",
@@ -112,10 +112,10 @@ class WeakTest(eqx.Module):
         if self.statistic == "k":
             return Verdict(k, chi2_tail(k, df_k), status, df_k)
         if self.statistic == "jk":
-            return Verdict(k, conditional.combined_tail(k, j, df_k, df_j), status, df_k)
+            return Verdict(k, clr.combined_tail(k, j, df_k, df_j), status, df_k)
         rank = n * self._rank(theta, mean, jacobian)
-        stat = conditional.likelihood_ratio(k, j, rank)
-        return Verdict(stat, conditional.conditional_tail(stat, rank, df_k, df_j), status, df_k)
+        stat = clr.likelihood_ratio(k, j, rank)
+        return Verdict(stat, clr.conditional_tail(stat, rank, df_k, df_j), status, df_k)
 
 
 def _projection(columns: Array, vector: Array) -> Array:
@@ -156,7 +156,7 @@ def check(result: Result, fitted: Fitted, statistic: str) -> None:
             f"{what} cannot be used after a fit with `constraint`. Write the moments in terms of "
             "the parameters that remain free, or use the distance test."
         )
-    setup.check_rank(fitted.problem)
+    reading.check_rank(fitted.problem)
     if statistic != "s":
         require_jacobian(fitted, what, 'statistic="s"')
         joint.require_joint(fitted.problem, what, 'statistic="s"')

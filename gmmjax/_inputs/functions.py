@@ -13,13 +13,13 @@ from jax import Array, errors
 
 from gmmjax._errors import GMMError, InputError, unknown
 from gmmjax._inputs import columns, outputs
-from gmmjax._inputs.indices import check_indices
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.tables import Dataset
 from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample
 from gmmjax._numerics.arrays import float_type
-from gmmjax._numerics.modes import differentiable
-from gmmjax._numerics.programs import Program, trace
+from gmmjax._tracing.indices import check_indices
+from gmmjax._tracing.modes import differentiable
+from gmmjax._tracing.programs import Program, trace
 
 _WHOLE_SAMPLE = (
     "The moment function seems to be written for the whole sample, but it is called with one "

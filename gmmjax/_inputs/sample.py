@@ -14,7 +14,7 @@ from gmmjax._inputs import columns
 from gmmjax._inputs.functions import TracedMoments
 from gmmjax._inputs.tables import Dataset
 from gmmjax._numerics.arrays import float_type, is_traced, namespace
-from gmmjax._numerics.programs import owned
+from gmmjax._tracing.programs import owned
 
 
 @dataclasses.dataclass(frozen=True)

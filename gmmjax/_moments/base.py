@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.dependence import Dependence
+from gmmjax._tracing.dependence import Dependence
 
 T = TypeVar("T")
 

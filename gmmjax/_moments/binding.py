@@ -11,8 +11,8 @@ from gmmjax._inputs.functions import TracedMoments
 from gmmjax._inputs.sample import Sample
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import Products, Rowwise, Series, Whole
-from gmmjax._numerics import dependence
 from gmmjax._numerics.arrays import float_type, is_traced
+from gmmjax._tracing import dependence
 
 # Numbers in a block: about a megabyte stays in a CPU's cache; an accelerator wants far more.
 _BLOCK_NUMBERS = {"cpu": 2**17, "accelerator": 2**24}

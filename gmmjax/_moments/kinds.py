@@ -10,8 +10,8 @@ from jax import Array
 
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.dependence import Dependence
-from gmmjax._numerics.programs import Program
+from gmmjax._tracing.dependence import Dependence
+from gmmjax._tracing.programs import Program
 
 _MOST_TABULATED = 2**20  # numbers; beyond this, evaluating the function again is faster
 

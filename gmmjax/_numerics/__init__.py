@@ -1,1 +1,1 @@
-"""Factorisations, Newton's method and implicit derivatives. No statistics."""
+"""Arrays, factorisations and rank, and implicit derivatives."""

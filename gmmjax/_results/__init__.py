@@ -1,1 +1,1 @@
-"""Results, tests, standard errors and their tables."""
+"""Results and tests, their summaries and tables, and how they are stored."""

@@ -11,7 +11,7 @@ from gmmjax._covariance.cluster import Cluster
 from gmmjax._covariance.hac import HAC
 from gmmjax._numerics.arrays import norm, positive_or_one
 from gmmjax._numerics.linalg import reciprocal, svd
-from gmmjax._results.estimate import Estimate, Problem
+from gmmjax._problem import Estimate, Problem
 
 
 class Diagnostics(eqx.Module):

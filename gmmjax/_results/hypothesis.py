@@ -7,7 +7,7 @@ import numpy as np
 
 from gmmjax._errors import InputError
 from gmmjax._numerics.arrays import is_traced
-from gmmjax._results.distributions import chi2_tail, f_tail, two_sided_tail
+from gmmjax._results.tails import chi2_tail, f_tail, two_sided_tail
 
 
 class TestResult(eqx.Module):

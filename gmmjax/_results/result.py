@@ -16,8 +16,8 @@ from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results import storage, summary
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
-from gmmjax._results.distributions import critical_value, two_sided_tail
 from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.tails import critical_value, two_sided_tail
 
 if TYPE_CHECKING:
     import pandas

@@ -18,11 +18,11 @@ import numpy as np
 from gmmjax._errors import GMMWarning, InputError
 from gmmjax._inputs import parameters, trees
 from gmmjax._numerics.arrays import float_type, replace
-from gmmjax._numerics.multistart import Optima
 from gmmjax._results.archive import check_version
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.hypothesis import TestResult
+from gmmjax._solvers.multistart import Optima
 
 VERSION = 1
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from gmmjax._errors import Status, listing
-from gmmjax._numerics.dependence import Dependence
+from gmmjax._tracing.dependence import Dependence
 
 _WIDTH = 88
 _MOST_ROWS = 200

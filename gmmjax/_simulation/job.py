@@ -13,8 +13,8 @@ from jax import Array, lax
 from gmmjax._errors import InputError
 from gmmjax._inputs.functions import explained
 from gmmjax._moments.binding import available_bytes
-from gmmjax._numerics.compiling import ONE_THREAD, cpu_options
-from gmmjax._numerics.programs import Code, trace
+from gmmjax._tracing.compiling import ONE_THREAD, cpu_options
+from gmmjax._tracing.programs import Code, trace
 
 Draws = list[np.ndarray]  # one array for each output, with a row for each replication
 

@@ -10,9 +10,9 @@ from jax import Array
 
 from gmmjax._errors import InputError, listing, unknown
 from gmmjax._inputs import parameters
-from gmmjax._results.distributions import chi2_tail
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._results.tails import chi2_tail
 from gmmjax._simulation.replicate import replicate
 from gmmjax._simulation.study import Study
 

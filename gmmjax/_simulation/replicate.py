@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from gmmjax._errors import InputError
+from gmmjax._errors import InputError, check_count
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._simulation import job as jobs
 from gmmjax._simulation.checkpoint import Checkpoint
-from gmmjax._simulation.cluster import Dask
+from gmmjax._simulation.dask_pool import Dask
 from gmmjax._simulation.local import Local, Span
 
 
@@ -23,12 +23,6 @@ class Replications(NamedTuple):
     draws: Any  # the function's output, as NumPy arrays with a row for each replication
     compile_seconds: float
     run_seconds: float
-
-
-def check_count(name: str, value: Any) -> int:
-    if not isinstance(value, int | np.integer) or not 0 < value < 2**31:
-        raise InputError(f"`{name}` must be a positive whole number, not {value!r}.")
-    return int(value)
 
 
 def _spans(missing: np.ndarray, size: int) -> Iterator[Span]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gmmjax._errors import Status
 from gmmjax._results import archive
-from gmmjax._results.distributions import check_level, critical_value
+from gmmjax._results.tails import check_level, critical_value
 
 if TYPE_CHECKING:
     import pandas

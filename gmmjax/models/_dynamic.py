@@ -9,8 +9,7 @@ import equinox as eqx
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.models import _formula, _panel_tests
-from gmmjax.models import _panel_instruments as instruments
+from gmmjax.models import _formula
 from gmmjax.models._checks import (
     check_options,
     choose,
@@ -23,9 +22,11 @@ from gmmjax.models._checks import (
     starting,
     vector,
 )
-from gmmjax.models._panel import Panel, with_operators, without_lags
-from gmmjax.models._panel_model import Model, Specification
-from gmmjax.models._panel_moments import Units
+from gmmjax.models._panel import instruments as instruments
+from gmmjax.models._panel import specification_tests
+from gmmjax.models._panel.equations import Units
+from gmmjax.models._panel.grid import Panel, with_operators, without_lags
+from gmmjax.models._panel.model import Model, Specification
 
 _STEPWISE: dict[str, Any] = {"onestep": gj.OneStep, "twostep": gj.TwoStep, "iterated": gj.Iterated}
 _FIRST_WEIGHTS = {
@@ -266,7 +267,7 @@ def dynamic_panel(
     with np.errstate(all="ignore"):  # a failed fit has tests of NaN
         return result.annotate(
             title=f"{title}{' on orthogonal deviations' * orthogonal}: {model.outcome.names[0]}",
-            tests=_panel_tests.of_result(result, model, **kinds),
+            tests=specification_tests.of_result(result, model, **kinds),
             details=details,
             notes=model.notes,
             model=_dynamics(model, known(result.estimates)),

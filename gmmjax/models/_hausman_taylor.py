@@ -18,7 +18,7 @@ from gmmjax.models._checks import (
     vector,
 )
 from gmmjax.models._formula import Design, Terms
-from gmmjax.models._panel import Panel, with_operators
+from gmmjax.models._panel.grid import Panel, with_operators
 
 
 class _Rows:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.models import _distance, _formula, _linalg
+from gmmjax.models import _formula, _hansen_jagannathan, _linalg
 from gmmjax.models._checks import (
     as_list,
     check_options,
@@ -21,7 +21,7 @@ from gmmjax.models._checks import (
     vector,
 )
 from gmmjax.models._formula import Design
-from gmmjax.models._panel import shifted
+from gmmjax.models._panel.grid import shifted
 from gmmjax.models._sample import Sample
 from gmmjax.models._table import Table
 
@@ -208,7 +208,7 @@ def discount_factor(
     )
     if not is_distance:
         return result
-    test = _distance.test(result, bool(options.get("fixed") or options.get("constraint")))
+    test = _hansen_jagannathan.test(result, bool(options.get("fixed") or options.get("constraint")))
     return result.annotate(tests={"hj": test}, details={"Given weight": "(E RR')⁻¹"})
 
 

@@ -8,7 +8,7 @@ import scipy.stats
 
 import cases
 import gmmjax as gj
-from gmmjax.models._distance import mixture_tail
+from gmmjax.models._hansen_jagannathan import mixture_tail
 
 FACTORS = ["MktRF", "SMB", "HML"]
 ASSETS = [f"S{size}V{value}" for size in (1, 3, 5) for value in (1, 3, 5)]

@@ -189,9 +189,9 @@ def test_a_cluster_compiles_once_on_each_worker_and_survives_a_death(study, tmp_
                 os._exit(1)
 
     def compilations():
-        from gmmjax._simulation import cluster
+        from gmmjax._simulation import dask_pool
 
-        return cluster._executable.cache_info().misses
+        return dask_pool._executable.cache_info().misses
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}

@@ -1,0 +1,176 @@
+"""Parts of a fit as differentiable functions, for use inside larger models."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.robust import Robust
+from gmmjax._errors import ConvergenceError, InputError, Status
+from gmmjax._estimators import steps
+from gmmjax._estimators.base import Method
+from gmmjax._estimators.gel.family import CressieRead
+from gmmjax._estimators.names import as_method
+from gmmjax._fit import reading
+from gmmjax._numerics.arrays import is_traced
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._problem import Problem
+from gmmjax._solvers.criterion import first_failure
+from gmmjax._tracing import compiling
+
+
+@compiling.jit
+def _objective(problem: Problem, method: Method, unchecked: Any) -> Array:
+    value = method.objective(problem, problem.start)
+    return valid_if(reading.is_valid(problem, unchecked), value)
+
+
+def criterion(
+    moments: Any,
+    data: Any,
+    params: Any,
+    *,
+    method: Method | str = "cue",
+    cov: Covariance = Robust(),  # noqa: B008 (immutable)
+    weights: Any = None,
+    missing: str = "raise",
+) -> Array:
+    """The objective of an estimator at `params`, on the chi-square scale, as a loss.
+
+    It is n ḡ'Wḡ for `"onestep"`, n ḡ'S⁻¹ḡ for `"cue"` and the likelihood ratio for the EL family,
+    which is infinite when zero is outside the convex hull of the moments. It is differentiable in
+    the parameters, the data and whatever the moment function closes over. Its gradient forms no
+    Jacobian, so `params` may be a large network. The other arguments are those of `fit`.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> print(f"{gj.criterion(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 2.0):.4f}")
+        0.5294
+    """
+    method = as_method(method)
+    given = reading.read(moments, data, params, cov=cov, weights=weights, missing=missing)
+    method = method.bind(given.problem)
+    if method.is_efficient:
+        reading.check_rank(given.problem)
+    value = _objective(given.problem, method, given.sample.unchecked)
+    if not is_traced(value) and jnp.isnan(value):
+        reading.check_columns(given)
+    return value
+
+
+def _read_array(contributions: Any, cov: Covariance, weights: Any) -> reading.Setup:
+    def identity(_: Array, row: Any) -> Any:
+        return row
+
+    return reading.read(identity, contributions, 0.0, cov=cov, weights=weights)
+
+
+@compiling.jit
+def _long_run_cov(problem: Problem) -> Array:
+    return problem.cov.estimate(problem.moments, problem.start)
+
+
+def long_run_cov(
+    contributions: Any,
+    cov: Covariance = Robust(),  # noqa: B008 (immutable)
+    *,
+    weights: Any = None,
+) -> Array:
+    """S, the covariance of √n times the column means of an n × m array. It is differentiable.
+
+    The matrix is returned as estimated, without the repair that a fit applies when it is not
+    positive semidefinite.
+
+    Args:
+        contributions: The array, or a table of numbers.
+        cov: `Robust`, `Cluster` with arrays of labels, or `HAC`.
+        weights: As in `fit`.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> print(gj.long_run_cov([[1.0, 0.0], [-1.0, 2.0]]))
+        [[ 1. -1.]
+         [-1.  2.]]
+    """
+    given = _read_array(contributions, cov, weights)
+    estimate = _long_run_cov(given.problem)
+    if not is_traced(estimate) and not jnp.isfinite(estimate).all():
+        reading.check_columns(given)
+    return estimate
+
+
+class Tilt(eqx.Module):
+    """The probabilities nearest to uniform under which some moments have mean zero.
+
+    Attributes:
+        probabilities: One for each row. They sum to one.
+        multipliers: λ.
+        stat: The likelihood-ratio statistic for a mean of zero.
+        status: A `Status` code. After a failure the other fields are NaN.
+    """
+
+    probabilities: Array
+    multipliers: Array
+    stat: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == int(Status.CONVERGED)
+
+
+@compiling.jit
+def _tilt(problem: Problem, method: CressieRead, unchecked: Any) -> Tilt:
+    theta = problem.start
+    profile = method.criterion(
+        problem, steps.screened(problem, theta, steps.usable_moments(problem))
+    )
+    multipliers = profile.dual.solve(theta)
+    status = first_failure(
+        (~reading.is_valid(problem, unchecked), Status.INVALID_INPUT),
+        (jnp.isnan(multipliers).any(), Status.OUTSIDE_CONVEX_HULL),
+    )
+    probabilities = profile.dual.probabilities(theta, multipliers)
+    found = (probabilities, multipliers, 2 * profile.outer(theta, multipliers))
+    return Tilt(*valid_if(status == Status.CONVERGED, found), status)
+
+
+def tilt(
+    contributions: Any, method: Method | str = "et", *, weights: Any = None, throw: bool = True
+) -> Tilt:
+    """Implied probabilities as a layer: the p nearest to uniform with Σ p_i g_i = 0.
+
+    With `"et"` this is entropy balancing (Hainmueller, 2012). It is differentiable in the
+    contributions and the weights.
+
+    Args:
+        contributions: The n × m array of g_i. To reach a target mean, subtract it from each row.
+        method: `"et"`, `"el"`, `"hellinger"`, `"etel"` or a `CressieRead`.
+        weights: Base weights, to stay near in place of uniform ones.
+        throw: Whether to raise when no such probabilities exist. Under a transformation the
+            result is NaN instead.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> print(gj.tilt([[-1.0], [3.0]]).probabilities.round(6))
+        [0.75 0.25]
+    """
+    method = as_method(method)
+    if not isinstance(method, CressieRead):
+        raise InputError(
+            f'{method.label} implies no probabilities here. Use "et", "el", "hellinger" or '
+            "gj.CressieRead(gamma), which is CUE at gamma = 1."
+        )
+    given = _read_array(contributions, Robust(), weights)
+    found = _tilt(given.problem, method, given.sample.unchecked)
+    if not is_traced(found) and not found.converged:
+        reading.check_columns(given)
+        if throw:
+            raise ConvergenceError(
+                "Zero is outside the convex hull of the contributions, so no positive "
+                "probabilities give them a mean of zero. Balance fewer columns, move the target, "
+                "or allow negative probabilities with method=gj.CressieRead(1)."
+            )
+    return found

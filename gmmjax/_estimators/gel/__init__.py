@@ -1,0 +1,1 @@
+"""Generalised empirical likelihood, and its inner problem."""

@@ -1,0 +1,192 @@
+"""Empirical likelihood, exponential tilting and the rest of the Cressie-Read family."""
+
+import math
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gmmjax._covariance.cluster import Cluster
+from gmmjax._errors import InputError, Status
+from gmmjax._estimators.base import PLAIN_ERRORS
+from gmmjax._estimators.continuous import Continuous, Found
+from gmmjax._estimators.gel.dual import Dual
+from gmmjax._estimators.gel.profile import Profile, TiltedLikelihood
+from gmmjax._estimators.steps import Path
+from gmmjax._moments.base import Moments
+from gmmjax._moments.kinds import prepared
+from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.linalg import whitener
+from gmmjax._problem import Estimate, Problem
+from gmmjax._solvers.criterion import Solution, first_failure, follow
+
+# Outside the convex hull the criterion is infinite and shows no way in. A ridge on λ makes it
+# finite, and as the ridge shrinks its minimum moves to where the hull is nearest to zero.
+# The exact problem is tried again after each.
+_RIDGES = (0.0, 1e-1, 0.0, 1e-3, 0.0, 1e-5, 0.0, 1e-8, 0.0)
+
+_NAMES = {
+    -1.0: "Empirical likelihood",
+    -0.5: "Minimum Hellinger distance",
+    0.0: "Exponential tilting",
+}
+
+
+class CressieRead(Continuous):
+    """Generalised empirical likelihood: minimise over θ the maximum over λ of Σ ρ(λ'g_i(θ)), with
+    ρ(v) = (1 - (1 + γv)^((γ+1)/γ)) / (γ + 1) (Newey and Smith, 2004).
+
+    The implied probabilities are proportional to (1 + γλ'g_i)^(1/γ). For γ > 0 some can be
+    negative. `j_test` is the likelihood ratio 2 Σ ρ.
+
+    Args:
+        gamma: -1 for empirical likelihood, -1/2 for the Hellinger distance, 0 for exponential
+            tilting and 1 for CUE.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method=gj.CressieRead(1))
+        >>> print(f"{result.params:.3f}")
+        3.664
+    """
+
+    gamma: float = eqx.field(static=True, converter=float)
+
+    is_tilting: ClassVar[bool] = True
+    test_name: ClassVar[str] = "Likelihood-ratio test"
+    profile: ClassVar[type[Profile]] = Profile
+
+    def __check_init__(self) -> None:
+        if not math.isfinite(self.gamma):
+            raise InputError(f"`gamma` must be a finite number, not {self.gamma}.")
+
+    @property
+    def label(self) -> str:
+        return _NAMES.get(self.gamma, f"Cressie-Read estimator with γ = {self.gamma:g}")
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        return ("efficient", *(form for form in PLAIN_ERRORS if form != "efficient"))
+
+    def describe_weight(self, problem: Problem) -> str:
+        units = "rows"
+        if problem.cov.is_serial or isinstance(problem.cov, Cluster):
+            units = "kernel-smoothed moments" if problem.cov.is_serial else "cluster sums"
+        return f"implied probabilities on {units}, which also weight G and S"
+
+    def bind(self, problem: Problem) -> Self:
+        problem.cov.check_tilting()
+        return self
+
+    def criterion(self, problem: Problem, keep: Array) -> Profile:
+        units = prepared(problem.cov.units(problem.moments), len(problem.start))
+        zeros = jnp.zeros(len(keep))
+        return self.profile(Dual(units, keep, zeros, self.gamma), zeros)
+
+    def minimise(self, problem: Problem, preliminary: Path) -> Solution:
+        keep, start, root = preliminary.keep, preliminary.last.x, preliminary.root
+        guess = -(root @ problem.moments.mean(start)) @ root
+        criterion = replace(self.criterion(problem, keep), guess=guess)
+        units, ridges = criterion.dual.units, jnp.array(_RIDGES)
+
+        def attempt(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+            index, old = state
+            scale = lax.cond(
+                ridges[index] > 0, lambda: units.mean_square(start), lambda: jnp.zeros(len(keep))
+            )
+            dual = replace(criterion.dual, ridge=ridges[index] * units.nobs * scale)
+            new = problem.minimise(replace(criterion, dual=dual), old.x)
+            return index + 1, new._replace(steps=old.steps + new.steps)
+
+        def unfinished(state: tuple[Array, Solution]) -> Array:
+            index, solution = state
+            outside = (solution.status == Status.NOT_FINITE) & (index < len(ridges))
+            return (index % 2 == 0) | outside
+
+        blank = problem.solver.blank(start, jnp.zeros(len(keep)))
+        _, solution = lax.while_loop(unfinished, attempt, (jnp.array(0), blank))
+        outside = (solution.status == Status.NOT_FINITE, Status.OUTSIDE_CONVEX_HULL)
+        return solution._replace(status=first_failure(outside, otherwise=solution.status))
+
+    def estimate(self, problem: Problem, found: Found) -> Estimate:
+        problem, keep = self.tuned(problem, found.preliminary), found.preliminary.keep
+        criterion = self.criterion(problem, keep)
+        theta, multipliers = follow(criterion, problem.region, found.solution)
+        dual = criterion.dual
+
+        def term(block: Moments, mass: Array) -> tuple[Array, Array]:
+            tilt = dual.terms(block, mass, theta, multipliers)[1]
+            return tilt.sum(), block.sums_and_jacobian(theta, tilt)[1]
+
+        mass, jacobian = dual.units.total(term)
+        # Means over units become means over observations.
+        factor = dual.units.nobs / problem.moments.nobs / mass
+        moment_cov = factor * dual.tilted_gram(theta, multipliers)
+        return Estimate(
+            theta=theta,
+            mean=problem.moments.mean(theta),
+            jacobian=factor * jacobian,
+            moment_cov=moment_cov,
+            root=whitener(moment_cov, keep),
+            keep=keep,
+            statistic=2 * criterion.outer(theta, multipliers),
+            cov=problem.cov,
+            solution=found.solution,
+            multipliers=multipliers,
+            probabilities=dual.probabilities(theta, multipliers),
+        )
+
+
+class EL(CressieRead):
+    """Empirical likelihood: maximise Σ log p_i subject to Σ p_i g_i(θ) = 0 (Qin and Lawless, 1994).
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method=gj.EL())
+        >>> print(np.allclose(result.probabilities @ data, result.params))
+        True
+    """
+
+    def __init__(self) -> None:
+        self.gamma = -1.0
+
+
+class ET(CressieRead):
+    """Exponential tilting: minimise Σ p_i log p_i subject to Σ p_i g_i(θ) = 0 (Kitamura and
+    Stutzer, 1997; Imbens, Spady and Johnson, 1998).
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method=gj.ET())
+        >>> print(np.allclose(result.probabilities @ data, result.params))
+        True
+    """
+
+    def __init__(self) -> None:
+        self.gamma = 0.0
+
+
+class ETEL(CressieRead):
+    """Exponentially tilted empirical likelihood: maximise Σ log p_i(θ), with the probabilities of
+    exponential tilting (Schennach, 2007). `j_test` is -2 Σ log(n p_i).
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method=gj.ETEL())
+        >>> print(np.isclose(result.j_test.stat, -2 * np.log(4 * result.probabilities).sum()))
+        True
+    """
+
+    profile: ClassVar[type[Profile]] = TiltedLikelihood
+
+    def __init__(self) -> None:
+        self.gamma = 0.0
+
+    @property
+    def label(self) -> str:
+        return "Exponentially tilted empirical likelihood"

@@ -1,0 +1,148 @@
+"""The outer problem of the EL family: the criterion in θ, with the multipliers solved out.
+
+The multipliers are not solved to the end at each θ. Each evaluation corrects the value and the
+gradient for the Newton step in λ that remains, and predicts λ at the next θ. Near the solution
+that is Newton's method on θ and λ together, at one Gram matrix for each step.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._estimators.gel.dual import Dual, Newton
+from gmmjax._moments.base import Moments
+from gmmjax._numerics.linalg import whitener
+from gmmjax._solvers.criterion import Criterion, Local
+
+
+class _Carry(NamedTuple):
+    theta: Array
+    multipliers: Array
+    response: Array  # ∂λ/∂θ'
+    curvature: Array
+    mass: Array  # the mean of π
+
+
+class Profile(Criterion):
+    """max_λ L(θ, λ). `guess` is a first value for λ."""
+
+    dual: Dual
+    guess: Array
+
+    has_curvature: ClassVar[bool] = True
+
+    @property
+    def size(self) -> Array:
+        return self.dual.units.nobs
+
+    def outer(self, theta: Array, multipliers: Array) -> Array:
+        """The function that θ minimises, at the multipliers that maximise L."""
+        return self.dual.value(theta, multipliers)
+
+    def value(self, x: Array) -> Array:
+        multipliers = self.dual.solve(x)
+        return jnp.where(jnp.isnan(multipliers).any(), jnp.inf, self.outer(x, multipliers))
+
+    def first_carry(self, x: Array) -> _Carry:
+        m, k = len(self.dual.keep), len(x)
+        return _Carry(x, self.guess, jnp.zeros((m, k)), jnp.zeros((k, k)), jnp.ones(()))
+
+    def inner(self, x: Array, carry: _Carry) -> Array:
+        return carry.multipliers + carry.response @ (x - carry.theta)
+
+    def tolerance(self, count: Array) -> Array:
+        """Loose at first, since θ is about to move, then tighter, so that errors die out."""
+        return 0.01 * 0.2**count
+
+    def _derivatives(self, theta: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+        """Σ w π ∂g/∂θ', then -∂²L/∂λ∂θ' and -∂²L/∂θ∂θ'."""
+
+        def term(block: Moments, mass: Array) -> tuple[Array, Array, Array]:
+            _, tilt, bend = self.dual.terms(block, mass, theta, multipliers)
+            _, jacobian = block.sums_and_jacobian(theta, tilt)
+            slopes = jax.jacfwd(lambda t: block.combined(t, multipliers))(theta).T
+            moved = jax.vmap(lambda w: block.sums(theta, w), out_axes=1)(slopes * bend)
+            second = (slopes * bend) @ slopes.T + block.curvature(theta, multipliers, tilt)
+            return jacobian, jacobian + moved, second
+
+        return self.dual.units.total(term)
+
+    def expansion(
+        self, theta: Array, at: Newton, jacobian: Array, cross: Array, second: Array
+    ) -> tuple[Array, Array, Array]:
+        """The value, gradient and Hessian of the criterion."""
+        whitened = at.root @ cross
+        gradient = -at.multipliers @ jacobian - at.step @ cross
+        return at.value + at.decrement / 2, gradient, whitened.T @ whitened - second
+
+    def local(self, x: Array, carry: _Carry, count: Array) -> Local:
+        at = self.dual.maximise(x, self.inner(x, carry), self.tolerance(count))
+        jacobian, cross, second = self._derivatives(x, at.multipliers)
+        value, gradient, hessian = self.expansion(x, at, jacobian, cross, second)
+        root, mass = at.root @ jacobian, jnp.abs(at.mass) / self.size
+        response = -at.root.T @ (at.root @ cross)
+        carry = _Carry(x, at.multipliers + at.step, response, hessian - root.T @ root, mass)
+        value = jnp.where(jnp.isnan(at.decrement), jnp.nan, value)
+        pending = jnp.sqrt(at.decrement / mass)
+        return Local(value, root, jnp.zeros(len(root)), gradient, pending, carry)
+
+    def curvature(self, x: Array, local: Local) -> Array:
+        return local.carry.curvature
+
+    def variance(self, x: Array, local: Local, combinations: Array) -> Array:
+        return jnp.sum(combinations**2, axis=1) * local.carry.mass
+
+    def conditions(self, x: Array, inner: Array) -> tuple[Array, Any]:
+        return jax.grad(self.outer)(x, inner * self.dual.keep), self.dual.score(x, inner)
+
+
+class TiltedLikelihood(Profile):
+    """ℓ = -Σ w log(n p), with the probabilities of exponential tilting (Schennach, 2007).
+
+    Since λ does not optimise ℓ, its effect is carried by an adjoint μ = Ω⁻¹ ∂ℓ/∂λ: the function
+    ℓ + μ' ∂L/∂λ is stationary in λ, and has the criterion's gradient in θ.
+    """
+
+    def outer(self, theta: Array, multipliers: Array) -> Array:
+        def term(block: Moments, mass: Array) -> tuple[Array, Array]:
+            v = jnp.where(mass > 0, block.combined(theta, multipliers), 0)
+            return mass @ jnp.expm1(v), mass @ v
+
+        excess, index = self.dual.units.total(term)
+        likelihood = self.size * jnp.log1p(excess / self.size) - index
+        # While a ridge leads θ towards the convex hull, only the tilting criterion is of use.
+        return jnp.where(
+            jnp.any(self.dual.ridge > 0), self.dual.value(theta, multipliers), likelihood
+        )
+
+    def tolerance(self, count: Array) -> Array:
+        return jnp.zeros(())
+
+    def _lagrangian(self, theta: Array, multipliers: Array, adjoint: Array) -> Array:
+        return self.outer(theta, multipliers) + adjoint @ self.dual.score(theta, multipliers)
+
+    def _adjoint(self, theta: Array, multipliers: Array, root: Array) -> Array:
+        return root @ jax.grad(self.outer, 1)(theta, multipliers) @ root
+
+    def expansion(
+        self, theta: Array, at: Newton, jacobian: Array, cross: Array, second: Array
+    ) -> tuple[Array, Array, Array]:
+        multipliers, response = at.multipliers + at.step, -at.root.T @ (at.root @ cross)
+        adjoint = self._adjoint(theta, multipliers, at.root)
+
+        def along(move: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(
+                lambda d: self._lagrangian(theta + d, multipliers + response @ d, adjoint)
+            )(move)
+            return gradient, (value, gradient)
+
+        hessian, (value, gradient) = jax.jacfwd(along, has_aux=True)(jnp.zeros_like(theta))
+        return value, gradient, hessian
+
+    def conditions(self, x: Array, inner: Array) -> tuple[Array, Any]:
+        multipliers = inner * self.dual.keep
+        root = whitener(self.dual.tilted_gram(x, multipliers), self.dual.keep)
+        adjoint = self._adjoint(x, multipliers, root)
+        return jax.grad(self._lagrangian)(x, multipliers, adjoint), self.dual.score(x, inner)

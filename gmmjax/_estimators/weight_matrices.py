@@ -1,0 +1,109 @@
+"""Weights that need no earlier estimate, each as a root R with W = R'R."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._errors import InputError, choose
+from gmmjax._moments.base import Moments
+from gmmjax._moments.kinds import Products, as_products
+from gmmjax._numerics.arrays import epsilon, float_type, is_traced, positive_or_one
+from gmmjax._numerics.linalg import independent, unit_scale, whitener
+from gmmjax._tracing.programs import owned
+
+
+def as_matrix(matrix: Any, what: str) -> Array:
+    if is_traced(matrix):
+        return jnp.asarray(matrix, float)
+    values = np.asarray(matrix, dtype=float_type())
+    if not np.isfinite(values).all():
+        raise InputError(f"{what} holds NaN or infinity. Check how it was computed.")
+    return owned(values)
+
+
+def checked_weight(weight: Any, count: int, what: str = "The weight matrix") -> Array:
+    """A user's matrix, if it is symmetric, positive semidefinite and of the right size."""
+    matrix = as_matrix(weight, what)
+    if matrix.shape != (count, count):
+        hint = " For a diagonal matrix, pass np.diag(values)." if matrix.ndim == 1 else ""
+        raise InputError(
+            f"{what} has shape {matrix.shape}, but {count} moments need ({count}, {count}).{hint}"
+        )
+    if is_traced(matrix):
+        return matrix
+    scale = np.sqrt(np.abs(np.diagonal(np.asarray(matrix))))
+    scale = np.where(scale > 0, scale, 1)
+    scaled = np.asarray(matrix) / scale / scale[:, None]
+    if np.abs(scaled - scaled.T).max() > 100 * epsilon() ** 0.5:
+        raise InputError(
+            f"{what} is not symmetric. If only rounding is to blame, pass (W + W.T) / 2."
+        )
+    if np.linalg.eigvalsh(scaled)[0] < -(epsilon() ** 0.5):
+        raise InputError(
+            f"{what} is not positive semidefinite: it has a negative eigenvalue, so the criterion "
+            "has no minimum. Pass a covariance matrix or the inverse of one."
+        )
+    return matrix
+
+
+def checked_name(weight: str) -> bool:
+    return choose("weight", weight, ["identity"]) == "identity"
+
+
+def root_of(weight: Array) -> Array:
+    """The root of a positive semidefinite matrix, singular or not. NaN if it is indefinite."""
+    weight = (weight + weight.T) / 2
+    root = whitener(weight, independent(weight)) @ weight
+    scale = unit_scale(weight)
+    error = jnp.max(jnp.abs(root.T @ root - weight) * scale * scale[:, None])
+    return root * jnp.where(error < epsilon() ** 0.25, 1, jnp.nan)
+
+
+def instrument_matrix(moments: Moments, theta: Array) -> Array | None:
+    """Z'Z/n, block-diagonal across equations, if the moments are instrumented."""
+    products = as_products(moments)
+    if products is None:
+        return None
+    equation = np.array(products.equation)
+    return products.second_moments(theta, 1) * (equation == equation[:, None])
+
+
+def two_stage_root(instruments: Array | None, keep: Array) -> Array:
+    """The 2SLS weight on the moments in `keep`, or the identity without instruments."""
+    return jnp.diag(keep.astype(float)) if instruments is None else whitener(instruments, keep)
+
+
+def unit_free_scale(moments: Moments, theta: Array) -> Array:
+    """Divisors that remove the units which the 2SLS weight or the identity leaves in."""
+    products = as_products(moments)
+    if products is None:
+        return jnp.sqrt(positive_or_one(moments.mean_square(theta)))
+    if products.equation[-1] == 0:
+        return jnp.ones(moments.count)
+    return jnp.sqrt(positive_or_one(products.spread(_least_mean_squares(products, theta))))
+
+
+def _least_mean_squares(products: Products, theta: Array) -> Array:
+    """Each residual's mean square after regressing it on its own derivatives.
+
+    The mean square at θ itself would favour whichever equation a poor start happens to fit, and
+    a weakly identified one would then lead the estimate to the wrong local minimum.
+    """
+    size = len(theta) if len(theta) <= products.count else 0  # no k × k matrix for a network
+
+    def term(block: Any, mass: Array) -> Array:
+        def residuals(moving: Array) -> tuple[Array, Array]:
+            return (block.outputs(theta.at[:size].set(moving))[0],) * 2
+
+        slopes, level = jax.jacfwd(residuals, has_aux=True)(theta[:size])
+        columns = jnp.concatenate([jnp.swapaxes(slopes, 1, 2), level[:, None]], axis=1)
+        return jnp.einsum("qan,qbn->qab", columns * mass, columns)
+
+    def left_over(gram: Array) -> Array:
+        keep = independent(gram)
+        return jnp.where(keep[-1], whitener(gram, keep)[-1, -1] ** -2, gram[-1, -1])
+
+    return jax.vmap(left_over)(products.total(term) / products.nobs)

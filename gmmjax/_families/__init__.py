@@ -1,1 +1,0 @@
-"""Estimators that are built from one or more fits."""

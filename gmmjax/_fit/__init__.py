@@ -1,0 +1,1 @@
+"""The pipeline of a fit: read the arguments, run an estimator, judge the outcome, report it."""

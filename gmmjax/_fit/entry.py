@@ -1,0 +1,208 @@
+"""`fit`: prepare the inputs, run an estimator, judge the outcome."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.robust import Robust
+from gmmjax._errors import InputError, Status
+from gmmjax._estimators import exact
+from gmmjax._estimators.base import Method
+from gmmjax._estimators.gmm import OneStep, TwoStep
+from gmmjax._estimators.names import as_method
+from gmmjax._fit import failures, fitted, reading, standard_errors
+from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.report import report
+from gmmjax._numerics.arrays import is_traced, replace
+from gmmjax._problem import Problem
+from gmmjax._results import summary
+from gmmjax._results.conventions import Conventions
+from gmmjax._results.result import Result
+from gmmjax._tracing import compiling
+
+
+def _run(
+    problem: Problem, method: Method, values: Array, unchecked: Any, *, se: str, fixed: Any
+) -> tuple[dict[str, Any], Any, Any]:
+    # The problem stays out of the output, which would copy the data.
+    done = fitted.run(problem, method, se)
+    fields = report(done, values, reading.is_valid(problem, unchecked), fixed=fixed)
+    return fields, done.found, done.estimate
+
+
+_solve = compiling.jit(_run, "se", "fixed")
+_report = compiling.jit(report, "fixed", "small_sample")
+
+
+def _describe_errors(problem: Problem, se: str, small_sample: bool = False) -> str:
+    text = standard_errors.DESCRIPTIONS[se]
+    if exact.solves_equations(problem) and se != "weight":
+        text = "G⁻¹ S G⁻¹'/n at the estimate"
+    return f"{text}; {'with a' if small_sample else 'no'} small-sample factor"
+
+
+def _conventions(problem: Problem, method: Method, se: str) -> Conventions:
+    notes = []
+    if problem.region.restrictions:
+        count = problem.region.restrictions
+        notes.append(f"The parameters satisfy {count} constraint{'s' * (count > 1)}.")
+    covariance = problem.cov.describe()
+    if problem.cov.is_automatic and method.is_unit_free:
+        covariance += "; the rule sees standardised moments"
+    if problem.moments.weights is not None:
+        covariance += "; weights count as frequencies"
+    weight = method.describe_weight(problem)
+    if exact.solves_equations(problem) and not method.is_k_class:
+        weight = "irrelevant, as the estimate solves the moment equations"
+    return Conventions(
+        method.label, weight, covariance, _describe_errors(problem, se), notes=tuple(notes)
+    )
+
+
+def fit(
+    moments: Any,
+    data: Any,
+    start: Any,
+    *,
+    method: Method | str = "twostep",
+    cov: Covariance = Robust(),  # noqa: B008 (immutable)
+    se: str | None = None,
+    weights: Any = None,
+    bounds: Any = None,
+    fixed: Any = None,
+    constraint: Any = None,
+    missing: str = "raise",
+    solver: Any = None,
+    throw: bool = True,
+) -> Result:
+    """Estimate θ from the moment conditions E g(θ, observation) = 0 (Hansen, 1982).
+
+    It runs under `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jacfwd`, standard errors and tests
+    included. There it cannot raise on values: a failed fit has `converged` false, and NaN errors
+    and derivatives.
+
+    Args:
+        moments: A pure function `(params, observation)` that returns an array, or a dict or list
+            of arrays; or an `Instrumented` or `WholeSample` wrapper.
+        data: A pandas, Polars or Arrow table, or a pytree of arrays that share a leading axis.
+        start: Starting values: a number, array, list, dict, any pytree, or an Equinox module.
+        method: `"onestep"`, `"twostep"`, `"iterated"`, `"cue"`, `"el"`, `"et"`, `"hellinger"`,
+            `"etel"` or `"liml"`, or an estimator such as `TwoStep(weight)`.
+        cov: How the moments are dependent: `Robust`, `Homoskedastic`, `Cluster` or `HAC`.
+        se: `"sandwich"`, `"efficient"`, `"weight"`, `"windmeijer"` or `"misspecification"`. The
+            default is `"sandwich"`, and `"efficient"` for the EL family.
+        weights: How often each row occurs: a column name or an array.
+        bounds: Limits by parameter, as in `{"gamma": (0, None)}`.
+        fixed: Values to hold parameters at, as in `{"beta": 0.99}`.
+        constraint: A function of the parameters that must equal zero.
+        missing: `"raise"`, or `"drop"` to leave out rows with a missing value in a used column.
+        solver: A `Solver`, an optax optimiser or an optimistix minimiser.
+        throw: Whether a failed fit raises. If false, it is returned with its `status`.
+
+    Raises:
+        InputError: The data, the moment function or an option cannot be used.
+        IdentificationError: The moments do not determine the parameters.
+        ConvergenceError: The solver did not reach a minimum.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> def normal(p, x):
+        ...     return {"mean": x - p["mu"], "variance": (x - p["mu"]) ** 2 - p["sigma2"]}
+        >>> result = gj.fit(normal, [1.0, 2.0, 6.0], {"mu": 0, "sigma2": 1})
+        >>> print(result.estimates.round(4))
+        [3.     4.6667]
+    """
+    method = as_method(method)
+    given = reading.read(
+        moments,
+        data,
+        start,
+        cov=cov,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+    )
+    problem, layout = given.problem, given.layout
+    problem = replace(problem, few_weights=isinstance(method, OneStep | TwoStep))
+    method = method.bind(problem)
+    reading.check_counts(problem, method)
+    se = reading.checked_se(se, method, problem)
+    fields, found, estimate = _solve(
+        problem, method, layout.values, given.sample.unchecked, se=se, fixed=layout.fixed
+    )
+    fields["diagnostics"] = replace(fields["diagnostics"], dropped=given.sample.dropped)
+    result = Result(
+        **fields,
+        moment_names=given.moment_names,
+        _layout=layout,
+        _rows=given.sample.mask,
+        _conventions=_conventions(problem, method, se),
+        _fit=Fitted(problem, method, found, estimate, se),
+    )
+    if is_traced(result):
+        return result
+    status = int(result.status)
+    if status == Status.INVALID_INPUT:
+        raise reading.explain_invalid(given)
+    if status != Status.CONVERGED and throw:
+        raise failures.error_for(result, problem, given.sample.kept)
+    if status == Status.CONVERGED:
+        failures.warn(summary.redundancy_note(result), summary.repair_note(result))
+        failures.warn(summary.restricted_score_note(result, problem))
+        if result.diagnostics.has_std_errors:
+            failures.warn(summary.jump_note(problem.moments.dependence))
+    return result
+
+
+def model_of(result: Result) -> Fitted:
+    """The model and data behind one result."""
+    if not isinstance(result, Result):
+        raise InputError(f"This function takes the result of gj.fit, not {type(result)}.")
+    if result._fit is None:
+        raise InputError(
+            "This result has no moment function or data. Minimum distance and indirect inference "
+            "have none. If it was unpickled, fit the model again, with start=result.params."
+        )
+    if result.status.ndim:
+        raise InputError("This is a batch of results. Apply the function to each with jax.vmap.")
+    return result._fit
+
+
+def with_se(result: Result, se: str | None = None, *, small_sample: bool = False) -> Result:
+    """The same fit with another form of standard errors. Nothing is estimated again.
+
+    Args:
+        result: A fit.
+        se: As in `fit`. The default keeps the result's own form.
+        small_sample: Multiply the covariance by n / (n - k), or with C clusters by
+            C / (C - 1) · (n - 1) / (n - k), and refer tests and intervals to t and F
+            distributions with n - k, or C - 1, degrees of freedom.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)
+        >>> print(f"{gj.with_se(result, small_sample=True).std_errors:.4f}")
+        1.5275
+    """
+    done, layout = model_of(result), result._layout
+    if se is not None:
+        done = replace(done, se=reading.checked_se(se, done.method, done.problem))
+    fields = _report(
+        done, layout.values, result.converged, fixed=layout.fixed, small_sample=small_sample
+    )
+    text = _describe_errors(done.problem, done.se, small_sample)
+    changed = replace(
+        result,
+        **{name: fields[name] for name in ("vcov", "_std_errors", "df_resid")},
+        diagnostics=replace(result.diagnostics, repaired=fields["diagnostics"].repaired),
+        _conventions=dataclasses.replace(result._conventions, std_errors=text),
+        _fit=done,
+    )
+    if not is_traced(changed) and not result.diagnostics.repaired:
+        failures.warn(summary.repair_note(changed))
+    return changed

@@ -1,0 +1,166 @@
+"""Explain a failed fit, and warn about a repaired one."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax._errors import (
+    ConvergenceError,
+    GMMError,
+    GMMWarning,
+    IdentificationError,
+    InputError,
+    Status,
+    listing,
+)
+from gmmjax._problem import Problem
+from gmmjax._results import summary
+from gmmjax._results.result import Result
+from gmmjax._tracing.dependence import Dependence
+
+_TRY = "Try another start, `bounds` that keep the parameters plausible, or gj.Solver(starts=64)."
+
+_MESSAGES = {
+    Status.MAX_STEPS: (
+        "The solver ran out of steps. A parameter may be running off to infinity. "
+        f"{_TRY} To allow more steps, pass solver=gj.Solver(max_steps=...)."
+    ),
+    Status.STALLED: (
+        "The solver could not lower the criterion, at a point that is not a minimum with "
+        "identified parameters. The equations may have no solution nearby, or the moments may not "
+        f"be smooth. {_TRY}"
+    ),
+    Status.NOT_A_MINIMUM: f"The solver stopped at a saddle point or a maximum. {_TRY}",
+    Status.OUTSIDE_CONVEX_HULL: (
+        "Zero is outside the convex hull of the moments at every parameter value that was tried, "
+        "so no positive probabilities satisfy them. The model is badly misspecified, or has too "
+        'many moments for the sample. Remove moments, or use method="cue" or "twostep".'
+    ),
+    Status.CYCLING: (
+        "Iterated GMM cycles between estimates and has no limit here, which points to "
+        'misspecification or weak identification. Use method="cue" or "twostep".'
+    ),
+    Status.INFEASIBLE_CONSTRAINT: (
+        "No point was found that satisfies the constraint and the bounds and gives finite moments. "
+        "Check that they are compatible, and start from a point that satisfies them."
+    ),
+}
+
+
+def _first_bad(values: np.ndarray, result: Result, rows: np.ndarray) -> str:
+    bad = ~np.isfinite(values)
+    moment = np.flatnonzero(bad.any(axis=1))[0]
+    return (
+        f"moment {result.moment_names[moment]} in {bad[moment].sum()} of {len(rows)} rows: "
+        f"{listing(rows[bad[moment]], 5)}"
+    )
+
+
+def _not_finite(result: Result, problem: Problem, kept: np.ndarray | None) -> GMMError:
+    moments, start = problem.moments, jnp.asarray(problem.start)
+    rows = np.arange(moments.rows) if kept is None else kept
+    values = np.asarray(jax.jit(lambda m, t: m.contributions(t))(moments, start))
+    if not np.isfinite(values).all():
+        return InputError(
+            f"The moments are not finite at the start: {_first_bad(values, result, rows)}. Look "
+            "for overflow, a division by zero or the logarithm of a negative number, and choose "
+            "a start that avoids it.",
+            result,
+        )
+    push = jax.jit(lambda m, t, direction: jax.jvp(m.contributions, (t,), (direction,))[1])
+    _, jacobian = moments.mean_and_jacobian(start)
+    for i in np.flatnonzero(~np.isfinite(jacobian).all(axis=0)):
+        values = np.asarray(push(moments, start, jnp.zeros_like(start).at[i].set(1)))
+        if not np.isfinite(values).all():
+            return InputError(
+                f"The Jacobian is not finite at the start: {_first_bad(values, result, rows)}. "
+                "Look for a square root, power or norm at zero, or an unused branch of jnp.where "
+                "that is not finite, and choose a start that avoids it.",
+                result,
+            )
+    return ConvergenceError(
+        "The criterion is not finite, although the moments are at the start. They may be so large "
+        "that their squares overflow: start closer to the solution. Under a JAX transformation, "
+        "check also that the weight matrix is positive semidefinite.",
+        result,
+    )
+
+
+def _unidentified(result: Result, problem: Problem) -> str:
+    found = result.diagnostics
+    flat = ~np.any(result.jacobian, axis=0) & np.asarray(found.unidentified)
+    left = int(np.sum(~np.asarray(found.redundant)))
+    if left < problem.dimension and not flat.any():
+        return (
+            f"Only {left} of {len(result.moment_names)} moments are left for {problem.dimension} "
+            f"parameters. {summary.redundancy_note(result)} Add moments or fix a parameter. If the "
+            'model fits the data exactly, so that no moment varies, use method="onestep".'
+        )
+    if flat.any() and problem.moments.dependence == Dependence.JUMPING:
+        return (
+            f"The Jacobian is zero in {summary.named(result.names, flat)}, because the moments "
+            "depend on it through an indicator, a sign or a rounding. Smooth the step, as with "
+            "jax.nn.sigmoid(x / h), or pass a solver that needs no derivatives, such as "
+            "solver=optimistix.NelderMead(1e-8, 1e-8)."
+        )
+    if flat.any():
+        return (
+            f"The moments do not identify {summary.named(result.names, flat)}: the Jacobian is "
+            "zero in it at the last iterate. If the model does not use it, remove it or pass it "
+            "in `fixed`. If the model is only flat there, try another start."
+        )
+    involved = summary.named(result.names, found.unidentified) or listing(result.names)
+    return (
+        f"The moments do not identify {involved}: a "
+        "combination of them leaves the weighted moments unchanged at the last iterate. Look for "
+        "collinear regressors or instruments, or parameters that enter only as a sum or product, "
+        "and remove one or pass it in `fixed`. Otherwise try another start, or bring the moments "
+        "to similar scales."
+    )
+
+
+def _singular(result: Result, problem: Problem) -> str:
+    clusters = result.diagnostics.clusters
+    if clusters is not None and np.min(clusters) < problem.moments.count:
+        return too_many_moments(problem.moments.count, int(np.min(clusters)), "clusters")
+    return (
+        "The moments' covariance is singular, so it gives no weight matrix. With clusters, a "
+        "moment may be zero in all of them but one, as for a cluster's own dummy; with centring, "
+        'one may be constant. Remove such moments, or use method="onestep".'
+    )
+
+
+def too_many_moments(count: int, rank: int, what: str) -> str:
+    return (
+        f"There are {count} moments but only {rank} {what}, so their covariance has no inverse. "
+        'Use fewer moments, method="onestep", or a regularised weight: method=gj.Regularized().'
+    )
+
+
+def error_for(result: Result, problem: Problem, kept: Any = None) -> GMMError:
+    """The exception for a fit that did not converge."""
+    status = Status(int(result.status))
+    if status == Status.NOT_FINITE:
+        return _not_finite(result, problem, kept)
+    if status == Status.UNIDENTIFIED:
+        return IdentificationError(_unidentified(result, problem), result)
+    if status == Status.SINGULAR_COVARIANCE:
+        return IdentificationError(_singular(result, problem), result)
+    if status == Status.NOT_A_MINIMUM and problem.moments.is_gradient:
+        return ConvergenceError(
+            "The score is zero at a saddle point or a maximum of the loss. If the function is a "
+            "log-likelihood, pass its negative. Otherwise try another start.",
+            result,
+        )
+    pairs = zip(result.names[:7], np.asarray(result.estimates), strict=False)
+    last = listing((f"{name} = {value:.6g}" for name, value in pairs), 6)
+    return ConvergenceError(f"{_MESSAGES[status]} The last iterate was {last}.", result)
+
+
+def warn(*notes: str | None) -> None:
+    """Warn the caller of the public function that calls this one."""
+    for note in filter(None, notes):
+        warnings.warn(note, GMMWarning, stacklevel=3)

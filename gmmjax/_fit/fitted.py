@@ -1,0 +1,88 @@
+"""A finished search, from which any form of standard error follows without a refit."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gmmjax._estimators import exact
+from gmmjax._estimators.base import Method
+from gmmjax._fit import standard_errors
+from gmmjax._moments.binding import series
+from gmmjax._numerics.arrays import positive_or_one, replace
+from gmmjax._problem import Estimate, Problem
+
+
+class Fitted(eqx.Module):
+    """What the functions of a result work from.
+
+    Attributes:
+        found: The output of `method.search`.
+        se: The form of the standard errors.
+    """
+
+    problem: Problem
+    method: Method
+    found: Any
+    estimate: Estimate
+    se: str = eqx.field(static=True)
+
+    @property
+    def is_small(self) -> bool:
+        return self.problem.is_small
+
+    def reweighted(self, frequency: Array) -> "Fitted":
+        """The same fit, as a differentiable function of how often each row is drawn. The values
+        are right only at a frequency of one."""
+        problem = replace(self.problem, moments=self.problem.moments.drawn(frequency))
+        estimate = exact.estimate(self.method, problem.prepared(), self.found)
+        return replace(self, problem=problem, estimate=estimate)
+
+    def influence_by_row(self) -> Array:
+        """The k × n derivative of θ̂ in how often each row is drawn."""
+        ones = jnp.ones(self.problem.moments.rows)
+        return jax.jacrev(lambda frequency: self.reweighted(frequency).estimate.theta)(ones)
+
+    @property
+    def root(self) -> Array:
+        """The root of the weight behind the estimate. With no moment to spare any weight will do,
+        and one that is sure to exist and be well scaled is used."""
+        if exact.solves_equations(self.problem):
+            return jnp.diag(1 / lax.stop_gradient(self.estimate.row_scale))
+        return self.estimate.root
+
+    def vcov(self) -> Array:
+        """The covariance of θ̂, before any repair."""
+        problem, estimate, se = self.problem.prepared(), self.estimate, self.se
+        if (own := self.method.vcov(problem, estimate)) is not None:
+            return own
+        if exact.solves_equations(problem) and (self.method.is_efficient or se != "weight"):
+            se = "sandwich"
+        if se == "misspecification":
+            return self._from_influence()
+        if se == "windmeijer":
+            return standard_errors.windmeijer(problem, estimate)
+        if se == "sandwich":
+            at = (estimate.theta, estimate.jacobian, self.root, estimate.moment_cov)
+            return standard_errors.sandwich(problem, *at)
+        root = estimate.efficient_root if se == "efficient" else estimate.root
+        return standard_errors.from_weight(problem, estimate, root)
+
+    def _from_influence(self) -> Array:
+        """The variance of the sum of the rows' influences. Differentiating all first-order
+        conditions in the rows' frequencies is the same as stacking them into one exactly
+        identified system (Imbens, 1997; Hansen and Lee, 2021), and never assumes E g = 0."""
+        moments = self.problem.moments
+        scores = self.influence_by_row() * moments.nobs / positive_or_one(moments.mass)
+        rows = replace(series(scores.T, moments.weights), frequency=moments.frequency)
+        return self.estimate.cov.for_series().estimate(rows, jnp.zeros(0)) / moments.nobs
+
+
+def run(problem: Problem, method: Method, se: str) -> Fitted:
+    ready = problem.prepared()
+    # The search is never differentiated, so it can always read its blocks in place.
+    searched = replace(ready, moments=replace(ready.moments, in_place=True))
+    found = exact.search(*lax.stop_gradient((method, searched)))
+    return Fitted(problem, method, found, exact.estimate(method, ready, found), se)

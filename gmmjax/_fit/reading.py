@@ -1,0 +1,164 @@
+"""From the arguments of a fit to a checked `Problem`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.cluster import Cluster
+from gmmjax._errors import InputError, choose
+from gmmjax._estimators.base import Method
+from gmmjax._fit import failures, standard_errors
+from gmmjax._fit.solver import minimiser
+from gmmjax._inputs import functions, parameters, sample, tables
+from gmmjax._inputs.parameters import Layout
+from gmmjax._moments import binding
+from gmmjax._problem import Problem
+from gmmjax._solvers.external import Optax, Optimistix
+from gmmjax._solvers.region import Region
+from gmmjax._tracing.dependence import Dependence
+from gmmjax._tracing.indices import check_indices
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    problem: Problem
+    layout: Layout
+    sample: sample.Sample
+    moment_names: tuple[str, ...]
+
+
+def as_covariance(cov: Any) -> Covariance:
+    if not isinstance(cov, Covariance):
+        raise InputError(
+            "`cov` takes gj.Robust(), gj.Homoskedastic(), gj.Cluster(...) or gj.HAC(), with "
+            f"parentheses, not {cov!r}."
+        )
+    return cov
+
+
+def _region(layout: Layout, bounds: Any, constraint: Any) -> Region:
+    lower, upper = (None, None) if bounds is None else parameters.read_bounds(layout, bounds)
+    if constraint is None:
+        return Region(lower, upper)
+    region = Region(
+        lower, upper, functions.trace_of_parameters(constraint, layout, "The constraint")
+    )
+    if region.restrictions > len(layout.free):
+        raise InputError(
+            f"There are {region.restrictions} constraints on {len(layout.free)} free parameters. "
+            "Remove those that follow from the others."
+        )
+    return region
+
+
+def read(
+    moments: Any,
+    data: Any,
+    start: Any,
+    *,
+    cov: Any,
+    weights: Any = None,
+    bounds: Any = None,
+    fixed: Any = None,
+    constraint: Any = None,
+    missing: str = "raise",
+    solver: Any = None,
+) -> Setup:
+    cov, dataset = as_covariance(cov), tables.read(data)
+    layout = parameters.read(start, fixed)
+    if not len(layout.free):
+        raise InputError(
+            "Every parameter is fixed, so there is nothing to estimate. To evaluate the model at "
+            "a point, use gj.criterion(moments, data, params)."
+        )
+    traced = functions.trace_moments(moments, dataset, layout, dataset.rows)
+    binding.check_memory(traced, dataset.rows, len(layout.free))
+    rows = sample.read(
+        dataset,
+        traced,
+        weights,
+        cov.sources,
+        drop=choose("value of `missing`", missing, ["raise", "drop"]) == "drop",
+        keep_gaps=cov.is_serial,
+        rows=binding.output_rows(traced, dataset.rows),
+    )
+    count = dataset.rows if rows.kept is None else len(rows.kept)
+    if traced.whole and count != dataset.rows:
+        traced = functions.trace_moments(moments, dataset, layout, count)
+    check_indices(traced.program, rows.data, "The moment function", traced.whole)
+    bound = binding.bind(traced, rows, count)
+    region = _region(layout, bounds, constraint)
+    rough = bound.dependence >= Dependence.KINKED
+    problem = Problem(
+        bound,
+        cov.bind(bound, rows.groups),
+        region,
+        layout.start,
+        minimiser(solver, layout, region, rough),
+    )
+    return Setup(problem, layout, rows, traced.names)
+
+
+def check_rank(problem: Problem) -> None:
+    """Refuse to invert a covariance that cannot have full rank."""
+    rank, what = problem.cov.max_rank(problem.moments)
+    if rank < problem.moments.count:
+        raise InputError(failures.too_many_moments(problem.moments.count, rank, what))
+
+
+def check_counts(problem: Problem, method: Method) -> None:
+    count, solver = problem.moments.count, getattr(problem.solver, "local", problem.solver)
+    if count < problem.dimension and not isinstance(solver, Optax | Optimistix):
+        raise InputError(
+            f"There are {count} moments for {problem.dimension} free parameters, and GMM needs at "
+            "least as many moments. Add moments, or hold parameters still with `fixed`. To train "
+            "a network without standard errors, pass an optax optimiser as `solver`."
+        )
+    if method.is_efficient and not problem.is_exact:
+        check_rank(problem)
+
+
+def checked_se(se: Any, method: Method, problem: Problem) -> str:
+    if se is None:
+        return method.errors[0]
+    se = choose("value of `se`", se, standard_errors.DESCRIPTIONS)
+    if se not in method.errors:
+        raise InputError(
+            f'se="{se}" does not apply to this fit by {method.label}. '
+            f"Use one of {', '.join(map(repr, method.errors))}."
+        )
+    if problem.moments.count < problem.dimension:
+        raise InputError(f'se="{se}" is not defined with more parameters than moments. Omit it.')
+    if se == "efficient" and not problem.is_exact:
+        check_rank(problem)
+    return se
+
+
+def is_valid(problem: Problem, unchecked: tuple[jax.Array, ...]) -> jax.Array:
+    """The checks that are made on the device, where values may not be known beforehand."""
+    moments, region = problem.moments, problem.region
+    checks = [problem.start == region.clip(problem.start), *map(jnp.isfinite, unchecked)]
+    if moments.weights is not None:
+        checks += [moments.weights >= 0, jnp.isfinite(moments.nobs), moments.nobs > 0]
+    if isinstance(problem.cov, Cluster):
+        checks.append(problem.cov.counts(moments) > 1)
+    return jnp.stack([check.all() for check in checks]).all()
+
+
+def check_columns(setup: Setup) -> None:
+    """Bring the columns that were on a device to the host, to name any bad value."""
+    for array, label in zip(setup.sample.unchecked, setup.sample.labels, strict=True):
+        if array.is_fully_addressable:
+            sample.check_finite(np.asarray(array), label)
+
+
+def explain_invalid(setup: Setup) -> InputError:
+    check_columns(setup)
+    return InputError(
+        "The data holds NaN or infinity, or the rows that have any weight form a single cluster. "
+        "Correct the data, or cluster at a finer level."
+    )

@@ -1,0 +1,42 @@
+"""The conditional likelihood ratio and the J-K combination, from K, J and the rank statistic."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.stats import chi2
+
+from gmmjax._numerics.arrays import positive_or_one
+from gmmjax._results.tails import chi2_tail
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_SHARE_OF_K = 0.8  # of the size; Kleibergen (2005) gives 4% to K and 1% to J
+
+
+def likelihood_ratio(k: Array, j: Array, rank: Array) -> Array:
+    """(S - r + √((S + r)² - 4 J r)) / 2 for S = K + J, without cancellation when r is large."""
+    gap = k + j - rank
+    reach = jnp.hypot(gap, 2 * jnp.sqrt(k * rank))
+    return jnp.where(gap >= 0, (gap + reach) / 2, 2 * k * rank / positive_or_one(reach - gap))
+
+
+def conditional_tail(stat: Array, rank: Array, df_k: int, df_j: Array) -> Array:
+    """P(CLR > c) given r, for independent chi-squares K and J.
+
+    CLR > c exactly when K + J c / (c + r) > c. The integral over K = c cos²t is smooth in t, and
+    it is cut where the value that J must exceed is out of its reach.
+    """
+    c = positive_or_one(stat)
+    out_of_reach = df_j + 12 * jnp.sqrt(2.0 * df_j) + 60
+    end = jnp.arcsin(jnp.sqrt(jnp.minimum(out_of_reach / (c + rank), 1)))
+    angle = end * (_NODES + 1) / 2
+    density = chi2.pdf(c * jnp.cos(angle) ** 2, df_k) * c * jnp.sin(2 * angle)
+    beyond = chi2_tail((c + rank) * jnp.sin(angle) ** 2, df_j)
+    extra = jnp.where((df_j > 0) & (stat > 0), (density * beyond) @ _WEIGHTS * end / 2, 0)
+    return jnp.minimum(chi2_tail(stat, df_k) + extra, 1)
+
+
+def combined_tail(k: Array, j: Array, df_k: int, df_j: Array) -> Array:
+    """The smallest size at which K or J rejects. They are independent, so that size is exact."""
+    of_k = chi2_tail(k, df_k)
+    total = jnp.minimum(of_k / _SHARE_OF_K, chi2_tail(j, df_j) / (1 - _SHARE_OF_K))
+    return jnp.where(df_j > 0, total - _SHARE_OF_K * (1 - _SHARE_OF_K) * total**2, of_k)

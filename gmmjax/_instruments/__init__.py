@@ -1,0 +1,1 @@
+"""Bases for conditional moments, and optimal instruments."""

@@ -1,0 +1,214 @@
+"""Optimal instruments and the efficiency bound for E[u(θ) | x] = 0, with independent rows.
+
+Both need D(x) = E[∂u/∂θ' | x] and Ω(x) = E[uu' | x], which are estimated on a basis b(x). D is a
+linear regression. Ω is written as a modified Cholesky factor (Pourahmadi, 1999), which keeps it
+positive definite: each residual is regressed on the earlier ones with slopes that are linear in
+b(x), and the variance of what is left is exponential in b(x).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._covariance.robust import Robust
+from gmmjax._errors import IdentificationError, InputError
+from gmmjax._fit import reading
+from gmmjax._fit.entry import fit
+from gmmjax._inputs import outputs
+from gmmjax._inputs.wrappers import Instrumented
+from gmmjax._numerics.arrays import all_finite, epsilon, is_traced
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.linalg import independent, whitener
+from gmmjax._problem import Problem
+from gmmjax._tracing import compiling
+
+
+class _Conditionals(NamedTuple):
+    """Coefficients on the basis b, for q residuals and k parameters."""
+
+    slopes: Array  # q × k × K, of D
+    loadings: Array  # q × q × K, of the strictly lower triangle of the factor
+    logs: Array  # q × K, of the log variances
+    variances: Array  # q, their overall levels
+
+    def whitened(self, basis: Array) -> tuple[Array, Array]:
+        """R D and R at one point, where R'R = Ω⁻¹."""
+        factor = jnp.eye(len(self.logs)) - self.loadings @ basis
+        root = factor * jax.lax.rsqrt(self.variances * jnp.exp(self.logs @ basis))[:, None]
+        return root @ (self.slopes @ basis), root
+
+
+def _orthonormal(regressors: Array, mass: Array) -> Array:
+    """The matrix that makes the regressors orthonormal, and turns collinear ones to zero."""
+    gram = (regressors * mass) @ regressors.T / mass.sum()
+    return whitener(gram, independent(gram))
+
+
+def _regression(regressors: Array, outcomes: Array, mass: Array) -> Array:
+    root = _orthonormal(regressors, mass)
+    return (outcomes * mass) @ (root @ regressors).T @ root / mass.sum()
+
+
+def _log_variance(basis: Array, squares: Array, mass: Array) -> Array:
+    """Gamma regression of squares whose mean is one, shrunk by the weight of one observation."""
+    root, nobs = _orthonormal(basis, mass), mass.sum()
+
+    def score(slopes: Array, row: tuple[Array, Array]) -> Array:
+        return row[0] * (1 - row[1] * jnp.exp(-row[0] @ slopes)) + slopes / nobs
+
+    result = fit(score, ((root @ basis).T, squares), jnp.zeros(len(basis)), weights=mass)
+    return valid_if(result.converged, result.estimates @ root)
+
+
+@compiling.jit
+def _learn(problem: Problem, unchecked: Any) -> tuple[_Conditionals, Array]:
+    """The conditional moments at the problem's start, and the bound that they imply."""
+    moments: Any = problem.moments
+    theta, mass, count = jnp.asarray(problem.start), moments.mass, moments.equation[-1] + 1
+    residuals, basis = moments.outputs(theta)
+    basis = basis[: len(basis) // count]
+    derivatives = jax.jacfwd(lambda theta: moments.outputs(theta)[0])(theta)
+    loadings, logs, variances = jnp.zeros((count, count, len(basis))), [], []
+    for j, left in enumerate(residuals):
+        if j:
+            earlier = (residuals[:j, None] * basis).reshape(-1, moments.rows)
+            found = _regression(earlier, left, mass)
+            loadings, left = loadings.at[j, :j].set(found.reshape(j, -1)), left - found @ earlier
+        variance = left**2 @ mass / moments.nobs
+        varies = variance > epsilon() * (residuals[j] ** 2 @ mass) / moments.nobs
+        variances.append(valid_if(varies, variance))
+        logs.append(_log_variance(basis, left**2 / variance, mass))
+    slopes = _regression(basis, derivatives.swapaxes(1, 2), mass)
+    learnt = _Conditionals(slopes, loadings, jnp.stack(logs), jnp.stack(variances))
+    learnt = valid_if(reading.is_valid(problem, unchecked), learnt)
+    whitened, _ = jax.vmap(learnt.whitened, in_axes=1)(basis)
+    information = jnp.einsum("n,nqk,nql->kl", mass, whitened, whitened)
+    root = whitener(information, jnp.ones(len(theta), bool))
+    return learnt, root.T @ root
+
+
+def _estimated(
+    moments: Any, data: Any, params: Any, basis: Any, **options: Any
+) -> tuple[_Conditionals, Array, Instrumented, reading.Setup]:
+    if isinstance(moments, Instrumented):
+        basis, moments = moments.instruments if basis is None else basis, moments.residual
+    if not callable(moments) or basis is None:
+        raise InputError(
+            "Conditional moments need a residual and a basis. Pass gj.Instrumented(residual, "
+            'instruments), or the residual function with basis=gj.spline_basis("x", data).'
+        )
+
+    def vector(observation: Any) -> Array:
+        values = outputs.evaluate_instruments(basis, observation)
+        return values[0] if hasattr(values, "names") else outputs.as_vector(values, "z")[0]
+
+    flat = Instrumented(lambda p, d: outputs.as_vector(moments(p, d), "u")[0], vector)
+    given = reading.read(flat, data, params, cov=Robust(), **options)
+    problem = given.problem
+    if problem.moments.count >= problem.moments.rows:
+        raise InputError(
+            f"The basis gives {problem.moments.count} terms for {problem.moments.rows} "
+            "observations. Use a lower degree or fewer knots."
+        )
+    learnt, bound = _learn(problem, given.sample.unchecked)
+    if not is_traced(bound) and not all_finite(bound):
+        reading.check_columns(given)
+        raise IdentificationError(
+            "The basis does not identify the parameters: the residual's expected derivatives are "
+            "collinear. Add variables to the basis, or use `fixed`."
+            if all_finite(*learnt)
+            else "The residual's conditional variance could not be estimated. Check that the "
+            "residuals are finite at `params` and that none is a combination of the others, or "
+            "use a smaller basis."
+        )
+    return learnt, bound, flat, given
+
+
+class _Optimal(eqx.Module):
+    """The moments D(x)'Ω(x)⁻¹u(θ), named after the parameters."""
+
+    source: Instrumented
+    learnt: _Conditionals
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, params: Any, observation: Any) -> dict[str, Array]:
+        whitened, root = self.learnt.whitened(self.source.instruments(observation))
+        values = (root @ self.source.residual(params, observation)) @ whitened
+        return dict(zip(self.names, jnp.unstack(values), strict=True))
+
+
+def optimal_instruments(
+    moments: Any,
+    data: Any,
+    params: Any,
+    *,
+    basis: Any = None,
+    weights: Any = None,
+    fixed: Any = None,
+    missing: str = "raise",
+) -> Callable[[Any, Any], Any]:
+    """The efficient moments D(x)'Ω(x)⁻¹u(θ) for E[u(θ) | x] = 0 and independent rows (Newey, 1993).
+
+    D = E[∂u/∂θ' | x] and Ω = E[uu' | x] are estimated by series regression at a first estimate.
+    Their estimation does not change the limiting distribution, so the errors of `fit` apply.
+
+    Args:
+        moments: An `Instrumented`, or its residual function alone.
+        params: A consistent estimate, such as that of a first `fit`.
+        basis: Functions of x that span a constant, in any form that instruments take, such as
+            `spline_basis`. The default is the instruments of `moments`. All equations share it,
+            so every residual must have mean zero given all of it.
+        weights: As in `fit`, like `fixed` and `missing`. Give the next fit the same ones.
+
+    Returns:
+        A moment function for `fit`, with one moment for each free parameter.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 500))
+        >>> data = {"x": x, "y": 1 + np.exp(x) * e}
+        >>> level = gj.Instrumented(lambda mean, d: d["y"] - mean, ["1", "x"])
+        >>> best = gj.optimal_instruments(level, data, 1.0)
+        >>> print(f"{gj.fit(best, data, 0.0).params:.1f}")
+        1.0
+    """
+    learnt, _, flat, given = _estimated(
+        moments, data, params, basis, weights=weights, fixed=fixed, missing=missing
+    )
+    return _Optimal(flat, learnt, tuple(given.layout.free_names))
+
+
+def efficiency_bound(
+    moments: Any,
+    data: Any,
+    params: Any,
+    *,
+    basis: Any = None,
+    weights: Any = None,
+    fixed: Any = None,
+    missing: str = "raise",
+) -> Array:
+    """The least covariance that any instruments can give under E[u(θ) | x] = 0 with independent
+    rows: (E[D'Ω⁻¹D])⁻¹/n (Chamberlain, 1987).
+
+    Compare it with a fit's `vcov`, whose order of parameters it shares. It is estimated as in
+    `optimal_instruments`, which takes the same arguments.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 500))
+        >>> data = {"x": x, "y": 1 + np.exp(x) * e}
+        >>> level = gj.Instrumented(lambda mean, d: d["y"] - mean, ["1", "x"])
+        >>> print(f"{np.sqrt(gj.efficiency_bound(level, data, 1.0)[0, 0]):.2f}")
+        0.01
+    """
+    _, bound, _, given = _estimated(
+        moments, data, params, basis, weights=weights, fixed=fixed, missing=missing
+    )
+    free, size = given.layout.free, len(given.layout.names)
+    return jnp.zeros((size, size)).at[np.ix_(free, free)].set(bound)

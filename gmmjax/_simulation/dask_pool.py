@@ -1,0 +1,85 @@
+"""Run batches on a Dask cluster.
+
+Workers receive the exported program, not Python source, so they need gmmjax but neither the
+user's modules nor any function that can be pickled.
+"""
+
+import functools
+import hashlib
+import threading
+from collections.abc import Generator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax._errors import InputError, import_extra
+from gmmjax._simulation.job import Draws, Job
+from gmmjax._simulation.local import Span
+from gmmjax._tracing.compiling import ONE_THREAD, cpu_options
+
+_COMPILING = threading.Lock()
+
+
+@functools.lru_cache(maxsize=8)
+def _executable(program: bytes) -> Any:
+    # JAX loads its LAPACK kernels when it first lowers one, which an exported program bypasses.
+    jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
+    exported = jax.export.deserialize(bytearray(program))
+    return jax.jit(exported.call).lower(*exported.in_avals).compile(cpu_options(ONE_THREAD))
+
+
+def _run(payload: tuple[bytes, list[np.ndarray]], span: Span) -> tuple[Span, Draws]:
+    program, arrays = payload
+    with _COMPILING:
+        executable = _executable(program)
+    return span, [np.asarray(x)[: span[1]] for x in executable(*arrays, *map(np.int32, span))]
+
+
+def _platform() -> tuple[str, bool]:
+    return jax.default_backend(), bool(jax.config.read("jax_enable_x64"))
+
+
+class Dask:
+    def __init__(self, job: Job, client: Any) -> None:
+        distributed = import_extra("distributed", "dask")
+        import_extra("flatbuffers", "dask")
+        if not isinstance(client, distributed.Client):
+            raise InputError(f"`client` must be a distributed.Client, not {client!r}.")
+        platform, double = client.submit(_platform, pure=False).result()
+        if double != _platform()[1]:
+            raise InputError("The workers use another precision. Set JAX_ENABLE_X64 alike on all.")
+
+        # Random keys among the constants travel as plain integers.
+        constants, *rest = job.arguments()
+        is_key = [jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in constants]
+        plain = [jax.random.key_data(x) if k else x for x, k in zip(constants, is_key, strict=True)]
+
+        def flat(*args: Any) -> Any:
+            values = [
+                jax.random.wrap_key_data(x, impl=jax.random.key_impl(like)) if k else x
+                for x, like, k in zip(args, constants, is_key, strict=False)
+            ]
+            return job.batch(values, *args[len(constants) :])
+
+        platforms = ["cuda" if platform == "gpu" else platform]
+        program = bytes(
+            jax.export.export(jax.jit(flat), platforms=platforms)(*plain, *rest).serialize()
+        )
+        arrays = [np.asarray(x) for x in (*plain, job.key_data)]
+        digest = hashlib.sha256(b"".join([program, *(x.tobytes() for x in arrays)])).hexdigest()
+        # A task, unlike scattered data, is run again if the worker that holds it dies.
+        self._payload = client.submit(tuple, [program, arrays], key=f"gmmjax-program-{digest}")
+        self._client, self._completed = client, distributed.as_completed
+        self.workers = max(sum(client.nthreads().values()), 1)
+
+    def map(self, spans: Sequence[Span]) -> Generator[tuple[Span, Draws], None, None]:
+        futures = self._completed(
+            [self._client.submit(_run, self._payload, span, pure=False) for span in spans]
+        )
+        try:
+            for future in futures:
+                yield future.result()
+        finally:
+            self._client.cancel(list(futures.futures))

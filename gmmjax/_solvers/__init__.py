@@ -1,0 +1,1 @@
+"""Minimisers: Newton's method, regions, several starts and outside optimisers."""

@@ -1,0 +1,169 @@
+"""Minimisers from optax and optimistix. Their own reports of success are not used."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gmmjax._errors import Status, import_extra
+from gmmjax._numerics.arrays import all_finite, select, tolerances
+from gmmjax._solvers import quadratic_model as model
+from gmmjax._solvers.criterion import Criterion, Minimiser, Solution, code, first_failure
+from gmmjax._solvers.region import Region
+
+_STEPS_BETWEEN_CHECKS = 25
+_FINISHED = 1000  # an evaluation count at which any inner problem is solved to full accuracy
+
+
+def judge(criterion: Criterion, x: Array, region: Region, tolerance: float) -> Solution:
+    """Measure a point as the Newton solver would, without moving it."""
+    local = criterion.local(x, criterion.first_carry(x), code(_FINISHED))
+    first = model.first_order(x, local, region, 0.0)
+    if len(x) <= len(local.residual):
+        second = model.second_order(criterion, x, local, region, first)
+        optimality, spread, saddle = second.optimality, second.spread, jnp.any(second.escape != 0)
+    else:
+        # More parameters than equations: measure the residual that they could still remove.
+        noise = jnp.sqrt(criterion.variance(x, local, first.left.T))
+        optimality = model.in_standard_errors(first.descent, noise)
+        spread, saddle = jnp.ones_like(x), jnp.array(False)
+    finite = all_finite(local.value, first.scale)
+    status = first_failure(
+        (~finite, Status.NOT_FINITE),
+        (~(optimality <= tolerance), Status.MAX_STEPS),
+        (saddle, Status.NOT_A_MINIMUM),
+        (model.is_deficient(first, region) & (len(x) <= len(local.residual)), Status.UNIDENTIFIED),
+    )
+    return Solution.blank(x, criterion.inner(x, local.carry))._replace(
+        value=local.value,
+        status=status,
+        optimality=jnp.where(finite, optimality, jnp.inf),
+        spread=spread,
+        scale=first.scale,
+        active=first.active,
+    )
+
+
+class _Progress(NamedTuple):
+    x: Array
+    state: Any
+    best: Solution
+    steps: Array
+    moving: Array
+
+
+class Optax(Minimiser):
+    """Runs an optax optimiser on the criterion per observation, clipping to any bounds."""
+
+    optimiser: Any = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True, default=20_000)
+    tolerance: float | None = eqx.field(static=True, default=None)
+
+    def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
+        import optax
+
+        optimiser = optax.with_extra_args_support(self.optimiser)
+        target = self.tolerance or tolerances().converged
+        enough = self.tolerance or tolerances().stalled
+
+        def loss(x: Array) -> Array:
+            return criterion.value(x) / criterion.size
+
+        def step(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            x, state = carry
+            value, gradient = jax.value_and_grad(loss)(x)
+            gradient = jnp.where(region.active(x, gradient, jnp.ones_like(x)), 0, gradient)
+            update, state = optimiser.update(
+                gradient, state, x, value=value, grad=gradient, value_fn=loss
+            )
+            moved = region.clip(x + update)
+            return jnp.where(all_finite(moved), moved, x), state
+
+        def advance(old: _Progress) -> _Progress:
+            # The first round takes no step, so that the start is judged too.
+            count = jnp.minimum(_STEPS_BETWEEN_CHECKS, self.max_steps - old.steps)
+            count = jnp.where(old.steps < 0, 0, count)
+            x, state = lax.fori_loop(0, count, step, (old.x, old.state))
+            found = judge(criterion, x, region, enough)
+            best = select(
+                (old.steps < 0) | (found.optimality < old.best.optimality), found, old.best
+            )
+            moving = (jnp.any(x != old.x) | (old.steps < 0)) & jnp.isfinite(found.value)
+            return _Progress(x, state, best, jnp.maximum(old.steps, 0) + count, moving)
+
+        blank = self.blank(start, criterion.inner(start, criterion.first_carry(start)))
+        blank = blank._replace(optimality=jnp.array(jnp.inf))
+        end = lax.while_loop(
+            lambda p: p.moving & (p.steps < self.max_steps) & (p.best.optimality > target),
+            advance,
+            _Progress(start, optimiser.init(start), blank, code(-1), jnp.array(True)),
+        )
+        stalled = (end.best.status == Status.MAX_STEPS) & ~end.moving
+        status = first_failure((stalled, Status.STALLED), otherwise=end.best.status)
+        return end.best._replace(steps=end.steps, status=status)
+
+
+class Optimistix(Minimiser):
+    """Runs an optimistix minimiser, restarting it from any better point that a poll finds.
+
+    When the criterion is `rough` its derivatives say little, and a point also counts as a minimum
+    if no move along a coordinate, at any of a wide range of lengths, lowers it noticeably.
+    """
+
+    solver: Any = eqx.field(static=True)
+    rough: bool = eqx.field(static=True, default=False)
+    max_steps: int = eqx.field(static=True, default=20_000)
+    tolerance: float | None = eqx.field(static=True, default=None)
+
+    def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
+        optimistix = import_extra("optimistix", "optimistix")
+
+        def loss(x: Array, _: None) -> Array:
+            value = criterion.value(x) / criterion.size
+            return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+        def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            x, steps, attempts, _ = state
+            found = optimistix.minimise(loss, self.solver, x, max_steps=self.max_steps, throw=False)
+            x = jnp.where(loss(found.value, None) <= loss(x, None), found.value, x)
+            better, settled = _poll(criterion, x) if self.rough else (x, jnp.array(True))
+            steps += code(found.stats["num_steps"])
+            return jnp.where(settled, x, better), steps, attempts + 1, settled
+
+        x, steps, _, settled = lax.while_loop(
+            lambda state: ~state[3] & (state[2] < 20),
+            attempt,
+            (start, code(0), code(0), jnp.array(False)),
+        )
+        solution = judge(criterion, x, region, self.tolerance or tolerances().stalled)
+        if self.rough:
+            status = first_failure(
+                (~jnp.isfinite(solution.value), Status.NOT_FINITE), (~settled, Status.STALLED)
+            )
+            solution = solution._replace(status=status, polled=jnp.array(True))
+        return solution._replace(steps=steps)
+
+
+def _poll(criterion: Criterion, x: Array) -> tuple[Array, Array]:
+    """The best point along the coordinates, and whether x is as good, and not on a plateau.
+
+    "As good" is within a hundredth of the criterion's expected sampling variation.
+    """
+    lengths = 2.0 ** jnp.arange(-24.0, 11.0)
+    lengths = jnp.concatenate([lengths, -lengths])
+    size = jnp.where(x == 0, 1, jnp.abs(x))
+
+    def along(index: Array) -> Array:
+        return lax.map(lambda t: criterion.value(x.at[index].add(t * size[index])), lengths)
+
+    values = lax.map(along, jnp.arange(len(x)))
+    values = jnp.where(jnp.isfinite(values), values, jnp.inf)
+    index, length = jnp.unravel_index(jnp.argmin(values), values.shape)
+    local = criterion.local(x, criterion.first_carry(x), code(_FINISHED))
+    noise = criterion.variance(x, local, jnp.eye(len(local.residual))).mean() / 2
+    here = criterion.value(x)
+    settled = (values.min() >= here - noise / 100) & jnp.all(jnp.any(values != here, axis=1))
+    better = x.at[index].add(lengths[length] * size[index])
+    return jnp.where(values.min() < here, better, x), settled

@@ -1,0 +1,156 @@
+"""The quadratic model of a criterion at one point: its steps, and how far the minimum is.
+
+Everything is expressed in scaled coordinates, in which each column of the criterion's root has
+unit length, so nothing depends on the units of a parameter.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
+from gmmjax._numerics.linalg import eigh, reciprocal, svd
+from gmmjax._solvers.criterion import Criterion, Local
+from gmmjax._solvers.region import Region
+
+
+class FirstOrder(NamedTuple):
+    """The Gauss-Newton model, from the singular value decomposition U diag(s) V' of the root."""
+
+    scale: Array
+    active: Array
+    left: Array  # U
+    values: Array  # s, zero for directions that the criterion does not see
+    inverse_values: Array
+    right: Array  # V'
+    descent: Array  # the negative gradient, in coordinates where the model's Hessian is I
+
+    def step(self, whitened: Array) -> Array:
+        """The move in x for a move in those coordinates."""
+        return jnp.where(self.active, 0, (self.inverse_values * whitened) @ self.right / self.scale)
+
+    @property
+    def influence(self) -> Array:
+        """The matrix that maps the residual to minus the Gauss-Newton step."""
+        return (self.right.T * self.inverse_values) @ self.left.T / self.scale[:, None]
+
+
+class SecondOrder(NamedTuple):
+    hessian: Array  # in the whitened coordinates of `FirstOrder.descent`
+    newton: Array  # the Newton step in those coordinates, with negative curvature reflected
+    escape: Array  # a move in x that leaves a saddle or maximum; zero at a minimum
+    spread: Array
+    optimality: Array
+
+    @classmethod
+    def skipped(cls, first: FirstOrder) -> "SecondOrder":
+        zeros = jnp.zeros_like(first.scale)
+        return cls(jnp.eye(len(first.values)), first.descent, zeros, zeros + 1, jnp.array(jnp.inf))
+
+
+def gradient(local: Local) -> Array:
+    return local.residual @ local.root + local.slope
+
+
+def first_order(x: Array, local: Local, region: Region, least_scale: Array | float) -> FirstOrder:
+    scale = jnp.maximum(norm(local.root, axis=0), least_scale)
+    divisor = positive_or_one(scale)
+    active = region.active(x, gradient(local), divisor)
+    left, values, right = svd(region.along(x, local.root / divisor, divisor, active))
+    inverse_values = reciprocal(values)
+    if region.constraint is not None:
+        # The projection leaves rounding error in the directions that it removes.
+        free = len(x) - region.restrictions - active.sum()
+        inverse_values = jnp.where(jnp.arange(len(values)) < free, inverse_values, 0)
+    live = inverse_values > 0
+    slope = inverse_values * (right @ jnp.where(active, 0, local.slope / divisor))
+    descent = jnp.where(live, -(local.residual @ left) - slope, 0)
+    return FirstOrder(divisor, active, left, values * live, inverse_values, right, descent)
+
+
+def is_deficient(first: FirstOrder, region: Region) -> Array:
+    """Whether some direction in which x may move has no effect, so that nothing was measured."""
+    return jnp.sum(first.values > 0) < jnp.sum(~first.active) - region.restrictions
+
+
+def within_rounding(x: Array, root: Array, step: Array) -> Array:
+    """Whether a step changes the residual by less than the rounding of x does."""
+    return jnp.all(jnp.abs(root @ step) <= 16 * epsilon() * (jnp.abs(root) @ jnp.abs(x)))
+
+
+def in_standard_errors(step: Array, spread: Array) -> Array:
+    """The longest component of a step. Rounding can leave a trace in a coordinate that a
+    constraint holds still, but it leaves one in that coordinate's spread too."""
+    return jnp.max(jnp.where(step == 0, 0, jnp.abs(step) / spread), initial=0)
+
+
+def second_order(
+    criterion: Criterion, x: Array, local: Local, region: Region, first: FirstOrder
+) -> SecondOrder:
+    # The residual that a Gauss-Newton step would leave is the true one at a minimum. On the wall
+    # of a narrow valley it is the better guide, as the true one swamps the curvature there.
+    left_over = local.residual + first.left @ first.descent
+    curvature = criterion.curvature(x, local._replace(residual=left_over))
+    if region.constraint is not None:
+        curvature += region.bending(x, gradient(local), first.scale, first.active)
+    usable = jnp.isfinite(curvature) & ~first.active & ~first.active[:, None]
+    curvature = jnp.where(usable, curvature, 0)
+    to_x = first.right * first.inverse_values[:, None] / first.scale
+    hessian = jnp.eye(len(to_x)) + to_x @ curvature @ to_x.T
+    values, vectors = eigh(hessian)
+    newton = vectors @ (first.descent @ vectors / jnp.maximum(jnp.abs(values), epsilon() ** 0.5))
+
+    # Along curvature c < 0 the model loses half the criterion's value at distance √(value / -c).
+    def reach(c: Array) -> Array:
+        return jnp.sqrt(jnp.abs(local.value) / positive_or_one(-c))
+
+    saddle = values[0] < -100 * epsilon() ** 0.5
+    escape = jnp.where(saddle, first.step(vectors[:, 0] * reach(values[0])), 0)
+    if region.constraint is None:
+        # A parameter with no first-order effect, such as σ at zero in a model of σ².
+        bend = jnp.diagonal(curvature)
+        escape += jnp.where(jnp.all(local.root == 0, axis=0) & (bend < 0), reach(bend), 0)
+
+    # Both steps must be short. Where the criterion flattens towards an asymptote the Newton step
+    # stays finite while the standard errors grow without limit, and only the other one tells.
+    spread = jnp.sqrt(criterion.variance(x, local, first.influence))
+    longer = jnp.maximum(jnp.abs(first.step(newton)), jnp.abs(first.step(first.descent)))
+    settled = within_rounding(x, local.root, first.step(first.descent))
+    optimality = jnp.where(settled, 0, in_standard_errors(longer, spread))
+    return SecondOrder(hessian, newton, escape, spread, jnp.maximum(optimality, local.pending))
+
+
+def _decrease(first: FirstOrder, second: SecondOrder, whitened: Array) -> Array:
+    return jnp.sum(whitened * (first.descent - whitened @ second.hessian / 2), axis=-1)
+
+
+def predicted_decrease(first: FirstOrder, second: SecondOrder, step: Array) -> Array:
+    return _decrease(first, second, first.values * (first.right @ (first.scale * step)))
+
+
+def _ladder(first: FirstOrder) -> Array:
+    """Levenberg-Marquardt steps, from the most damped to the least."""
+    dampings = 4.0 ** np.arange(3.0, -46.0, -1)[:, None]
+    return first.descent * first.values**2 / (first.values**2 + dampings)
+
+
+def shortest_step(first: FirstOrder, decrease: Array) -> Array:
+    """The shortest step for which the Gauss-Newton model promises this decrease, or NaN."""
+    ladder = _ladder(first)
+    enough = _decrease(first, SecondOrder.skipped(first), ladder) >= decrease
+    return jnp.where(enough.any(), first.step(ladder[jnp.argmax(enough)]), jnp.nan)
+
+
+def step_within(first: FirstOrder, second: SecondOrder, radius: Array) -> Array:
+    """The step of scaled length at most `radius` that the model likes best.
+
+    The candidates are Newton's step, Levenberg-Marquardt steps for a ladder of dampings, which
+    cost next to nothing given the decomposition, and the Gauss-Newton direction taken as far as
+    allowed, for where the curvature is negative.
+    """
+    candidates = jnp.vstack([second.newton, _ladder(first), first.descent * 64])
+    lengths = norm(candidates * first.inverse_values, axis=1)
+    candidates *= jnp.minimum(1, radius / positive_or_one(lengths))[:, None]
+    return first.step(candidates[jnp.argmax(_decrease(first, second, candidates))])

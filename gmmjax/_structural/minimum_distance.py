@@ -1,0 +1,173 @@
+"""Minimum distance."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmmjax._covariance.robust import Robust
+from gmmjax._errors import GMMError, InputError, choose, listing
+from gmmjax._estimators import exact, weight_matrices
+from gmmjax._estimators.gmm import OneStep, TwoStep
+from gmmjax._fit.entry import fit
+from gmmjax._inference.sensitivity import sensitivity
+from gmmjax._inputs import columns, functions, outputs, parameters
+from gmmjax._inputs.wrappers import WholeSample
+from gmmjax._numerics.arrays import is_traced, replace
+from gmmjax._numerics.linalg import independent, whitener
+from gmmjax._results.conventions import Conventions
+from gmmjax._results.result import Result
+
+_WEIGHTS = {
+    "optimal": "V⁻¹",
+    "diagonal": "diag(V)⁻¹",
+    "identity": "the identity",
+}
+
+
+@jax.jit
+def _sigma_points(target_cov: Array) -> Array:
+    """2m points with mean zero and covariance V. Added to the target, with a total weight of one,
+    they are a sample from which the engine measures convergence and errors as from any other."""
+    steps = jnp.sqrt(len(target_cov)) * weight_matrices.root_of(target_cov)
+    return jnp.concatenate([steps, -steps])
+
+
+@jax.jit
+def _inverse(target_cov: Array) -> Array:
+    root = whitener(target_cov, independent(target_cov))
+    return root.T @ root
+
+
+def _method(weight: Any, target_cov: Array, names: tuple[str, ...]) -> tuple[Any, str]:
+    if not isinstance(weight, str):
+        return OneStep(weight), "the given matrix"
+    weight = choose("weight", weight, _WEIGHTS)
+    if weight == "identity":
+        return OneStep(), _WEIGHTS[weight]
+    variances = jnp.diagonal(target_cov)
+    if not is_traced(variances) and not variances.all():
+        exact_targets = listing(np.array(names)[np.asarray(variances) == 0])
+        raise InputError(
+            f"The variance of {exact_targets} is zero, so it has no {weight} weight. Remove it "
+            "from the target, or impose it with `constraint`."
+        )
+    if weight == "optimal":
+        # The second step changes nothing, but it refuses a V that is singular for the model.
+        return TwoStep(_inverse(target_cov)), _WEIGHTS[weight]
+    return OneStep(jnp.diag(1 / variances)), _WEIGHTS[weight]
+
+
+def _read_target(target: Any) -> tuple[Array, tuple[str, ...] | None]:
+    """The target as a vector, and its names if it has any."""
+    if columns.is_pandas(target, "Series"):
+        target = target.to_numpy() if target.index.dtype.kind == "i" else dict(target.items())
+    if isinstance(target, Result):
+        raise InputError("`target` takes numbers. Pass result.params and result.vcov.")
+    vector, names = outputs.as_vector(target, "target")
+    return weight_matrices.as_matrix(vector, "`target`"), names if isinstance(
+        target, Mapping
+    ) else None
+
+
+def minimum_distance(
+    model: Callable[[Any], Any],
+    target: Any,
+    target_cov: Any,
+    start: Any,
+    *,
+    weight: Any = "optimal",
+    bounds: Any = None,
+    fixed: Any = None,
+    constraint: Any = None,
+    solver: Any = None,
+    throw: bool = True,
+) -> Result:
+    """Minimise (π̂ - h(θ))' W (π̂ - h(θ)) for statistics π̂ with covariance V (Chamberlain, 1982).
+
+    The covariance is Λ V Λ', where Λ = (H'WH)⁻¹H'W is what `sensitivity` returns and H = ∂h/∂θ'.
+    The `j_test` is valid for any weight, and `mean_moments` is π̂ - h(θ̂). The result has no
+    sample, so its `nobs` is NaN. The other arguments are those of `fit`.
+
+    Args:
+        model: h, a function of the parameters that returns an array, or a dict or list of arrays.
+        target: π̂, in the same order as the model's output.
+        target_cov: V, the covariance of π̂ itself, already divided by any sample size.
+        weight: `"optimal"` for V⁻¹, `"diagonal"` for diag(V)⁻¹, `"identity"`, or a matrix.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> pooled = gj.minimum_distance(lambda b: [b, b], [1.0, 2.0], np.diag([1.0, 4.0]), 0)
+        >>> print(f"{pooled.params:.2f} {pooled.std_errors:.3f} {pooled.j_test.stat:.2f}")
+        1.20 0.894 0.20
+    """
+    target, keys = _read_target(target)
+    count = len(target)
+    target_cov = target_cov if np.ndim(target_cov) or count > 1 else jnp.reshape(target_cov, (1, 1))
+    target_cov = weight_matrices.checked_weight(target_cov, count, "`target_cov`")
+    layout, seen = parameters.read(start, fixed), []
+
+    def recorded(params: Any) -> Any:
+        out = model(params)
+        seen.append((outputs.as_vector(out, "target")[1], isinstance(out, Mapping)))
+        return out
+
+    functions.trace_of_parameters(recorded if callable(model) else model, layout, "The model")
+    names, is_named = seen[0]
+    if len(names) != count:
+        raise InputError(
+            f"The model returns {len(names)} values, but the target has {count}. Return one for "
+            "each, in the same order."
+        )
+    if keys is not None and is_named and keys != names:
+        raise InputError(
+            f"The model returns {listing(names)}, but the target has {listing(keys)}. Give both "
+            "the order of `target_cov`. Since `jit` sorts a dict's keys, pass an array there."
+        )
+    names = keys or names
+    method, text = _method(weight, target_cov, names)
+
+    def moments(params: Any, steps: Array) -> dict[str, Array]:
+        gaps = target - outputs.as_vector(model(params), "target")[0] + steps
+        return dict(zip(names, jnp.unstack(gaps, axis=1), strict=True))
+
+    def finished(result: Result) -> Result:
+        solved = exact.solves_equations(result._fit.problem)
+        conventions = Conventions(
+            "Minimum distance",
+            "irrelevant, as the model matches the target exactly" if solved else text,
+            "V, as given",
+            "sandwich: Λ V Λ' with Λ = (H'WH)⁻¹H'W",
+            notes=result._conventions.notes,
+        )
+        return replace(
+            result,
+            j_test=replace(result.j_test, null="the model matches the target"),
+            nobs=jnp.array(jnp.nan),
+            model={"sensitivity": sensitivity(result)},
+            _conventions=conventions,
+            _fit=None,  # its rows are not observations, so they must never be resampled
+        )
+
+    try:
+        result = fit(
+            WholeSample(moments),
+            _sigma_points(target_cov),
+            start,
+            method=method,
+            cov=Robust(center=True),
+            weights=np.full(2 * count, 1 / (2 * count)),
+            bounds=bounds,
+            fixed=fixed,
+            constraint=constraint,
+            solver=solver,
+            throw=throw,
+        )
+    except GMMError as error:
+        if error.result is not None:
+            error.result = finished(error.result)
+        raise
+    return finished(result)

@@ -1,0 +1,278 @@
+"""Sequential estimation, and calibration followed by verification."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.homoskedastic import Homoskedastic
+from gmmjax._covariance.robust import Robust
+from gmmjax._errors import ConvergenceError, GMMError, InputError, Status, listing
+from gmmjax._estimators.base import Method
+from gmmjax._estimators.gmm import Stepwise
+from gmmjax._estimators.names import as_method
+from gmmjax._estimators.regularized import Regularized
+from gmmjax._estimators.staged import Staged
+from gmmjax._fit import reading
+from gmmjax._fit.entry import fit
+from gmmjax._inputs import functions, parameters, tables
+from gmmjax._inputs.parameters import Layout
+from gmmjax._inputs.wrappers import Instrumented
+from gmmjax._numerics.arrays import is_traced, replace
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.linalg import reflect_negative
+from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.result import Result
+from gmmjax._solvers.criterion import first_failure
+from gmmjax._structural.stacking import Stage, moments_of, stacked
+
+
+def _checked_method(method: Any, stage: Stage, problem: Any) -> Stepwise:
+    method, count, size = as_method(method), problem.moments.count, len(stage.own)
+    if not isinstance(method, Stepwise) or isinstance(method, Regularized) or method.is_k_class:
+        raise InputError(
+            f'{method.label} cannot be the method of a stage. Use "onestep", "twostep", '
+            '"iterated", gj.Diagonal() or gj.Selection(matrix).'
+        )
+    if count < size:
+        raise InputError(
+            f"There are {count} moments for {size} free parameters in {stage.label}, and each "
+            "stage needs at least as many moments. Add moments, or use `fixed`."
+        )
+    if count > size and (method.is_efficient or not size):
+        reading.check_rank(problem)
+    return method.bind(replace(problem, start=problem.start[stage.own]))
+
+
+@jax.jit
+def _is_saddle(hessian: Array, at_bound: Array) -> Array:
+    return reflect_negative(hessian * (~at_bound & ~at_bound[:, None]))[1]
+
+
+def _at_minimum(result: Result, stage: Stage, first: int, throw: bool) -> Result:
+    """Fail a fit in which a stage's score is zero where its loss curves downwards."""
+    own = result._layout.free[stage.own]
+    hessian = lax.stop_gradient(result.jacobian)[first : first + len(own), own]
+    saddle = result.converged & _is_saddle(hessian, result.diagnostics.at_bound[own])
+    result = replace(
+        result,
+        status=first_failure((saddle, Status.NOT_A_MINIMUM), otherwise=result.status),
+        estimates=valid_if(~saddle, result.estimates, keep_values=True),
+        j_test=replace(result.j_test, stat=valid_if(~saddle, result.j_test.stat)),
+        **valid_if(~saddle, {"vcov": result.vcov, "_std_errors": result._std_errors}),
+    )
+    if throw and not is_traced(saddle) and saddle:
+        raise ConvergenceError(
+            f"The score of {stage.label} is zero at a saddle point or a maximum of its loss. If "
+            "the function is a log-likelihood, pass its negative. Otherwise try another start.",
+            result,
+        )
+    return result
+
+
+def _fit_stages(
+    stages: Sequence[Stage],
+    methods: Sequence[Any],
+    data: Any,
+    start: Any,
+    layout: Layout,
+    **options: Any,
+) -> Result:
+    if isinstance(options["cov"], Homoskedastic):
+        raise InputError("Homoskedastic() does not apply to stacked stages. Use gj.Robust().")
+    parts = {stage.label: moments_of(stage, layout) for stage in stages}
+    stack, dataset = stacked(parts, layout), tables.read(data)
+    own_names = []
+    for label, part in parts.items():
+        try:
+            own_names.append(functions.trace_moments(part, dataset, layout, dataset.rows).names)
+        except KeyError as error:
+            if error.args[0] not in start:
+                raise
+            raise InputError(
+                f"The moments of {label} read {error}, which a later stage estimates. Reorder the "
+                "stages, or estimate both together with gj.fit."
+            ) from error
+    shared = {name: options[name] for name in ("cov", "weights", "fixed", "missing")}
+    problem = reading.read(stack, dataset, start, **shared).problem
+    method = Staged(
+        tuple(
+            _checked_method(
+                method, stage, replace(problem, moments=replace(problem.moments, count=len(names)))
+            )
+            for method, stage, names in zip(methods, stages, own_names, strict=True)
+        ),
+        sizes=tuple(len(stage.own) for stage in stages),
+        counts=tuple(map(len, own_names)),
+        instrumented=tuple(isinstance(part, Instrumented) for part in parts.values()),
+    )
+    labels = [f"{key}.{x}" for key, names in zip(parts, own_names, strict=True) for x in names]
+    try:
+        result = fit(stack, dataset, start, method=method, **options)
+    except GMMError as error:
+        if error.result is not None:
+            error.result = replace(error.result, moment_names=tuple(labels))
+        raise
+    for i, stage in enumerate(stages):
+        if stage.is_score:
+            result = _at_minimum(result, stage, sum(method.counts[:i]), options["throw"])
+    tests = {
+        stage.label: TestResult(
+            valid_if(result.converged, statistic),
+            df,
+            f"the {stage.label} moments hold",
+            name=f"Test of {stage.label}",
+        )
+        for stage, count, (statistic, df) in zip(
+            stages, method.counts, getattr(result._fit.estimate, "tests", ()), strict=False
+        )
+        if count > len(stage.own)
+    }
+    errors = f"{result._conventions.std_errors}; each stage allows for the earlier ones"
+    conventions = dataclasses.replace(result._conventions, std_errors=errors)
+    return replace(result, moment_names=tuple(labels), _conventions=conventions).annotate(
+        tests=tests
+    )
+
+
+def sequential(
+    stages: Sequence[tuple[Any, Mapping[str, Any]]],
+    data: Any,
+    *,
+    method: Method | str | Sequence[Method | str] = "twostep",
+    cov: Covariance = Robust(),  # noqa: B008 (immutable)
+    se: str | None = None,
+    weights: Any = None,
+    bounds: Any = None,
+    fixed: Any = None,
+    missing: str = "raise",
+    solver: Any = None,
+    throw: bool = True,
+) -> Result:
+    """Estimate in stages, with errors that allow for the earlier ones (Hansen, 2007).
+
+    A later stage's moments have covariance V = B S B', with B = [-G₂₁ (A₁G₁₁)⁻¹ A₁, I], where the
+    earlier stages solve A₁ ḡ₁ = 0. Two-step and iterated stages use the efficient weight V⁻¹. The
+    result covers the parameters of all stages, and `result.tests["stage2"]` is the J test of an
+    over-identified second stage. The other arguments are those of `fit`.
+
+    Args:
+        stages: A list of `(moments, start)` pairs. Each `start` is a dict of that stage's own
+            parameters, and its moments receive a dict of those and all earlier ones. A `score`
+            is taken in its own stage's parameters only.
+        method: `"onestep"`, `"twostep"`, `"iterated"`, `Diagonal` or `Selection`, or a list with
+            one for each stage.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> mean = (lambda p, x: x - p["mu"], {"mu": 0})
+        >>> variance = (lambda p, x: (x - p["mu"]) ** 2 - p["sigma2"], {"sigma2": 1})
+        >>> print(gj.sequential([mean, variance], [1.0, 2.0, 6.0]).estimates.round(4))
+        [3.     4.6667]
+    """
+    pairs = list(stages) if isinstance(stages, list | tuple) else []
+    if not pairs or not all(
+        isinstance(x, list | tuple) and len(x) == 2 and isinstance(x[1], Mapping) for x in pairs
+    ):
+        raise InputError(
+            "`stages` takes a list of (moments, start) pairs, each start a dict, as in "
+            '[(probit, {"c": c0}), (wage, {"b": b0})].'
+        )
+    methods = list(method) if isinstance(method, list | tuple) else [method] * len(pairs)
+    if len(methods) != len(pairs):
+        raise InputError(f"`method` lists {len(methods)} estimators for {len(pairs)} stages.")
+    start: dict[str, Any] = {}
+    keys, ends = [], [0]
+    for _, own in pairs:
+        if repeated := [key for key in own if key in start]:
+            raise InputError(
+                f"{listing(map(repr, repeated))} is in the start of two stages. Give each "
+                "parameter only to the stage that estimates it; later stages can read it."
+            )
+        start |= own
+        keys.append(tuple(start))
+        ends.append(len(parameters.read(start).names) if start else 0)
+    layout = parameters.read(start, fixed)
+
+    def stage(i: int) -> Stage:
+        own = np.flatnonzero((layout.free >= ends[i]) & (layout.free < ends[i + 1]))
+        return Stage(f"stage{i + 1}", pairs[i][0], lambda p: {k: p[k] for k in keys[i]}, own)
+
+    return _fit_stages(
+        [stage(i) for i in range(len(pairs))],
+        methods,
+        data,
+        start,
+        layout,
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+
+
+def calibrate(
+    moments: Any,
+    data: Any,
+    start: Any,
+    *,
+    verify: Any,
+    method: Method | str = "twostep",
+    cov: Covariance = Robust(),  # noqa: B008 (immutable)
+    se: str | None = None,
+    weights: Any = None,
+    bounds: Any = None,
+    fixed: Any = None,
+    missing: str = "raise",
+    solver: Any = None,
+    throw: bool = True,
+) -> Result:
+    """Estimate from some moments, and test others that played no part (Hansen, 2007).
+
+    `result.tests["verification"]` is n ḡ₂'(B S B')⁻¹ḡ₂, where B = [-G₂ (A₁G₁)⁻¹ A₁, I] allows for
+    the estimate. It is chi-square, with a degree of freedom for each verified moment. The other
+    arguments are those of `sequential`, and `start` may be any pytree.
+
+    Args:
+        moments: The moments that estimate the parameters.
+        verify: The moments to test, in any form that `moments` can take.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.calibrate(
+        ...     lambda rate, y: y - rate, [0, 1, 1, 2, 9, 0, 3, 0], 1,
+        ...     verify=lambda rate, y: (y - rate) ** 2 - rate,
+        ... )
+        >>> print(f"{result.params:.1f} {result.tests['verification'].df}")
+        2.0 1
+    """
+    layout = parameters.read(start, fixed)
+    every = np.arange(len(layout.free))
+    stages = [
+        Stage("calibration", moments, lambda p: p, every),
+        Stage("verification", verify, lambda p: p, every[:0]),
+    ]
+    result = _fit_stages(
+        stages,
+        [method, "onestep"],
+        data,
+        start,
+        layout,
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+    return result.annotate(title="Calibration and verification")

@@ -1,0 +1,1 @@
+"""Everything that reads, rewrites or caches a jaxpr, which a release of JAX may break."""

@@ -1,0 +1,158 @@
+"""Make a program differentiable in both modes.
+
+A `lax.while_loop` has only forward derivatives and a `custom_vjp` only reverse ones. Either gives
+a Jacobian, and multiplying by a Jacobian works in both. The Jacobian is itself treated the same
+way, which gives higher orders.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+
+from gmmjax._errors import InputError
+from gmmjax._numerics.rules import custom_jvp
+from gmmjax._tracing.extremes import POSITION, by_position
+from gmmjax._tracing.programs import Code, Program, evaluate, opened, primitives, structure, trace
+
+Function = Callable[..., Sequence[Array]]
+
+_ONE_MODE = {"while", "custom_vjp_call"}
+_CUSTOM = {"custom_vjp_call", "custom_jvp_call"}
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _restrict(function: Function, args: Sequence[Any], moving: Sequence[int]) -> Function:
+    """The float outputs as a function of the arguments at `moving`."""
+
+    def restricted(*values: Array) -> list[Array]:
+        given = dict(zip(moving, values, strict=True))
+        return [x for x in function(*(given.get(i, a) for i, a in enumerate(args))) if _is_float(x)]
+
+    return restricted
+
+
+def _derivative(jaxpr: Any, forward: bool) -> Any:
+    """The jaxpr of the derivative in one mode, or `None` if JAX cannot take it."""
+    moving = [i for i, x in enumerate(jaxpr.invars) if _is_float(x.aval)]
+
+    def derivative(*args: Array) -> Any:
+        function = _restrict(functools.partial(evaluate, jaxpr), args, moving)
+        point = [args[i] for i in moving]
+        if forward:
+            return jax.jvp(function, point, point)[1]
+        out, pull_back = jax.vjp(function, *point)
+        return pull_back(out)
+
+    try:
+        found = jax.make_jaxpr(derivative)(*(x.aval for x in jaxpr.invars))
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+    # Under `jit` a forward derivative of a `custom_vjp` traces, and fails only when it is run.
+    return None if "custom_lin" in primitives(found) else found
+
+
+def _through_jacobian(function: Function, jacobian: Callable[..., Any]) -> Function:
+    wrapped = custom_jvp(lambda *args: list(function(*args)))
+
+    def rule(args: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        out = wrapped(*args)
+        moving = [
+            i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_float(t)
+        ]
+
+        def blocks(*args: Array) -> list[Array]:
+            partial = jacobian(_restrict(function, args, moving), tuple(range(len(moving))))
+            return jax.tree.leaves(partial(*(args[i] for i in moving))) if moving else []
+
+        found = iter(_apply(blocks, args))
+
+        def push(y: Array) -> Any:
+            if not _is_float(y):
+                return np.zeros(y.shape, jax.dtypes.float0)
+            terms = (jnp.tensordot(next(found), tangents[i], args[i].ndim) for i in moving)
+            return sum(terms, jnp.zeros_like(y)).astype(y.dtype)
+
+        return out, [push(y) for y in out]
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _apply(function: Function, args: Sequence[Any]) -> Sequence[Array]:
+    program, _ = trace(function, args, len(args))
+    return _in_both_modes(program.code.jaxpr)(*program.constants, *args)
+
+
+def _piecewise(jaxpr: Any) -> Function:
+    """Treat each operation by itself, for a program that mixes the two kinds."""
+
+    def run(*args: Array) -> list[Array]:
+        values = dict(zip(jaxpr.invars, args, strict=True))
+
+        def read(x: Any) -> Any:
+            return x.val if isinstance(x, core.Literal) else values[x]
+
+        for equation in jaxpr.eqns:
+            inputs = list({x: None for x in equation.invars if not isinstance(x, core.Literal)})
+            piece = jaxpr.replace(
+                invars=inputs, outvars=equation.outvars, eqns=[equation], effects=equation.effects
+            )
+            out = _in_both_modes(piece)(*map(read, inputs))
+            values.update(zip(equation.outvars, out, strict=True))
+        return [jnp.asarray(read(x)) for x in jaxpr.outvars]
+
+    return run
+
+
+def _in_both_modes(jaxpr: Any) -> Function:
+    function = functools.partial(evaluate, jaxpr)
+    if not _ONE_MODE.intersection(primitives(jaxpr)):
+        return function
+    forward, reverse = (_derivative(jaxpr, mode) is not None for mode in (True, False))
+    if forward and reverse:
+        return function
+    if forward or reverse:
+        return _through_jacobian(function, jax.jacfwd if forward else jax.jacrev)
+    if len(jaxpr.eqns) > 1:
+        return _piecewise(jaxpr)
+    (equation,) = jaxpr.eqns
+    if equation.primitive.name not in ("jit", "pjit"):
+        raise InputError(
+            "JAX cannot differentiate this function in either mode: a `lax.while_loop` and a "
+            "`jax.custom_vjp` are nested in one loop or branch. Write the outer loop as a "
+            "`lax.scan` of fixed length, or give the whole loop a `jax.custom_jvp`."
+        )
+    closed = equation.params["jaxpr"]
+
+    def inlined(*args: Array) -> Sequence[Array]:
+        values = dict(zip(jaxpr.invars, args, strict=True))
+        given = [x.val if isinstance(x, core.Literal) else values[x] for x in equation.invars]
+        inner = functools.partial(jax.core.eval_jaxpr, opened(closed), closed.consts)
+        out = dict(zip(equation.outvars, _apply(inner, given), strict=True)) | values
+        return [x.val if isinstance(x, core.Literal) else out[x] for x in jaxpr.outvars]
+
+    return inlined
+
+
+def differentiable(program: Program) -> Program:
+    """The program in a form that has both modes, and whose key covers its custom rules."""
+    jaxpr = program.code.jaxpr
+    found = set(primitives(jaxpr))
+    if not found & {*_ONE_MODE, *_CUSTOM, *POSITION}:
+        return program
+    rules = None
+    if found & _CUSTOM:
+        derivative = _derivative(jaxpr, forward="custom_vjp_call" not in found)
+        rules = object() if derivative is None else structure(derivative)
+    adapted = functools.cache(lambda: _in_both_modes(by_position(jaxpr)))
+    return Program(program.constants, Code(jaxpr, lambda *args: adapted()(*args), rules))

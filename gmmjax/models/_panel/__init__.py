@@ -1,0 +1,1 @@
+"""Panel data: its grid, and the instruments, equations and tests of a dynamic model."""
