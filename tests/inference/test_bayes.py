@@ -29,6 +29,25 @@ def assert_draws_follow(posterior, law):
     np.testing.assert_allclose(law.cdf(posterior.conf_int(0.8)[0]), [0.1, 0.9], atol=0.04)
 
 
+def test_nuts_samples_the_normal_posterior_of_two_correlated_means():
+    data = np.column_stack([SAMPLE, 3 * SAMPLE + 2 * SAMPLE[::-1] + 1])
+    result = gj.fit(lambda means, x: x - means, data, [0, 0])
+    posterior = gj.quasi_bayes(result, key=0, prior=lambda means: -10 * means[1] ** 2, warmup=300)
+
+    from_data = len(data) * np.linalg.inv(np.cov(data.T, ddof=0))
+    vcov = np.linalg.inv(from_data + np.diag([0, 20]))
+    mean = vcov @ from_data @ data.mean(axis=0)
+    draws = np.reshape(posterior.draws, (-1, 2))
+    standardised = np.linalg.solve(np.linalg.cholesky(vcov), (draws - mean).T)
+    # Four Monte Carlo errors of a mean and of a variance, from 1,600 effective draws. A random
+    # walk would have far fewer.
+    assert posterior.converged and min(posterior.ess) > 1600
+    np.testing.assert_allclose(standardised.mean(axis=1), 0, atol=0.1)
+    np.testing.assert_allclose(np.cov(standardised), np.eye(2), atol=0.14)
+    np.testing.assert_allclose(posterior.params, draws.mean(axis=0))
+    np.testing.assert_allclose(posterior.std_errors, draws.std(axis=0), rtol=1e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("bounds", [(-0.2, None), (None, -0.2), (-0.25, 0.0)])
 def test_a_normal_prior_within_bounds_gives_a_truncated_normal(bounds):

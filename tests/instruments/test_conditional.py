@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import gmmjax as gj
 
@@ -58,6 +59,33 @@ def test_optimal_instruments_come_within_ten_percent_of_the_bound(reps):
     assert np.all(error["plain"] > 2 * error["ideal"])
     coverage = study.summary().loc["optimal", "coverage95"]
     assert_allclose(coverage, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / reps))
+
+
+@pytest.mark.parametrize("equations", [1, 2])
+def test_the_bound_on_group_dummies_sums_the_information_of_each_group(equations):
+    """On such a basis, every conditional mean is a group's mean."""
+    rng, rows = np.random.default_rng(0), 300
+    group = np.arange(rows) % 3
+    x = group[:, None] + rng.normal(size=(rows, equations))
+    shocks = rng.normal(size=(rows, equations)) * (1 + group[:, None])
+    errors = shocks + (group[:, None] - 1) * shocks[:, :1] / 2
+    data = {"x": x, "y": 1 + x + errors, "dummies": np.eye(3)[group]}
+
+    bound = gj.efficiency_bound(residual, data, [1, 1], basis=lambda d: d["dummies"])
+
+    # In each group, Ω = L diag(v) L' with ones on the diagonal of L.
+    groups = data["dummies"].T > 0
+    roots = [np.linalg.cholesky(errors[g].T @ errors[g] / g.sum()) for g in groups]
+    overall = np.mean([np.diag(root) ** 2 for root in roots], axis=0)
+    information = np.zeros((2, 2))
+    for members, root in zip(groups, roots, strict=True):
+        # Each v is shrunk to overall · exp(t), where (1 + t / n) exp(t) = v / overall.
+        ratios = np.diag(root) ** 2 / overall
+        logs = optimize.fixed_point(lambda t, r=ratios: np.log(r / (1 + t / rows)), 0 * ratios)
+        shrunk = root * np.sqrt(np.exp(logs) / ratios)
+        slopes = np.column_stack([np.ones(equations), x[members].mean(axis=0)])
+        information += members.sum() * slopes.T @ np.linalg.solve(shrunk @ shrunk.T, slopes)
+    assert_allclose(bound, np.linalg.inv(information), rtol=1e-6)
 
 
 @pytest.mark.slow

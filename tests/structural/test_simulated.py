@@ -72,6 +72,33 @@ def test_a_whole_path_is_simulated_and_differentiated():
     assert_allclose([value, slope], [2 * ratio, ratio])
 
 
+def test_indirect_inference_on_two_means_is_generalised_least_squares():
+    """The means are exp(θ) times known loadings, so the fit is linear in exp(θ)."""
+    loadings, draws, length = np.array([1.0, 2.0]), 3, 2 * N
+    noise = np.random.default_rng(0).normal(size=(N, 2)) @ [[1.0, 0.6], [0.0, 1.5]]
+    y = 1.5 * loadings + noise
+
+    def simulate(theta, key):
+        return jnp.exp(theta) * loadings + jax.random.normal(key, (length, 2))
+
+    def means(y):
+        return gj.fit(lambda mean, y: y - mean, y, [0, 0])
+
+    result = gj.indirect_inference(simulate, means, y, 0.0, key=0, draws=draws)
+
+    keys = jax.random.split(jax.random.split(jax.random.key(0))[0], draws)
+    shocks = np.concatenate([jax.random.normal(key, (length, 2)) for key in keys])
+    target = y.mean(axis=0) - shocks.mean(axis=0)
+    weight = np.linalg.inv(np.cov(y.T, ddof=0) * (1 / N + 1 / len(shocks)))
+    precision = loadings @ weight @ loadings
+    level = loadings @ weight @ target / precision
+    gap = target - level * loadings
+    assert_allclose(result.params, np.log(level), rtol=1e-6)
+    assert_allclose(result.std_errors, precision**-0.5 / level, rtol=1e-6)
+    assert_allclose(result.j_test.stat, gap @ weight @ gap, rtol=1e-6)
+    assert result.j_test.df == 1
+
+
 def moving_average(theta, key, rows=1000):
     shocks = jax.random.normal(key, (rows + 1,))
     return shocks[1:] + theta * shocks[:-1]
