@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import gmmjax as gj
+from gmmjax._covariance.resamplers import RowResampler
 from gmmjax._fit.entry import model_of
 from gmmjax._inference import resamples
 from gmmjax._inference.refit import refit
@@ -128,21 +129,21 @@ def bootstrapped(data: Any, draws: int = 60) -> dict[str, Any]:
     """`gj.bootstrap` schedules its own batches, so its replications are compiled in directly."""
     result, tests = gj.fit(IV, data["sample"], START), {}
     fitted = model_of(result)
-    moments, cov = fitted.problem.moments, fitted.problem.cov
+    moments = fitted.problem.moments
     populations = {
         "recentred": (resamples.recentred(moments, result.mean_moments), None),
         "implied": (moments, resamples.implied_probabilities(fitted)),
     }
     for name, (population, chances) in populations.items():
-        scheme = resamples.Scheme(population, cov, chances, moments.rows, None)
+        resampler = RowResampler(chances, moments.rows)
         found = jax.lax.map(
-            lambda key, scheme=scheme: refit(fitted, scheme(key)),
+            lambda key, r=resampler, p=population: refit(fitted, r.draw(key, p)),
             jax.random.split(data["key"], draws),
         )
-        squares = (found["estimates"][:, 1] - result.params["slope"]) ** 2 / found["vcov"][:, 1, 1]
+        squares = (found.estimates[:, 1] - result.params["slope"]) ** 2 / found.vcov[:, 1, 1]
         pairs = {
             "Symmetric t": (gj.wald_test(result, TRUTH), squares),
-            "J": (result.j_test, found["j_test"].stat),
+            "J": (result.j_test, found.j_test.stat),
         }
         for label, (test, stats) in pairs.items():
             pvalue = (1 + jnp.sum(stats >= test.stat)) / (1 + draws)

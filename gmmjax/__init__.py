@@ -2,18 +2,20 @@
 
 import importlib
 import os
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import jax
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
+from gmmjax._covariance.base import Covariance
 from gmmjax._covariance.cluster import Cluster
 from gmmjax._covariance.hac import HAC
 from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._covariance.robust import Robust
-from gmmjax._differentiable import criterion, long_run_cov, tilt
+from gmmjax._differentiable import Tilt, criterion, long_run_cov, tilt
 from gmmjax._errors import (
     ConvergenceError,
     GMMError,
@@ -22,6 +24,7 @@ from gmmjax._errors import (
     InputError,
     Status,
 )
+from gmmjax._estimators.base import Method
 from gmmjax._estimators.cue import CUE
 from gmmjax._estimators.gel.family import EL, ET, ETEL, CressieRead
 from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
@@ -30,24 +33,26 @@ from gmmjax._estimators.regularized import Diagonal, Regularized
 from gmmjax._estimators.selection import Selection
 from gmmjax._fit.entry import fit, with_se
 from gmmjax._fit.solver import Solver
-from gmmjax._inference.bayes import quasi_bayes, quasi_log_density
-from gmmjax._inference.delta import delta_method, wald_test
+from gmmjax._inference.bayes import Posterior, quasi_bayes, quasi_log_density
+from gmmjax._inference.delta import Estimates, delta_method, wald_test
 from gmmjax._inference.hausman import hausman_test
-from gmmjax._inference.influence import fragility, influence
+from gmmjax._inference.influence import Fragility, fragility, influence
 from gmmjax._inference.rank import rank_test
-from gmmjax._inference.resampling import bootstrap
+from gmmjax._inference.resampling import Bootstrap, bootstrap
 from gmmjax._inference.restrictions import distance_test, lm_test
 from gmmjax._inference.sensitivity import sensitivity
 from gmmjax._inference.sets import ConfidenceSet, confidence_set
 from gmmjax._inference.specification import c_test, moment_tests, overid_test, selection_criteria
-from gmmjax._inference.stability import stability_test
+from gmmjax._inference.stability import StabilityTest, stability_test
 from gmmjax._inference.weak import weak_id_test
 from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._instruments.bases import polynomial_basis, spline_basis
 from gmmjax._instruments.optimal import efficiency_bound, optimal_instruments
 from gmmjax._results.comparison import table
+from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
+from gmmjax._results.summary import Summary
 from gmmjax._simulation.monte_carlo import monte_carlo
 from gmmjax._simulation.study import Study
 from gmmjax._structural.losses import score
@@ -70,11 +75,16 @@ __all__ = [
     "ETEL",
     "HAC",
     "LIML",
+    "Bootstrap",
     "Cluster",
     "ConfidenceSet",
     "ConvergenceError",
+    "Covariance",
     "CressieRead",
+    "Diagnostics",
     "Diagonal",
+    "Estimates",
+    "Fragility",
     "GMMError",
     "GMMWarning",
     "Homoskedastic",
@@ -82,15 +92,20 @@ __all__ = [
     "InputError",
     "Instrumented",
     "Iterated",
+    "Method",
     "OneStep",
+    "Posterior",
     "Regularized",
     "Result",
     "Robust",
     "Selection",
     "Solver",
+    "StabilityTest",
     "Status",
     "Study",
+    "Summary",
     "TestResult",
+    "Tilt",
     "TwoStep",
     "WholeSample",
     "bootstrap",
@@ -134,7 +149,7 @@ __all__ = [
 _SUBPACKAGES = ("datasets", "models", "plots", "studies")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     """Import the public subpackages on first use, since they bring pandas and the like."""
     if name in _SUBPACKAGES:
         return importlib.import_module(f"gmmjax.{name}")

@@ -1,7 +1,5 @@
 """Parts of a fit as differentiable functions, for use inside larger models."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -9,33 +7,35 @@ from jax import Array
 from gmmjax._covariance.base import Covariance
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import ConvergenceError, InputError, Status
-from gmmjax._estimators import steps
+from gmmjax._estimators import screening
 from gmmjax._estimators.base import Method
-from gmmjax._estimators.gel.family import CressieRead
+from gmmjax._estimators.gel.family import Tilting
 from gmmjax._estimators.names import as_method
 from gmmjax._fit import reading
+from gmmjax._fit.reading import MomentModel
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._problem import Problem
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._tracing import compiling
+from gmmjax._typing import ColumnSource, Data, MethodName, Missing, Observation, Params, PyTree
 
 
 @compiling.jit
-def _objective(problem: Problem, method: Method, unchecked: Any) -> Array:
+def _objective(problem: Problem, method: Method, unchecked: tuple[Array, ...]) -> Array:
     value = method.objective(problem, problem.start)
     return valid_if(reading.is_valid(problem, unchecked), value)
 
 
 def criterion(
-    moments: Any,
-    data: Any,
-    params: Any,
+    moments: MomentModel,
+    data: Data,
+    params: Params,
     *,
-    method: Method | str = "cue",
+    method: Method | MethodName = "cue",
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
-    weights: Any = None,
-    missing: str = "raise",
+    weights: ColumnSource | None = None,
+    missing: Missing = "raise",
 ) -> Array:
     """The objective of an estimator at `params`, on the chi-square scale, as a loss.
 
@@ -60,8 +60,10 @@ def criterion(
     return value
 
 
-def _read_array(contributions: Any, cov: Covariance, weights: Any) -> reading.Setup:
-    def identity(_: Array, row: Any) -> Any:
+def _read_array(
+    contributions: Data, cov: Covariance, weights: ColumnSource | None
+) -> reading.Setup:
+    def identity(_: Array, row: Observation) -> PyTree:
         return row
 
     return reading.read(identity, contributions, 0.0, cov=cov, weights=weights)
@@ -73,10 +75,10 @@ def _long_run_cov(problem: Problem) -> Array:
 
 
 def long_run_cov(
-    contributions: Any,
+    contributions: Data,
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
     *,
-    weights: Any = None,
+    weights: ColumnSource | None = None,
 ) -> Array:
     """S, the covariance of √n times the column means of an n × m array. It is differentiable.
 
@@ -122,10 +124,10 @@ class Tilt(eqx.Module):
 
 
 @compiling.jit
-def _tilt(problem: Problem, method: CressieRead, unchecked: Any) -> Tilt:
+def _tilt(problem: Problem, method: Tilting, unchecked: tuple[Array, ...]) -> Tilt:
     theta = problem.start
     profile = method.criterion(
-        problem, steps.screened(problem, theta, steps.usable_moments(problem))
+        problem, screening.screened(problem, theta, screening.usable_moments(problem))
     )
     multipliers = profile.dual.solve(theta)
     status = first_failure(
@@ -133,12 +135,16 @@ def _tilt(problem: Problem, method: CressieRead, unchecked: Any) -> Tilt:
         (jnp.isnan(multipliers).any(), Status.OUTSIDE_CONVEX_HULL),
     )
     probabilities = profile.dual.probabilities(theta, multipliers)
-    found = (probabilities, multipliers, 2 * profile.outer(theta, multipliers))
-    return Tilt(*valid_if(status == Status.CONVERGED, found), status)
+    figures = (probabilities, multipliers, 2 * profile.outer(theta, multipliers))
+    return Tilt(*valid_if(status == Status.CONVERGED, figures), status)
 
 
 def tilt(
-    contributions: Any, method: Method | str = "et", *, weights: Any = None, throw: bool = True
+    contributions: Data,
+    method: Method | MethodName = "et",
+    *,
+    weights: ColumnSource | None = None,
+    throw: bool = True,
 ) -> Tilt:
     """Implied probabilities as a layer: the p nearest to uniform with Σ p_i g_i = 0.
 
@@ -158,14 +164,14 @@ def tilt(
         [0.75 0.25]
     """
     method = as_method(method)
-    if not isinstance(method, CressieRead):
+    if not method.is_tilting:
         raise InputError(
             f'{method.label} implies no probabilities here. Use "et", "el", "hellinger" or '
             "gj.CressieRead(gamma), which is CUE at gamma = 1."
         )
     given = _read_array(contributions, Robust(), weights)
-    found = _tilt(given.problem, method, given.sample.unchecked)
-    if not is_traced(found) and not found.converged:
+    tilted = _tilt(given.problem, method, given.sample.unchecked)
+    if not is_traced(tilted) and not tilted.converged:
         reading.check_columns(given)
         if throw:
             raise ConvergenceError(
@@ -173,4 +179,4 @@ def tilt(
                 "probabilities give them a mean of zero. Balance fewer columns, move the target, "
                 "or allow negative probabilities with method=gj.CressieRead(1)."
             )
-    return found
+    return tilted

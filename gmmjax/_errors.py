@@ -6,7 +6,11 @@ import importlib
 import numbers
 from collections.abc import Iterable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
+
+from gmmjax._typing import Params
+
+Choice = TypeVar("Choice", bound=str)
 
 
 class GMMError(Exception):
@@ -21,7 +25,7 @@ class GMMError(Exception):
         self.result = result
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Params:
         """The last iterate, shaped like `start`, or `None` if no fit ran."""
         return None if self.result is None else self.result.params
 
@@ -76,12 +80,13 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
     )
 
 
-def choose(kind: str, name: object, valid: Iterable[str]) -> str:
-    """`name` in lower case, if it is one of `valid`."""
+def choose(kind: str, name: object, valid: Iterable[Choice]) -> Choice:
+    """The one of `valid` that `name` spells, in any letter case."""
     choices = list(valid)
-    if not isinstance(name, str) or name.lower() not in choices:
-        raise unknown(kind, name, choices)
-    return name.lower()
+    for choice in choices:
+        if isinstance(name, str) and name.lower() == choice:
+            return choice
+    raise unknown(kind, name, choices)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

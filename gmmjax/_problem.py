@@ -1,7 +1,6 @@
 """What an estimator is given, and what it hands to the standard errors and the result."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,11 +8,10 @@ from jax import Array
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import Whole, prepared
+from gmmjax._moments.kinds import prepared
 from gmmjax._numerics.arrays import norm, positive_or_one, replace
 from gmmjax._numerics.linalg import left_inverse
-from gmmjax._solvers.criterion import Minimiser, Solution
-from gmmjax._solvers.newton import Newton
+from gmmjax._solvers.criterion import Criterion, Minimiser, Solution
 from gmmjax._solvers.region import Region
 
 _SMALL_WORK = 2**21  # numbers computed for one Jacobian
@@ -28,8 +26,8 @@ class Problem(eqx.Module):
     region: Region
     start: Array
     solver: Minimiser
-    #: Whether the estimator has at most two weights, each fixed while the criterion is minimised.
-    few_weights: bool = eqx.field(static=True, default=False)
+    #: Whether the estimator takes at most two linear solves if the moments are affine.
+    closed_form: bool = eqx.field(static=True, default=False)
 
     @property
     def dimension(self) -> int:
@@ -44,19 +42,16 @@ class Problem(eqx.Module):
     @property
     def is_small(self) -> bool:
         """Whether a fit is sure to take far less time to run than to compile."""
-        program = getattr(self.moments, "program", None)
-        if program is None or not isinstance(self.solver, Newton):
+        if not self.solver.is_quick:
             return False
-        calls = 1 if isinstance(self.moments, Whole) else self.moments.rows
-        work = max(calls * program.code.work, self.moments.rows * self.moments.count)
-        closed_form = self.few_weights and self.moments.is_affine and self.region.is_everything
+        closed_form = self.closed_form and self.moments.is_affine and self.region.is_everything
         limit = _SMALL_CLOSED_FORM if closed_form else _SMALL_WORK
-        return work * (1 + self.start.shape[-1]) <= limit
+        return self.moments.work * (1 + self.start.shape[-1]) <= limit
 
     def prepared(self) -> "Problem":
         return replace(self, moments=prepared(self.moments, len(self.start)))
 
-    def minimise(self, criterion: Any, start: Array) -> Solution:
+    def minimise(self, criterion: Criterion, start: Array) -> Solution:
         return self.solver.minimise(criterion, start, self.region)
 
     def influence(self, theta: Array, jacobian: Array, root: Array) -> Array:
@@ -87,6 +82,7 @@ class Estimate(eqx.Module):
         updates: How often the weight was estimated.
         first_step: The estimate that gave a two-step fit its weight.
         first_root: The root of that step's own weight.
+        stage_tests: After a fit in stages, the J statistic of each with its degrees of freedom.
     """
 
     _: dataclasses.KW_ONLY
@@ -106,6 +102,7 @@ class Estimate(eqx.Module):
     kappa: Array | None = None
     multipliers: Array | None = None
     probabilities: Array | None = None
+    stage_tests: tuple[tuple[Array, Array], ...] = ()
 
     @property
     def efficient_root(self) -> Array:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from jax import Array
@@ -10,6 +10,7 @@ from jax import Array
 #: NumPy's where the values are known, and JAX's where they may be traced.
 AnyArray: TypeAlias = Array | np.ndarray
 Scalar: TypeAlias = float | np.number | AnyArray
+Vector: TypeAlias = AnyArray | Sequence[float]
 Matrix: TypeAlias = AnyArray | Sequence[Sequence[float]]
 
 # Python's types cannot describe these, so the name carries the meaning.
@@ -23,6 +24,8 @@ Data: TypeAlias = Any
 Observation: TypeAlias = Any
 #: One value for each row: a list, an array, or a column of any table library.
 Column: TypeAlias = Any
+#: An optax optimiser or an optimistix minimiser. The second library need not be installed.
+Optimizer: TypeAlias = Any
 
 #: A column, or its name in the data.
 ColumnSource: TypeAlias = str | int | Column
@@ -48,4 +51,5 @@ MethodName: TypeAlias = Literal[
     "onestep", "twostep", "iterated", "cue", "el", "et", "hellinger", "etel", "liml"
 ]
 ErrorForm: TypeAlias = Literal["sandwich", "efficient", "weight", "windmeijer", "misspecification"]
+ERROR_FORMS: tuple[ErrorForm, ...] = get_args(ErrorForm)
 Missing: TypeAlias = Literal["raise", "drop"]

@@ -11,21 +11,24 @@ import types
 from pathlib import Path
 
 import gmmjax as gj
-from gmmjax._covariance.base import Covariance
-from gmmjax._estimators.base import Method
-from gmmjax._results.diagnostics import Diagnostics
 
 FROZEN = Path(__file__).with_name("public_api.json")
 
 # Their methods serve the engine. Of the other classes, every public attribute counts.
-OPTIONS = (Method, Covariance)
+OPTIONS = (gj.Method, gj.Covariance)
+
+
+# What these functions return is recorded under the function too.
+RETURNED = {"Bootstrap", "Estimates", "Fragility", "Posterior", "StabilityTest", "Tilt"}
+# Only the library makes these, so their constructors are no promise.
+NOT_CONSTRUCTED = RETURNED | {
+    *("ConfidenceSet", "Covariance", "Diagnostics", "Dynamics", "Method", "Regression"),
+    *("Result", "Study", "Summary"),
+}
 
 
 def default(value):
-    if value is inspect.Parameter.empty:
-        return ""
-    plain = isinstance(value, str | int | float | tuple | None)
-    return f"={value!r}" if plain else f"={type(value).__name__}()"
+    return "" if value is inspect.Parameter.empty else f"={value!r}"
 
 
 def signature(function):
@@ -34,38 +37,48 @@ def signature(function):
     return [marks.get(p.kind.name, "") + p.name + default(p.default) for p in parameters]
 
 
-def of_class(cls, constructed):
+def of_class(cls, constructed=False):
     if issubclass(cls, enum.Enum):
         return {f".{member.name}": [str(member.value)] for member in cls}
     if issubclass(cls, Exception):
         return {"": [base.__name__ for base in cls.__bases__]}
-    found = {"": signature(cls.__init__)[1:] if constructed else []}
-    if not issubclass(cls, OPTIONS):
+    entries = {"": signature(cls.__init__)[1:] if constructed else []}
+    if dataclasses.is_dataclass(cls) and not issubclass(cls, OPTIONS):
         fields = [field.name for field in dataclasses.fields(cls)]
         for name in {*fields, *vars(cls)}:
             member = getattr(cls, name, None)
             if not name.startswith("_"):
                 is_method = name not in fields and callable(member)
-                found[f".{name}"] = signature(member) if is_method else []
-    return found
+                entries[f".{name}"] = signature(member) if is_method else []
+    return entries
+
+
+def under(path, entries):
+    return {path + key: entry for key, entry in entries.items()}
+
+
+def public_bases(cls):
+    exported = [getattr(gj, name) for name in gj.__all__]
+    bases = [base for base in exported if inspect.isclass(base) and base is not cls]
+    return [base.__name__ for base in bases if issubclass(cls, base)]
 
 
 def surface(module=gj):
-    found = {}
+    entries = {}
     for name in dir(gj) if module is gj else module.__all__:
         value, path = getattr(module, name), f"{module.__name__}.{name}"
         if isinstance(value, types.ModuleType):
-            found |= surface(value)
+            entries |= surface(value)
         elif inspect.isclass(value):
-            constructed = value not in (gj.Result, gj.Study, gj.ConfidenceSet)
-            found |= {path + key: entry for key, entry in of_class(value, constructed).items()}
+            entries |= under(path, of_class(value, constructed=name not in NOT_CONSTRUCTED))
+            if bases := public_bases(value):
+                entries[f"{path} is a"] = bases
         else:
-            found[path] = signature(value) if callable(value) else []
+            entries[path] = signature(value) if callable(value) else []
             returned = getattr(value, "__annotations__", {}).get("return")
-            if dataclasses.is_dataclass(returned) and returned.__name__ not in gj.__all__:
-                found |= {f"{path}(){k}": entry for k, entry in of_class(returned, False).items()}
-    diagnostics = of_class(Diagnostics, False)
-    return found | {f"gmmjax.Result.diagnostics{key}": entry for key, entry in diagnostics.items()}
+            if dataclasses.is_dataclass(returned) and returned.__name__ in RETURNED:
+                entries |= under(f"{path}()", of_class(returned))
+    return entries | under("gmmjax.Result.diagnostics", of_class(gj.Diagnostics))
 
 
 def test_the_public_api_is_the_recorded_one():

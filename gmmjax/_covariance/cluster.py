@@ -1,7 +1,7 @@
 """Dependence within groups, in one or several dimensions."""
 
 import itertools
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._covariance.base import Covariance, centring, combine, deviations
+from gmmjax._covariance.base import Centrable, Covariance, combine, deviations
+from gmmjax._covariance.resamplers import ClusterResampler, Resampler
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Block, Moments
 from gmmjax._numerics.arrays import is_traced, positive_or_one, replace
 from gmmjax._tracing.programs import owned
+from gmmjax._typing import AnyArray, ColumnSource
 
 
 class Partition(eqx.Module):
@@ -41,7 +43,7 @@ class Partition(eqx.Module):
         return self.add(moments.mass) > 0
 
 
-def _partition(labels: tuple[Any, ...], sign: int) -> Partition:
+def _partition(labels: tuple[AnyArray, ...], sign: int) -> Partition:
     """The cells formed by crossing some labels."""
     if not is_traced(labels):
         codes = np.zeros(len(labels[0]), np.int64)
@@ -74,7 +76,7 @@ class ClusterSums(Moments):
         return self.partition.add(values * self.source.weight)
 
 
-class Cluster(Covariance):
+class Cluster(Centrable):
     """Any dependence within clusters: S = (1/n) Σ_c s_c s_c', with s_c the sum in cluster c.
 
     With several groupings, S adds the one-way matrices and removes their overlaps by inclusion
@@ -90,25 +92,35 @@ class Cluster(Covariance):
         [[5.]]
     """
 
-    groups: tuple[Any, ...]
+    groups: tuple[ColumnSource, ...]
     partitions: tuple[Partition, ...]
     center: bool = eqx.field(static=True)
     ways: int = eqx.field(static=True)
 
-    def __init__(self, *groups: Any, center: bool = False) -> None:
+    def __init__(self, *groups: ColumnSource, center: bool = False) -> None:
         if not groups:
             raise InputError('Cluster needs a column name or an array, as in gj.Cluster("firm").')
         self.groups, self.partitions, self.center, self.ways = groups, (), center, len(groups)
 
     @property
-    def sources(self) -> tuple[Any, ...]:
+    def has_clusters(self) -> bool:
+        return True
+
+    @property
+    def sources(self) -> tuple[ColumnSource, ...]:
         return self.groups
+
+    def with_sources(self, *labels: ColumnSource) -> Self:
+        return replace(self, groups=labels, ways=len(labels))
+
+    def clustered(self, *labels: ColumnSource) -> Covariance:
+        return self.with_sources(*labels)
 
     @property
     def is_definite(self) -> bool:
         return self.ways == 1
 
-    def bind(self, moments: Moments, labels: tuple[Any, ...]) -> Self:
+    def bind(self, moments: Moments, labels: tuple[AnyArray, ...]) -> Self:
         partitions = tuple(
             _partition(subset, (-1) ** (size + 1))
             for size in range(1, self.ways + 1)
@@ -122,7 +134,7 @@ class Cluster(Covariance):
         return replace(self, groups=(), partitions=partitions)
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
-        mean = moments.mean(theta) if self.center else None
+        mean = self.centre(moments, theta)
 
         def term(partition: Partition) -> Array:
             if times is not None and mean is None:
@@ -135,16 +147,23 @@ class Cluster(Covariance):
 
         return sum(p.sign * term(p) for p in self.partitions) / moments.nobs
 
-    def counts(self, moments: Moments) -> Array:
-        """The number of clusters with any weight, in each dimension."""
+    def cluster_counts(self, moments: Moments) -> Array:
         return jnp.stack([p.occupied(moments).sum() for p in self.partitions[: self.ways]])
 
-    def max_rank(self, moments: Moments) -> tuple[int, str]:
-        fewest = min(partition.size for partition in self.partitions)
-        return fewest - self.center, "clusters" + " less one for centring" * self.center
+    def is_valid(self, moments: Moments) -> Array:
+        return self.sample_size(moments) > 1
 
-    def small_sample(self, moments: Moments, parameters: int) -> tuple[Array, Array]:
-        clusters, nobs = self.counts(moments).min().astype(float), moments.nobs
+    def matches(self, other: Covariance) -> bool:
+        if not isinstance(other, Cluster) or (self.ways, self.center) != (other.ways, other.center):
+            return False
+        pairs = [(a.codes, b.codes) for a, b in zip(self.partitions, other.partitions, strict=True)]
+        return is_traced(pairs) or all(np.array_equal(*pair) for pair in pairs)
+
+    def max_rank(self, moments: Moments) -> tuple[int, str]:
+        return self.rank_of(min(partition.size for partition in self.partitions), "clusters")
+
+    def small_sample(self, moments: Moments, parameters: Array | int) -> tuple[Array, Array]:
+        clusters, nobs = self.sample_size(moments), moments.nobs
         return clusters / (clusters - 1) * (nobs - 1) / (nobs - parameters), clusters - 1
 
     def check_tilting(self) -> None:
@@ -158,9 +177,26 @@ class Cluster(Covariance):
     def units(self, moments: Moments) -> Moments:
         return _sums(moments, self.partitions[0])
 
+    @property
+    def unit_name(self) -> str:
+        return "cluster sums"
+
+    def resampler(self, moments: Moments, block_length: int | None) -> Resampler:
+        if self.ways > 1:
+            raise InputError(
+                "Multiway clusters cannot be resampled as independent units. Cluster in the "
+                "dimension that has the fewest clusters."
+            )
+        (partition,) = self.partitions
+        occupied = partition.occupied(moments)
+        return ClusterResampler(occupied.astype(float), int(occupied.sum()), partition.codes)
+
+    @property
+    def kind(self) -> str:
+        return "clustered" if self.ways == 1 else f"clustered in {self.ways} ways"
+
     def describe(self) -> str:
-        ways = "clustered" if self.ways == 1 else f"clustered in {self.ways} ways"
-        return f"{ways}, {centring(self.center)}"
+        return f"{self.kind}, {self.centring}"
 
 
 def _sums(moments: Moments, partition: Partition) -> ClusterSums:

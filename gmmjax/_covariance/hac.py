@@ -2,17 +2,18 @@
 
 import math
 import numbers
-from typing import Self
+from typing import Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance import serial
-from gmmjax._covariance.base import Covariance, centring, combine
+from gmmjax._covariance.base import Centrable, combine
 from gmmjax._covariance.kernels import KERNELS, convolve
+from gmmjax._covariance.resamplers import BlockResampler, Resampler
 from gmmjax._covariance.smoothing import smoothed
-from gmmjax._errors import InputError, choose
+from gmmjax._errors import InputError, check_count, choose
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import positive_or_one, replace
 from gmmjax._numerics.linalg import inverse
@@ -20,10 +21,35 @@ from gmmjax._numerics.linalg import inverse
 _RULES = {"andrews": serial.andrews, "neweywest": serial.newey_west}
 _RULE_NAMES = {"andrews": "Andrews' rule", "neweywest": "Newey and West's rule"}
 _WHOLE_NUMBERS = 2**21  # a series with more numbers than this is convolved in blocks
-_HALO = 2**13
+_HALO = 2**13  # the longest lag that a block then sees, if a rule chooses the bandwidth
 
 
-class HAC(Covariance):
+KernelName = Literal["bartlett", "parzen", "qs", "truncated", "tukey-hanning"]
+BandwidthRule = Literal["andrews", "neweywest"]
+
+
+def _checked_bandwidth(kernel: str, bandwidth: float | str, lags: int | None) -> float | str:
+    """The bandwidth as a number, or the name of its rule."""
+    if lags is not None:
+        if bandwidth != "neweywest":
+            raise InputError("HAC takes `bandwidth` or `lags`, not both. Leave one out.")
+        if not isinstance(lags, numbers.Real) or lags < 0 or lags != int(lags):
+            raise InputError(f"`lags` must be a whole number, zero or more, not {lags!r}.")
+        bandwidth = max(lags, 0.5) if kernel == "truncated" else lags + 1
+    if not isinstance(bandwidth, str):
+        if not 0 < float(bandwidth) < math.inf:
+            raise InputError(f"`bandwidth` must be positive and finite, not {float(bandwidth)!r}.")
+        return float(bandwidth)
+    rule = choose("bandwidth rule", bandwidth, _RULES)
+    if rule == "neweywest" and KERNELS[kernel].lag_rate is None:
+        raise InputError(
+            f"Newey and West's bandwidth rule is not defined for the {kernel} kernel. "
+            'Pass bandwidth="andrews", a number, or `lags`.'
+        )
+    return rule
+
+
+class HAC(Centrable):
     """Serial correlation: S = Σ_j k(j / b) C_j, with C_j = (1/n) Σ g_t g_{t-j}'.
 
     Rows must be in time order. See Newey and West (1987, 1994) and Andrews (1991).
@@ -50,29 +76,15 @@ class HAC(Covariance):
 
     def __init__(
         self,
-        kernel: str = "bartlett",
-        bandwidth: float | str = "neweywest",
+        kernel: KernelName = "bartlett",
+        bandwidth: float | BandwidthRule = "neweywest",
         lags: int | None = None,
         prewhiten: bool = False,
         center: bool = False,
     ) -> None:
         self.kernel = choose("kernel", kernel, KERNELS)
-        if lags is not None:
-            if bandwidth != "neweywest":
-                raise InputError("HAC takes `bandwidth` or `lags`, not both. Leave one out.")
-            if not isinstance(lags, numbers.Real) or lags < 0 or lags != int(lags):
-                raise InputError(f"`lags` must be a whole number, zero or more, not {lags!r}.")
-            bandwidth = max(lags, 0.5) if self.kernel == "truncated" else lags + 1
-        if isinstance(bandwidth, str):
-            bandwidth = choose("bandwidth rule", bandwidth, _RULES)
-            if bandwidth == "neweywest" and KERNELS[self.kernel].lag_rate is None:
-                raise InputError(
-                    f"Newey and West's bandwidth rule is not defined for the {self.kernel} kernel. "
-                    'Pass bandwidth="andrews", a number, or `lags`.'
-                )
-        elif not 0 < (bandwidth := float(bandwidth)) < math.inf:
-            raise InputError(f"`bandwidth` must be positive and finite, not {bandwidth!r}.")
-        self.bandwidth, self.prewhiten, self.center = bandwidth, prewhiten, center
+        self.bandwidth = _checked_bandwidth(self.kernel, bandwidth, lags)
+        self.prewhiten, self.center = prewhiten, center
         self.chosen = None
 
     @property
@@ -84,12 +96,15 @@ class HAC(Covariance):
         return KERNELS[self.kernel].filter is not None
 
     @property
+    def is_bilinear(self) -> bool:
+        return not self.prewhiten
+
+    @property
     def is_automatic(self) -> bool:
         return isinstance(self.bandwidth, str) and self.chosen is None
 
     @property
     def width(self) -> Array:
-        """The bandwidth in force."""
         return jnp.asarray(self.bandwidth) if self.chosen is None else self.chosen
 
     def _blocks(self, moments: Moments) -> tuple[int, int]:
@@ -103,7 +118,7 @@ class HAC(Covariance):
         return max(moments.block_rows, 3 * halo), halo
 
     def _series(self, moments: Moments, theta: Array) -> serial.TimeSeries:
-        mean = moments.mean(theta) if self.center else None
+        mean = self.centre(moments, theta)
         series = serial.TimeSeries(moments, theta, mean, *self._blocks(moments))
         return series.prewhitened() if self.prewhiten else series
 
@@ -156,10 +171,32 @@ class HAC(Covariance):
         units = smoothed(moments, taps / (2 * taps.sum() - taps[0]))
         return replace(units, block_rows=rows if rows < moments.rows else None)
 
+    @property
+    def unit_name(self) -> str:
+        return "kernel-smoothed moments"
+
+    def resampler(self, moments: Moments, block_length: int | None) -> Resampler:
+        half = moments.rows // 2
+        if block_length is None:
+            return BlockResampler(min(math.ceil(max(moments.rows ** (1 / 3), self.width)), half))
+        if check_count("block_length", block_length) > half:
+            raise InputError(
+                f"`block_length` must be at most {half}, half the rows, not {block_length}."
+            )
+        return BlockResampler(int(block_length))
+
+    @property
+    def name(self) -> str:
+        return "HAC with prewhiten=True" if self.prewhiten else "HAC"
+
+    @property
+    def kind(self) -> str:
+        return "HAC"
+
     def describe(self) -> str:
         if isinstance(self.bandwidth, str):
             width = f"bandwidth by {_RULE_NAMES[self.bandwidth]}"
         else:
             width = f"bandwidth {self.bandwidth:g}"
         whitening = "VAR(1) prewhitening" if self.prewhiten else "no prewhitening"
-        return f"HAC, {self.kernel} kernel, {width}, {whitening}, {centring(self.center)}"
+        return f"{self.kind}, {self.kernel} kernel, {width}, {whitening}, {self.centring}"

@@ -1,6 +1,6 @@
 """Residuals whose covariance does not depend on the instruments."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jax import Array
@@ -10,6 +10,7 @@ from gmmjax._covariance.robust import Robust
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import as_products
+from gmmjax._typing import AnyArray
 
 
 class Homoskedastic(Covariance):
@@ -27,7 +28,7 @@ class Homoskedastic(Covariance):
         [0.4451 0.0351]
     """
 
-    def bind(self, moments: Moments, labels: tuple[Any, ...]) -> Self:
+    def bind(self, moments: Moments, labels: tuple[AnyArray, ...]) -> Self:
         if as_products(moments) is None:
             raise InputError(
                 "Homoskedastic() needs to tell residuals from instruments. Write the moments as "
@@ -46,6 +47,22 @@ class Homoskedastic(Covariance):
     def shows_redundancy(self) -> bool:
         return True
 
+    @property
+    def has_independent_rows(self) -> bool:
+        return True
+
+    @property
+    def is_homoskedastic(self) -> bool:
+        return True
+
+    @property
+    def is_bilinear(self) -> bool:
+        return True
+
+    def centred(self) -> Self:
+        # Its residuals are centred by a regression on the instruments, which the tests carry out.
+        return self
+
     def max_rank(self, moments: Moments) -> tuple[int, str]:
         products = as_products(moments)
         assert products is not None
@@ -60,5 +77,9 @@ class Homoskedastic(Covariance):
             'observation by its own moments. Use gj.Robust(), or method="cue", which gives LIML.'
         )
 
+    @property
+    def kind(self) -> str:
+        return "homoskedastic"
+
     def describe(self) -> str:
-        return "homoskedastic, uncentred"
+        return f"{self.kind}, uncentred"

@@ -3,11 +3,13 @@
 import equinox as eqx
 from jax import Array
 
-from gmmjax._covariance.base import Covariance, centring, combine, deviations
+from gmmjax._covariance.base import Centrable, Covariance, combine, deviations
+from gmmjax._covariance.cluster import Cluster
 from gmmjax._moments.base import Moments
+from gmmjax._typing import ColumnSource
 
 
-class Robust(Covariance):
+class Robust(Centrable):
     """Independent observations with any heteroskedasticity: S = (1/n) Σ g_i g_i' (White, 1980).
 
     Args:
@@ -22,7 +24,7 @@ class Robust(Covariance):
     center: bool = eqx.field(static=True, default=False)
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
-        mean = moments.mean(theta) if self.center else None
+        mean = self.centre(moments, theta)
 
         def term(block: Moments, mass: Array) -> Array:
             if times is not None and mean is None:
@@ -36,8 +38,19 @@ class Robust(Covariance):
     def shows_redundancy(self) -> bool:
         return not self.center
 
+    @property
+    def has_independent_rows(self) -> bool:
+        return True
+
+    def clustered(self, *labels: ColumnSource) -> Covariance:
+        return Cluster(*labels, center=self.center)
+
     def max_rank(self, moments: Moments) -> tuple[int, str]:
-        return moments.rows - self.center, "observations" + " less one for centring" * self.center
+        return self.rank_of(moments.rows, "observations")
+
+    @property
+    def kind(self) -> str:
+        return "robust to heteroskedasticity"
 
     def describe(self) -> str:
-        return f"robust to heteroskedasticity, {centring(self.center)}"
+        return f"{self.kind}, {self.centring}"

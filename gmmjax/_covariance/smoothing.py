@@ -1,7 +1,7 @@
 """Kernel-smoothed moments, on which the empirical-likelihood family works with time series."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ class Smoothed(Moments):
     def fold(
         self, step: Callable[[T, Block], T], initial: T, rows: int | None = None, halo: int = 0
     ) -> T:
-        def on_averages(carry: Any, block: Block) -> Any:
+        def on_averages(carry: T, block: Block) -> T:
             return step(carry, block._replace(moments=smoothed(block.moments, self.taps)))
 
         # An average needs its neighbours, and their coverage needs theirs.

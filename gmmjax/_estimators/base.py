@@ -1,40 +1,81 @@
-"""What every estimator provides."""
+"""What every estimator provides, and what it says of itself."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 from jax import Array
 
+from gmmjax._errors import InputError
 from gmmjax._problem import Estimate, Problem
+from gmmjax._solvers.criterion import Criterion, Solution
+from gmmjax._typing import ErrorForm, Matrix, PyTree
 
-PLAIN_ERRORS = ("sandwich", "efficient", "weight", "misspecification")
+#: The forms of standard error that hold for any weight.
+ROBUST_ERRORS: tuple[ErrorForm, ...] = ("sandwich", "misspecification")
+#: Those, and the forms that take the weight to be efficient.
+PLAIN_ERRORS: tuple[ErrorForm, ...] = ("sandwich", "efficient", "weight", "misspecification")
+ANY_WEIGHT_TEST = "J test for any weight"
 
 
 class Method(eqx.Module):
-    """An estimator, in two halves: `search` runs the solvers and is never differentiated, and
-    `estimate` turns what they found into differentiable quantities without running them again."""
+    """An estimator: the base of everything that `method=` takes, apart from a name.
+
+    Its members serve the engine and may change between releases. It has two halves. `search`
+    runs the solvers and is never differentiated, and `estimate` turns what they reached into
+    differentiable quantities without running them again.
+    """
 
     #: Whether the weight estimates S⁻¹, so that S must have an inverse.
-    is_efficient: ClassVar[bool] = True
+    is_efficient: ClassVar[bool] = False
     #: Whether it implies probabilities.
     is_tilting: ClassVar[bool] = False
     #: Whether it is invariant to the moments' units, which a bandwidth rule must then respect.
     is_unit_free: ClassVar[bool] = False
-    #: Whether it minimises no weighted criterion, and need not solve even as few moments as there
-    #: are parameters.
-    is_k_class: ClassVar[bool] = False
+    #: Whether its estimate solves ḡ = 0 when there are as many moments as parameters.
+    solves_equations: ClassVar[bool] = True
+    #: Whether its estimate minimises ḡ'Wḡ with its last weight held still.
+    holds_weight_still: ClassVar[bool] = False
+    #: Whether affine moments take it at most two linear solves.
+    has_closed_form: ClassVar[bool] = False
+    #: Whether it minimises one criterion that needs no earlier estimate: see `criterion`.
+    has_own_criterion: ClassVar[bool] = False
+    #: Whether it has a first step, to show in `Result.first_step`.
     has_first_step: ClassVar[bool] = False
-    test_name: ClassVar[str] = "Hansen's J test"
+    #: Whether it can fit one stage of `sequential`.
+    can_be_stage: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
-    def label(self) -> str: ...
+    def label(self) -> str:
+        """How summaries and messages refer to it."""
 
     @property
-    def errors(self) -> tuple[str, ...]:
+    def test_name(self) -> str:
+        """The name of its test of the over-identifying restrictions."""
+        return "Hansen's J test" if self.is_efficient else ANY_WEIGHT_TEST
+
+    @property
+    def errors(self) -> tuple[ErrorForm, ...]:
         """The values of `se` that apply. The first is the default."""
-        return PLAIN_ERRORS
+        return PLAIN_ERRORS if self.is_efficient else ROBUST_ERRORS
+
+    @property
+    def has_positive_probabilities(self) -> bool:
+        """Whether it implies probabilities that are sure to be positive."""
+        return False
+
+    @property
+    def accepts_first_weight(self) -> bool:
+        """Whether a model may give it a first weight in place of the default one."""
+        return False
+
+    def with_first_weight(self, weight: Matrix) -> Self:
+        raise InputError(f"{self.label} takes no first weight from a model.")
+
+    def with_instruments(self, weight: Array) -> Self:
+        """A copy for moments whose instruments it cannot see, given their 2SLS weight."""
+        return self.with_first_weight(weight) if self.accepts_first_weight else self
 
     @abc.abstractmethod
     def describe_weight(self, problem: Problem) -> str: ...
@@ -48,14 +89,29 @@ class Method(eqx.Module):
         return problem.start
 
     @abc.abstractmethod
-    def search(self, problem: Problem) -> Any: ...
+    def search(self, problem: Problem) -> PyTree: ...
 
     @abc.abstractmethod
-    def estimate(self, problem: Problem, found: Any) -> Estimate: ...
+    def estimate(self, problem: Problem, searched: PyTree) -> Estimate:
+        """The estimate, from the output of `search`."""
 
-    @abc.abstractmethod
     def objective(self, problem: Problem, theta: Array) -> Array:
         """The criterion at θ, on the scale of a chi-square statistic."""
+        raise self._no_criterion()
+
+    def criterion(self, problem: Problem, keep: Array) -> Criterion:
+        """Half the chi-square statistic, once `problem.cov` is tuned, if `has_own_criterion`."""
+        raise self._no_criterion()
+
+    def minimise(self, problem: Problem, start: Array, root: Array, keep: Array) -> Solution:
+        """Minimise `criterion` from a preliminary estimate, whose weight has this root."""
+        return problem.minimise(self.criterion(problem, keep), start)
+
+    def _no_criterion(self) -> InputError:
+        return InputError(
+            f"{self.label} has no criterion of its own, because its weight comes from an earlier "
+            'step. Use method="cue", or gj.OneStep(weight=result.weight).'
+        )
 
     def vcov(self, problem: Problem, estimate: Estimate) -> Array | None:
         """The covariance of θ̂, if the estimator has a formula of its own."""
@@ -64,3 +120,10 @@ class Method(eqx.Module):
     def fixed_root(self, problem: Problem, keep: Array) -> Array | None:
         """The root of the final weight, if it does not depend on any estimate."""
         return None
+
+
+def count_as(released: type[Method], *classes: type[Method]) -> None:
+    """Keep an `isinstance` relation that users may rely on, without inheriting any behaviour."""
+    for cls in classes:
+        # Equinox's metaclass turns `register` off, as it would skip the checks of abstract fields.
+        abc.ABCMeta.register(released, cls)

@@ -1,13 +1,12 @@
 """What CUE and the EL family share: a start, a bandwidth, and a criterion with its own Hessian."""
 
-import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._errors import Status
-from gmmjax._estimators import steps
+from gmmjax._estimators import screening, steps
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import Iterated
 from gmmjax._estimators.steps import Path, Plan
@@ -16,7 +15,9 @@ from gmmjax._problem import Problem
 from gmmjax._solvers.criterion import Solution, first_failure
 
 
-class Found(NamedTuple):
+class Descent(NamedTuple):
+    """The GMM estimate that gave the start, and the minimum reached from it."""
+
     preliminary: Path
     solution: Solution
 
@@ -28,14 +29,9 @@ class Continuous(Method):
     iterated GMM estimate, which depends on neither the start nor the units.
     """
 
+    is_efficient: ClassVar[bool] = True
     is_unit_free: ClassVar[bool] = True
-
-    @abc.abstractmethod
-    def criterion(self, problem: Problem, keep: Array) -> Any:
-        """Half the chi-square statistic, as a `Criterion`, once `problem.cov` is tuned."""
-
-    def minimise(self, problem: Problem, preliminary: Path) -> Solution:
-        return problem.minimise(self.criterion(problem, preliminary.keep), preliminary.last.x)
+    has_own_criterion: ClassVar[bool] = True
 
     def tuned(self, problem: Problem, preliminary: Path) -> Problem:
         cov: Covariance = problem.cov
@@ -43,17 +39,18 @@ class Continuous(Method):
             cov = Iterated().estimate(problem, preliminary).cov
         return replace(problem, cov=cov)
 
-    def search(self, problem: Problem) -> Found:
+    def search(self, problem: Problem) -> Descent:
         automatic = problem.cov.is_automatic
         path = steps.run(problem, Plan(steps.MOST_UPDATES if automatic else 1, unit_free=True))
-        solution = self.minimise(self.tuned(problem, path), path)
+        solution = self.minimise(self.tuned(problem, path), path.last.x, path.root, path.keep)
         earlier = path.last.status
         fatal = (earlier == Status.NOT_FINITE) | (earlier == Status.SINGULAR_COVARIANCE)
         fatal |= automatic & (earlier != Status.CONVERGED)
         status = first_failure((fatal, earlier), otherwise=solution.status)
-        return Found(path, solution._replace(status=status, steps=solution.steps + path.last.steps))
+        total = solution.steps + path.last.steps
+        return Descent(path, solution._replace(status=status, steps=total))
 
     def objective(self, problem: Problem, theta: Array) -> Array:
-        keep = steps.screened(problem, theta, steps.usable_moments(problem))
+        keep = screening.screened(problem, theta, screening.usable_moments(problem))
         cov = problem.cov.tuned(problem.moments, theta, keep, unit_free=True)
         return 2 * self.criterion(replace(problem, cov=cov), keep).value(theta)

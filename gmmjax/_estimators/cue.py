@@ -1,6 +1,6 @@
 """The continuously updated estimator."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,8 @@ from jax import Array
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._errors import Status
-from gmmjax._estimators.continuous import Continuous, Found
+from gmmjax._estimators.continuous import Continuous, Descent
 from gmmjax._estimators.gmm import describe
-from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Estimate, Problem
@@ -52,20 +51,27 @@ class Updated(Criterion):
     def first_carry(self, x: Array) -> Array:
         return jnp.zeros((len(x), len(x)))
 
-    def local(self, x: Array, carry: Any, count: Array) -> Local:
+    def local(self, x: Array, carry: Array, count: Array) -> Local:
         mean, jacobian = self.moments.mean_and_jacobian(x)
         root, n = self.root(x), self.size
         whitened = root @ mean
 
         def gradient(theta: Array) -> tuple[tuple[Array, Array], Array]:
-            found = self._gradient(theta, whitened @ root)
-            return found, found[0]
+            slope, product = self._gradient(theta, whitened @ root)
+            return (slope, product), slope
 
         (hessian, product), slope = jax.jacfwd(gradient, has_aux=True)(x)
         plain, cross = root @ jacobian, root @ (jacobian - product)
         curvature = n * (hessian + cross.T @ cross - plain.T @ plain)
         value, zero = n * whitened @ whitened / 2, jnp.zeros(())
-        return Local(value, jnp.sqrt(n) * plain, jnp.zeros_like(mean), n * slope, zero, curvature)
+        return Local(
+            value=value,
+            root=jnp.sqrt(n) * plain,
+            residual=jnp.zeros_like(mean),
+            slope=n * slope,
+            pending=zero,
+            carry=curvature,
+        )
 
     def curvature(self, x: Array, local: Local) -> Array:
         return local.carry
@@ -99,13 +105,13 @@ class CUE(Continuous):
     def criterion(self, problem: Problem, keep: Array) -> Updated:
         return Updated(problem.moments, problem.cov, keep)
 
-    def minimise(self, problem: Problem, preliminary: Path) -> Solution:
-        solution = super().minimise(problem, preliminary)
+    def minimise(self, problem: Problem, start: Array, root: Array, keep: Array) -> Solution:
+        solution = super().minimise(problem, start, root, keep)
         # The moments are finite at the preliminary estimate, so the fault is with S.
         singular = (solution.status == Status.NOT_FINITE, Status.SINGULAR_COVARIANCE)
         return solution._replace(status=first_failure(singular, otherwise=solution.status))
 
-    def estimate(self, problem: Problem, found: Found) -> Estimate:
-        problem, path = self.tuned(problem, found.preliminary), found.preliminary
-        theta, _ = follow(self.criterion(problem, path.keep), problem.region, found.solution)
-        return describe(problem, path._replace(last=found.solution), theta, None)
+    def estimate(self, problem: Problem, searched: Descent) -> Estimate:
+        problem, path = self.tuned(problem, searched.preliminary), searched.preliminary
+        theta, _ = follow(self.criterion(problem, path.keep), problem.region, searched.solution)
+        return describe(problem, path._replace(last=searched.solution), theta, None)

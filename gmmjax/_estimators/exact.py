@@ -1,7 +1,5 @@
 """Models with no moment to spare, in which every method solves the same equations."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +11,7 @@ from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.linalg import independent
 from gmmjax._problem import Estimate, Problem
 from gmmjax._solvers.criterion import follow
+from gmmjax._typing import PyTree
 
 _PLAN = Plan(0, unit_free=True, screen=False)
 
@@ -23,7 +22,12 @@ def solves_equations(problem: Problem) -> bool:
     return underdetermined or (problem.is_exact and problem.region.lower is None)
 
 
-def search(method: Method, problem: Problem) -> Any:
+def is_solved(method: Method, problem: Problem) -> bool:
+    """Whether the estimate is simply the solution of ḡ = 0."""
+    return solves_equations(problem) and method.solves_equations
+
+
+def search(method: Method, problem: Problem) -> PyTree:
     if problem.is_exact:
         problem = replace(problem, start=method.approach(problem))
     if solves_equations(problem):
@@ -33,10 +37,10 @@ def search(method: Method, problem: Problem) -> Any:
     return method.search(problem)
 
 
-def estimate(method: Method, problem: Problem, found: Any) -> Estimate:
-    if solves_equations(problem) and not method.is_k_class:
-        return _solved(method, problem, found)
-    return method.estimate(problem, found)
+def estimate(method: Method, problem: Problem, searched: PyTree) -> Estimate:
+    if is_solved(method, problem):
+        return _solved(method, problem, searched)
+    return method.estimate(problem, searched)
 
 
 def _solved(method: Method, problem: Problem, path: Path) -> Estimate:
@@ -50,10 +54,10 @@ def _solved(method: Method, problem: Problem, path: Path) -> Estimate:
     root = method.fixed_root(problem, path.keep)
     if root is None:
         root = cov.inverse_root(moment_cov, independent(moment_cov))
-    tilting = {}
+    multipliers = probabilities = None
     if method.is_tilting:
         units = cov.units(moments)
-        tilting = {"multipliers": jnp.zeros_like(mean), "probabilities": units.mass / units.nobs}
+        multipliers, probabilities = jnp.zeros_like(mean), units.mass / units.nobs
     return Estimate(
         theta=theta,
         mean=mean,
@@ -65,5 +69,6 @@ def _solved(method: Method, problem: Problem, path: Path) -> Estimate:
         cov=cov,
         solution=path.last,
         first_step=theta if method.has_first_step else None,
-        **tilting,
+        multipliers=multipliers,
+        probabilities=probabilities,
     )

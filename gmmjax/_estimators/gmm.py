@@ -1,14 +1,15 @@
 """GMM with a weight that is held fixed while the criterion is minimised."""
 
-from typing import Any, ClassVar, Self
+import abc
+from typing import ClassVar, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from gmmjax._errors import InputError
-from gmmjax._estimators import steps, weight_matrices
-from gmmjax._estimators.base import PLAIN_ERRORS, Method
+from gmmjax._errors import choose
+from gmmjax._estimators import screening, steps, weight_matrices
+from gmmjax._estimators.base import PLAIN_ERRORS, ROBUST_ERRORS, Method
 from gmmjax._estimators.quadratic import Quadratic, overidentification
 from gmmjax._estimators.steps import Path, Plan
 from gmmjax._moments.kinds import as_products
@@ -16,6 +17,7 @@ from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.implicit import known_value
 from gmmjax._problem import Estimate, Problem
 from gmmjax._solvers.criterion import follow
+from gmmjax._typing import ErrorForm, Matrix
 
 
 def describe(
@@ -62,22 +64,40 @@ def describe(
 class Stepwise(Method):
     """The estimators that begin with a first-step weight."""
 
-    weight: Any = None
+    weight: Matrix | Literal["identity"] | None = None
     identity: bool = eqx.field(static=True, default=False, init=False, repr=False)
+    holds_weight_still: ClassVar[bool] = True
+    can_be_stage: ClassVar[bool] = True
+
+    @property
+    def has_default_weight(self) -> bool:
+        return self.weight is None and not self.identity
+
+    @property
+    def accepts_first_weight(self) -> bool:
+        return self.has_default_weight
+
+    def with_first_weight(self, weight: Matrix) -> Self:
+        return replace(self, weight=weight)
 
     def bind(self, problem: Problem) -> Self:
-        if isinstance(self.weight, str):
-            return replace(self, weight=None, identity=weight_matrices.checked_name(self.weight))
         if self.weight is None:
             return self
-        return replace(
-            self, weight=weight_matrices.checked_weight(self.weight, problem.moments.count)
-        )
+        if isinstance(self.weight, str):
+            choose("weight", self.weight, ["identity"])
+            return replace(self, weight=None, identity=True)
+        weight = weight_matrices.checked_weight(self.weight, problem.moments.count)
+        return replace(self, weight=weight)
 
-    def plan(self, problem: Problem, updates: int, **settings: Any) -> Plan:
-        settings.setdefault("screen", problem.moments.count <= problem.moments.rows or updates > 0)
-        given = None if self.weight is None else weight_matrices.root_of(self.weight)
-        return Plan(updates, given=given, identity=self.identity, **settings)
+    def given_root(self) -> Array | None:
+        """The root of the user's matrix, once bound."""
+        return None if self.weight is None else weight_matrices.root_of(jnp.asarray(self.weight))
+
+    @abc.abstractmethod
+    def plan(self, problem: Problem) -> Plan: ...
+
+    def search(self, problem: Problem) -> Path:
+        return steps.run(problem, self.plan(problem))
 
     def describe_first(self, problem: Problem) -> str:
         if self.weight is not None:
@@ -85,14 +105,50 @@ class Stepwise(Method):
         two_stage = as_products(problem.moments) is not None and not self.identity
         return "(Z'Z/n)⁻¹, as in 2SLS" if two_stage else "the identity"
 
+
+class OneWeight(Stepwise):
+    """The estimators whose only weight needs no estimate."""
+
+    has_closed_form: ClassVar[bool] = True
+
+    @property
+    def errors(self) -> tuple[ErrorForm, ...]:
+        # The forms that take the weight to be efficient need a user who knows that it is.
+        return ROBUST_ERRORS if self.weight is None else PLAIN_ERRORS
+
+    def fixed_root(self, problem: Problem, keep: Array) -> Array:
+        return steps.first_root(problem, self.plan(problem), keep)
+
+    def estimate(self, problem: Problem, searched: Path) -> Estimate:
+        root = self.fixed_root(problem, searched.keep)
+        theta, _ = follow(Quadratic(problem.moments, root), problem.region, searched.last)
+        return describe(problem, searched, theta, root, efficient=False)
+
     def objective(self, problem: Problem, theta: Array) -> Array:
-        raise InputError(
-            f"{self.label} has no criterion of its own, because its weight comes from an earlier "
-            'step. Use method="cue", or gj.OneStep(weight=result.weight).'
-        )
+        root = self.fixed_root(problem, screening.usable_moments(problem))
+        return 2 * Quadratic(problem.moments, root).value(theta)
 
 
-class OneStep(Stepwise):
+class TwoWeights(Stepwise):
+    """The estimators whose second weight is a function of S at the first step."""
+
+    has_closed_form: ClassVar[bool] = True
+    has_first_step: ClassVar[bool] = True
+
+    def estimate(self, problem: Problem, searched: Path) -> Estimate:
+        def second_root(args: tuple[TwoWeights, Problem, Array, Array]) -> Array:
+            method, problem, first, keep = args
+            return steps.next_root(problem, method.plan(problem), first, keep)
+
+        first_root = steps.first_root(problem, self.plan(problem), searched.keep)
+        first, _ = follow(Quadratic(problem.moments, first_root), problem.region, searched.first)
+        root = known_value(second_root, searched.root, (self, problem, first, searched.keep))
+        theta, _ = follow(Quadratic(problem.moments, root), problem.region, searched.last)
+        estimate = describe(problem, searched, theta, root, efficient=self.is_efficient)
+        return replace(estimate, first_step=first, first_root=first_root)
+
+
+class OneStep(OneWeight):
     """GMM with one weight: minimise ḡ(θ)' W ḡ(θ) (Hansen, 1982).
 
     Its `j_test` allows for a weight that is not efficient.
@@ -109,38 +165,19 @@ class OneStep(Stepwise):
         2.000
     """
 
-    is_efficient: ClassVar[bool] = False
-    test_name: ClassVar[str] = "J test for any weight"
-
     @property
     def label(self) -> str:
         return "One-step GMM"
 
-    @property
-    def errors(self) -> tuple[str, ...]:
-        # The forms that take the weight to be efficient need a user who knows that it is.
-        return ("sandwich", "misspecification") if self.weight is None else PLAIN_ERRORS
-
     def describe_weight(self, problem: Problem) -> str:
         return self.describe_first(problem)
 
-    def fixed_root(self, problem: Problem, keep: Array) -> Array:
-        return steps.first_root(problem, self.plan(problem, 0), keep)
-
-    def search(self, problem: Problem) -> Path:
-        return steps.run(problem, self.plan(problem, 0))
-
-    def estimate(self, problem: Problem, found: Path) -> Estimate:
-        root = self.fixed_root(problem, found.keep)
-        theta, _ = follow(Quadratic(problem.moments, root), problem.region, found.last)
-        return describe(problem, found, theta, root, efficient=False)
-
-    def objective(self, problem: Problem, theta: Array) -> Array:
-        root = self.fixed_root(problem, steps.usable_moments(problem))
-        return 2 * Quadratic(problem.moments, root).value(theta)
+    def plan(self, problem: Problem) -> Plan:
+        screen = screening.is_possible(problem)
+        return Plan(0, screen=screen, given=self.given_root(), identity=self.identity)
 
 
-class TwoStep(Stepwise):
+class TwoStep(TwoWeights):
     """Efficient GMM in two steps: the second uses W = S(θ₁)⁻¹ from the first (Hansen, 1982).
 
     Args:
@@ -154,36 +191,21 @@ class TwoStep(Stepwise):
         3.500 3.658
     """
 
-    has_first_step: ClassVar[bool] = True
+    is_efficient: ClassVar[bool] = True
 
     @property
     def label(self) -> str:
         return "Two-step GMM"
 
     @property
-    def errors(self) -> tuple[str, ...]:
+    def errors(self) -> tuple[ErrorForm, ...]:
         return (*PLAIN_ERRORS, "windmeijer")
 
     def describe_weight(self, problem: Problem) -> str:
         return f"S⁻¹ at the first step, whose own weight is {self.describe_first(problem)}"
 
-    def schedule(self, problem: Problem) -> Plan:
-        return self.plan(problem, 1)
-
-    def search(self, problem: Problem) -> Path:
-        return steps.run(problem, self.schedule(problem))
-
-    def estimate(self, problem: Problem, found: Path) -> Estimate:
-        def second_root(args: tuple[TwoStep, Problem, Array, Array]) -> Array:
-            method, problem, first, keep = args
-            return steps.next_root(problem, method.schedule(problem), first, keep)
-
-        first_root = steps.first_root(problem, self.schedule(problem), found.keep)
-        first, _ = follow(Quadratic(problem.moments, first_root), problem.region, found.first)
-        root = known_value(second_root, found.root, (self, problem, first, found.keep))
-        theta, _ = follow(Quadratic(problem.moments, root), problem.region, found.last)
-        estimate = describe(problem, found, theta, root, efficient=self.is_efficient)
-        return replace(estimate, first_step=first, first_root=first_root)
+    def plan(self, problem: Problem) -> Plan:
+        return Plan(1, given=self.given_root(), identity=self.identity)
 
 
 class _FixedPoint(Quadratic):
@@ -192,7 +214,7 @@ class _FixedPoint(Quadratic):
     problem: Problem
     keep: Array
 
-    def conditions(self, x: Array, inner: None) -> tuple[Array, Any]:
+    def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
         root = steps.next_root(self.problem, Plan(steps.MOST_UPDATES), x, self.keep)
         return Quadratic(self.moments, root).conditions(x, None)
 
@@ -212,6 +234,7 @@ class Iterated(Stepwise):
         3.664
     """
 
+    is_efficient: ClassVar[bool] = True
     is_unit_free: ClassVar[bool] = True
 
     @property
@@ -219,17 +242,21 @@ class Iterated(Stepwise):
         return "Iterated GMM"
 
     @property
-    def errors(self) -> tuple[str, ...]:
+    def errors(self) -> tuple[ErrorForm, ...]:
         return (*PLAIN_ERRORS, "windmeijer")
 
     def describe_weight(self, problem: Problem) -> str:
         return "S⁻¹ at the estimate"
 
-    def search(self, problem: Problem) -> Path:
-        unit_free = self.weight is None and not self.identity
-        return steps.run(problem, self.plan(problem, steps.MOST_UPDATES, unit_free=unit_free))
+    def plan(self, problem: Problem) -> Plan:
+        return Plan(
+            steps.MOST_UPDATES,
+            unit_free=self.has_default_weight,
+            given=self.given_root(),
+            identity=self.identity,
+        )
 
-    def estimate(self, problem: Problem, found: Path) -> Estimate:
-        criterion = _FixedPoint(problem.moments, found.root, problem, found.keep)
-        theta, _ = follow(criterion, problem.region, found.last)
-        return describe(problem, found, theta, None, unit_free=True)
+    def estimate(self, problem: Problem, searched: Path) -> Estimate:
+        criterion = _FixedPoint(problem.moments, searched.root, problem, searched.keep)
+        theta, _ = follow(criterion, problem.region, searched.last)
+        return describe(problem, searched, theta, None, unit_free=True)

@@ -1,21 +1,21 @@
 """Limited-information maximum likelihood and Fuller's modification, in closed form."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._errors import InputError
-from gmmjax._estimators import steps
+from gmmjax._estimators import screening
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import OneStep, describe
 from gmmjax._estimators.steps import Path
-from gmmjax._moments.kinds import as_products
+from gmmjax._moments.kinds import Products, as_products
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.linalg import eigh, inverse, whitener
 from gmmjax._problem import Estimate, Problem
+from gmmjax._typing import ErrorForm, Scalar
 
 
 def _grams(problem: Problem, theta: Array, root: Array) -> tuple[Array, Array]:
@@ -23,7 +23,7 @@ def _grams(problem: Problem, theta: Array, root: Array) -> tuple[Array, Array]:
     products = as_products(problem.moments)
     assert products is not None
 
-    def term(block: Any, mass: Array) -> Array:
+    def term(block: Products, mass: Array) -> Array:
         slopes, level = jax.jacfwd(lambda t: (block.outputs(t)[0][0],) * 2, has_aux=True)(theta)
         columns = jnp.column_stack([level, slopes])
         return (columns.T * mass) @ columns
@@ -53,11 +53,8 @@ class LIML(Method):
         0.050
     """
 
-    fuller: Any = 0.0
-
-    is_efficient: ClassVar[bool] = False
-    is_k_class: ClassVar[bool] = True
-    test_name: ClassVar[str] = OneStep.test_name
+    fuller: Scalar = 0.0
+    solves_equations: ClassVar[bool] = False  # with Fuller's modification it does not
 
     @property
     def label(self) -> str:
@@ -65,7 +62,7 @@ class LIML(Method):
         return "LIML" if plain else "LIML with Fuller's modification"
 
     @property
-    def errors(self) -> tuple[str, ...]:
+    def errors(self) -> tuple[ErrorForm, ...]:
         return ("sandwich",)
 
     def describe_weight(self, problem: Problem) -> str:
@@ -90,26 +87,26 @@ class LIML(Method):
     def search(self, problem: Problem) -> Path:
         return OneStep().search(problem)
 
-    def estimate(self, problem: Problem, found: Path) -> Estimate:
-        root = OneStep().fixed_root(problem, found.keep)
-        total, projected = _grams(problem, found.last.x, root)
+    def estimate(self, problem: Problem, searched: Path) -> Estimate:
+        root = OneStep().fixed_root(problem, searched.keep)
+        total, projected = _grams(problem, searched.last.x, root)
         scale = whitener(total, jnp.ones(len(total), bool))
         kappa = 1 / (1 - eigh(scale @ projected @ scale.T)[0][0])
-        kappa -= self.fuller / (problem.moments.nobs - found.keep.sum())
+        kappa -= self.fuller / (problem.moments.nobs - searched.keep.sum())
         normal = total - kappa * (total - projected)
-        theta = found.last.x - inverse(normal[1:, 1:]) @ normal[1:, 0]
-        return replace(describe(problem, found, theta, root, efficient=False), kappa=kappa)
+        theta = searched.last.x - inverse(normal[1:, 1:]) @ normal[1:, 0]
+        return replace(describe(problem, searched, theta, root, efficient=False), kappa=kappa)
 
     def vcov(self, problem: Problem, estimate: Estimate) -> Array:
         assert estimate.kappa is not None
         total, projected = _grams(problem, estimate.theta, estimate.root)
         bread = inverse((total - estimate.kappa * (total - projected))[1:, 1:])
-        if isinstance(estimate.cov, Homoskedastic):
+        if estimate.cov.is_homoskedastic:
             return total[0, 0] * bread / problem.moments.nobs
         influence = bread @ (estimate.root @ estimate.jacobian).T @ estimate.root
         return influence @ estimate.moment_cov @ influence.T / problem.moments.nobs
 
     def objective(self, problem: Problem, theta: Array) -> Array:
-        root = OneStep().fixed_root(problem, steps.usable_moments(problem))
+        root = OneStep().fixed_root(problem, screening.usable_moments(problem))
         total, projected = _grams(problem, theta, root)
         return problem.moments.nobs * projected[0, 0] / total[0, 0]

@@ -1,7 +1,6 @@
 """Estimators by name."""
 
 from collections.abc import Callable
-from typing import Any
 
 from gmmjax._errors import InputError, choose
 from gmmjax._estimators.base import Method
@@ -9,8 +8,9 @@ from gmmjax._estimators.cue import CUE
 from gmmjax._estimators.gel.family import EL, ET, ETEL, CressieRead
 from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
 from gmmjax._estimators.kclass import LIML
+from gmmjax._typing import MethodName
 
-_METHODS: dict[str, Callable[[], Method]] = {
+_METHODS: dict[MethodName, Callable[[], Method]] = {
     "onestep": OneStep,
     "twostep": TwoStep,
     "iterated": Iterated,
@@ -23,7 +23,7 @@ _METHODS: dict[str, Callable[[], Method]] = {
 }
 
 
-def as_method(method: Any) -> Method:
+def as_method(method: object) -> Method:
     if isinstance(method, type) and issubclass(method, Method):
         raise InputError(f"`method` needs an instance. Write gj.{method.__name__}().")
     if isinstance(method, str) and method.lower() in ("2sls", "3sls"):
@@ -31,4 +31,6 @@ def as_method(method: Any) -> Method:
             'With gj.Instrumented moments, 2SLS is method="onestep", and 3SLS is method="twostep" '
             "with cov=gj.Homoskedastic()."
         )
-    return method if isinstance(method, Method) else _METHODS[choose("method", method, _METHODS)]()
+    if isinstance(method, Method):
+        return method
+    return _METHODS[choose("method", method, _METHODS)]()

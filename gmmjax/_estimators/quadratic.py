@@ -1,7 +1,5 @@
 """The GMM criterion for a given weight."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -34,7 +32,12 @@ class Quadratic(Criterion):
         residual = root @ mean
         zero = jnp.zeros(())
         return Local(
-            residual @ residual / 2, root @ jacobian, residual, jnp.zeros_like(x), zero, None
+            value=residual @ residual / 2,
+            root=root @ jacobian,
+            residual=residual,
+            slope=jnp.zeros_like(x),
+            pending=zero,
+            carry=None,
         )
 
     def curvature(self, x: Array, local: Local) -> Array:
@@ -47,7 +50,7 @@ class Quadratic(Criterion):
         # Dependence between rows is ignored: a yardstick for convergence need not be exact.
         return self.moments.mean_square(x, combinations @ self.root)
 
-    def conditions(self, x: Array, inner: None) -> tuple[Array, Any]:
+    def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
         if self.moments.plane is not None:
             return super().conditions(x, inner)
         pull = self.root @ self.moments.mean(x) @ self.root

@@ -1,32 +1,32 @@
 """Two-step weights for moments whose covariance cannot be inverted, or should not be."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
-from gmmjax._covariance.cluster import Cluster
 from gmmjax._errors import InputError
-from gmmjax._estimators import weight_matrices
-from gmmjax._estimators.gmm import TwoStep
+from gmmjax._estimators import screening, weight_matrices
+from gmmjax._estimators.base import count_as
+from gmmjax._estimators.gmm import TwoStep, TwoWeights
 from gmmjax._estimators.steps import Path, Plan
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import epsilon, is_traced, positive_or_one, replace
 from gmmjax._numerics.linalg import inverse, reflect_negative, unit_scale
 from gmmjax._problem import Estimate, Problem
+from gmmjax._typing import Matrix, Scalar, Vector
 
 
-class _Inefficient(TwoStep):
+class _Inefficient(TwoWeights):
     """Two steps, with some other function of S in place of its inverse."""
 
-    is_efficient: ClassVar[bool] = False
-
     @property
-    def errors(self) -> tuple[str, ...]:
-        return ("sandwich", "misspecification")
+    def accepts_first_weight(self) -> bool:
+        # A model's first weight inverts a matrix, which is what these estimators set out to avoid.
+        return False
 
     @abc.abstractmethod
     def root(self, problem: Problem, matrix: Array) -> Array:
@@ -38,16 +38,16 @@ class _Inefficient(TwoStep):
     def first_root(self, problem: Problem) -> Array | None:
         """The root of the first step's weight, unless that is the identity."""
         if self.weight is not None:
-            return weight_matrices.root_of(self.weight)
+            return self.given_root()
         instruments = weight_matrices.instrument_matrix(problem.moments, problem.start)
         return None if instruments is None or self.identity else self.root(problem, instruments)
 
     def describe_first(self, problem: Problem) -> str:
-        if self.weight is None and not self.identity and as_products(problem.moments) is not None:
+        if self.has_default_weight and as_products(problem.moments) is not None:
             return "the same function of Z'Z/n"
         return super().describe_first(problem)
 
-    def schedule(self, problem: Problem) -> Plan:
+    def plan(self, problem: Problem) -> Plan:
         def reweight(cov: Covariance, moment_cov: Array, keep: Array) -> Array:
             moment_cov = moment_cov * (keep & keep[:, None])
             if not cov.is_definite:
@@ -75,8 +75,6 @@ class Diagonal(_Inefficient):
         3.000
     """
 
-    test_name: ClassVar[str] = "J test for any weight"
-
     @property
     def label(self) -> str:
         return "Diagonally weighted GMM"
@@ -85,7 +83,10 @@ class Diagonal(_Inefficient):
         return f"diag(S)⁻¹ at the first step, whose own weight is {self.describe_first(problem)}"
 
     def screens(self, problem: Problem) -> bool:
-        return problem.moments.count <= problem.moments.rows
+        return screening.is_possible(problem)
+
+    def with_instruments(self, weight: Array) -> Self:
+        return self.with_first_weight(weight) if self.has_default_weight else self
 
     def root(self, problem: Problem, matrix: Array) -> Array:
         return jnp.diag(unit_scale(matrix) * (jnp.diagonal(matrix) != 0))
@@ -114,12 +115,17 @@ class Regularized(_Inefficient):
         1.0
     """
 
-    penalty: Any = None
-    quadrature: Any = None
+    penalty: Scalar | None = None
+    quadrature: Vector | None = None
+    can_be_stage: ClassVar[bool] = False
 
-    test_name: ClassVar[str] = "J test with Satterthwaite's degrees of freedom"
-
-    def __init__(self, penalty: Any = None, *, quadrature: Any = None, weight: Any = None) -> None:
+    def __init__(
+        self,
+        penalty: Scalar | None = None,
+        *,
+        quadrature: Vector | None = None,
+        weight: Matrix | Literal["identity"] | None = None,
+    ) -> None:
         self.penalty, self.quadrature = penalty, quadrature
         self.weight, self.identity = weight, False
 
@@ -127,13 +133,17 @@ class Regularized(_Inefficient):
     def label(self) -> str:
         return "Regularised GMM"
 
+    @property
+    def test_name(self) -> str:
+        return "J test with Satterthwaite's degrees of freedom"
+
     def describe_first(self, problem: Problem) -> str:
-        if self.quadrature is not None and self.weight is None and not self.identity:
+        if self.quadrature is not None and self.has_default_weight:
             return "the quadrature's"
         return super().describe_first(problem)
 
     def describe_weight(self, problem: Problem) -> str:
-        penalty = "1/clusters" if isinstance(problem.cov, Cluster) else "1/n"
+        penalty = "1/clusters" if problem.cov.has_clusters else "1/n"
         penalty = f"penalty {penalty}" if self.penalty is None else "the given penalty"
         scaling = "standardised" if self.quadrature is None else "quadrature-weighted"
         return (
@@ -154,20 +164,22 @@ class Regularized(_Inefficient):
         )
 
     def first_root(self, problem: Problem) -> Array | None:
-        if self.quadrature is not None and self.weight is None and not self.identity:
-            return jnp.diag(jnp.sqrt(self.quadrature))
+        if self.quadrature is not None and self.has_default_weight:
+            return jnp.diag(jnp.sqrt(jnp.asarray(self.quadrature)))
         return super().first_root(problem)
 
     def _penalty(self, problem: Problem) -> Array:
         if self.penalty is not None:
-            return self.penalty
-        if isinstance(problem.cov, Cluster):
-            return 1 / problem.cov.counts(problem.moments).min().astype(float)
-        return 1 / problem.moments.nobs
+            return jnp.asarray(self.penalty)
+        return 1 / problem.cov.sample_size(problem.moments)
 
     def root(self, problem: Problem, matrix: Array) -> Array:
         count = len(matrix)
-        scale = unit_scale(matrix) if self.quadrature is None else jnp.sqrt(self.quadrature)
+        scale = (
+            unit_scale(matrix)
+            if self.quadrature is None
+            else jnp.sqrt(jnp.asarray(self.quadrature))
+        )
         scale = scale / jnp.sqrt(positive_or_one(scale**2 @ jnp.diagonal(matrix)))
         # λ / (λ² + α) is the real part of 1 / (λ + i√α), which does not square the condition
         # number. The real shift outweighs rounding, so that the root exists and is smooth.
@@ -175,8 +187,8 @@ class Regularized(_Inefficient):
         weight = inverse(matrix * scale * scale[:, None] + shift * jnp.eye(count)).real
         return weight_matrices.root_of(weight) * scale
 
-    def estimate(self, problem: Problem, found: Path) -> Estimate:
-        estimate = super().estimate(problem, found)
+    def estimate(self, problem: Problem, searched: Path) -> Estimate:
+        estimate = super().estimate(problem, searched)
         root, whitened = estimate.root, estimate.root @ estimate.jacobian
         left = root - whitened @ problem.influence(estimate.theta, estimate.jacobian, root)
         # n ḡ'Wḡ is a sum of chi-squares, weighted by the eigenvalues of this matrix.
@@ -188,7 +200,12 @@ class Regularized(_Inefficient):
         return replace(estimate, statistic=factor * distance, df=factor * mean)
 
 
-def _positive(values: Any, shape: tuple[int, ...], what: str, wanted: str) -> Array | None:
+count_as(TwoStep, Diagonal, Regularized)
+
+
+def _positive(
+    values: Scalar | Vector | None, shape: tuple[int, ...], what: str, wanted: str
+) -> Array | None:
     if values is None:
         return None
     if isinstance(values, str) or np.shape(values) != shape:

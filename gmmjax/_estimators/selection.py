@@ -1,19 +1,20 @@
 """Estimation from chosen linear combinations of the moments."""
 
-from typing import Any, ClassVar, Self
+from typing import Self
 
-import equinox as eqx
-from jax import Array
+import jax.numpy as jnp
 
 from gmmjax._errors import InputError
-from gmmjax._estimators import weight_matrices
-from gmmjax._estimators.gmm import OneStep
+from gmmjax._estimators import screening, weight_matrices
+from gmmjax._estimators.base import count_as
+from gmmjax._estimators.gmm import OneStep, OneWeight
 from gmmjax._estimators.steps import Plan
 from gmmjax._numerics.arrays import norm, positive_or_one, replace
 from gmmjax._problem import Problem
+from gmmjax._typing import Matrix
 
 
-class Selection(OneStep):
+class Selection(OneWeight):
     """Solve A ḡ(θ) = 0 for a selection matrix A with one row for each parameter (Hansen, 1982).
 
     The covariance is (AG)⁻¹ A S A' (AG)⁻¹' / n, and `j_test` tests the combinations left over.
@@ -29,13 +30,14 @@ class Selection(OneStep):
         5.000
     """
 
-    matrix: Any = None
-    weight: Any = eqx.field(default=None, init=False, repr=False)
+    matrix: Matrix = ()
 
-    is_efficient: ClassVar[bool] = False
-
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.weight, self.identity = matrix, None, False
+
+    @property
+    def accepts_first_weight(self) -> bool:
+        return False
 
     @property
     def label(self) -> str:
@@ -54,6 +56,10 @@ class Selection(OneStep):
             )
         return replace(self, matrix=matrix)
 
-    def plan(self, problem: Problem, updates: int, **settings: Any) -> Plan:
-        root: Array = self.matrix / positive_or_one(norm(self.matrix, axis=1))[:, None]
-        return Plan(0, given=root, screen=problem.moments.count <= problem.moments.rows)
+    def plan(self, problem: Problem) -> Plan:
+        matrix = jnp.asarray(self.matrix)
+        root = matrix / positive_or_one(norm(matrix, axis=1))[:, None]
+        return Plan(0, given=root, screen=screening.is_possible(problem))
+
+
+count_as(OneStep, Selection)

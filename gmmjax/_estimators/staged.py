@@ -6,7 +6,7 @@ usual sandwich with that selection matrix gives the corrected errors.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,19 +15,18 @@ from jax.scipy.linalg import block_diag
 
 from gmmjax._covariance.base import Covariance, combine
 from gmmjax._errors import InputError, Status
-from gmmjax._estimators import exact, steps, weight_matrices
+from gmmjax._estimators import exact, screening, weight_matrices
 from gmmjax._estimators.base import Method
-from gmmjax._estimators.gmm import Stepwise, describe
+from gmmjax._estimators.gmm import describe
 from gmmjax._estimators.quadratic import overidentification
-from gmmjax._estimators.selection import Selection
 from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import positive_or_one, replace
 from gmmjax._numerics.linalg import independent, left_inverse
 from gmmjax._problem import Estimate, Problem
 from gmmjax._solvers.criterion import code, first_failure
-from gmmjax._solvers.multistart import MultiStart
 from gmmjax._solvers.region import Region
+from gmmjax._typing import PyTree
 
 
 class Part(Moments):
@@ -41,10 +40,10 @@ class Part(Moments):
     def whole(self, theta: Array) -> Array:
         return jnp.concatenate([self.before, theta, self.after])
 
-    def row_data(self) -> dict[str, Any]:
+    def row_data(self) -> dict[str, PyTree]:
         return self.source.row_data()
 
-    def with_rows(self, data: dict[str, Any], rows: int) -> Self:
+    def with_rows(self, data: dict[str, PyTree], rows: int) -> Self:
         source = self.source.with_rows(data, rows)
         return replace(
             self, source=source, weights=source.weights, frequency=source.frequency, rows=rows
@@ -80,7 +79,8 @@ class Corrected(Covariance):
     base: Covariance
     selection: Array
 
-    def _so_far(self, part: Any, theta: Array) -> tuple[Moments, Array]:
+    def _so_far(self, part: Moments, theta: Array) -> tuple[Moments, Array]:
+        assert isinstance(part, Part)
         moments = _part(part.source, slice(0, part.first + part.count), jnp.zeros(0), part.after)
         return moments, jnp.concatenate([part.before, theta])
 
@@ -100,48 +100,42 @@ class Corrected(Covariance):
     def is_definite(self) -> bool:
         return self.base.is_definite
 
-    def max_rank(self, moments: Moments) -> tuple[Any, str]:
+    def max_rank(self, moments: Moments) -> tuple[int, str]:
         return self.base.max_rank(moments)
 
     def describe(self) -> str:
         return self.base.describe()
 
 
-class StagedEstimate(Estimate):
-    """`tests` holds the statistic and degrees of freedom of each stage's own moments."""
-
-    tests: tuple[tuple[Array, Array], ...] = ()
-
-
-class _Stage(NamedTuple):
-    found: Path | None
+class _StageFit(NamedTuple):
+    path: Path | None
     theta: Array
     selection: Array
     keep: Array
     statistic: Array
 
 
-def _verified(problem: Problem, usable: Array) -> _Stage:
+def _verified(problem: Problem, usable: Array) -> _StageFit:
     """A stage without parameters, which only tests its moments."""
     moments, none = problem.moments, problem.start
     cov = problem.cov.tuned(moments, none, usable, True)
     moment_cov = cov.estimate(moments, none)
     # A moment that the earlier stages fit exactly is left with rounding error for a variance.
     varies = jnp.diagonal(moment_cov) > jnp.finfo(none.dtype).eps ** 0.6 * moments.mean_square(none)
-    keep = steps.screened(problem, none, usable & varies)
+    keep = screening.screened(problem, none, usable & varies)
     keep &= independent(moment_cov * (keep & keep[:, None])) | (not cov.is_definite)
     whitened = cov.inverse_root(moment_cov, keep) @ moments.mean(none)
     selection = jnp.zeros((0, moments.count))
-    return _Stage(None, none, selection, keep, moments.nobs * whitened @ whitened)
+    return _StageFit(None, none, selection, keep, moments.nobs * whitened @ whitened)
 
 
-def _estimated(method: Method, problem: Problem, found: Path) -> _Stage:
-    estimate = exact.estimate(method, problem, found)
+def _estimated(method: Method, problem: Problem, path: Path) -> _StageFit:
+    estimate = exact.estimate(method, problem, path)
     root = jnp.diag(1 / estimate.row_scale) if exact.solves_equations(problem) else estimate.root
     selection = problem.influence(estimate.theta, estimate.jacobian, root)
     # Any scale gives the same estimate. This one frees the rows of the parameters' units.
     selection /= positive_or_one(jnp.abs(selection) @ estimate.row_scale)[:, None]
-    return _Stage(found, estimate.theta, selection, estimate.keep, estimate.statistic)
+    return _StageFit(path, estimate.theta, selection, estimate.keep, estimate.statistic)
 
 
 class Staged(Method):
@@ -154,21 +148,14 @@ class Staged(Method):
         instrumented: Whether each stage has instruments, and so begins with 2SLS.
     """
 
-    methods: tuple[Stepwise, ...]
+    methods: tuple[Method, ...]
     sizes: tuple[int, ...] = eqx.field(static=True)
     counts: tuple[int, ...] = eqx.field(static=True)
     instrumented: tuple[bool, ...] = eqx.field(static=True)
 
-    is_efficient: ClassVar[bool] = False
-    test_name: ClassVar[str] = "J test for any weight"
-
     @property
     def label(self) -> str:
         return "Sequential GMM"
-
-    @property
-    def errors(self) -> tuple[str, ...]:
-        return ("sandwich", "misspecification")
 
     def describe_weight(self, problem: Problem) -> str:
         def one(i: int) -> str:
@@ -187,60 +174,59 @@ class Staged(Method):
         first, low = sum(self.counts[:i]), sum(self.sizes[:i])
         return slice(first, first + self.counts[i]), slice(low, low + self.sizes[i])
 
-    def _problem(self, problem: Problem, i: int, done: list[_Stage]) -> Problem:
-        (rows, own), region, solver = self._spans(i), problem.region, problem.solver
-        before = jnp.concatenate([jnp.zeros(0), *(stage.theta for stage in done)])
+    def _problem(self, problem: Problem, i: int, earlier: list[_StageFit]) -> Problem:
+        (rows, own), region = self._spans(i), problem.region
+        before = jnp.concatenate([jnp.zeros(0), *(stage.theta for stage in earlier)])
         moments = _part(problem.moments, rows, before, lax.stop_gradient(problem.start[own.stop :]))
         cov = problem.cov
         if len(before):
-            cov = Corrected(cov, block_diag(*(stage.selection for stage in done)))
-        if region.lower is not None:
+            cov = Corrected(cov, block_diag(*(stage.selection for stage in earlier)))
+        if region.lower is not None and region.upper is not None:
             region = Region(region.lower[own], region.upper[own])
-        if isinstance(solver, MultiStart):
-            solver = replace(solver, points=solver.points[:, own])
+        solver = problem.solver.for_part(own)
         return Problem(moments, cov, region, jnp.asarray(problem.start[own]), solver)
 
-    def _run(self, problem: Problem, find: Callable[[int, Method, Problem], Path]) -> list[_Stage]:
+    def _run(
+        self, problem: Problem, find: Callable[[int, Method, Problem], Path]
+    ) -> list[_StageFit]:
         if problem.region.constraint is not None or problem.moments.count != sum(self.counts):
             raise InputError(
                 f"{self.label} cannot be fitted again under a constraint or to fewer moments. Use "
                 "a Wald test, or the stages' own tests in result.tests."
             )
         instruments = weight_matrices.instrument_matrix(problem.moments, problem.start)
-        done: list[_Stage] = []
+        earlier: list[_StageFit] = []
         for i, method in enumerate(self.methods):
-            part, rows = self._problem(problem, i, done), self._spans(i)[0]
+            part, rows = self._problem(problem, i, earlier), self._spans(i)[0]
             usable = jnp.ones(self.counts[i], bool)
             if self.instrumented[i] and instruments is not None:
                 usable = independent(instruments[rows, rows])
-                if method.weight is None and not (method.identity or isinstance(method, Selection)):
-                    root = weight_matrices.two_stage_root(instruments[rows, rows], usable)
-                    method = replace(method, weight=root.T @ root)
+                root = weight_matrices.two_stage_root(instruments[rows, rows], usable)
+                method = method.with_instruments(root.T @ root)
             if self.sizes[i]:
-                done.append(_estimated(method, part, find(i, method, part)))
+                earlier.append(_estimated(method, part, find(i, method, part)))
             else:
-                done.append(_verified(part, usable))
-        return done
+                earlier.append(_verified(part, usable))
+        return earlier
 
-    def _searched(self, problem: Problem) -> list[_Stage]:
+    def _searched(self, problem: Problem) -> list[_StageFit]:
         return self._run(problem, lambda _, method, part: exact.search(method, part))
 
     def approach(self, problem: Problem) -> Array:
         return jnp.concatenate([stage.theta for stage in self._searched(problem)])
 
     def search(self, problem: Problem) -> tuple[Path | None, ...]:
-        return tuple(stage.found for stage in self._searched(problem))
+        return tuple(stage.path for stage in self._searched(problem))
 
-    def estimate(self, problem: Problem, found: Any) -> Estimate:
-        stages = self._run(problem, lambda i, *_: found[i])
+    def estimate(self, problem: Problem, searched: tuple[Path, ...]) -> Estimate:
+        stages = self._run(problem, lambda i, *_: searched[i])
         theta = jnp.concatenate([stage.theta for stage in stages])
         selection = block_diag(*(stage.selection for stage in stages))
         keep = jnp.concatenate([stage.keep for stage in stages])
-        path = _joined([path for path in found if path is not None], keep)
+        path = _joined([path for path in searched if path is not None], keep)
         estimate = describe(problem, path, theta, selection)
         tests = tuple((stage.statistic, stage.keep.sum() - len(stage.theta)) for stage in stages)
-        fields: dict[str, Any] = vars(estimate) | {"statistic": _left_over(problem, estimate)}
-        return StagedEstimate(**fields, tests=tests)
+        return replace(estimate, statistic=_left_over(problem, estimate), stage_tests=tests)
 
 
 def _left_over(problem: Problem, estimate: Estimate) -> Array:
@@ -261,10 +247,10 @@ def _joined(paths: list[Path], keep: Array) -> Path:
     """The stages' searches as one, with the first failure and the last stage's optima."""
     ends = [path.last for path in paths]
     solution = ends[-1]._replace(
-        **{
-            name: jnp.concatenate([getattr(end, name) for end in ends])
-            for name in ("x", "spread", "scale", "active")
-        },
+        x=jnp.concatenate([end.x for end in ends]),
+        spread=jnp.concatenate([end.spread for end in ends]),
+        scale=jnp.concatenate([end.scale for end in ends]),
+        active=jnp.concatenate([end.active for end in ends]),
         status=first_failure(*((end.status != Status.CONVERGED, end.status) for end in ends)),
         steps=code(sum(end.steps for end in ends)),
         optimality=jnp.max(jnp.stack([end.optimality for end in ends])),

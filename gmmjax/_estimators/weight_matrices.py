@@ -1,21 +1,20 @@
 """Weights that need no earlier estimate, each as a root R with W = R'R."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._errors import InputError, choose
+from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import Products, as_products
 from gmmjax._numerics.arrays import epsilon, float_type, is_traced, positive_or_one
 from gmmjax._numerics.linalg import independent, unit_scale, whitener
 from gmmjax._tracing.programs import owned
+from gmmjax._typing import Matrix, Scalar, Vector
 
 
-def as_matrix(matrix: Any, what: str) -> Array:
+def as_matrix(matrix: Scalar | Vector | Matrix, what: str) -> Array:
     if is_traced(matrix):
         return jnp.asarray(matrix, float)
     values = np.asarray(matrix, dtype=float_type())
@@ -24,7 +23,7 @@ def as_matrix(matrix: Any, what: str) -> Array:
     return owned(values)
 
 
-def checked_weight(weight: Any, count: int, what: str = "The weight matrix") -> Array:
+def checked_weight(weight: Matrix, count: int, what: str = "The weight matrix") -> Array:
     """A user's matrix, if it is symmetric, positive semidefinite and of the right size."""
     matrix = as_matrix(weight, what)
     if matrix.shape != (count, count):
@@ -47,10 +46,6 @@ def checked_weight(weight: Any, count: int, what: str = "The weight matrix") -> 
             "has no minimum. Pass a covariance matrix or the inverse of one."
         )
     return matrix
-
-
-def checked_name(weight: str) -> bool:
-    return choose("weight", weight, ["identity"]) == "identity"
 
 
 def root_of(weight: Array) -> Array:
@@ -94,7 +89,7 @@ def _least_mean_squares(products: Products, theta: Array) -> Array:
     """
     size = len(theta) if len(theta) <= products.count else 0  # no k × k matrix for a network
 
-    def term(block: Any, mass: Array) -> Array:
+    def term(block: Products, mass: Array) -> Array:
         def residuals(moving: Array) -> tuple[Array, Array]:
             return (block.outputs(theta.at[:size].set(moving))[0],) * 2
 

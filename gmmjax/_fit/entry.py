@@ -1,7 +1,6 @@
 """`fit`: prepare the inputs, run an estimator, judge the outcome."""
 
 import dataclasses
-from typing import Any
 
 from jax import Array
 
@@ -10,40 +9,59 @@ from gmmjax._covariance.robust import Robust
 from gmmjax._errors import InputError, Status
 from gmmjax._estimators import exact
 from gmmjax._estimators.base import Method
-from gmmjax._estimators.gmm import OneStep, TwoStep
 from gmmjax._estimators.names import as_method
-from gmmjax._fit import failures, fitted, reading, standard_errors
-from gmmjax._fit.fitted import Fitted
-from gmmjax._fit.report import report
+from gmmjax._fit import failures, reading, standard_errors
+from gmmjax._fit.fitted import Fitted, run
+from gmmjax._fit.reading import MomentModel
+from gmmjax._fit.report import Report, report
+from gmmjax._fit.solver import SolverChoice
 from gmmjax._numerics.arrays import is_traced, replace
-from gmmjax._problem import Problem
+from gmmjax._problem import Estimate, Problem
 from gmmjax._results import summary
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
+from gmmjax._typing import (
+    Bounds,
+    ByParameter,
+    ColumnSource,
+    Data,
+    ErrorForm,
+    MethodName,
+    Missing,
+    Params,
+    ParamsFunction,
+    PyTree,
+)
 
 
 def _run(
-    problem: Problem, method: Method, values: Array, unchecked: Any, *, se: str, fixed: Any
-) -> tuple[dict[str, Any], Any, Any]:
+    problem: Problem,
+    method: Method,
+    values: Array,
+    unchecked: tuple[Array, ...],
+    *,
+    se: ErrorForm,
+    fixed: tuple[int, ...],
+) -> tuple[Report, PyTree, Estimate]:
     # The problem stays out of the output, which would copy the data.
-    done = fitted.run(problem, method, se)
-    fields = report(done, values, reading.is_valid(problem, unchecked), fixed=fixed)
-    return fields, done.found, done.estimate
+    fitted = run(problem, method, se)
+    figures = report(fitted, values, reading.is_valid(problem, unchecked), fixed=fixed)
+    return figures, fitted.searched, fitted.estimate
 
 
 _solve = compiling.jit(_run, "se", "fixed")
 _report = compiling.jit(report, "fixed", "small_sample")
 
 
-def _describe_errors(problem: Problem, se: str, small_sample: bool = False) -> str:
+def _describe_errors(problem: Problem, se: ErrorForm, small_sample: bool = False) -> str:
     text = standard_errors.DESCRIPTIONS[se]
     if exact.solves_equations(problem) and se != "weight":
         text = "G⁻¹ S G⁻¹'/n at the estimate"
     return f"{text}; {'with a' if small_sample else 'no'} small-sample factor"
 
 
-def _conventions(problem: Problem, method: Method, se: str) -> Conventions:
+def _conventions(problem: Problem, method: Method, se: ErrorForm) -> Conventions:
     notes = []
     if problem.region.restrictions:
         count = problem.region.restrictions
@@ -54,27 +72,33 @@ def _conventions(problem: Problem, method: Method, se: str) -> Conventions:
     if problem.moments.weights is not None:
         covariance += "; weights count as frequencies"
     weight = method.describe_weight(problem)
-    if exact.solves_equations(problem) and not method.is_k_class:
+    if exact.is_solved(method, problem):
         weight = "irrelevant, as the estimate solves the moment equations"
     return Conventions(
-        method.label, weight, covariance, _describe_errors(problem, se), notes=tuple(notes)
+        method=method.label,
+        weight=weight,
+        covariance=covariance,
+        std_errors=_describe_errors(problem, se),
+        covariance_kind=problem.cov.kind,
+        chooses_bandwidth=problem.cov.is_automatic,
+        notes=tuple(notes),
     )
 
 
 def fit(
-    moments: Any,
-    data: Any,
-    start: Any,
+    moments: MomentModel,
+    data: Data,
+    start: Params,
     *,
-    method: Method | str = "twostep",
+    method: Method | MethodName = "twostep",
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
-    se: str | None = None,
-    weights: Any = None,
-    bounds: Any = None,
-    fixed: Any = None,
-    constraint: Any = None,
-    missing: str = "raise",
-    solver: Any = None,
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
     throw: bool = True,
 ) -> Result:
     """Estimate θ from the moment conditions E g(θ, observation) = 0 (Hansen, 1982).
@@ -128,21 +152,20 @@ def fit(
         solver=solver,
     )
     problem, layout = given.problem, given.layout
-    problem = replace(problem, few_weights=isinstance(method, OneStep | TwoStep))
+    problem = replace(problem, closed_form=method.has_closed_form)
     method = method.bind(problem)
     reading.check_counts(problem, method)
     se = reading.checked_se(se, method, problem)
-    fields, found, estimate = _solve(
+    figures, searched, estimate = _solve(
         problem, method, layout.values, given.sample.unchecked, se=se, fixed=layout.fixed
     )
-    fields["diagnostics"] = replace(fields["diagnostics"], dropped=given.sample.dropped)
-    result = Result(
-        **fields,
+    diagnostics = replace(figures.diagnostics, dropped=given.sample.dropped)
+    result = figures._replace(diagnostics=diagnostics).as_result(
+        fitted=Fitted(problem, method, searched, estimate, se),
+        layout=layout,
+        conventions=_conventions(problem, method, se),
         moment_names=given.moment_names,
-        _layout=layout,
-        _rows=given.sample.mask,
-        _conventions=_conventions(problem, method, se),
-        _fit=Fitted(problem, method, found, estimate, se),
+        rows=given.sample.mask,
     )
     if is_traced(result):
         return result
@@ -153,9 +176,9 @@ def fit(
         raise failures.error_for(result, problem, given.sample.kept)
     if status == Status.CONVERGED:
         failures.warn(summary.redundancy_note(result), summary.repair_note(result))
-        failures.warn(summary.restricted_score_note(result, problem))
+        failures.warn(failures.restricted_score_note(result, problem))
         if result.diagnostics.has_std_errors:
-            failures.warn(summary.jump_note(problem.moments.dependence))
+            failures.warn(failures.jump_note(problem.moments.dependence))
     return result
 
 
@@ -173,7 +196,7 @@ def model_of(result: Result) -> Fitted:
     return result._fit
 
 
-def with_se(result: Result, se: str | None = None, *, small_sample: bool = False) -> Result:
+def with_se(result: Result, se: ErrorForm | None = None, *, small_sample: bool = False) -> Result:
     """The same fit with another form of standard errors. Nothing is estimated again.
 
     Args:
@@ -189,19 +212,21 @@ def with_se(result: Result, se: str | None = None, *, small_sample: bool = False
         >>> print(f"{gj.with_se(result, small_sample=True).std_errors:.4f}")
         1.5275
     """
-    done, layout = model_of(result), result._layout
+    fitted, layout = model_of(result), result._layout
     if se is not None:
-        done = replace(done, se=reading.checked_se(se, done.method, done.problem))
-    fields = _report(
-        done, layout.values, result.converged, fixed=layout.fixed, small_sample=small_sample
+        fitted = replace(fitted, se=reading.checked_se(se, fitted.method, fitted.problem))
+    figures = _report(
+        fitted, layout.values, result.converged, fixed=layout.fixed, small_sample=small_sample
     )
-    text = _describe_errors(done.problem, done.se, small_sample)
+    text = _describe_errors(fitted.problem, fitted.se, small_sample)
     changed = replace(
         result,
-        **{name: fields[name] for name in ("vcov", "_std_errors", "df_resid")},
-        diagnostics=replace(result.diagnostics, repaired=fields["diagnostics"].repaired),
+        vcov=figures.vcov,
+        flat_std_errors=figures.flat_std_errors,
+        df_resid=figures.df_resid,
+        diagnostics=replace(result.diagnostics, repaired=figures.diagnostics.repaired),
         _conventions=dataclasses.replace(result._conventions, std_errors=text),
-        _fit=done,
+        _fit=fitted,
     )
     if not is_traced(changed) and not result.diagnostics.repaired:
         failures.warn(summary.repair_note(changed))

@@ -1,7 +1,6 @@
 """Explain a failed fit, and warn about a repaired one."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -90,9 +89,9 @@ def _not_finite(result: Result, problem: Problem, kept: np.ndarray | None) -> GM
 
 
 def _unidentified(result: Result, problem: Problem) -> str:
-    found = result.diagnostics
-    flat = ~np.any(result.jacobian, axis=0) & np.asarray(found.unidentified)
-    left = int(np.sum(~np.asarray(found.redundant)))
+    diagnostics = result.diagnostics
+    flat = ~np.any(result.jacobian, axis=0) & np.asarray(diagnostics.unidentified)
+    left = int(np.sum(~np.asarray(diagnostics.redundant)))
     if left < problem.dimension and not flat.any():
         return (
             f"Only {left} of {len(result.moment_names)} moments are left for {problem.dimension} "
@@ -112,7 +111,7 @@ def _unidentified(result: Result, problem: Problem) -> str:
             "zero in it at the last iterate. If the model does not use it, remove it or pass it "
             "in `fixed`. If the model is only flat there, try another start."
         )
-    involved = summary.named(result.names, found.unidentified) or listing(result.names)
+    involved = summary.named(result.names, diagnostics.unidentified) or listing(result.names)
     return (
         f"The moments do not identify {involved}: a "
         "combination of them leaves the weighted moments unchanged at the last iterate. Look for "
@@ -140,7 +139,7 @@ def too_many_moments(count: int, rank: int, what: str) -> str:
     )
 
 
-def error_for(result: Result, problem: Problem, kept: Any = None) -> GMMError:
+def error_for(result: Result, problem: Problem, kept: np.ndarray | None = None) -> GMMError:
     """The exception for a fit that did not converge."""
     status = Status(int(result.status))
     if status == Status.NOT_FINITE:
@@ -158,6 +157,27 @@ def error_for(result: Result, problem: Problem, kept: Any = None) -> GMMError:
     pairs = zip(result.names[:7], np.asarray(result.estimates), strict=False)
     last = listing((f"{name} = {value:.6g}" for name, value in pairs), 6)
     return ConvergenceError(f"{_MESSAGES[status]} The last iterate was {last}.", result)
+
+
+def jump_note(dependence: Dependence) -> str | None:
+    if dependence < Dependence.JUMPING:
+        return None
+    return (
+        "The moments apply a comparison, sign or rounding to the parameters. Derivatives do not "
+        "see such jumps, so if the moments are discontinuous the estimate and its standard errors "
+        "are unreliable. Smooth them, as with jax.nn.sigmoid(x / h)."
+    )
+
+
+def restricted_score_note(result: Result, problem: Problem) -> str | None:
+    if not problem.moments.is_gradient:
+        return None
+    if not (problem.region.restrictions or np.asarray(result.diagnostics.at_bound).any()):
+        return None
+    return (
+        "Under a constraint or on a bound the score cannot be zero, and this is GMM on the score, "
+        "not the restricted minimum of the loss. For that, use `fixed` or other parameters."
+    )
 
 
 def warn(*notes: str | None) -> None:

@@ -1,7 +1,5 @@
 """A finished search, from which any form of standard error follows without a refit."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,21 +11,22 @@ from gmmjax._fit import standard_errors
 from gmmjax._moments.binding import series
 from gmmjax._numerics.arrays import positive_or_one, replace
 from gmmjax._problem import Estimate, Problem
+from gmmjax._typing import ErrorForm, PyTree
 
 
 class Fitted(eqx.Module):
     """What the functions of a result work from.
 
     Attributes:
-        found: The output of `method.search`.
+        searched: The output of `method.search`.
         se: The form of the standard errors.
     """
 
     problem: Problem
     method: Method
-    found: Any
+    searched: PyTree
     estimate: Estimate
-    se: str = eqx.field(static=True)
+    se: ErrorForm = eqx.field(static=True)
 
     @property
     def is_small(self) -> bool:
@@ -37,7 +36,7 @@ class Fitted(eqx.Module):
         """The same fit, as a differentiable function of how often each row is drawn. The values
         are right only at a frequency of one."""
         problem = replace(self.problem, moments=self.problem.moments.drawn(frequency))
-        estimate = exact.estimate(self.method, problem.prepared(), self.found)
+        estimate = exact.estimate(self.method, problem.prepared(), self.searched)
         return replace(self, problem=problem, estimate=estimate)
 
     def influence_by_row(self) -> Array:
@@ -80,9 +79,9 @@ class Fitted(eqx.Module):
         return self.estimate.cov.for_series().estimate(rows, jnp.zeros(0)) / moments.nobs
 
 
-def run(problem: Problem, method: Method, se: str) -> Fitted:
+def run(problem: Problem, method: Method, se: ErrorForm) -> Fitted:
     ready = problem.prepared()
     # The search is never differentiated, so it can always read its blocks in place.
-    searched = replace(ready, moments=replace(ready.moments, in_place=True))
-    found = exact.search(*lax.stop_gradient((method, searched)))
-    return Fitted(problem, method, found, exact.estimate(method, ready, found), se)
+    in_place = replace(ready, moments=replace(ready.moments, in_place=True))
+    searched = exact.search(*lax.stop_gradient((method, in_place)))
+    return Fitted(problem, method, searched, exact.estimate(method, ready, searched), se)

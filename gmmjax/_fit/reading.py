@@ -1,26 +1,39 @@
 """From the arguments of a fit to a checked `Problem`."""
 
 import dataclasses
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gmmjax._covariance.base import Covariance
-from gmmjax._covariance.cluster import Cluster
 from gmmjax._errors import InputError, choose
 from gmmjax._estimators.base import Method
-from gmmjax._fit import failures, standard_errors
-from gmmjax._fit.solver import minimiser
+from gmmjax._fit import failures
+from gmmjax._fit.solver import SolverChoice, minimiser
 from gmmjax._inputs import functions, parameters, sample, tables
 from gmmjax._inputs.parameters import Layout
+from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._moments import binding
 from gmmjax._problem import Problem
-from gmmjax._solvers.external import Optax, Optimistix
 from gmmjax._solvers.region import Region
 from gmmjax._tracing.dependence import Dependence
 from gmmjax._tracing.indices import check_indices
+from gmmjax._typing import (
+    ERROR_FORMS,
+    Bounds,
+    ByParameter,
+    ColumnSource,
+    Data,
+    ErrorForm,
+    Missing,
+    MomentFunction,
+    Params,
+    ParamsFunction,
+)
+
+MomentModel: TypeAlias = MomentFunction | Instrumented | WholeSample
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +44,7 @@ class Setup:
     moment_names: tuple[str, ...]
 
 
-def as_covariance(cov: Any) -> Covariance:
+def as_covariance(cov: object) -> Covariance:
     if not isinstance(cov, Covariance):
         raise InputError(
             "`cov` takes gj.Robust(), gj.Homoskedastic(), gj.Cluster(...) or gj.HAC(), with "
@@ -40,7 +53,7 @@ def as_covariance(cov: Any) -> Covariance:
     return cov
 
 
-def _region(layout: Layout, bounds: Any, constraint: Any) -> Region:
+def _region(layout: Layout, bounds: Bounds | None, constraint: ParamsFunction | None) -> Region:
     lower, upper = (None, None) if bounds is None else parameters.read_bounds(layout, bounds)
     if constraint is None:
         return Region(lower, upper)
@@ -56,17 +69,17 @@ def _region(layout: Layout, bounds: Any, constraint: Any) -> Region:
 
 
 def read(
-    moments: Any,
-    data: Any,
-    start: Any,
+    moments: MomentModel,
+    data: Data,
+    start: Params,
     *,
-    cov: Any,
-    weights: Any = None,
-    bounds: Any = None,
-    fixed: Any = None,
-    constraint: Any = None,
-    missing: str = "raise",
-    solver: Any = None,
+    cov: Covariance,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
 ) -> Setup:
     cov, dataset = as_covariance(cov), tables.read(data)
     layout = parameters.read(start, fixed)
@@ -111,8 +124,8 @@ def check_rank(problem: Problem) -> None:
 
 
 def check_counts(problem: Problem, method: Method) -> None:
-    count, solver = problem.moments.count, getattr(problem.solver, "local", problem.solver)
-    if count < problem.dimension and not isinstance(solver, Optax | Optimistix):
+    count = problem.moments.count
+    if count < problem.dimension and not problem.solver.allows_more_parameters:
         raise InputError(
             f"There are {count} moments for {problem.dimension} free parameters, and GMM needs at "
             "least as many moments. Add moments, or hold parameters still with `fixed`. To train "
@@ -122,14 +135,21 @@ def check_counts(problem: Problem, method: Method) -> None:
         check_rank(problem)
 
 
-def checked_se(se: Any, method: Method, problem: Problem) -> str:
-    if se is None:
-        return method.errors[0]
-    se = choose("value of `se`", se, standard_errors.DESCRIPTIONS)
-    if se not in method.errors:
+def checked_se(given: object, method: Method, problem: Problem) -> ErrorForm:
+    allowed = [form for form in method.errors if form in problem.cov.errors]
+    if not allowed:
         raise InputError(
-            f'se="{se}" does not apply to this fit by {method.label}. '
-            f"Use one of {', '.join(map(repr, method.errors))}."
+            f"{method.label} has no form of standard error that {problem.cov.name} allows. "
+            "Change `method` or `cov`."
+        )
+    if given is None:
+        return allowed[0]
+    se = choose("value of `se`", given, ERROR_FORMS)
+    if se not in allowed:
+        cause = f"with {problem.cov.name}" if se in method.errors else f"by {method.label}"
+        raise InputError(
+            f'se="{se}" does not apply to this fit {cause}. '
+            f"Use one of {', '.join(map(repr, allowed))}."
         )
     if problem.moments.count < problem.dimension:
         raise InputError(f'se="{se}" is not defined with more parameters than moments. Omit it.')
@@ -144,8 +164,7 @@ def is_valid(problem: Problem, unchecked: tuple[jax.Array, ...]) -> jax.Array:
     checks = [problem.start == region.clip(problem.start), *map(jnp.isfinite, unchecked)]
     if moments.weights is not None:
         checks += [moments.weights >= 0, jnp.isfinite(moments.nobs), moments.nobs > 0]
-    if isinstance(problem.cov, Cluster):
-        checks.append(problem.cov.counts(moments) > 1)
+    checks.append(problem.cov.is_valid(moments))
     return jnp.stack([check.all() for check in checks]).all()
 
 

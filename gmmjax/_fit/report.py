@@ -1,81 +1,87 @@
-"""Judge a fit, and gather the arrays that its result shows."""
+"""Gather the arrays that a result shows."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from gmmjax._errors import Status
-from gmmjax._estimators import exact
 from gmmjax._fit.fitted import Fitted
-from gmmjax._numerics.arrays import all_finite, safe_sqrt, tolerances
+from gmmjax._fit.judging import judge
+from gmmjax._inputs.parameters import Layout
+from gmmjax._numerics.arrays import safe_sqrt
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import reflect_negative
-from gmmjax._results import diagnostics
+from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.result import Result
 from gmmjax._results.tails import chi2_tail
-from gmmjax._solvers.criterion import first_failure
-from gmmjax._solvers.quadratic_model import in_standard_errors, within_rounding
-from gmmjax._tracing.dependence import Dependence
+from gmmjax._solvers.criterion import Optima
+from gmmjax._typing import AnyArray, PyTree
+
+_STOPPING_SIZE = 0.05  # of the J test in Andrews' (1997) rule
 
 
-def _remaining_step(fitted: Fitted, root: Array, errors: Array) -> Array:
-    """The Gauss-Newton step under a weight, in standard errors."""
-    estimate = fitted.estimate
-    step = fitted.problem.influence(estimate.theta, estimate.jacobian, root) @ estimate.mean
-    settled = within_rounding(estimate.theta, root @ estimate.jacobian, step)
-    return jnp.where(settled, 0, in_standard_errors(step, errors))
+class Report(NamedTuple):
+    """The arrays of a `Result`, which explains them."""
+
+    estimates: Array
+    vcov: Array | None
+    flat_std_errors: Array
+    j_test: TestResult
+    nobs: Array
+    status: Array
+    mean_moments: Array
+    jacobian: Array
+    weight: Array
+    moment_cov: Array
+    diagnostics: Diagnostics
+    multipliers: Array | None
+    probabilities: Array | None
+    df_resid: Array | None
+    first_step: Array | None
+    optima: Optima | None
+
+    def as_result(
+        self,
+        fitted: Fitted,
+        layout: Layout,
+        conventions: Conventions,
+        moment_names: tuple[str, ...],
+        rows: AnyArray | None,
+    ) -> Result:
+        public = self._asdict()
+        return Result(
+            _first_step=public.pop("first_step"),
+            _optima=public.pop("optima"),
+            **public,
+            moment_names=moment_names,
+            _layout=layout,
+            _rows=rows,
+            _conventions=conventions,
+            _fit=fitted,
+        )
 
 
-def _is_saddle(fitted: Fitted) -> Array:
-    """Whether the moments are the gradient of a loss that curves downwards at the estimate."""
-    if not fitted.problem.moments.is_gradient or fitted.problem.region.constraint is not None:
-        return jnp.array(False)
-    inside = ~fitted.problem.region.on_bound(fitted.estimate.theta)
-    return reflect_negative(fitted.estimate.jacobian * (inside & inside[:, None]))[1]
-
-
-def _judge(fitted: Fitted, vcov: Array | None, valid: Array) -> tuple[Array, dict[str, Any]]:
-    """The status, and the measurements behind it."""
+def _covariance(fitted: Fitted, small_sample: bool) -> tuple[Array | None, Array | None, Array]:
+    """The covariance of θ̂, the degrees of freedom of t, and whether anything was repaired."""
     problem, estimate = fitted.problem, fitted.estimate
-    solution, size = estimate.solution, len(estimate.theta)
-    found: dict[str, Any] = diagnostics.identification(problem, estimate, fitted.root)
-    found |= diagnostics.of_covariance(problem, estimate)
-    jumps = problem.moments.dependence == Dependence.JUMPING
-    found["has_std_errors"] = ~(solution.polled & (jumps | (found["rank"] < size))) & (
-        vcov is not None
-    )
-    found["optimality"], status = solution.optimality, solution.status
-
-    if vcov is not None:
-        errors = safe_sqrt(jnp.diagonal(vcov))
-        closed_form = exact.solves_equations(problem) or hasattr(fitted.method, "weight")
-        closed_form &= not fitted.method.is_k_class
-        if closed_form and problem.moments.is_affine and problem.region.is_everything:
-            remaining = _remaining_step(fitted, fitted.root, errors)
-            found["optimality"] = jnp.maximum(solution.optimality, remaining)
-            inaccurate = (status == Status.CONVERGED) & (remaining > 10 * tolerances().stalled)
-            status = first_failure((inaccurate, Status.STALLED), otherwise=status)
-        if estimate.first_root is not None and fitted.method.is_efficient:
-            found["next_step"] = _remaining_step(fitted, estimate.efficient_root, errors)
-
-    deficient = found["has_std_errors"] & (found["rank"] < size)
-    telling = (status == Status.NOT_FINITE) | (status == Status.INFEASIBLE_CONSTRAINT)
-    telling |= (status == Status.SINGULAR_COVARIANCE) | (status == Status.OUTSIDE_CONVEX_HULL)
-    usable = all_finite(estimate.jacobian, estimate.moment_cov, fitted.root)
-    status = first_failure(
-        (~valid, Status.INVALID_INPUT),
-        (telling, status),
-        ((status == Status.UNIDENTIFIED) & ~all_finite(estimate.jacobian), Status.NOT_FINITE),
-        (deficient & usable, Status.UNIDENTIFIED),
-        (status != Status.CONVERGED, status),
-        (_is_saddle(fitted), Status.NOT_A_MINIMUM),
-        (~all_finite(estimate.jacobian, estimate.moment_cov), Status.NOT_FINITE),
-        (found["has_std_errors"] & ~all_finite(fitted.root), Status.SINGULAR_COVARIANCE),
-    )
-    return status, found
+    repaired = jnp.array(False)
+    if problem.moments.count < problem.dimension:
+        return None, None, repaired
+    vcov = fitted.vcov()
+    vcov = (vcov + vcov.T) / 2
+    if not estimate.cov.is_definite or fitted.se == "windmeijer":
+        vcov, repaired = reflect_negative(vcov)
+    if not estimate.cov.is_definite and fitted.method.is_efficient and not problem.is_exact:
+        both = estimate.keep & estimate.keep[:, None]
+        repaired |= reflect_negative(estimate.moment_cov * both)[1]
+    if not small_sample:
+        return vcov, None, repaired
+    factor, df_resid = estimate.cov.small_sample(problem.moments, problem.dimension)
+    return vcov * factor, df_resid, repaired
 
 
 def report(
@@ -85,76 +91,74 @@ def report(
     *,
     fixed: tuple[int, ...],
     small_sample: bool = False,
-) -> dict[str, Any]:
-    """The array fields of a `Result`.
+) -> Report:
+    """Judge a fit, and turn the errors and derivatives of a failed one into NaN.
 
     Args:
         values: The parameter vector, for its fixed elements.
         valid: Whether the data passed the checks that could not be made before the fit.
     """
-    problem, estimate = fitted.problem, fitted.estimate
+    problem, estimate, moments = fitted.problem, fitted.estimate, fitted.problem.moments
     free = np.delete(np.arange(len(values)), list(fixed))
 
-    def embed(array: Any, base: Any = 0) -> Any:
+    def embed(array: Array, base: Array | int = 0) -> Array:
         """From θ to the reported vector, along the last axis."""
-        if array is None or not fixed:
+        if not fixed:
             return array
         full = jnp.broadcast_to(base, (*array.shape[:-1], len(values))).astype(array.dtype)
         return full.at[..., free].set(array)
 
-    vcov, df_resid, repaired = None, None, jnp.array(False)
-    if problem.moments.count >= problem.dimension:
-        vcov = fitted.vcov()
-        vcov = (vcov + vcov.T) / 2
-        if not estimate.cov.is_definite or fitted.se == "windmeijer":
-            vcov, repaired = reflect_negative(vcov)
-        if not estimate.cov.is_definite and fitted.method.is_efficient and not problem.is_exact:
-            both = estimate.keep & estimate.keep[:, None]
-            repaired |= reflect_negative(estimate.moment_cov * both)[1]
-        if small_sample:
-            factor, df_resid = estimate.cov.small_sample(problem.moments, problem.dimension)
-            vcov *= factor
-    status, found = _judge(*lax.stop_gradient((fitted, vcov)), valid)
-    ok = status == Status.CONVERGED
-    defined = ok & found["has_std_errors"]
+    vcov, df_resid, repaired = _covariance(fitted, small_sample)
+    judgement = judge(*lax.stop_gradient((fitted, vcov)), valid)
+    ok = judgement.status == Status.CONVERGED
+    defined = ok & judgement.has_std_errors
 
-    df = jnp.maximum(estimate.keep.sum() - problem.dimension, 0)
-    df = df if estimate.df is None else estimate.df
+    def shown(tree: PyTree) -> PyTree:
+        """The last iterate of a failed fit is still shown, but has no derivative."""
+        return valid_if(defined, tree, keep_values=True)
+
+    df = estimate.df
+    if df is None:
+        df = jnp.maximum(estimate.keep.sum() - problem.dimension, 0)
     statistic = valid_if(ok, estimate.statistic)
-    optima = estimate.solution.optima
+    optima, stopping_rule = estimate.solution.optima, None
     if optima is not None:
-        found["stopping_rule"] = ok & ~(chi2_tail(lax.stop_gradient(statistic), df) < 0.05)
+        stopping_rule = ok & ~(chi2_tail(lax.stop_gradient(statistic), df) < _STOPPING_SIZE)
         optima = optima._replace(x=embed(optima.x, values))
     errors = jnp.zeros_like(estimate.theta) if vcov is None else safe_sqrt(jnp.diagonal(vcov))
-    at_estimate = {
-        "estimates": embed(estimate.theta, values),
-        "_first_step": embed(estimate.first_step, values),
-        "mean_moments": estimate.mean,
-        "jacobian": embed(estimate.jacobian),
-        "weight": estimate.root.T @ estimate.root,
-        "moment_cov": estimate.moment_cov,
-        "multipliers": estimate.multipliers,
-        "probabilities": estimate.probabilities,
-    }
-    return valid_if(defined, at_estimate, keep_values=True) | {
-        "vcov": None if vcov is None else valid_if(defined, embed(embed(vcov).T)),
-        "_std_errors": valid_if(defined, embed(errors)),
-        "j_test": TestResult(
-            statistic, df, "all the moment conditions hold", name=fitted.method.test_name
-        ),
-        "nobs": problem.moments.nobs
-        if problem.moments.weights is not None
-        else jnp.asarray(problem.moments.rows),
-        "status": status,
-        "df_resid": df_resid,
-        "_optima": optima,
-        "diagnostics": Diagnostics(
+    first_step = None if estimate.first_step is None else embed(estimate.first_step, values)
+    null = "all the moment conditions hold"
+    return Report(
+        estimates=shown(embed(estimate.theta, values)),
+        vcov=None if vcov is None else valid_if(defined, embed(embed(vcov).T)),
+        flat_std_errors=valid_if(defined, embed(errors)),
+        j_test=TestResult(statistic, df, null, name=fitted.method.test_name),
+        nobs=jnp.asarray(moments.rows) if moments.weights is None else moments.nobs,
+        status=judgement.status,
+        mean_moments=shown(estimate.mean),
+        jacobian=shown(embed(estimate.jacobian)),
+        weight=shown(estimate.root.T @ estimate.root),
+        moment_cov=shown(estimate.moment_cov),
+        multipliers=shown(estimate.multipliers),
+        probabilities=shown(estimate.probabilities),
+        df_resid=df_resid,
+        first_step=shown(first_step),
+        optima=optima,
+        diagnostics=Diagnostics(
             steps=estimate.solution.steps,
-            updates=estimate.updates,
-            kappa=estimate.kappa,
+            optimality=judgement.optimality,
+            rank=judgement.identification.rank,
+            condition=judgement.identification.condition,
+            unidentified=embed(judgement.identification.unidentified),
             at_bound=embed(problem.region.on_bound(estimate.theta)),
             redundant=~estimate.keep,
             repaired=repaired,
-            **found | {"unidentified": embed(found["unidentified"])},
+            has_std_errors=judgement.has_std_errors,
+            updates=estimate.updates,
+            next_step=judgement.next_step,
+            kappa=estimate.kappa,
+            bandwidth=estimate.cov.width,
+            clusters=estimate.cov.cluster_counts(moments),
+            stopping_rule=stopping_rule,
         ),
-    }
+    )

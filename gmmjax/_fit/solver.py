@@ -1,10 +1,12 @@
 """The `solver=` option."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from gmmjax._errors import InputError, listing
 from gmmjax._inputs import parameters
@@ -15,6 +17,7 @@ from gmmjax._solvers.external import Optax, Optimistix
 from gmmjax._solvers.multistart import MultiStart
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
+from gmmjax._typing import Optimizer, Params
 
 
 class Solver(eqx.Module):
@@ -37,10 +40,10 @@ class Solver(eqx.Module):
         [-2.0, 2.0]
     """
 
-    optimizer: Any = None
+    optimizer: Optimizer | None = None
     max_steps: int | None = eqx.field(static=True, default=None, kw_only=True)
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
-    starts: Any = eqx.field(default=None, kw_only=True)
+    starts: int | Sequence[Params] | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         for name in ("max_steps", "tolerance"):
@@ -48,7 +51,10 @@ class Solver(eqx.Module):
                 raise InputError(f"`{name}` must be positive, not {getattr(self, name)!r}.")
 
 
-def _sobol(count: int, layout: Layout, region: Region) -> Any:
+SolverChoice: TypeAlias = Solver | Optimizer | None
+
+
+def _sobol(count: int, layout: Layout, region: Region) -> Array:
     from scipy.stats import qmc
 
     if count < 1:
@@ -66,10 +72,11 @@ def _sobol(count: int, layout: Layout, region: Region) -> Any:
             "`bounds`, or give `starts` as a list of points."
         )
     design = qmc.Sobol(len(names), seed=0).random_base2((count - 1).bit_length())[:count]
+    assert region.lower is not None
     return region.lower + design * width
 
 
-def _points(starts: Any, layout: Layout, region: Region) -> Any:
+def _points(starts: int | Sequence[Params], layout: Layout, region: Region) -> Array:
     if isinstance(starts, int | np.integer):
         return _sobol(int(starts), layout, region)
     points = [parameters.read(point) for point in starts]
@@ -84,7 +91,7 @@ def _points(starts: Any, layout: Layout, region: Region) -> Any:
     return region.clip(jnp.stack(rows))
 
 
-def minimiser(solver: Any, layout: Layout, region: Region, rough: bool) -> Minimiser:
+def minimiser(solver: SolverChoice, layout: Layout, region: Region, rough: bool) -> Minimiser:
     """The engine's minimiser for the user's `solver`."""
     solver = solver if isinstance(solver, Solver) else Solver(solver)
     settings: dict[str, Any] = {"tolerance": solver.tolerance}

@@ -6,8 +6,9 @@ from jax import Array
 
 from gmmjax._numerics.linalg import inverse
 from gmmjax._problem import Estimate, Problem
+from gmmjax._typing import ErrorForm
 
-DESCRIPTIONS = {
+DESCRIPTIONS: dict[ErrorForm, str] = {
     "sandwich": "sandwich: the last weight, with G and S at the estimate",
     "efficient": "efficient: (G'S⁻¹G)⁻¹/n, with G and S at the estimate",
     "weight": "(G'WG)⁻¹/n, with the last weight",

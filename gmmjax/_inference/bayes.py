@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from gmmjax._errors import GMMWarning, InputError, Status, check_count, import_extra, listing
-from gmmjax._estimators.continuous import Continuous
 from gmmjax._fit.entry import model_of
 from gmmjax._inference import chains as samplers
 from gmmjax._inference import nulls, outcomes
@@ -60,7 +59,7 @@ def _density(result: Result, prior: Any) -> _Density:
             "moments in terms of the parameters that remain free."
         )
     # A criterion that holds no estimated weight is right wherever the solver stopped.
-    needs_estimate = not isinstance(fitted.method, Continuous) or fitted.problem.cov.is_automatic
+    needs_estimate = not fitted.method.has_own_criterion or fitted.problem.cov.is_automatic
     spoilt = (result.status == Status.INVALID_INPUT) | (needs_estimate & ~result.converged)
     if outcomes.is_known_true(spoilt):
         outcomes.require_converged(result, "A quasi-posterior with an estimated weight")

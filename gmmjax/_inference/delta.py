@@ -16,7 +16,7 @@ from gmmjax._numerics.arrays import epsilon, is_traced, safe_sqrt
 from gmmjax._numerics.linalg import whitener
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
-from gmmjax._results.tails import critical_value, two_sided_tail
+from gmmjax._results.tails import critical_value, t_ratios, two_sided_tail
 from gmmjax._tracing.programs import Program
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Estimates(eqx.Module):
     @property
     def stat(self) -> Array:
         """Each estimate over its standard error. NaN for one that has no sampling error."""
-        return self.estimates / jnp.where(self.std_errors > 0, self.std_errors, jnp.nan)
+        return jnp.asarray(t_ratios(self.estimates, self.std_errors))
 
     @property
     def _df(self) -> Array | None:

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._errors import InputError, listing
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
@@ -32,7 +31,7 @@ def _difference_cov(pair: tuple[Fitted, Fitted], rows: tuple[Any, Any]) -> tuple
     own = first @ pair[0].estimate.moment_cov @ first.T
     own += second @ pair[1].estimate.moment_cov @ second.T
     moments: Any = pair[0].problem.moments
-    if isinstance(pair[0].problem.cov, Homoskedastic):
+    if pair[0].problem.cov.is_homoskedastic:
         other: Any = pair[1].problem.moments
         (u, z), (v, w) = (
             moments.outputs(pair[0].estimate.theta),
@@ -101,8 +100,9 @@ def hausman_test(
         outcomes.require_result(one)
         require_jacobian(fitted, "The Hausman test", "gj.c_test")
     _check_same_sample(*pair)
-    masks = [one._rows for one in results]
-    if np.shape(masks[0]) == np.shape(masks[1]) and outcomes.is_known_true(masks[0] != masks[1]):
+    mask, other_mask = result._rows, other._rows
+    comparable = mask is not None and other_mask is not None and len(mask) == len(other_mask)
+    if comparable and outcomes.is_known_true(mask != other_mask):
         raise InputError("The fits dropped different rows. Drop missing values before both.")
     names = [name for name in result._layout.free_names if name in other._layout.free_names]
     if not names:
@@ -130,8 +130,7 @@ def _check_same_sample(first: Fitted, second: Fitted) -> None:
             f"The fits have {one.moments.rows} and {two.moments.rows} rows, but the Hausman test "
             "needs the same ones. Drop missing values before both fits."
         )
-    labels = [[p.codes for p in getattr(x.cov, "partitions", ())] for x in (one, two)]
-    same = one.cov.describe() == two.cov.describe()
-    arrays = zip([one.moments.weight, *labels[0]], [two.moments.weight, *labels[1]], strict=False)
-    if not same or any(outcomes.is_known_true(a != b) for a, b in arrays):
+    if not one.cov.matches(two.cov) or outcomes.is_known_true(
+        one.moments.weight != two.moments.weight
+    ):
         raise InputError("The two fits differ in `cov` or `weights`. Give both the same.")

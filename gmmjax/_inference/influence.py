@@ -14,7 +14,7 @@ from gmmjax._errors import InputError, Status, choose, listing
 from gmmjax._fit import fitted
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
-from gmmjax._fit.report import report
+from gmmjax._fit.report import Report, report
 from gmmjax._inputs import trees
 from gmmjax._numerics.arrays import is_traced, replace, select
 from gmmjax._numerics.implicit import valid_if
@@ -136,17 +136,27 @@ class _Goal:
     small_sample: bool
 
 
-def _margin(fields: dict[str, Any], goal: _Goal, sign: Array) -> Array:
+class _Figures(NamedTuple):
+    """What a conclusion rests on, from a `Result` or a `Report`."""
+
+    estimates: Array
+    flat_std_errors: Array
+    df_resid: Array | None
+    status: Array
+
+
+def _margin(figures: _Figures | Report, goal: _Goal, sign: Array) -> Array:
     """How far the estimate, or the near end of its interval, is from zero on its original side."""
-    margin = sign * fields["estimates"][goal.index]
+    margin = sign * figures.estimates[goal.index]
     if goal.level is None:
         return margin
-    reach = critical_value(goal.level, fields["df_resid"]) * fields["_std_errors"][goal.index]
-    return margin - reach
+    return (
+        margin - critical_value(goal.level, figures.df_resid) * figures.flat_std_errors[goal.index]
+    )
 
 
-def _search(done: Fitted, original: dict[str, Any], *, goal: _Goal) -> _Search:
-    values, rows = original["estimates"], done.problem.moments.rows
+def _search(done: Fitted, original: _Figures, *, goal: _Goal) -> _Search:
+    values, rows = original.estimates, done.problem.moments.rows
     sign = jnp.where(values[goal.index] < 0, -1.0, 1.0)
     side = jnp.where(_margin(original, goal, sign) < 0, -1.0, 1.0)
     done = replace(done, problem=replace(done.problem, start=done.estimate.theta))
@@ -157,10 +167,10 @@ def _search(done: Fitted, original: dict[str, Any], *, goal: _Goal) -> _Search:
         refit = fitted.run(_scaled(done, factor).problem, done.method, done.se)
 
         def margin(factor: Array) -> tuple[Array, Any]:
-            moved = _followed(replace(done, found=refit.found), factor)
-            valid = original["status"] == Status.CONVERGED
+            moved = _followed(replace(done, searched=refit.searched), factor)
+            valid = original.status == Status.CONVERGED
             fields = report(moved, values, valid, fixed=goal.fixed, small_sample=goal.small_sample)
-            return side * _margin(fields, goal, sign), (fields, refit.found, moved.estimate)
+            return side * _margin(fields, goal, sign), (fields, refit.searched, moved.estimate)
 
         (left, fit), gains = jax.value_and_grad(margin, has_aux=True)(factor)
         return left, gains, fit
@@ -168,7 +178,7 @@ def _search(done: Fitted, original: dict[str, Any], *, goal: _Goal) -> _Search:
     def step(state: _Search) -> _Search:
         removed = state.rank < state.trial
         left, gains, fit = attempt(removed)
-        usable = (fit[0]["status"] == Status.CONVERGED) & jnp.isfinite(left)
+        usable = (fit[0].status == Status.CONVERGED) & jnp.isfinite(left)
         short, flipped = usable & (left >= 0), usable & (left < 0)
         low, high = (
             jnp.where(short, state.trial, state.low),
@@ -247,17 +257,16 @@ def fragility(
         layout.fixed,
         result.df_resid is not None,
     )
-    original = {x: getattr(result, x) for x in ("estimates", "_std_errors", "df_resid", "status")}
+    original = _Figures(result.estimates, result.flat_std_errors, result.df_resid, result.status)
     found = _compiled_search(*lax.stop_gradient((done, original)), goal=goal)
     fields, searched, estimate = found.fit
-    fields["diagnostics"] = replace(fields["diagnostics"], dropped=result.diagnostics.dropped)
-    refit = Result(
-        **fields,
+    diagnostics = replace(fields.diagnostics, dropped=result.diagnostics.dropped)
+    refit = fields._replace(diagnostics=diagnostics).as_result(
+        fitted=replace(_scaled(done, 1.0 - found.removed), searched=searched, estimate=estimate),
+        layout=layout,
+        conventions=dataclasses.replace(result._conventions, details=()),
         moment_names=result.moment_names,
-        _layout=layout,
-        _rows=result._rows,
-        _conventions=dataclasses.replace(result._conventions, details=()),
-        _fit=replace(_scaled(done, 1.0 - found.removed), found=searched, estimate=estimate),
+        rows=result._rows,
     )
     claim = f"the {change} of {name}" + (f" at {1 - level:.0%}" if change != "sign" else "")
     return Fragility(found.flipped, _in_given_rows(result, found.removed), refit, claim)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.base import Covariance, combine
-from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._errors import InputError
 from gmmjax._estimators.weight_matrices import instrument_matrix
 from gmmjax._moments.base import Moments
@@ -67,7 +66,7 @@ def stacked_cov(
         fields["equation"] = tuple(
             block * equations + own for block in range(blocks) for own in moments.equation
         )
-        if project or isinstance(cov, Homoskedastic):
+        if project or cov.is_homoskedastic:
             gram = instrument_matrix(moments, theta)
             assert gram is not None
             root = whitener(gram, independent(gram))
@@ -81,10 +80,6 @@ def stacked_cov(
 
 def split(stacked: Array) -> Joint:
     return Joint(stacked[0, :, 0], stacked[1:, :, 0], stacked[1:, :, 1:])
-
-
-def centred(cov: Covariance) -> Covariance:
-    return replace(cov, center=True) if hasattr(cov, "center") else cov
 
 
 class Bilinear(Covariance):
@@ -112,10 +107,10 @@ class Bilinear(Covariance):
 
 def require_joint(problem: Problem, what: str, instead: str) -> None:
     """Refuse the fits for which the derivatives' covariance cannot be estimated."""
-    if getattr(problem.cov, "prewhiten", False):
+    if not problem.cov.is_bilinear:
         raise InputError(
-            f"{what} cannot be used with prewhiten=True, since a VAR does not suit the moments' "
-            f"derivatives. Fit without prewhitening, or use {instead}."
+            f"{what} needs the covariance of the moments' derivatives, which {problem.cov.name} "
+            f"does not give. Fit with another `cov`, or use {instead}."
         )
     side = problem.moments.count * (1 + len(problem.start))
     need = 4 * side**2 * float_type().itemsize

@@ -10,16 +10,13 @@ from jax import Array, lax
 
 from gmmjax._errors import InputError, Status
 from gmmjax._estimators import exact
-from gmmjax._estimators.continuous import Continuous
+from gmmjax._estimators.base import Method
 from gmmjax._estimators.quadratic import Quadratic
-from gmmjax._estimators.steps import Path
 from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import left_inverse
 from gmmjax._solvers.criterion import Solution, first_failure, follow
-from gmmjax._solvers.external import Optimistix
-from gmmjax._solvers.multistart import MultiStart
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
 from gmmjax._tracing.programs import Program, trace
@@ -40,7 +37,7 @@ class Objective(eqx.Module):
     """
 
     problem: Any
-    method: Continuous | None
+    method: Method | None
     root: Array
     keep: Array
     centre: Array
@@ -58,13 +55,14 @@ class Objective(eqx.Module):
         return 2 * self.criterion().value(theta)
 
     def _search(self, region: Region, starts: list[Array]) -> Solution:
-        problem = replace(self.problem, region=region, solver=_within(self.problem.solver, region))
+        problem = replace(
+            self.problem, region=region, solver=self.problem.solver.within(region) or Newton()
+        )
 
         def run(start: Array) -> Solution:
             if self.method is None:
                 return problem.minimise(self.criterion(), start)
-            here = Solution.blank(start)
-            return self.method.minimise(problem, Path(here, here, self.root, self.keep, here.steps))
+            return self.method.minimise(problem, start, self.root, self.keep)
 
         points = region.clip(jnp.stack(starts))
         if len(starts) == 1:
@@ -78,7 +76,7 @@ class Objective(eqx.Module):
         solution = Objective._search(*lax.stop_gradient((self, region, starts)))
         criterion = self.criterion()
         theta, inner = follow(criterion, region, solution)
-        value = criterion.value(theta) if inner is None else criterion.outer(theta, inner)
+        value = criterion.outer(theta, inner)
         outside = solution.status == Status.OUTSIDE_CONVEX_HULL
         status = first_failure((outside, Status.CONVERGED), otherwise=solution.status)
         stat = jnp.where(outside, jnp.inf, valid_if(status == Status.CONVERGED, 2 * value))
@@ -120,16 +118,6 @@ def box(region: Region, theta: Array) -> tuple[Array, Array]:
     return jnp.asarray(region.lower), jnp.asarray(region.upper)
 
 
-def _within(solver: Any, region: Region) -> Any:
-    """The user's solver if it can stay in the region, and otherwise Newton's method."""
-    if isinstance(solver, MultiStart):
-        return MultiStart(_within(solver.local, region), region.clip(solver.points))
-    unable = region.constraint is not None or (
-        isinstance(solver, Optimistix) and region.lower is not None
-    )
-    return Newton() if unable and not isinstance(solver, Newton) else solver
-
-
 def constrained(problem: Any, restriction: Program) -> Any:
     """The problem with h(θ) = 0 added to its constraints."""
     region, both = problem.region, restriction
@@ -146,7 +134,7 @@ def require_efficient(fitted: Fitted, what: str) -> None:
     """Refuse a fit whose criterion is not on the chi-square scale."""
     if fitted.method.is_efficient or fitted.se == "weight":
         return
-    if fitted.method.is_k_class or not exact.solves_equations(fitted.problem):
+    if not exact.is_solved(fitted.method, fitted.problem):
         raise InputError(
             f"{what} needs the efficient weight, which {fitted.method.label} does not use. Fit "
             'with method="twostep", "iterated", "cue" or "el", or pass se="weight" if the weight '
@@ -161,7 +149,7 @@ def own_objective(fitted: Fitted) -> Objective:
     if not method.is_efficient and fitted.se != "weight":
         root = estimate.efficient_root
     problem = replace(fitted.problem, cov=estimate.cov).prepared()
-    own = method if isinstance(method, Continuous) else None
+    own = method if method.has_own_criterion else None
     return Objective(problem, own, root, estimate.keep, estimate.theta)
 
 

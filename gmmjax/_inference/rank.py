@@ -51,7 +51,7 @@ def rank_statistic(jacobian: Array, cov: Array, root: Array, deficiency: int = 1
 def _rank(fitted: Fitted, *, deficiency: int) -> Array:
     problem, estimate = fitted.problem, fitted.estimate
     moments, theta = problem.moments, estimate.theta
-    cov = joint.centred(estimate.cov)
+    cov = estimate.cov.centred()
     stacked = joint.split(joint.stacked_cov(moments, cov, theta, slopes=True, project=True))
     instruments = instrument_matrix(moments, theta)
     root = estimate.efficient_root if instruments is None else whitener(instruments, estimate.keep)

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._covariance.cluster import Cluster
-from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, check_count, choose
+from gmmjax._covariance.resamplers import Resampler
+from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, choose
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import outcomes, resamples
 from gmmjax._inference.refit import refit
-from gmmjax._inference.resamples import Scheme
+from gmmjax._moments.base import Moments
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level
@@ -75,7 +75,7 @@ class Bootstrap:
 
     def _ratios(self) -> np.ndarray:
         """t* = (θ* - θ̂) / se*. It is zero for a parameter that cannot vary."""
-        errors, varies = self._good("std_errors"), np.asarray(self.result._std_errors) != 0
+        errors, varies = self._good("std_errors"), np.asarray(self.result.flat_std_errors) != 0
         gaps = self._good("estimates") - np.asarray(self.result.estimates)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(varies, gaps / errors, 0)
@@ -106,7 +106,9 @@ class Bootstrap:
             reach = -quantile(self._ratios(), [1 - tail, tail])
         else:
             reach = np.outer([-1, 1], quantile(np.abs(self._ratios()), 1 - tail))
-        return (np.asarray(self.result.estimates) + reach * np.asarray(self.result._std_errors)).T
+        return (
+            np.asarray(self.result.estimates) + reach * np.asarray(self.result.flat_std_errors)
+        ).T
 
     @property
     def j_test(self) -> TestResult:
@@ -136,60 +138,37 @@ class Bootstrap:
         )
 
 
-def _block_length(result: Result, fitted: Fitted, given: int | None) -> int | None:
-    rows = fitted.problem.moments.rows
-    if not fitted.problem.cov.is_serial:
-        if given is not None:
-            raise InputError("`block_length` is for time series. Fit with cov=gj.HAC().")
-        return None
-    if given is None:
-        return min(math.ceil(max(rows ** (1 / 3), result.diagnostics.bandwidth)), rows // 2)
-    if check_count("block_length", given) > rows // 2:
-        raise InputError(f"`block_length` must be at most {rows // 2}, half the rows, not {given}.")
-    return int(given)
-
-
-def _scheme(fitted: Fitted, name: str, block_length: int | None) -> tuple[Scheme, str]:
-    moments, cov = fitted.problem.moments, fitted.problem.cov
-    draws, chances, units = round(float(moments.nobs)), moments.weights, "observations"
-    if isinstance(cov, Cluster):
-        if cov.ways > 1:
-            raise InputError(
-                "Multiway clusters cannot be resampled as independent units. Cluster in the "
-                "dimension that has the fewest clusters."
-            )
-        occupied = cov.partitions[0].occupied(moments)
-        draws, chances, units = int(occupied.sum()), occupied.astype(float), "clusters"
-    elif block_length is not None:
-        units = f"blocks of {block_length} rows"
-    elif draws < 2:
-        raise InputError(
-            "There are fewer than 2 observations to draw. Weights count as frequencies."
+def _population(fitted: Fitted, scheme: str, block_length: int | None) -> tuple[Moments, Resampler]:
+    """The moments to draw from, and the way to draw them."""
+    moments, cov = fitted.problem.moments, fitted.estimate.cov
+    if block_length is not None and not cov.is_serial:
+        raise InputError("`block_length` is for time series. Fit with cov=gj.HAC().")
+    resampler = cov.resampler(moments, block_length)
+    if scheme == "recentered":
+        return resamples.recentred(moments, fitted.estimate.mean), resampler
+    if scheme == "plain":
+        return moments, resampler
+    if cov.is_serial:
+        raise InputError('scheme="implied" needs independent units. Use "recentered" with HAC.')
+    chances = resamples.implied_probabilities(fitted)
+    if not jnp.isfinite(chances).all():
+        raise ConvergenceError(
+            "Zero is outside the convex hull of the moments at the estimate, so they imply no "
+            'probabilities. Use scheme="recentered".'
         )
-    if name == "recentered":
-        moments = resamples.recentred(moments, fitted.estimate.mean)
-    if name == "implied":
-        if block_length is not None:
-            raise InputError('scheme="implied" needs independent units. Use "recentered" with HAC.')
-        chances = resamples.implied_probabilities(fitted)
-        if not jnp.isfinite(chances).all():
-            raise ConvergenceError(
-                "Zero is outside the convex hull of the moments at the estimate, so they imply no "
-                'probabilities. Use scheme="recentered".'
-            )
-    return Scheme(moments, cov, chances, draws, block_length), units
+    return moments, resampler.with_chances(chances)
 
 
 @functools.partial(jax.jit, static_argnames="small_sample")
 def _replication(
-    fitted: Fitted, scheme: Scheme, key: Array, small_sample: bool
+    fitted: Fitted, moments: Moments, resampler: Resampler, key: Array, small_sample: bool
 ) -> dict[str, Array]:
-    found = refit(fitted, scheme(key), small_sample)
+    figures = refit(fitted, resampler.draw(key, moments), small_sample)
     return {
-        "estimates": found["estimates"],
-        "std_errors": found["_std_errors"],
-        "j_stat": found["j_test"].stat,
-        "status": found["status"],
+        "estimates": figures.estimates,
+        "std_errors": figures.flat_std_errors,
+        "j_stat": figures.j_test.stat,
+        "status": figures.status,
     }
 
 
@@ -248,9 +227,9 @@ def bootstrap(
     if scheme is None:
         scheme = "plain" if fitted.se == "misspecification" else "recentered"
     scheme = choose("scheme", scheme, _SCHEMES)
-    sampler, units = _scheme(fitted, scheme, _block_length(result, fitted, block_length))
+    moments, resampler = _population(fitted, scheme, block_length)
     draws = replicate(
-        lambda key: _replication(fitted, sampler, key, result.df_resid is not None),
+        lambda key: _replication(fitted, moments, resampler, key, result.df_resid is not None),
         key=key,
         reps=reps,
         progress=progress,
@@ -259,10 +238,10 @@ def bootstrap(
         batch_size=batch_size,
         vectorize=vectorize,
     ).draws
-    for field, fixed in (("estimates", result.estimates), ("std_errors", result._std_errors)):
+    for field, fixed in (("estimates", result.estimates), ("std_errors", result.flat_std_errors)):
         full = np.tile(np.asarray(fixed), (reps, 1))
         full[:, result._layout.free] = draws[field]
         draws[field] = full
-    found = Bootstrap(result, scheme, units, draws)
+    found = Bootstrap(result, scheme, resampler.words, draws)
     _report_failures(found)
     return found

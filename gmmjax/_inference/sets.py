@@ -174,7 +174,7 @@ def _test_for(result: Result, tested: tuple[int, ...], statistic: str) -> tuple[
 def _axes(result: Result, test: Any, where: list[int]) -> list[Axis]:
     centres = np.asarray(test.objective.centre, float)
     lower, upper = np.array(box(test.objective.problem.region, test.objective.centre), float)
-    errors = np.asarray(result._std_errors, float)[where]
+    errors = np.asarray(result.flat_std_errors, float)[where]
     return [
         Axis(
             centres[i].item(),

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from gmmjax._covariance.cluster import Cluster
 from gmmjax._errors import InputError, Status
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
@@ -107,8 +106,9 @@ def _path(fitted: Fitted, dates: Array) -> tuple[Array, Array, Array]:
     moments, rows = problem.moments, jnp.arange(problem.moments.rows)
 
     def regime(inside: Array) -> tuple[Array, Array, Array]:
-        found = refit(fitted, replace(moments, weights=moments.weight * inside))
-        return found["estimates"], found["vcov"], found["status"]
+        figures = refit(fitted, replace(moments, weights=moments.weight * inside))
+        assert figures.vcov is not None
+        return figures.estimates, figures.vcov, figures.status
 
     def wald(date: Array) -> tuple[Array, Array]:
         theta, vcov, status = lax.map(regime, jnp.stack([rows < date, rows >= date]))
@@ -165,10 +165,12 @@ def stability_test(
     outcomes.require_result(result)
     require_jacobian(fitted, "The stability test", "gj.c_test on moments split by date")
     rows = fitted.problem.moments.rows
-    if isinstance(fitted.problem.cov, Cluster):
+    cov = fitted.problem.cov
+    if not (cov.has_independent_rows or cov.is_serial):
         raise InputError(
             "The stability test needs rows in time order and regimes that are independent, which "
-            "clusters need not be. Give each regime its own parameters, and use gj.wald_test."
+            f"under {cov.name} they need not be. Give each regime its own parameters, and use "
+            "gj.wald_test."
         )
     if date is None:
         dates = _candidates(fitted, trim, candidates)

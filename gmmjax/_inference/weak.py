@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._errors import InputError, Status, choose
 from gmmjax._estimators.cue import CUE
 from gmmjax._fit import reading
@@ -27,6 +26,7 @@ from gmmjax._results.result import Result
 from gmmjax._results.tails import chi2_tail, f_tail
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._tracing import compiling
+from gmmjax._typing import AnyArray
 
 NAMES = {
     "s": "Stock-Wright S test",
@@ -39,7 +39,7 @@ _MOST_TABULATED = 1024  # moments and derivatives
 
 class Verdict(NamedTuple):
     stat: Array
-    pvalue: Array
+    pvalue: AnyArray
     status: Array
     df: Any = None
     df_denominator: Any = None
@@ -64,7 +64,7 @@ class WeakTest(eqx.Module):
     def _joint(self, theta: Array, centre: bool) -> Joint:
         if self.tables is not None:
             return self.tables[centre].joint(theta)
-        cov = joint.centred(self.problem.cov) if centre else self.problem.cov
+        cov = self.problem.cov.centred() if centre else self.problem.cov
         slopes = self.statistic != "s"
         return joint.split(joint.stacked_cov(self.problem.moments, cov, theta, slopes=slopes))
 
@@ -137,11 +137,11 @@ def prepare(
     lost = estimate.solution.status != Status.CONVERGED
     centre = jnp.where(lost, problem.start, estimate.theta)
     searched, tables = problem.prepared(), None
-    suitable = moments.is_affine and not getattr(cov, "prewhiten", False)
+    suitable = moments.is_affine and cov.is_bilinear
     if many and suitable and moments.count * (1 + size) <= _MOST_TABULATED:
         own = middle = Bilinear(joint.stacked_cov(moments, cov, centre, slopes=True), centre)
-        if statistic == "clr" and not isinstance(cov, Homoskedastic):
-            stacked = joint.stacked_cov(moments, joint.centred(cov), centre, slopes=True)
+        if statistic == "clr" and not cov.is_homoskedastic:
+            stacked = joint.stacked_cov(moments, cov.centred(), centre, slopes=True)
             middle = Bilinear(stacked, centre)
         searched, tables = replace(searched, cov=own), (own, middle)
     objective = Objective(searched, CUE(), estimate.efficient_root, estimate.keep, centre)

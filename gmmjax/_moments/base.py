@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -17,8 +17,11 @@ from jax import Array, lax
 
 from gmmjax._numerics.arrays import replace
 from gmmjax._tracing.dependence import Dependence
+from gmmjax._typing import PyTree
 
 T = TypeVar("T")
+
+RowData = dict[str, PyTree]  # by the name of a field
 
 _FEW_BLOCKS = 32  # up to here, stacking costs more than it saves
 
@@ -27,7 +30,7 @@ class Block(NamedTuple):
     """Consecutive rows. Blocks may overlap, but each row is `own` in exactly one."""
 
     moments: "Moments"
-    start: Any
+    start: Array | int
     own: Array
 
     def cut(self, array: Array) -> Array:
@@ -73,11 +76,11 @@ class Moments(eqx.Module):
         """c'g_i(θ) for a vector c, or for each row c of a matrix. Call it on a block."""
         return coefficients @ self.contributions(theta)
 
-    def row_data(self) -> dict[str, Any]:
+    def row_data(self) -> RowData:
         """The fields whose arrays have one row for each observation."""
         return {"weights": self.weights, "frequency": self.frequency}
 
-    def with_rows(self, data: dict[str, Any], rows: int) -> Self:
+    def with_rows(self, data: RowData, rows: int) -> Self:
         return replace(self, **data, rows=rows, plane=None)
 
     def take(self, index: Array) -> Self:
@@ -87,6 +90,11 @@ class Moments(eqx.Module):
     def drawn(self, frequency: Array) -> Self:
         """The sample in which each row is drawn this often."""
         return replace(self, frequency=frequency * self.draws, plane=None, in_place=False)
+
+    @property
+    def work(self) -> float:
+        """Roughly how many numbers one evaluation computes; infinite if that is unknown."""
+        return math.inf
 
     @property
     def is_affine(self) -> bool:
@@ -129,13 +137,13 @@ class Moments(eqx.Module):
         firsts = core * jnp.arange(blocks)
         starts = jnp.clip(firsts - halo, 0, self.rows - size)
 
-        def window(start: Array) -> Any:
+        def window(start: Array) -> RowData:
             return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), self.row_data())
 
         @jax.checkpoint
-        def body(carry: T, item: tuple[Array, Array, Any]) -> tuple[T, None]:
+        def body(carry: T, item: tuple[Array, Array, RowData | None]) -> tuple[T, None]:
             first, start, data = item
-            part = self.with_rows(window(start) if in_place else data, size)
+            part = self.with_rows(window(start) if data is None else data, size)
             index = start + jnp.arange(size)
             own = (index >= first) & (index < first + core)
             return step(carry, Block(replace(part, block_rows=None), start, own)), None
@@ -152,9 +160,11 @@ class Moments(eqx.Module):
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         return self.fold(lambda s, block: jax.tree.map(jnp.add, s, term(block)), zeros, rows, halo)
 
-    def total(self, term: Callable[["Moments", Array], T]) -> T:
+    def total(self, term: Callable[[Self, Array], T]) -> T:
         """The sum over blocks of `term(block, mass)`, which must ignore rows of zero mass."""
-        return self.add_up(lambda block: term(block.moments, block.moments.mass * block.own))
+        return self.add_up(
+            lambda block: term(cast(Self, block.moments), block.moments.mass * block.own)
+        )
 
     def collect(self, series: Callable[["Moments"], Array]) -> Array:
         """One number for each row."""

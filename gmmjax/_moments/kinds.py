@@ -1,6 +1,7 @@
 """The forms that moments take."""
 
-from typing import Any
+import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._moments.base import Moments
+from gmmjax._moments.base import Moments, RowData
 from gmmjax._numerics.arrays import replace
 from gmmjax._tracing.dependence import Dependence
 from gmmjax._tracing.programs import Program
@@ -16,13 +17,32 @@ from gmmjax._tracing.programs import Program
 _MOST_TABULATED = 2**20  # numbers; beyond this, evaluating the function again is faster
 
 
-class Rowwise(Moments):
-    """A function of θ and one observation."""
+class Programmed(Moments):
+    """A user's function and the columns that it reads."""
 
-    program: Program
+    program: Callable[..., list[Array]]
     data: tuple[Array, ...]
 
-    def row_data(self) -> dict[str, Any]:
+    @property
+    @abc.abstractmethod
+    def calls(self) -> int:
+        """How often one evaluation calls the program."""
+
+    @property
+    def work(self) -> float:
+        if not isinstance(self.program, Program):
+            return super().work
+        return max(self.calls * self.program.code.work, self.rows * self.count)
+
+
+class Rowwise(Programmed):
+    """A function of θ and one observation."""
+
+    @property
+    def calls(self) -> int:
+        return self.rows
+
+    def row_data(self) -> RowData:
         return {**super().row_data(), "data": self.data}
 
     def outputs(self, theta: Array) -> list[Array]:
@@ -84,19 +104,21 @@ class Products(Rowwise):
     def second_moments(self, theta: Array, output: int) -> Array:
         """The mean outer product of the residuals (output 0) or the instruments (output 1)."""
 
-        def term(block: Any, mass: Array) -> Array:
+        def term(block: Products, mass: Array) -> Array:
             values = block.outputs(theta)[output]
             return (values * mass) @ values.T
 
         return self.total(term) / self.nobs
 
 
-class Whole(Moments):
+class Whole(Programmed):
     """A function of θ and the whole sample."""
 
-    program: Program
-    data: tuple[Array, ...]
     index: Array | None = None  # the rows of its output that are in the sample, if not all
+
+    @property
+    def calls(self) -> int:
+        return 1
 
     def take(self, index: Array) -> "Whole":
         chosen = index if self.index is None else self.index[index]
@@ -112,7 +134,7 @@ class Series(Moments):
 
     values: Array
 
-    def row_data(self) -> dict[str, Any]:
+    def row_data(self) -> RowData:
         return {**super().row_data(), "values": self.values}
 
     def contributions(self, theta: Array) -> Array:

@@ -1,14 +1,21 @@
 """Small helpers for arrays and pytrees, and the tolerances of the working precision."""
 
+import dataclasses
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmmjax._typing import PyTree
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
 T = TypeVar("T")
+Record = TypeVar("Record", bound="DataclassInstance")
 
 
 def float_type() -> np.dtype:
@@ -35,18 +42,21 @@ def tolerances() -> Tolerances:
     return Tolerances(1e-3, 5e-2, 1e-2, 8 * epsilon())
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is abstract, as under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def namespace(tree: Any) -> ModuleType:
+def namespace(tree: PyTree) -> ModuleType:
     """NumPy for concrete values, which spares a compilation, and `jax.numpy` otherwise."""
     return jnp if is_traced(tree) else np
 
 
-def replace(module: T, **fields: Any) -> T:
+def replace(module: Record, **fields: object) -> Record:
     """A copy of an immutable object with some fields changed, without running `__init__`."""
+    known = {field.name for field in dataclasses.fields(module)}
+    if unknown := fields.keys() - known:
+        raise TypeError(f"{type(module).__name__} has no field {', '.join(sorted(unknown))}.")
     # Not `copy.copy`: Equinox holds on to a module made by its `__new__` until `__init__` ends.
     changed = object.__new__(type(module))
     vars(changed).update(vars(module), **fields)

@@ -7,7 +7,7 @@ steps the solver took. They cost nothing unless a derivative is asked for.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -17,13 +17,14 @@ from jax.flatten_util import ravel_pytree
 
 from gmmjax._numerics.linalg import inverse
 from gmmjax._numerics.rules import protected
+from gmmjax._typing import PyTree
 
 T = TypeVar("T")
 
 _identity = protected(lambda tree: tree)
 
 
-def _tangent(function: Callable[[Any], T], args: Any, tangents: Any, like: T) -> T:
+def _tangent(function: Callable[[PyTree], T], args: PyTree, tangents: PyTree, like: T) -> T:
     """The directional derivative, with zeros in place of the `None` that Equinox gives."""
     if not jax.tree.leaves(tangents):
         return jax.tree.map(jnp.zeros_like, like)
@@ -32,23 +33,25 @@ def _tangent(function: Callable[[Any], T], args: Any, tangents: Any, like: T) ->
 
 
 @eqx.filter_custom_jvp
-def _root(root: Any, args: Any, *, equations: Callable[[Any, Any], Any]) -> Any:
+def _root(root: PyTree, args: PyTree, *, equations: Callable[[PyTree, PyTree], PyTree]) -> PyTree:
     return _identity(root)
 
 
 @_root.def_jvp
-def _root_jvp(primals: Any, tangents: Any, *, equations: Callable[[Any, Any], Any]) -> Any:
+def _root_jvp(
+    primals: PyTree, tangents: PyTree, *, equations: Callable[[PyTree, PyTree], PyTree]
+) -> PyTree:
     root, args = implicit_root(equations, *primals), primals[1]
     flat, unravel = ravel_pytree(root)
 
-    def residual(x: Array, args: Any) -> Array:
+    def residual(x: Array, args: PyTree) -> Array:
         return ravel_pytree(equations(unravel(x), args))[0]
 
     push = _tangent(lambda args: residual(flat, args), args, tangents[1], flat)
     return root, unravel(-inverse(jax.jacfwd(residual)(flat, args)) @ push)
 
 
-def implicit_root(equations: Callable[[T, Any], Any], root: T, args: Any) -> T:
+def implicit_root(equations: Callable[[T, PyTree], PyTree], root: T, args: PyTree) -> T:
     """`root`, differentiated as the solution x of `equations(x, args) = 0`."""
     return protected(functools.partial(_root, equations=equations))(
         jax.lax.stop_gradient(root), args
@@ -56,17 +59,19 @@ def implicit_root(equations: Callable[[T, Any], Any], root: T, args: Any) -> T:
 
 
 @eqx.filter_custom_jvp
-def _known(value: Any, args: Any, *, function: Callable[[Any], Any]) -> Any:
+def _known(value: PyTree, args: PyTree, *, function: Callable[[PyTree], PyTree]) -> PyTree:
     return _identity(value)
 
 
 @_known.def_jvp
-def _known_jvp(primals: Any, tangents: Any, *, function: Callable[[Any], Any]) -> Any:
+def _known_jvp(
+    primals: PyTree, tangents: PyTree, *, function: Callable[[PyTree], PyTree]
+) -> PyTree:
     value = known_value(function, *primals)
     return value, _tangent(function, primals[1], tangents[1], value)
 
 
-def known_value(function: Callable[[Any], T], value: T, args: Any) -> T:
+def known_value(function: Callable[[PyTree], T], value: T, args: PyTree) -> T:
     """`value`, which equals `function(args)`, differentiated as that function."""
     return protected(functools.partial(_known, function=function))(
         jax.lax.stop_gradient(value), args

@@ -10,22 +10,23 @@ checkpoint puts it first, so the function's body is protected as well.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
+from gmmjax._typing import PyTree
 
-def protected(function: Callable[..., Any]) -> Callable[..., Any]:
+
+def protected(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return jax.checkpoint(function, prevent_cse=False)
 
 
 class custom_jvp:
     """`jax.custom_jvp`, protected."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         rule = jax.custom_jvp(protected(function))
         self.defjvp, self.__doc__ = rule.defjvp, function.__doc__
         self._call = protected(rule)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self._call(*args)

@@ -20,7 +20,11 @@ class DamagedFile(InputError):
 
 
 def write(
-    path: Path, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: Path,
+    kind: str,
+    version: int,
+    header: Mapping[str, object],
+    arrays: Mapping[str, np.ndarray],
 ) -> None:
     """Write atomically: after a crash the file is whole, or as it was before."""
     text = json.dumps({"format": f"gmmjax {kind}", "version": version, **header})
@@ -37,10 +41,10 @@ def write(
         partial.unlink(missing_ok=True)
 
 
-def check_version(what: str, found: int, newest: int) -> None:
-    if found > newest:
+def check_version(what: str, stored: int, newest: int) -> None:
+    if stored > newest:
         raise InputError(
-            f"{what} has format version {found}, and this gmmjax reads up to version {newest}. "
+            f"{what} has format version {stored}, and this gmmjax reads up to version {newest}. "
             "Upgrade gmmjax."
         )
 
@@ -51,7 +55,7 @@ def read(path: Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str,
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(arrays.pop("header").tobytes())
-            found = header["format"], header["version"]
+            stored_kind, stored_version = header["format"], header["version"]
         except (
             OSError,
             ValueError,
@@ -66,7 +70,7 @@ def read(path: Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str,
                 f"{path} is damaged, or was not written by gmmjax. Restore it from a copy, or run "
                 "the job again."
             ) from error
-    if found[0] != f"gmmjax {kind}":
-        raise InputError(f"{path} holds a {found[0]}, not a gmmjax {kind}. Choose another file.")
-    check_version(str(path), found[1], version)
+    if stored_kind != f"gmmjax {kind}":
+        raise InputError(f"{path} holds a {stored_kind}, not a gmmjax {kind}. Choose another file.")
+    check_version(str(path), stored_version, version)
     return header, arrays

@@ -5,6 +5,7 @@ import io
 import math
 import re
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 from gmmjax._errors import InputError, choose
 from gmmjax._results import summary
@@ -43,8 +44,8 @@ def _rows(results: Mapping[str, Result], digits: int) -> tuple[list[list[str]], 
             cell = (estimate, f"({error})") if result.converged else ("failed", "")
             cells.setdefault(name, {})[label] = cell
     body = [
-        [name * (line == 0), *(found.get(label, ("", ""))[line] for label in results)]
-        for name, found in cells.items()
+        [name * (line == 0), *(by_result.get(label, ("", ""))[line] for label in results)]
+        for name, by_result in cells.items()
         for line in (0, 1)
     ]
     figures = [summary.table_statistics(result) for result in results.values()]
@@ -80,7 +81,10 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 
 
 def table(
-    results: Mapping[str, Result] | Sequence[Result], *, format: str = "text", digits: int = 4
+    results: Mapping[str, Result] | Sequence[Result],
+    *,
+    format: Literal["text", "html", "latex", "csv"] = "text",
+    digits: int = 4,
 ) -> str:
     """Results side by side, with standard errors in parentheses and every name escaped.
 

@@ -2,6 +2,9 @@
 
 import dataclasses
 
+#: The key in `Result.details` under which a model whose rows are units counts its observations.
+OBSERVATIONS = "Observations"
+
 
 @dataclasses.dataclass(frozen=True)
 class Conventions:
@@ -11,6 +14,8 @@ class Conventions:
     weight: str
     covariance: str
     std_errors: str
+    covariance_kind: str = ""  # the few words that a table shows
+    chooses_bandwidth: bool = False  # so that the summary states the one chosen
     title: str | None = None
     details: tuple[tuple[str, str | None], ...] = ()  # `None` marks a value held as an array
     notes: tuple[str, ...] = ()

@@ -8,6 +8,7 @@ import numpy as np
 from gmmjax._errors import InputError
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._results.tails import chi2_tail, f_tail, two_sided_tail
+from gmmjax._typing import Scalar
 
 
 class TestResult(eqx.Module):
@@ -31,24 +32,24 @@ class TestResult(eqx.Module):
 
     __test__ = False  # not a pytest class
 
-    stat: Any
+    stat: Any  # a number or an array, as given
     df: Any
-    df_denominator: Any
-    _pvalue: Any
+    df_denominator: Scalar | None
+    _pvalue: Scalar | None
     null: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
     distribution: str = eqx.field(static=True)
 
     def __init__(
         self,
-        stat: Any,
-        df: Any,
+        stat: Scalar,
+        df: Scalar | None,
         null: str,
         *,
         name: str = "Test",
         distribution: str = "chi2",
-        df_denominator: Any = None,
-        pvalue: Any = None,
+        df_denominator: Scalar | None = None,
+        pvalue: Scalar | None = None,
     ) -> None:
         self.stat, self.df, self.df_denominator, self._pvalue = stat, df, df_denominator, pvalue
         self.null, self.name = null, name
@@ -61,11 +62,11 @@ class TestResult(eqx.Module):
             )
 
     @property
-    def pvalue(self) -> Any:
+    def pvalue(self) -> Scalar:
         """The probability of a larger statistic under the null. NaN with no degrees of freedom."""
         if self._pvalue is not None:
             return self._pvalue
-        if self.distribution == "F":
+        if self.df_denominator is not None:
             return f_tail(self.stat, self.df, self.df_denominator)
         if self.distribution == "normal":
             return two_sided_tail(self.stat)

@@ -17,7 +17,9 @@ from gmmjax._results import storage, summary
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.hypothesis import TestResult
-from gmmjax._results.tails import critical_value, two_sided_tail
+from gmmjax._results.tails import critical_value, t_ratios, two_sided_tail
+from gmmjax._solvers.criterion import Optima
+from gmmjax._typing import AnyArray, Params, PyTree, Scalar
 
 if TYPE_CHECKING:
     import pandas
@@ -31,6 +33,7 @@ class Result(eqx.Module):
         estimates: The parameters as one vector, in the order of `names`.
         vcov: Their covariance matrix. A fixed parameter has a row of zeros. It is NaN after a
             failed fit, and `None` when there are more parameters than moments.
+        flat_std_errors: The standard errors as one vector, in the order of `names`.
         j_test: The test of the over-identifying restrictions.
         nobs: The number of observations, which is the sum of any weights.
         status: A `Status` code.
@@ -48,6 +51,7 @@ class Result(eqx.Module):
     _: dataclasses.KW_ONLY
     estimates: Array
     vcov: Array | None
+    flat_std_errors: Array
     j_test: TestResult
     nobs: Array
     status: Array
@@ -59,15 +63,14 @@ class Result(eqx.Module):
     multipliers: Array | None = None
     probabilities: Array | None = None
     df_resid: Array | None = None
-    model: Any = None
+    model: PyTree = None
     moment_names: tuple[str, ...] = eqx.field(static=True, default=())
-    _std_errors: Array
     _first_step: Array | None = None
-    _optima: Any = None
-    _rows: Any = None  # which of the user's rows are in the sample, if not all
+    _optima: Optima | None = None
+    _rows: AnyArray | None = None  # which of the user's rows are in the sample, if not all
     _tests: tuple[TestResult, ...] = ()
     _test_keys: tuple[str, ...] = eqx.field(static=True, default=())
-    _details: tuple[Any, ...] = ()
+    _details: tuple[PyTree, ...] = ()
     _layout: Layout
     _conventions: Conventions = eqx.field(static=True)
     _fit: Any = None  # the model and data, for the functions that take a result
@@ -78,17 +81,31 @@ class Result(eqx.Module):
         return self._layout.names
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Params:
         """The estimate, shaped like `start`."""
         return self._layout.unflatten(self.estimates)
 
     @property
-    def std_errors(self) -> Any:
+    def std_errors(self) -> Params:
         """The standard errors, shaped like `start`."""
-        return self._layout.unflatten(self._std_errors)
+        return self._layout.unflatten(self.flat_std_errors)
 
     @property
-    def first_step(self) -> Any:
+    def stat(self) -> AnyArray:
+        """The z or t ratio of each of `names`. It is NaN for a parameter that cannot vary."""
+        return t_ratios(self.estimates, self.flat_std_errors)
+
+    @property
+    def pvalue(self) -> AnyArray:
+        """For each of `names`, the two-sided p-value of the null that it is zero."""
+        return two_sided_tail(self.stat, self._df)
+
+    @property
+    def _df(self) -> Array | None:
+        return None if self.df_resid is None else self.df_resid[..., None]
+
+    @property
+    def first_step(self) -> Params:
         """After two-step GMM, the first step's estimate, shaped like `start`."""
         return None if self._first_step is None else self._layout.unflatten(self._first_step)
 
@@ -103,15 +120,14 @@ class Result(eqx.Module):
         return dict(zip(self._test_keys, self._tests, strict=True))
 
     @property
-    def details(self) -> dict[str, Any]:
+    def details(self) -> dict[str, PyTree]:
         """Further figures that a ready model or `annotate` attached."""
         arrays = iter(self._details)
         return {k: next(arrays) if text is None else text for k, text in self._conventions.details}
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Wald intervals: one row (low, high) for each of `names`."""
-        df = None if self.df_resid is None else self.df_resid[..., None]
-        reach = critical_value(level, df) * self._std_errors
+        reach = critical_value(level, self._df) * self.flat_std_errors
         return jnp.stack([self.estimates - reach, self.estimates + reach], axis=-1)
 
     def annotate(
@@ -119,9 +135,9 @@ class Result(eqx.Module):
         *,
         title: str | None = None,
         tests: Mapping[str, TestResult] | None = None,
-        details: Mapping[str, Any] | None = None,
+        details: Mapping[str, str | Scalar] | None = None,
         notes: Sequence[str] = (),
-        model: Any = None,
+        model: PyTree = None,
     ) -> Self:
         """A copy whose summary also shows a title, tests, figures (text or arrays) and notes,
         and which carries the pytree `model`."""
@@ -153,14 +169,13 @@ class Result(eqx.Module):
 
     def _columns(self, level: float) -> dict[str, np.ndarray]:
         self._require_single("A table")
-        estimates, errors = np.asarray(self.estimates), np.asarray(self._std_errors)
-        ratio = estimates / np.where(errors > 0, errors, np.nan)
-        reach = critical_value(level, self.df_resid) * errors
+        estimates, errors = np.asarray(self.estimates), np.asarray(self.flat_std_errors)
+        reach = np.asarray(critical_value(level, self.df_resid)) * errors
         return {
             "estimate": estimates,
             "std_error": errors,
-            "stat": ratio,
-            "pvalue": two_sided_tail(ratio, self.df_resid),
+            "stat": np.asarray(self.stat),
+            "pvalue": np.asarray(self.pvalue),
             "lower": estimates - reach,
             "upper": estimates + reach,
         }
@@ -193,7 +208,7 @@ class Result(eqx.Module):
         names = {"estimate": "b", "std_error": "se", "stat": "t", "pvalue": "p"}
         return self.to_frame().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
 
-    def __maketables_stat__(self, key: str) -> Any:
+    def __maketables_stat__(self, key: str) -> str | float | None:
         return summary.table_statistics(self).get(key)
 
     @property
@@ -204,13 +219,13 @@ class Result(eqx.Module):
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["N", "moments", "j_stat", "j_pvalue"]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _restore, (storage.to_record(self),)
 
     def __copy__(self) -> Self:
         return self
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: object) -> Self:
         return self
 
     def __repr__(self) -> str:
@@ -222,6 +237,6 @@ class Result(eqx.Module):
         return self.summary()._repr_html_() if self._is_single() else None
 
 
-def _restore(record: dict[str, Any]) -> Result:
+def _restore(record: storage.Stored) -> Result:
     """Every pickled result names this function, so it must keep its name and its module."""
     return Result(**storage.from_record(record))

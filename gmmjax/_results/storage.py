@@ -9,7 +9,8 @@ import contextlib
 import dataclasses
 import pickle
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -22,26 +23,32 @@ from gmmjax._results.archive import check_version
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.hypothesis import TestResult
-from gmmjax._solvers.multistart import Optima
+from gmmjax._solvers.criterion import Optima
+from gmmjax._typing import AnyArray, PyTree
 
-VERSION = 1
+if TYPE_CHECKING:
+    from gmmjax._results.result import Result
+
+Stored = dict[str, Any]
+
+VERSION = 2
 
 _ARRAYS = (
     *("estimates", "vcov", "nobs", "status", "mean_moments", "jacobian", "weight", "moment_cov"),
-    *("multipliers", "probabilities", "df_resid", "_std_errors", "_first_step", "_details"),
+    *("multipliers", "probabilities", "df_resid", "flat_std_errors", "_first_step", "_details"),
 )
 
 
-def _convert(tree: Any, to: Any) -> Any:
+def _convert(tree: PyTree, to: Callable[[AnyArray], AnyArray]) -> PyTree:
     """Like `jax.tree.map` on the arrays alone."""
     return jax.tree.map(lambda x: to(x) if isinstance(x, jax.Array | np.ndarray) else x, tree)
 
 
-def _fields(module: Any) -> dict[str, Any]:
+def _fields(module: TestResult | Diagnostics | Conventions) -> Stored:
     return {f.name.lstrip("_"): getattr(module, f.name) for f in dataclasses.fields(module)}
 
 
-def _nested(value: Any) -> bytes | None:
+def _nested(value: object) -> bytes | None:
     """A pickle within the pickle, for objects of the user's classes: if one cannot be written
     or read, the rest of the result is not lost with it."""
     try:
@@ -50,7 +57,7 @@ def _nested(value: Any) -> bytes | None:
         return None
 
 
-def _unnested(data: bytes | None, otherwise: Any, loss: str) -> Any:
+def _unnested(data: bytes | None, otherwise: PyTree, loss: str) -> PyTree:
     if data is not None:
         with contextlib.suppress(pickle.UnpicklingError, AttributeError, ImportError, TypeError):
             return pickle.loads(data)
@@ -62,7 +69,7 @@ def _unnested(data: bytes | None, otherwise: Any, loss: str) -> Any:
     return otherwise
 
 
-def to_record(result: Any) -> dict[str, Any]:
+def to_record(result: "Result") -> Stored:
     layout = result._layout
     single = jax.tree.map(lambda x: np.asarray(x)[(0,) * result.status.ndim], layout)
     leaves, _, structure = trees.flatten(single.unflatten(single.values), "")
@@ -85,9 +92,21 @@ def to_record(result: Any) -> dict[str, Any]:
     }
 
 
-def from_record(record: dict[str, Any]) -> dict[str, Any]:
+def _from_version_1(record: Stored) -> Stored:
+    """Version 1 described its covariance in one text, of which the kind is the first part."""
+    text = record["conventions"]["covariance"]
+    added = {"covariance_kind": text.partition(",")[0], "chooses_bandwidth": " rule" in text}
+    return record | {
+        "conventions": record["conventions"] | added,
+        "flat_std_errors": record["std_errors"],
+    }
+
+
+def from_record(record: Stored) -> Stored:
     """The arguments of `Result`."""
     check_version("This pickled result", record["version"], VERSION)
+    if record["version"] == 1:
+        record = _from_version_1(record)
     if record["estimates"].dtype.itemsize > float_type().itemsize:
         raise InputError("This result was stored in float64. Unset JAX_ENABLE_X64 to open it.")
     record = _convert(record, jnp.asarray)

@@ -3,12 +3,17 @@
 import html
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from gmmjax._errors import Status, listing
-from gmmjax._tracing.dependence import Dependence
+from gmmjax._results.conventions import OBSERVATIONS
+from gmmjax._solvers.criterion import Optima
+from gmmjax._typing import AnyArray, PyTree, Scalar
+
+if TYPE_CHECKING:
+    from gmmjax._results.result import Result
 
 _WIDTH = 88
 _MOST_ROWS = 200
@@ -31,7 +36,7 @@ class Summary(str):
         return self.html
 
 
-def number(value: Any, digits: int = 5) -> str:
+def number(value: Scalar, digits: int = 5) -> str:
     values = np.ravel(value)
     if len(values) != 1:
         return listing(number(x, digits) for x in values)
@@ -41,7 +46,7 @@ def number(value: Any, digits: int = 5) -> str:
     return f"{x:,.0f}" if x == round(x) and abs(x) < 1e15 else f"{x:.{digits}g}"
 
 
-def measured(value: Any, digits: int = 5) -> str:
+def measured(value: Scalar, digits: int = 5) -> str:
     """An estimate, with its trailing zeros, so that a column shows one precision."""
     x = float(value)
     return f"{x:#.{digits}g}".replace(".e", "e").rstrip(".") if np.isfinite(x) else number(x)
@@ -86,37 +91,43 @@ def render(
     return Summary("\n".join(lines), markup)
 
 
-def named(names: Sequence[str], flags: Any) -> str:
+def named(names: Sequence[str], flags: AnyArray) -> str:
     """The names whose flag is set."""
     return listing(names[i] for i in np.flatnonzero(flags).tolist())
 
 
-def _facts(result: Any) -> Iterator[tuple[str, str]]:
-    conventions, found = result._conventions, result.diagnostics
+def _facts(result: "Result") -> Iterator[tuple[str, str]]:
+    conventions, diagnostics = result._conventions, result.diagnostics
     if conventions.title:
         yield "Estimator", conventions.method
-    dropped = f" ({number(found.dropped)} dropped for missing values)" if found.dropped else ""
+    dropped = (
+        f" ({number(diagnostics.dropped)} dropped for missing values)"
+        if diagnostics.dropped
+        else ""
+    )
     # A panel's rows are units, and it says so itself. Minimum distance has no rows.
-    if "Observations" not in result.details and not np.isnan(result.nobs):
+    if OBSERVATIONS not in result.details and not np.isnan(result.nobs):
         yield "Observations", number(result.nobs, 8) + dropped
-    if found.clusters is not None:
-        yield "Clusters", number(found.clusters)
-    yield "Moments", number(np.sum(~np.asarray(found.redundant)))
+    if diagnostics.clusters is not None:
+        yield "Clusters", number(diagnostics.clusters)
+    yield "Moments", number(np.sum(~np.asarray(diagnostics.redundant)))
     for label, value in result.details.items():
         yield label, value if isinstance(value, str) else number(value)
     yield "Weight", conventions.weight
-    bandwidth = f"; bandwidth {number(found.bandwidth)}" if "rule" in conventions.covariance else ""
-    yield "Covariance", conventions.covariance + bandwidth
+    covariance = conventions.covariance
+    if conventions.chooses_bandwidth and diagnostics.bandwidth is not None:
+        covariance += f"; bandwidth {number(diagnostics.bandwidth)}"
+    yield "Covariance", covariance
     yield "Std. errors", conventions.std_errors
     status = Status(int(result.status))
     outcome = "converged" if result.converged else f"FAILED ({status.name})"
-    steps = f"{int(found.steps)} step{'s' * (int(found.steps) != 1)}"
-    length = float(found.optimality)
+    steps = f"{int(diagnostics.steps)} step{'s' * (int(diagnostics.steps) != 1)}"
+    length = float(diagnostics.optimality)
     last = f", the last {length:.0e} standard errors long" if 0 < length < np.inf else ""
     yield "Solver", f"{outcome} after {steps}{last}"
 
 
-def redundancy_note(result: Any) -> str | None:
+def redundancy_note(result: "Result") -> str | None:
     if not np.asarray(result.diagnostics.redundant).any():
         return None
     return (
@@ -125,7 +136,7 @@ def redundancy_note(result: Any) -> str | None:
     )
 
 
-def repair_note(result: Any) -> str | None:
+def repair_note(result: "Result") -> str | None:
     if not result.diagnostics.repaired:
         return None
     return (
@@ -135,29 +146,7 @@ def repair_note(result: Any) -> str | None:
     )
 
 
-def jump_note(dependence: Dependence) -> str | None:
-    if dependence < Dependence.JUMPING:
-        return None
-    return (
-        "The moments apply a comparison, sign or rounding to the parameters. Derivatives do not "
-        "see such jumps, so if the moments are discontinuous the estimate and its standard errors "
-        "are unreliable. Smooth them, as with jax.nn.sigmoid(x / h)."
-    )
-
-
-def restricted_score_note(result: Any, problem: Any) -> str | None:
-    if not problem.moments.is_gradient:
-        return None
-    if not (problem.region.restrictions or np.asarray(result.diagnostics.at_bound).any()):
-        return None
-    return (
-        "Under a constraint or on a bound the score cannot be zero, and this is GMM on the score, "
-        "not the restricted minimum of the loss. For that, use `fixed` or other parameters."
-    )
-
-
-def _search_notes(result: Any) -> Iterator[str]:
-    optima = result._optima
+def _search_notes(result: "Result", optima: Optima) -> Iterator[str]:
     hits, value = np.asarray(optima.hits), 2 * np.asarray(optima.value)
     minima = f"{np.sum(hits > 0)} distinct minim{'um' if np.sum(hits > 0) == 1 else 'a'}"
     yield (
@@ -178,34 +167,38 @@ def _search_notes(result: Any) -> Iterator[str]:
         )
 
 
-def _notes(result: Any) -> Iterator[str | None]:
-    found = result.diagnostics
+def _notes(result: "Result") -> Iterator[str | None]:
+    diagnostics = result.diagnostics
     if not result.converged:
         yield "The fit failed. These values are the last iterate, not an estimate."
-    elif not found.has_std_errors:
+    elif not diagnostics.has_std_errors:
         yield (
             "Standard errors are not defined: there are more parameters than moments."
             if result.vcov is None
             else "Standard errors are not defined: the moments jump, and have no useful Jacobian."
         )
-    if np.asarray(found.at_bound).any():
+    if np.asarray(diagnostics.at_bound).any():
         yield (
-            f"On a bound: {named(result.names, found.at_bound)}. The standard errors and tests "
+            f"On a bound: {named(result.names, diagnostics.at_bound)}. The standard errors and tests "
             "ignore bounds, and the usual distributions do not hold there."
         )
-    if result.converged and found.next_step is not None and float(found.next_step) > 0.5:
+    if (
+        result.converged
+        and diagnostics.next_step is not None
+        and float(diagnostics.next_step) > 0.5
+    ):
         yield (
-            f"One more step would move the estimate by {float(found.next_step):.2g} standard "
-            'errors, so it depends on the first weight. Try method="iterated" or "cue".'
+            f"One more step would move the estimate by {float(diagnostics.next_step):.2g} "
+            'standard errors, so it depends on the first weight. Try method="iterated" or "cue".'
         )
     yield redundancy_note(result)
     yield repair_note(result)
     if result._optima is not None:
-        yield from _search_notes(result)
+        yield from _search_notes(result, result._optima)
     yield from result._conventions.notes
 
 
-def of_result(result: Any, level: float) -> Summary:
+def of_result(result: "Result", level: float) -> Summary:
     columns = result._columns(level)
     ratio = "z" if result.df_resid is None else "t"
     table = [
@@ -240,17 +233,17 @@ TABLE_LABELS = {
 }
 
 
-def table_statistics(result: Any) -> dict[str, Any]:
+def table_statistics(result: "Result") -> dict[str, str | float | None]:
     """What a table of several results can show below the coefficients, by maketables' keys."""
-    found, tested = result.diagnostics, bool(int(result.j_test.df) > 0)
-    figures = {
-        "N": result.details.get("Observations", result.nobs),
-        "moments": np.sum(~np.asarray(found.redundant)),
+    diagnostics, tested = result.diagnostics, bool(int(result.j_test.df) > 0)
+    figures: dict[str, PyTree] = {
+        "N": result.details.get(OBSERVATIONS, result.nobs),
+        "moments": np.sum(~np.asarray(diagnostics.redundant)),
         "j_stat": result.j_test.stat if tested else None,
         "j_pvalue": result.j_test.pvalue if tested else None,
-        "n_clusters": None if found.clusters is None else np.min(found.clusters),
+        "n_clusters": None if diagnostics.clusters is None else np.min(diagnostics.clusters),
         "method": result._conventions.method,
-        "se_type": result._conventions.covariance.partition(",")[0],
+        "se_type": result._conventions.covariance_kind,
         **result.details,
         **{key: test.pvalue for key, test in result.tests.items()},
     }

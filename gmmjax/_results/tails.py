@@ -1,18 +1,20 @@
 """Tail probabilities and quantiles: SciPy's for concrete values, which need no compilation, and
 JAX's under a transformation."""
 
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from gmmjax._errors import InputError
 from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._typing import AnyArray, Scalar
 
 
-def _special(*values: Any) -> ModuleType:
+def _special(*values: Scalar) -> ModuleType:
     if is_traced(values):
         import jax.scipy.special
 
@@ -22,7 +24,7 @@ def _special(*values: Any) -> ModuleType:
     return scipy.special
 
 
-def _tail(stat: Any, df: Any, tail: Any) -> Any:
+def _tail(stat: Scalar, df: Scalar, tail: Callable[[AnyArray, AnyArray], AnyArray]) -> AnyArray:
     """With no degrees of freedom there is no test, and at zero the tail has no derivative."""
     xp = namespace((stat, df))
     stat, df = xp.asarray(stat, dtype=float), xp.asarray(df, dtype=float)
@@ -30,26 +32,33 @@ def _tail(stat: Any, df: Any, tail: Any) -> Any:
     return xp.where(df > 0, xp.where(stat <= 0, 1.0, value), xp.nan)[()]
 
 
-def chi2_tail(stat: Any, df: Any) -> Any:
+def chi2_tail(stat: Scalar, df: Scalar) -> AnyArray:
     return _tail(stat, df, lambda x, df: _special(x, df).gammaincc(df / 2, x / 2))
 
 
-def f_tail(stat: Any, df: Any, df_denominator: Any) -> Any:
+def f_tail(stat: Scalar, df: Scalar, df_denominator: Scalar) -> AnyArray:
     if is_traced(df_denominator):
         stat, df_denominator = jnp.asarray(stat), jax.lax.stop_gradient(df_denominator)
     else:
         df_denominator = np.asarray(df_denominator)
 
-    def tail(x: Any, df: Any) -> Any:
+    def tail(x: AnyArray, df: AnyArray) -> AnyArray:
         share = df_denominator / (df_denominator + df * x)
         return _special(x, df).betainc(df_denominator / 2, df / 2, share)
 
     return _tail(stat, df, tail)
 
 
-def two_sided_tail(ratio: Any, df: Any = None) -> Any:
+def two_sided_tail(ratio: Scalar, df: Scalar | None = None) -> AnyArray:
     """The p-value of a z ratio, or of a t ratio if `df` is given."""
     return chi2_tail(ratio**2, 1) if df is None else f_tail(ratio**2, 1, df)
+
+
+def t_ratios(estimates: AnyArray, errors: AnyArray) -> AnyArray:
+    """Each estimate over its standard error. NaN for one that has no sampling error."""
+    xp = namespace((estimates, errors))
+    errors = xp.asarray(errors)
+    return xp.asarray(estimates) / xp.where(errors > 0, errors, xp.nan)
 
 
 def check_level(level: float, name: str = "level") -> None:
@@ -57,7 +66,7 @@ def check_level(level: float, name: str = "level") -> None:
         raise InputError(f"`{name}` must be a share between 0 and 1, but it is {level!r}.")
 
 
-def critical_value(level: float, df: Any = None) -> Any:
+def critical_value(level: float, df: Scalar | None = None) -> AnyArray | float:
     """The multiple of a standard error that a two-sided interval reaches."""
     import scipy.special
 
@@ -70,7 +79,7 @@ def critical_value(level: float, df: Any = None) -> Any:
     df = jax.lax.stop_gradient(df)
 
     # The tail is convex and t exceeds the normal quantile, so Newton's steps rise to the root.
-    def step(_: int, t: Any) -> Any:
+    def step(_: int, t: Array) -> AnyArray:
         return t + (two_sided_tail(t, df) - (1 - level)) / (2 * jax.scipy.stats.t.pdf(t, df))
 
     return jax.lax.fori_loop(0, 30, step, jnp.full(jnp.shape(df), normal))

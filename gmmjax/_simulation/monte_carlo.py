@@ -33,7 +33,7 @@ def _record(name: str, value: Any) -> dict[str, dict[str, Array]]:
         raise InputError(f"{name!r} is a batch of results. Give each fit its own name.")
     fit = {
         "estimates": value.estimates,
-        "std_errors": value._std_errors,
+        "std_errors": value.flat_std_errors,
         "status": value.status,
         "j_stat": value.j_test.stat,
         "j_df": value.j_test.df,

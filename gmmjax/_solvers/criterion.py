@@ -1,7 +1,7 @@
 """What a solver is given and what it returns."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from gmmjax._errors import Status
 from gmmjax._numerics.implicit import implicit_root
 from gmmjax._solvers.region import Region
+from gmmjax._typing import AnyArray, PyTree
 
 
 class Local(NamedTuple):
@@ -25,7 +26,7 @@ class Local(NamedTuple):
     residual: Array
     slope: Array
     pending: Array  # the step that an inner problem has yet to take, in standard errors
-    carry: Any  # handed to the next evaluation, as a warm start
+    carry: PyTree  # handed to the next evaluation, as a warm start
 
 
 class Criterion(eqx.Module):
@@ -48,7 +49,7 @@ class Criterion(eqx.Module):
         """The criterion, differentiable in everything."""
 
     @abc.abstractmethod
-    def local(self, x: Array, carry: Any, count: Array) -> Local:
+    def local(self, x: Array, carry: PyTree, count: Array) -> Local:
         """The criterion near x. `count` is the number of earlier evaluations."""
 
     @abc.abstractmethod
@@ -59,23 +60,36 @@ class Criterion(eqx.Module):
     def variance(self, x: Array, local: Local, combinations: Array) -> Array:
         """The sampling variance of each element of `combinations @ residual`."""
 
-    def first_carry(self, x: Array) -> Any:
+    def outer(self, x: Array, inner: PyTree) -> Array:
+        """`value`, given the solution of the inner problem."""
+        return self.value(x)
+
+    def first_carry(self, x: Array) -> PyTree:
         return None
 
-    def inner(self, x: Array, carry: Any) -> Any:
+    def inner(self, x: Array, carry: PyTree) -> PyTree:
         """The solution of the inner problem at x, which is close to where `carry` was made."""
         return None
 
-    def conditions(self, x: Array, inner: Any) -> tuple[Array, Any]:
+    def conditions(self, x: Array, inner: PyTree) -> tuple[Array, PyTree]:
         """The gradient, and the equations that the inner solution satisfies."""
         return jax.grad(self.value)(x), None
+
+
+class Optima(NamedTuple):
+    """The end point of each run of a global search, best first."""
+
+    x: Array
+    value: Array  # infinite where the run failed
+    hits: Array  # how many runs reached this optimum; zero for a repeat or a failure
+    lowest: Array  # the lowest value that any run saw, failed ones included
 
 
 class Solution(NamedTuple):
     """Where a solver stopped, and why."""
 
     x: Array
-    inner: Any
+    inner: PyTree
     value: Array
     status: Array
     steps: Array
@@ -84,20 +98,32 @@ class Solution(NamedTuple):
     scale: Array  # the length of each column of `Local.root`
     active: Array  # the coordinates held by a bound
     polled: Array  # whether the point was judged by values alone, the function being rough
-    optima: Any = None  # what a global search found
+    optima: Optima | None = None  # what a global search found
 
     @classmethod
-    def blank(cls, x: Array, inner: Any = None, optima: Any = None) -> "Solution":
-        zero, ones = jnp.zeros(()), jnp.ones_like(x)
-        status, steps = code(Status.MAX_STEPS), jnp.zeros((), jnp.int32)
-        return cls(x, inner, zero, status, steps, zero, ones, ones, ones < 0, zero < 0, optima)
+    def blank(cls, x: Array, inner: PyTree = None, optima: Optima | None = None) -> "Solution":
+        return cls(
+            x=x,
+            inner=inner,
+            value=jnp.zeros(()),
+            status=code(Status.MAX_STEPS),
+            steps=code(0),
+            optimality=jnp.zeros(()),
+            spread=jnp.ones_like(x),
+            scale=jnp.ones_like(x),
+            active=jnp.zeros(x.shape, bool),
+            polled=jnp.array(False),
+            optima=optima,
+        )
 
 
-def code(status: Any) -> Array:
+def code(status: AnyArray | int) -> Array:
     return jnp.asarray(status, jnp.int32)
 
 
-def first_failure(*checks: tuple[Any, Any], otherwise: Any = Status.CONVERGED) -> Array:
+def first_failure(
+    *checks: tuple[AnyArray | bool, AnyArray | int], otherwise: AnyArray | int = Status.CONVERGED
+) -> Array:
     """The status of the first (condition, status) pair whose condition holds."""
     result = code(otherwise)
     for failed, status in reversed(checks):
@@ -108,21 +134,41 @@ def first_failure(*checks: tuple[Any, Any], otherwise: Any = Status.CONVERGED) -
 class Minimiser(eqx.Module):
     """A way to minimise a criterion. It is never differentiated."""
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether it is sure to need few evaluations."""
+        return False
+
+    @property
+    def allows_more_parameters(self) -> bool:
+        """Whether it can minimise with more parameters than equations."""
+        return False
+
+    def within(self, region: Region) -> "Minimiser | None":
+        """This minimiser for another region, or `None` if it cannot stay inside that."""
+        return self
+
+    def for_part(self, part: slice) -> "Minimiser":
+        """This minimiser for some consecutive coordinates."""
+        return self
+
     @abc.abstractmethod
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution: ...
 
-    def blank(self, start: Array, inner: Any = None) -> Solution:
+    def blank(self, start: Array, inner: PyTree = None) -> Solution:
         """A placeholder with the shapes that `minimise` returns."""
         return Solution.blank(start, inner)
 
 
-def _optimality_conditions(point: tuple[Array, Any], args: Any) -> tuple[Array, Any]:
+def _optimality_conditions(
+    point: tuple[Array, PyTree], args: tuple[Criterion, Region, Array, Array]
+) -> tuple[Array, PyTree]:
     criterion, region, scale, active = args
     gradient, inner = criterion.conditions(*point)
     return region.conditions(point[0], gradient, scale, active), inner
 
 
-def follow(criterion: Criterion, region: Region, solution: Solution) -> tuple[Array, Any]:
+def follow(criterion: Criterion, region: Region, solution: Solution) -> tuple[Array, PyTree]:
     """The minimiser and its inner solution, differentiable in the criterion and the region."""
     args = (criterion, region, jax.lax.stop_gradient(solution.scale), solution.active)
     return implicit_root(_optimality_conditions, (solution.x, solution.inner), args)

@@ -12,8 +12,10 @@ from gmmjax._numerics.arrays import all_finite, select, tolerances
 from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution, code, first_failure
 from gmmjax._solvers.region import Region
+from gmmjax._typing import PyTree
 
-_STEPS_BETWEEN_CHECKS = 25
+_STEPS_BETWEEN_CHECKS = 25  # a check costs about as much as this many gradients
+_MOST_RESTARTS = 20
 _FINISHED = 1000  # an evaluation count at which any inner problem is solved to full accuracy
 
 
@@ -48,18 +50,27 @@ def judge(criterion: Criterion, x: Array, region: Region, tolerance: float) -> S
 
 class _Progress(NamedTuple):
     x: Array
-    state: Any
+    state: PyTree
     best: Solution
     steps: Array
     moving: Array
 
 
-class Optax(Minimiser):
+class _External(Minimiser):
+    @property
+    def allows_more_parameters(self) -> bool:
+        return True
+
+
+class Optax(_External):
     """Runs an optax optimiser on the criterion per observation, clipping to any bounds."""
 
     optimiser: Any = eqx.field(static=True)
     max_steps: int = eqx.field(static=True, default=20_000)
     tolerance: float | None = eqx.field(static=True, default=None)
+
+    def within(self, region: Region) -> Minimiser | None:
+        return self if region.constraint is None else None
 
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         import optax
@@ -71,7 +82,7 @@ class Optax(Minimiser):
         def loss(x: Array) -> Array:
             return criterion.value(x) / criterion.size
 
-        def step(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        def step(_: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
             x, state = carry
             value, gradient = jax.value_and_grad(loss)(x)
             gradient = jnp.where(region.active(x, gradient, jnp.ones_like(x)), 0, gradient)
@@ -86,11 +97,11 @@ class Optax(Minimiser):
             count = jnp.minimum(_STEPS_BETWEEN_CHECKS, self.max_steps - old.steps)
             count = jnp.where(old.steps < 0, 0, count)
             x, state = lax.fori_loop(0, count, step, (old.x, old.state))
-            found = judge(criterion, x, region, enough)
+            judged = judge(criterion, x, region, enough)
             best = select(
-                (old.steps < 0) | (found.optimality < old.best.optimality), found, old.best
+                (old.steps < 0) | (judged.optimality < old.best.optimality), judged, old.best
             )
-            moving = (jnp.any(x != old.x) | (old.steps < 0)) & jnp.isfinite(found.value)
+            moving = (jnp.any(x != old.x) | (old.steps < 0)) & jnp.isfinite(judged.value)
             return _Progress(x, state, best, jnp.maximum(old.steps, 0) + count, moving)
 
         blank = self.blank(start, criterion.inner(start, criterion.first_carry(start)))
@@ -105,7 +116,7 @@ class Optax(Minimiser):
         return end.best._replace(steps=end.steps, status=status)
 
 
-class Optimistix(Minimiser):
+class Optimistix(_External):
     """Runs an optimistix minimiser, restarting it from any better point that a poll finds.
 
     When the criterion is `rough` its derivatives say little, and a point also counts as a minimum
@@ -117,6 +128,9 @@ class Optimistix(Minimiser):
     max_steps: int = eqx.field(static=True, default=20_000)
     tolerance: float | None = eqx.field(static=True, default=None)
 
+    def within(self, region: Region) -> Minimiser | None:
+        return self if region.is_everything else None
+
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         optimistix = import_extra("optimistix", "optimistix")
 
@@ -126,14 +140,14 @@ class Optimistix(Minimiser):
 
         def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             x, steps, attempts, _ = state
-            found = optimistix.minimise(loss, self.solver, x, max_steps=self.max_steps, throw=False)
-            x = jnp.where(loss(found.value, None) <= loss(x, None), found.value, x)
+            run = optimistix.minimise(loss, self.solver, x, max_steps=self.max_steps, throw=False)
+            x = jnp.where(loss(run.value, None) <= loss(x, None), run.value, x)
             better, settled = _poll(criterion, x) if self.rough else (x, jnp.array(True))
-            steps += code(found.stats["num_steps"])
+            steps += code(run.stats["num_steps"])
             return jnp.where(settled, x, better), steps, attempts + 1, settled
 
         x, steps, _, settled = lax.while_loop(
-            lambda state: ~state[3] & (state[2] < 20),
+            lambda state: ~state[3] & (state[2] < _MOST_RESTARTS),
             attempt,
             (start, code(0), code(0), jnp.array(False)),
         )

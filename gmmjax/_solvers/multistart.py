@@ -1,24 +1,15 @@
 """Global search: one local minimiser from many points."""
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gmmjax._errors import Status
 from gmmjax._numerics.arrays import tolerances
-from gmmjax._solvers.criterion import Criterion, Minimiser, Solution, code
+from gmmjax._solvers.criterion import Criterion, Minimiser, Optima, Solution, code
+from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
-
-
-class Optima(NamedTuple):
-    """The end point of each run, best first."""
-
-    x: Array
-    value: Array  # infinite where the run failed
-    hits: Array  # how many runs reached this optimum; zero for a repeat or a failure
-    lowest: Array  # the lowest value that any run saw, failed ones included
+from gmmjax._typing import PyTree
 
 
 class MultiStart(Minimiser):
@@ -27,7 +18,17 @@ class MultiStart(Minimiser):
     local: Minimiser
     points: Array
 
-    def blank(self, start: Array, inner: Any = None) -> Solution:
+    @property
+    def allows_more_parameters(self) -> bool:
+        return self.local.allows_more_parameters
+
+    def within(self, region: Region) -> Minimiser:
+        return MultiStart(self.local.within(region) or Newton(), region.clip(self.points))
+
+    def for_part(self, part: slice) -> Minimiser:
+        return MultiStart(self.local, self.points[:, part])
+
+    def blank(self, start: Array, inner: PyTree = None) -> Solution:
         runs = len(self.points) + 1
         optima = Optima(
             jnp.zeros((runs, len(start))), jnp.zeros(runs), code(jnp.zeros(runs)), jnp.zeros(())
@@ -43,13 +44,14 @@ class MultiStart(Minimiser):
         on_cpu = jax.default_backend() == "cpu"
         runs = lax.map(run, points) if on_cpu else jax.vmap(run)(points)
 
-        found = runs.status == Status.CONVERGED
-        value = jnp.where(found, runs.value, jnp.inf)
+        converged = runs.status == Status.CONVERGED
+        value = jnp.where(converged, runs.value, jnp.inf)
         order = jnp.argsort(value, stable=True)
-        x, spread, found = runs.x[order], runs.spread[order], found[order]
+        x, spread, converged = runs.x[order], runs.spread[order], converged[order]
+        # Two runs reached one minimum if they differ by little more than the solver may leave.
         reach = 10 * tolerances().stalled * jnp.minimum(spread[:, None], spread)
-        same = jnp.all(jnp.abs(x[:, None] - x) <= reach, axis=-1) & found & found[:, None]
-        hits = jnp.zeros(len(x), jnp.int32).at[jnp.argmax(same, axis=1)].add(code(found))
+        same = jnp.all(jnp.abs(x[:, None] - x) <= reach, axis=-1) & converged & converged[:, None]
+        hits = jnp.zeros(len(x), jnp.int32).at[jnp.argmax(same, axis=1)].add(code(converged))
         lowest = jnp.min(jnp.where(jnp.isfinite(runs.value), runs.value, jnp.inf))
         best = jax.tree.map(lambda leaf: leaf[order[0]], runs)
         optima = Optima(x, value[order], hits, lowest)

@@ -8,7 +8,7 @@ Long steps can jump a pole into a valley that leads nowhere. After a failure the
 starts once more, changing no parameter by more than half its size in one step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,24 +20,44 @@ from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Criterion, Local, Minimiser, Solution, code, first_failure
 from gmmjax._solvers.quadratic_model import FirstOrder, SecondOrder
 from gmmjax._solvers.region import Region
+from gmmjax._typing import PyTree
 
 _RUNNING = -1
-_MOST_REJECTIONS = 60
+_MOST_REJECTIONS = 60  # each quarters the radius, so by then no step can change x
 _NEAR = 0.1  # standard errors; this close, a shorter next step is better evidence than the value
 
+# Fletcher and Xu (1987) leave Gauss-Newton when a step removes under a fifth of the criterion.
+_LEAST_REDUCTION = 0.2
+# A step that shortens the next by more than this converges fast enough without curvature.
+_FAST_CONTRACTION = 0.02
+# Once the model promises to remove less than this share, the point is worth measuring exactly.
+_NEGLIGIBLE_SHARE = 1e-9
 
-class _Point(NamedTuple):
+# The trust region, in the form of Nocedal and Wright (2006, algorithm 4.1). Each share is of the
+# decrease that the model predicted. The first is MINPACK's (Moré, 1978).
+_ACCEPTED_SHARE = 1e-4
+_POOR_SHARE, _GOOD_SHARE = 0.1, 0.5
+_GROWTH, _SHRINK_AFTER_POOR, _SHRINK_AFTER_REJECTION = 3, 2, 4
+_CORRECTED_SHARE = 0.75  # what a correction aims for: enough to count as good
+_CORNERED = 2  # rejections in a row beyond which the point itself is in question
+
+# The cautious run moves a parameter by at most half its size, and takes that size to be at least
+# this share of its start, so that it can still cross zero.
+_LEAST_SIZE = 1 / 16
+
+
+class _Visited(NamedTuple):
     x: Array
     value: Array
     slack: Array  # how wrong the value may be, an inner problem being unfinished
     memory: Array  # the scale, with zero for parameters that have had no effect so far
-    carry: Any
+    carry: PyTree
     first: FirstOrder
     second: SecondOrder
 
 
 class _State(NamedTuple):
-    point: _Point
+    point: _Visited
     trial: Array
     radius: Array
     steps: Array
@@ -48,32 +68,48 @@ class _State(NamedTuple):
     correction: Array  # the scaled length of the last correction, or zero
 
 
-def _blank_point(criterion: Criterion, x: Array) -> _Point:
-    zeros, square = jnp.zeros_like(x), jnp.zeros((len(x), len(x)))
-    first = FirstOrder(zeros + 1, zeros < 0, jnp.zeros(0), zeros, zeros, square, zeros)
-    infinity, carry = jnp.array(jnp.inf), criterion.first_carry(x)
-    return _Point(x, infinity, jnp.zeros(()), zeros, carry, first, SecondOrder.skipped(first))
+def _blank_point(criterion: Criterion, x: Array) -> _Visited:
+    zeros = jnp.zeros_like(x)
+    first = FirstOrder(
+        scale=jnp.ones_like(x),
+        active=jnp.zeros(x.shape, bool),
+        left=jnp.zeros(0),
+        values=zeros,
+        inverse_values=zeros,
+        right=jnp.zeros((len(x), len(x))),
+        descent=zeros,
+    )
+    return _Visited(
+        x=x,
+        value=jnp.array(jnp.inf),
+        slack=jnp.zeros(()),
+        memory=zeros,
+        carry=criterion.first_carry(x),
+        first=first,
+        second=SecondOrder.skipped(first),
+    )
 
 
-def _needs_curvature(x: Array, local: Local, first: FirstOrder, old: _Point) -> Array:
+def _needs_curvature(x: Array, local: Local, first: FirstOrder, old: _Visited) -> Array:
     """Whether Gauss-Newton steps have stopped paying, or have come close enough to be checked."""
     left, begun = norm(first.descent), jnp.isfinite(old.value)
-    flat = (left**2 <= 0.4 * local.value) | (local.value > 0.8 * old.value)
-    slow = begun & flat & (left > 0.02 * norm(old.first.descent))
-    close = (left**2 <= max(1e-9, 1e3 * epsilon()) * local.value) | (
-        local.value < 1e-9 * jnp.where(begun, old.value, 1)
-    )
+    promises_little = left**2 / 2 <= _LEAST_REDUCTION * local.value
+    gained_little = local.value > (1 - _LEAST_REDUCTION) * old.value
+    contracts_slowly = left > _FAST_CONTRACTION * norm(old.first.descent)
+    slow = begun & (promises_little | gained_little) & contracts_slowly
+    close = left**2 <= max(_NEGLIGIBLE_SHARE, 1e3 * epsilon()) * local.value
+    close |= local.value < _NEGLIGIBLE_SHARE * jnp.where(begun, old.value, 1)
     return slow | close | model.within_rounding(x, local.root, first.step(first.descent))
 
 
-class _Verdict(NamedTuple):
-    point: _Point
+class _Examined(NamedTuple):
+    point: _Visited
     accepted: Array
     predicted: Array
     share: Array  # of the predicted decrease that was achieved
 
 
-def _examine(criterion: Criterion, region: Region, state: _State) -> _Verdict:
+def _examine(criterion: Criterion, region: Region, state: _State) -> _Examined:
     old, x = state.point, state.trial
     local = criterion.local(x, old.carry, state.steps)
     # A column that shrinks is followed slowly, or its parameter would take ever longer steps.
@@ -85,10 +121,10 @@ def _examine(criterion: Criterion, region: Region, state: _State) -> _Verdict:
     gain = old.value - local.value + old.slack + slack
     predicted = model.predicted_decrease(old.first, old.second, x - old.x)
     predicted = jnp.where(state.correction > 0, state.promised, predicted)
-    lower = gain > 1e-4 * jnp.maximum(predicted, 0)
+    lower = gain > _ACCEPTED_SHARE * jnp.maximum(predicted, 0)
     near = old.second.optimality < _NEAR
     # Repeated rejections at the same value suggest a minimum that has not been measured yet.
-    cornered = (state.rejections > 2) & (local.value <= old.value * (1 + epsilon() ** 0.5))
+    cornered = (state.rejections > _CORNERED) & (local.value <= old.value * (1 + epsilon() ** 0.5))
 
     def curved() -> SecondOrder:
         return model.second_order(criterion, x, local, region, first)
@@ -103,24 +139,34 @@ def _examine(criterion: Criterion, region: Region, state: _State) -> _Verdict:
     value = jnp.where(feasible, local.value, jnp.inf)
     second = second._replace(optimality=jnp.where(feasible, second.optimality, jnp.inf))
     memory = jnp.where(jnp.any(local.root != 0, axis=0) | (old.memory > 0), first.scale, 0)
-    point = _Point(x, value, slack, memory, local.carry, first._replace(left=jnp.zeros(0)), second)
+    point = _Visited(
+        x=x,
+        value=value,
+        slack=slack,
+        memory=memory,
+        carry=local.carry,
+        first=first._replace(left=jnp.zeros(0)),
+        second=second,
+    )
     share = jnp.where(closer | ~(predicted > 0), 1, gain / predicted)
-    return _Verdict(point, usable & (lower | closer), predicted, share)
+    return _Examined(point, usable & (lower | closer), predicted, share)
 
 
-def _corrected(region: Region, state: _State, verdict: _Verdict) -> tuple[_State, Array]:
+def _corrected(region: Region, state: _State, verdict: _Examined) -> tuple[_State, Array]:
     """A disappointing trial moved by the least that would redeem it, and whether to try that.
 
     Moments of very different sizes make a narrow, curved valley. A step along it climbs the wall,
     and a few short corrections bring it back down, where shrinking the step would crawl.
     """
     new, old = verdict.point, state.point
-    step = model.shortest_step(new.first, new.value - old.value + 0.75 * verdict.predicted)
+    step = model.shortest_step(
+        new.first, new.value - old.value + _CORRECTED_SHARE * verdict.predicted
+    )
     length = norm(new.first.scale * step)
     previous = jnp.where(
         state.correction > 0, state.correction, norm(new.first.scale * (new.x - old.x))
     )
-    worthwhile = (verdict.share < 0.5) & (length > 0) & (length < previous / 4)
+    worthwhile = (verdict.share < _GOOD_SHARE) & (length > 0) & (length < previous / 4)
     trial = region.project(new.x + jnp.where(worthwhile, step, 0), new.first.scale)
     again = state._replace(
         trial=trial, steps=state.steps + 1, promised=verdict.predicted, correction=length
@@ -137,7 +183,7 @@ def _advance(criterion: Criterion, region: Region, tolerance: float, state: _Sta
     return select(worthwhile, corrected, following)
 
 
-def _decide(region: Region, tolerance: float, state: _State, verdict: _Verdict) -> _State:
+def _decide(region: Region, tolerance: float, state: _State, verdict: _Examined) -> _State:
     """Move or stay, resize the trust region, and choose the next trial."""
     new, accepted, _, share = verdict
     # A rejection may be the fault of the old value, so its slack widens.
@@ -148,9 +194,9 @@ def _decide(region: Region, tolerance: float, state: _State, verdict: _Verdict) 
     moved = state.trial - state.point.x
     length = norm(first.scale * moved)
     radius = state.radius * length / positive_or_one(norm(state.point.first.scale * moved))
-    radius = jnp.where(share > 0.5, jnp.maximum(radius, 3 * length), radius)
-    radius = jnp.where(share < 0.1, length / 2, radius)
-    radius = jnp.where(accepted, radius, jnp.fmin(length, state.radius) / 4)
+    radius = jnp.where(share > _GOOD_SHARE, jnp.maximum(radius, _GROWTH * length), radius)
+    radius = jnp.where(share < _POOR_SHARE, length / _SHRINK_AFTER_POOR, radius)
+    radius = jnp.where(accepted, radius, jnp.fmin(length, state.radius) / _SHRINK_AFTER_REJECTION)
     fresh = accepted & ~(jnp.isfinite(state.point.value) & (length > 0))
     radius = jnp.where(fresh, 2 * norm(first.descent * first.inverse_values), radius)
 
@@ -165,7 +211,7 @@ def _decide(region: Region, tolerance: float, state: _State, verdict: _Verdict) 
 
     good_enough = ~saddle & (second.optimality <= max(tolerance, tolerances().stalled))
     stuck = (rejections > _MOST_REJECTIONS) | (~accepted & jnp.all(trial == point.x))
-    arrived = (stationary & ~saddle) | (good_enough & (stuck | (rejections > 2)))
+    arrived = (stationary & ~saddle) | (good_enough & (stuck | (rejections > _CORNERED)))
     status = first_failure(
         ((state.steps == 0) & ~accepted, Status.NOT_FINITE),
         (arrived & model.is_deficient(first, region), Status.UNIDENTIFIED),
@@ -176,7 +222,15 @@ def _decide(region: Region, tolerance: float, state: _State, verdict: _Verdict) 
         otherwise=_RUNNING,
     )
     return _State(
-        point, trial, radius, state.steps + 1, rejections, status, state.sizes, *jnp.zeros(2)
+        point=point,
+        trial=trial,
+        radius=radius,
+        steps=state.steps + 1,
+        rejections=rejections,
+        status=status,
+        sizes=state.sizes,
+        promised=jnp.zeros(()),
+        correction=jnp.zeros(()),
     )
 
 
@@ -204,16 +258,27 @@ class Newton(Minimiser):
     max_steps: int = eqx.field(static=True, default=500)
     tolerance: float | None = eqx.field(static=True, default=None)
 
+    @property
+    def is_quick(self) -> bool:
+        return True
+
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         if criterion.is_quadratic and region.is_everything:
             return _least_squares(criterion, start, region)
         tolerance = self.tolerance or tolerances().converged
-        zero, unlimited = code(0), jnp.full_like(start, jnp.inf)
-        point = _blank_point(criterion, start)
         bold = _State(
-            point, start, jnp.ones(()), zero, zero, code(_RUNNING), unlimited, *jnp.zeros(2)
+            point=_blank_point(criterion, start),
+            trial=start,
+            radius=jnp.ones(()),
+            steps=code(0),
+            rejections=code(0),
+            status=code(_RUNNING),
+            sizes=jnp.full_like(start, jnp.inf),
+            promised=jnp.zeros(()),
+            correction=jnp.zeros(()),
         )
-        cautious = bold._replace(sizes=jnp.where(start == 0, jnp.inf, jnp.abs(start) / 16))
+        sizes = jnp.where(start == 0, jnp.inf, _LEAST_SIZE * jnp.abs(start))
+        cautious = bold._replace(sizes=sizes)
 
         def advance(loop: tuple[_State, Array]) -> tuple[_State, Array]:
             state, steps = _advance(criterion, region, tolerance, loop[0]), loop[1] + 1
@@ -224,7 +289,7 @@ class Newton(Minimiser):
         state, steps = lax.while_loop(
             lambda loop: (loop[0].status == _RUNNING) & (loop[1] < self.max_steps),
             advance,
-            (bold, zero),
+            (bold, code(0)),
         )
         point = state.point
         # The step that was measured as negligible is still worth taking: it squares the error.

@@ -15,6 +15,11 @@ from gmmjax._numerics.linalg import eigh, reciprocal, svd
 from gmmjax._solvers.criterion import Criterion, Local
 from gmmjax._solvers.region import Region
 
+# Levenberg-Marquardt dampings. The scaled singular values are at most about one, so the first
+# gives a short gradient step, and the last is below the square of any that counts as non-zero.
+_DAMPINGS = 4.0 ** np.arange(3.0, -46.0, -1)[:, None]
+_LONGEST_MULTIPLE = 64  # of the Gauss-Newton step, to try where the curvature is negative
+
 
 class FirstOrder(NamedTuple):
     """The Gauss-Newton model, from the singular value decomposition U diag(s) V' of the root."""
@@ -67,7 +72,15 @@ def first_order(x: Array, local: Local, region: Region, least_scale: Array | flo
     live = inverse_values > 0
     slope = inverse_values * (right @ jnp.where(active, 0, local.slope / divisor))
     descent = jnp.where(live, -(local.residual @ left) - slope, 0)
-    return FirstOrder(divisor, active, left, values * live, inverse_values, right, descent)
+    return FirstOrder(
+        scale=divisor,
+        active=active,
+        left=left,
+        values=values * live,
+        inverse_values=inverse_values,
+        right=right,
+        descent=descent,
+    )
 
 
 def is_deficient(first: FirstOrder, region: Region) -> Array:
@@ -132,8 +145,7 @@ def predicted_decrease(first: FirstOrder, second: SecondOrder, step: Array) -> A
 
 def _ladder(first: FirstOrder) -> Array:
     """Levenberg-Marquardt steps, from the most damped to the least."""
-    dampings = 4.0 ** np.arange(3.0, -46.0, -1)[:, None]
-    return first.descent * first.values**2 / (first.values**2 + dampings)
+    return first.descent * first.values**2 / (first.values**2 + _DAMPINGS)
 
 
 def shortest_step(first: FirstOrder, decrease: Array) -> Array:
@@ -150,7 +162,7 @@ def step_within(first: FirstOrder, second: SecondOrder, radius: Array) -> Array:
     cost next to nothing given the decomposition, and the Gauss-Newton direction taken as far as
     allowed, for where the curvature is negative.
     """
-    candidates = jnp.vstack([second.newton, _ladder(first), first.descent * 64])
+    candidates = jnp.vstack([second.newton, _ladder(first), first.descent * _LONGEST_MULTIPLE])
     lengths = norm(candidates * first.inverse_values, axis=1)
     candidates *= jnp.minimum(1, radius / positive_or_one(lengths))[:, None]
     return first.step(candidates[jnp.argmax(_decrease(first, second, candidates))])

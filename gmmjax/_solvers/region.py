@@ -1,7 +1,5 @@
 """The set in which parameters are sought: a box, and smooth equality constraints."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,8 +18,8 @@ class Region(eqx.Module):
     Wherever a method takes `scale`, distances are measured in the coordinates `scale * x`.
     """
 
-    lower: Any = None  # both bounds are arrays, or both are None
-    upper: Any = None
+    lower: Array | None = None  # both bounds are arrays, or both are None
+    upper: Array | None = None
     constraint: Program | None = None
 
     @property
@@ -44,7 +42,7 @@ class Region(eqx.Module):
         return x if self.lower is None else jnp.clip(x, self.lower, self.upper)
 
     def on_bound(self, x: Array) -> Array:
-        if self.lower is None:
+        if self.lower is None or self.upper is None:
             return jnp.zeros(x.shape, bool)
         return (x <= self.lower) | (x >= self.upper)
 
@@ -77,7 +75,7 @@ class Region(eqx.Module):
 
     def active(self, x: Array, gradient: Array, scale: Array) -> Array:
         """The coordinates that the gradient presses against a bound."""
-        if self.lower is None:
+        if self.lower is None or self.upper is None:
             return self.on_bound(x)
         if self.constraint is not None:
             multipliers = self._dual_normals(x, scale, self.on_bound(x)) @ gradient
@@ -119,7 +117,7 @@ class Region(eqx.Module):
             normals = self.normals(x)
             gradient = gradient - inverse(anchor @ normals.T) @ anchor @ gradient @ normals
             gradient = gradient + scale**2 * (self.violation(x) @ anchor)
-        if self.lower is None:
+        if self.lower is None or self.upper is None:
             return gradient
         bound = jnp.where(x <= self.lower, self.lower, self.upper)
         return jnp.where(active, scale**2 * (x - jnp.where(active, bound, 0)), gradient)

@@ -141,6 +141,7 @@ def minimum_distance(
             "irrelevant, as the model matches the target exactly" if solved else text,
             "V, as given",
             "sandwich: Λ V Λ' with Λ = (H'WH)⁻¹H'W",
+            covariance_kind="V",
             notes=result._conventions.notes,
         )
         return replace(

@@ -9,13 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from gmmjax._covariance.base import Covariance
-from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import ConvergenceError, GMMError, InputError, Status, listing
 from gmmjax._estimators.base import Method
-from gmmjax._estimators.gmm import Stepwise
 from gmmjax._estimators.names import as_method
-from gmmjax._estimators.regularized import Regularized
 from gmmjax._estimators.staged import Staged
 from gmmjax._fit import reading
 from gmmjax._fit.entry import fit
@@ -31,9 +28,9 @@ from gmmjax._solvers.criterion import first_failure
 from gmmjax._structural.stacking import Stage, moments_of, stacked
 
 
-def _checked_method(method: Any, stage: Stage, problem: Any) -> Stepwise:
+def _checked_method(method: Any, stage: Stage, problem: Any) -> Method:
     method, count, size = as_method(method), problem.moments.count, len(stage.own)
-    if not isinstance(method, Stepwise) or isinstance(method, Regularized) or method.is_k_class:
+    if not method.can_be_stage:
         raise InputError(
             f'{method.label} cannot be the method of a stage. Use "onestep", "twostep", '
             '"iterated", gj.Diagonal() or gj.Selection(matrix).'
@@ -63,7 +60,8 @@ def _at_minimum(result: Result, stage: Stage, first: int, throw: bool) -> Result
         status=first_failure((saddle, Status.NOT_A_MINIMUM), otherwise=result.status),
         estimates=valid_if(~saddle, result.estimates, keep_values=True),
         j_test=replace(result.j_test, stat=valid_if(~saddle, result.j_test.stat)),
-        **valid_if(~saddle, {"vcov": result.vcov, "_std_errors": result._std_errors}),
+        vcov=valid_if(~saddle, result.vcov),
+        flat_std_errors=valid_if(~saddle, result.flat_std_errors),
     )
     if throw and not is_traced(saddle) and saddle:
         raise ConvergenceError(
@@ -82,7 +80,7 @@ def _fit_stages(
     layout: Layout,
     **options: Any,
 ) -> Result:
-    if isinstance(options["cov"], Homoskedastic):
+    if reading.as_covariance(options["cov"]).is_homoskedastic:
         raise InputError("Homoskedastic() does not apply to stacked stages. Use gj.Robust().")
     parts = {stage.label: moments_of(stage, layout) for stage in stages}
     stack, dataset = stacked(parts, layout), tables.read(data)
@@ -128,7 +126,7 @@ def _fit_stages(
             name=f"Test of {stage.label}",
         )
         for stage, count, (statistic, df) in zip(
-            stages, method.counts, getattr(result._fit.estimate, "tests", ()), strict=False
+            stages, method.counts, result._fit.estimate.stage_tests, strict=False
         )
         if count > len(stage.own)
     }

@@ -198,6 +198,7 @@ def indirect_inference(
         result._conventions,
         method="Indirect inference",
         covariance=f"V is {source}, times {1 + 1 / (draws * lengths[0]):.4g} for simulation noise",
+        covariance_kind=f"V is {source}",
     )
     return replace(result, nobs=observed.nobs, _conventions=conventions).annotate(
         details={"Auxiliary": observed._conventions.method, "Simulation": f"{draws} data sets"}

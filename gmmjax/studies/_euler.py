@@ -5,15 +5,16 @@ from typing import Any
 from jax import Array
 
 import gmmjax as gj
+from gmmjax._typing import MethodName
 
-METHODS = ("twostep", "cue", "el", "et")
+METHODS: tuple[MethodName, ...] = ("twostep", "cue", "el", "et")
 
 
 def _pricing_error(p: dict[str, Array], d: Any) -> Array:
     return p["beta"] * d["ewr"] * d["consrat"] ** -p["gamma"] - 1
 
 
-def estimate(method: str) -> gj.Result:
+def estimate(method: MethodName) -> gj.Result:
     """The discount factor β and risk aversion γ, with two lags of each series as instruments."""
     table = gj.datasets.load("hall")
     lags = {f"L{lag}.{x}": table[x].shift(lag) for x in ("consrat", "ewr") for lag in (1, 2)}

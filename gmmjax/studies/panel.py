@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import gmmjax as gj
+from gmmjax._typing import MethodName
 
 if TYPE_CHECKING:
     import pandas
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 __all__ = ["estimate", "figure", "run", "simulate", "table"]
 
 UNITS, THETA, SD_EFFECT, SD_SHOCK = 1434, 0.9, 0.3, 0.3
-ESTIMATORS = ("twostep", "et")
+ESTIMATORS: tuple[MethodName, ...] = ("twostep", "et")
 
 
 def simulate(key: Array, periods: int, units: int = UNITS) -> Array:
@@ -52,7 +53,7 @@ def _instruments(y: Array) -> list[Array]:
 MOMENTS = gj.Instrumented(_residuals, _instruments)
 
 
-def estimate(y: Array, estimators: Sequence[str] = ESTIMATORS) -> dict[str, gj.Result]:
+def estimate(y: Array, estimators: Sequence[MethodName] = ESTIMATORS) -> dict[str, gj.Result]:
     """Fit one panel by each of these methods of `gj.fit`."""
     return {name: gj.fit(MOMENTS, y, 0.0, method=name) for name in estimators}
 
@@ -73,7 +74,7 @@ def run(
     periods: int,
     *,
     reps: int = 10_000,
-    estimators: Sequence[str] = ESTIMATORS,
+    estimators: Sequence[MethodName] = ESTIMATORS,
     seed: int = 0,
     **options: Any,
 ) -> gj.Study:

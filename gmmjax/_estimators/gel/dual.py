@@ -19,6 +19,7 @@ from gmmjax._numerics.linalg import whitener
 
 _MOST_STEPS = 100
 _SHORTEST_STEP = 2.0**-40
+_SUFFICIENT_GAIN = 0.1  # Armijo's share of the predicted gain (Boyd and Vandenberghe, 2004, 9.2)
 
 
 def cressie_read(gamma: float, v: Array) -> tuple[Array, Array, Array]:
@@ -40,7 +41,7 @@ def cressie_read(gamma: float, v: Array) -> tuple[Array, Array, Array]:
     return -jnp.expm1((1 + 1 / gamma) * logarithm) / (1 + gamma), bend * base, bend
 
 
-class Newton(NamedTuple):
+class Iterate(NamedTuple):
     """L near a point λ."""
 
     multipliers: Array
@@ -90,7 +91,7 @@ class Dual(eqx.Module):
         tilts = self.units.collect(lambda b: self.terms(b, b.mass, theta, multipliers)[1])
         return tilts / tilts.sum()
 
-    def _newton(self, units: Moments, theta: Array, multipliers: Array, steps: Array) -> Newton:
+    def _newton(self, units: Moments, theta: Array, multipliers: Array, steps: Array) -> Iterate:
         def term(block: Moments, mass: Array) -> tuple[Array, ...]:
             gain, tilt, bend = self.terms(block, mass, theta, multipliers)
             scaled = block.contributions(theta) * jnp.sqrt(bend)
@@ -104,9 +105,17 @@ class Dual(eqx.Module):
         outside = (unseparated == 0) & jnp.all(self.ridge == 0) & (self.gamma <= 0)
         decrement = jnp.where(outside, jnp.nan, whitened @ whitened)
         value -= self.ridge @ multipliers**2 / 2
-        return Newton(multipliers, value, -whitened @ root, root, decrement, mass, steps + 1)
+        return Iterate(
+            multipliers=multipliers,
+            value=value,
+            step=-whitened @ root,
+            root=root,
+            decrement=decrement,
+            mass=mass,
+            steps=steps + 1,
+        )
 
-    def maximise(self, theta: Array, guess: Array, tolerance: Array | float) -> Newton:
+    def maximise(self, theta: Array, guess: Array, tolerance: Array | float) -> Iterate:
         """Damped Newton steps from λ = 0, the first towards `guess`, until the decrement for each
         unit of mass is below `tolerance`. The last step is measured but not taken."""
         units = evaluated(self.units, theta)
@@ -114,14 +123,14 @@ class Dual(eqx.Module):
         least = (tolerances().converged / 10) ** 2 / units.nobs
         tolerance = jnp.maximum(tolerance, least)
 
-        def advance(state: tuple[Newton, Array]) -> tuple[Newton, Array]:
+        def advance(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
             old = state[0]
             rounding = 64 * epsilon() * (jnp.abs(old.mass) + jnp.abs(old.value))
 
             def try_half(search: tuple[Array, Array]) -> tuple[Array, Array]:
                 length = search[0] / 2
                 gain = here.value(theta, old.multipliers + length * old.step) - old.value
-                return length, gain >= 0.1 * length * old.decrement - rounding
+                return length, gain >= _SUFFICIENT_GAIN * length * old.decrement - rounding
 
             length, accepted = lax.while_loop(
                 lambda search: ~search[1] & (search[0] > _SHORTEST_STEP),
@@ -138,14 +147,20 @@ class Dual(eqx.Module):
             return new, finished | jnp.isnan(new.decrement)
 
         zero, count = jnp.zeros(()), len(guess)
-        origin = Newton(
-            jnp.zeros(count), zero, guess, jnp.zeros((count, count)), zero, units.nobs, jnp.array(0)
+        origin = Iterate(
+            multipliers=jnp.zeros(count),
+            value=zero,
+            step=guess,
+            root=jnp.zeros((count, count)),
+            decrement=zero,
+            mass=units.nobs,
+            steps=jnp.array(0),
         )
         return lax.while_loop(lambda state: ~state[1], advance, (origin, jnp.array(False)))[0]
 
     def solve(self, theta: Array) -> Array:
         """λ(θ), differentiable in θ and the data. NaN if L has no maximum."""
         dual, point = lax.stop_gradient((self, theta))
-        found = dual.maximise(point, jnp.zeros(len(self.keep)), 0.0)
-        multipliers = jnp.where(jnp.isnan(found.decrement), jnp.nan, found.multipliers + found.step)
+        last = dual.maximise(point, jnp.zeros(len(self.keep)), 0.0)
+        multipliers = jnp.where(jnp.isnan(last.decrement), jnp.nan, last.multipliers + last.step)
         return implicit_root(lambda x, args: args[0].score(args[1], x), multipliers, (self, theta))

@@ -7,19 +7,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmmjax._covariance.cluster import Cluster
 from gmmjax._errors import InputError, Status
-from gmmjax._estimators.base import PLAIN_ERRORS
-from gmmjax._estimators.continuous import Continuous, Found
+from gmmjax._estimators.base import PLAIN_ERRORS, count_as
+from gmmjax._estimators.continuous import Continuous, Descent
 from gmmjax._estimators.gel.dual import Dual
 from gmmjax._estimators.gel.profile import Profile, TiltedLikelihood
-from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import prepared
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Estimate, Problem
 from gmmjax._solvers.criterion import Solution, first_failure, follow
+from gmmjax._typing import ErrorForm
 
 # Outside the convex hull the criterion is infinite and shows no way in. A ridge on λ makes it
 # finite, and as the ridge shrinks its minimum moves to where the hull is nearest to zero.
@@ -33,29 +32,12 @@ _NAMES = {
 }
 
 
-class CressieRead(Continuous):
-    """Generalised empirical likelihood: minimise over θ the maximum over λ of Σ ρ(λ'g_i(θ)), with
-    ρ(v) = (1 - (1 + γv)^((γ+1)/γ)) / (γ + 1) (Newey and Smith, 2004).
-
-    The implied probabilities are proportional to (1 + γλ'g_i)^(1/γ). For γ > 0 some can be
-    negative. `j_test` is the likelihood ratio 2 Σ ρ.
-
-    Args:
-        gamma: -1 for empirical likelihood, -1/2 for the Hellinger distance, 0 for exponential
-            tilting and 1 for CUE.
-
-    Example:
-        >>> import gmmjax as gj, numpy as np
-        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
-        >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method=gj.CressieRead(1))
-        >>> print(f"{result.params:.3f}")
-        3.664
-    """
+class Tilting(Continuous):
+    """What the Cressie-Read family and ETEL share."""
 
     gamma: float = eqx.field(static=True, converter=float)
 
     is_tilting: ClassVar[bool] = True
-    test_name: ClassVar[str] = "Likelihood-ratio test"
     profile: ClassVar[type[Profile]] = Profile
 
     def __check_init__(self) -> None:
@@ -67,14 +49,19 @@ class CressieRead(Continuous):
         return _NAMES.get(self.gamma, f"Cressie-Read estimator with γ = {self.gamma:g}")
 
     @property
-    def errors(self) -> tuple[str, ...]:
+    def test_name(self) -> str:
+        return "Likelihood-ratio test"
+
+    @property
+    def has_positive_probabilities(self) -> bool:
+        return self.gamma <= 0
+
+    @property
+    def errors(self) -> tuple[ErrorForm, ...]:
         return ("efficient", *(form for form in PLAIN_ERRORS if form != "efficient"))
 
     def describe_weight(self, problem: Problem) -> str:
-        units = "rows"
-        if problem.cov.is_serial or isinstance(problem.cov, Cluster):
-            units = "kernel-smoothed moments" if problem.cov.is_serial else "cluster sums"
-        return f"implied probabilities on {units}, which also weight G and S"
+        return f"implied probabilities on {problem.cov.unit_name}, which also weight G and S"
 
     def bind(self, problem: Problem) -> Self:
         problem.cov.check_tilting()
@@ -85,8 +72,7 @@ class CressieRead(Continuous):
         zeros = jnp.zeros(len(keep))
         return self.profile(Dual(units, keep, zeros, self.gamma), zeros)
 
-    def minimise(self, problem: Problem, preliminary: Path) -> Solution:
-        keep, start, root = preliminary.keep, preliminary.last.x, preliminary.root
+    def minimise(self, problem: Problem, start: Array, root: Array, keep: Array) -> Solution:
         guess = -(root @ problem.moments.mean(start)) @ root
         criterion = replace(self.criterion(problem, keep), guess=guess)
         units, ridges = criterion.dual.units, jnp.array(_RIDGES)
@@ -110,10 +96,10 @@ class CressieRead(Continuous):
         outside = (solution.status == Status.NOT_FINITE, Status.OUTSIDE_CONVEX_HULL)
         return solution._replace(status=first_failure(outside, otherwise=solution.status))
 
-    def estimate(self, problem: Problem, found: Found) -> Estimate:
-        problem, keep = self.tuned(problem, found.preliminary), found.preliminary.keep
+    def estimate(self, problem: Problem, searched: Descent) -> Estimate:
+        problem, keep = self.tuned(problem, searched.preliminary), searched.preliminary.keep
         criterion = self.criterion(problem, keep)
-        theta, multipliers = follow(criterion, problem.region, found.solution)
+        theta, multipliers = follow(criterion, problem.region, searched.solution)
         dual = criterion.dual
 
         def term(block: Moments, mass: Array) -> tuple[Array, Array]:
@@ -133,13 +119,33 @@ class CressieRead(Continuous):
             keep=keep,
             statistic=2 * criterion.outer(theta, multipliers),
             cov=problem.cov,
-            solution=found.solution,
+            solution=searched.solution,
             multipliers=multipliers,
             probabilities=dual.probabilities(theta, multipliers),
         )
 
 
-class EL(CressieRead):
+class CressieRead(Tilting):
+    """Generalised empirical likelihood: minimise over θ the maximum over λ of Σ ρ(λ'g_i(θ)), with
+    ρ(v) = (1 - (1 + γv)^((γ+1)/γ)) / (γ + 1) (Newey and Smith, 2004).
+
+    The implied probabilities are proportional to (1 + γλ'g_i)^(1/γ). For γ > 0 some can be
+    negative. `j_test` is the likelihood ratio 2 Σ ρ.
+
+    Args:
+        gamma: -1 for empirical likelihood, -1/2 for the Hellinger distance, 0 for exponential
+            tilting and 1 for CUE.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> data = np.array([[1.0, 4.0], [2.0, 6.0], [0.0, 5.0], [9.0, 1.0]])
+        >>> result = gj.fit(lambda mean, x: x - mean, data, 0, method=gj.CressieRead(1))
+        >>> print(f"{result.params:.3f}")
+        3.664
+    """
+
+
+class EL(Tilting):
     """Empirical likelihood: maximise Σ log p_i subject to Σ p_i g_i(θ) = 0 (Qin and Lawless, 1994).
 
     Example:
@@ -154,7 +160,7 @@ class EL(CressieRead):
         self.gamma = -1.0
 
 
-class ET(CressieRead):
+class ET(Tilting):
     """Exponential tilting: minimise Σ p_i log p_i subject to Σ p_i g_i(θ) = 0 (Kitamura and
     Stutzer, 1997; Imbens, Spady and Johnson, 1998).
 
@@ -170,7 +176,7 @@ class ET(CressieRead):
         self.gamma = 0.0
 
 
-class ETEL(CressieRead):
+class ETEL(Tilting):
     """Exponentially tilted empirical likelihood: maximise Σ log p_i(θ), with the probabilities of
     exponential tilting (Schennach, 2007). `j_test` is -2 Σ log(n p_i).
 
@@ -190,3 +196,6 @@ class ETEL(CressieRead):
     @property
     def label(self) -> str:
         return "Exponentially tilted empirical likelihood"
+
+
+count_as(CressieRead, EL, ET, ETEL)

@@ -5,13 +5,13 @@ gradient for the Newton step in λ that remains, and predicts λ at the next θ.
 that is Newton's method on θ and λ together, at one Gram matrix for each step.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmmjax._estimators.gel.dual import Dual, Newton
+from gmmjax._estimators.gel.dual import Dual, Iterate
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.linalg import whitener
 from gmmjax._solvers.criterion import Criterion, Local
@@ -70,7 +70,7 @@ class Profile(Criterion):
         return self.dual.units.total(term)
 
     def expansion(
-        self, theta: Array, at: Newton, jacobian: Array, cross: Array, second: Array
+        self, theta: Array, at: Iterate, jacobian: Array, cross: Array, second: Array
     ) -> tuple[Array, Array, Array]:
         """The value, gradient and Hessian of the criterion."""
         whitened = at.root @ cross
@@ -86,7 +86,14 @@ class Profile(Criterion):
         carry = _Carry(x, at.multipliers + at.step, response, hessian - root.T @ root, mass)
         value = jnp.where(jnp.isnan(at.decrement), jnp.nan, value)
         pending = jnp.sqrt(at.decrement / mass)
-        return Local(value, root, jnp.zeros(len(root)), gradient, pending, carry)
+        return Local(
+            value=value,
+            root=root,
+            residual=jnp.zeros(len(root)),
+            slope=gradient,
+            pending=pending,
+            carry=carry,
+        )
 
     def curvature(self, x: Array, local: Local) -> Array:
         return local.carry.curvature
@@ -94,7 +101,7 @@ class Profile(Criterion):
     def variance(self, x: Array, local: Local, combinations: Array) -> Array:
         return jnp.sum(combinations**2, axis=1) * local.carry.mass
 
-    def conditions(self, x: Array, inner: Array) -> tuple[Array, Any]:
+    def conditions(self, x: Array, inner: Array) -> tuple[Array, Array]:
         return jax.grad(self.outer)(x, inner * self.dual.keep), self.dual.score(x, inner)
 
 
@@ -127,7 +134,7 @@ class TiltedLikelihood(Profile):
         return root @ jax.grad(self.outer, 1)(theta, multipliers) @ root
 
     def expansion(
-        self, theta: Array, at: Newton, jacobian: Array, cross: Array, second: Array
+        self, theta: Array, at: Iterate, jacobian: Array, cross: Array, second: Array
     ) -> tuple[Array, Array, Array]:
         multipliers, response = at.multipliers + at.step, -at.root.T @ (at.root @ cross)
         adjoint = self._adjoint(theta, multipliers, at.root)
@@ -141,7 +148,7 @@ class TiltedLikelihood(Profile):
         hessian, (value, gradient) = jax.jacfwd(along, has_aux=True)(jnp.zeros_like(theta))
         return value, gradient, hessian
 
-    def conditions(self, x: Array, inner: Array) -> tuple[Array, Any]:
+    def conditions(self, x: Array, inner: Array) -> tuple[Array, Array]:
         multipliers = inner * self.dual.keep
         root = whitener(self.dual.tilted_gram(x, multipliers), self.dual.keep)
         adjoint = self._adjoint(x, multipliers, root)

@@ -1,0 +1,120 @@
+"""Decide whether a fit succeeded, from measurements at its estimate."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._errors import Status
+from gmmjax._estimators import exact
+from gmmjax._fit.fitted import Fitted
+from gmmjax._numerics.arrays import all_finite, norm, positive_or_one, safe_sqrt, tolerances
+from gmmjax._numerics.linalg import reciprocal, reflect_negative, svd
+from gmmjax._solvers.criterion import first_failure
+from gmmjax._solvers.quadratic_model import in_standard_errors, within_rounding
+from gmmjax._tracing.dependence import Dependence
+
+_LEAST_INVOLVEMENT = 1e-4  # the squared length in the null space that gets a parameter named
+
+# These say more than a low rank does, which is often only their consequence.
+_TELLING = (
+    Status.NOT_FINITE,
+    Status.INFEASIBLE_CONSTRAINT,
+    Status.SINGULAR_COVARIANCE,
+    Status.OUTSIDE_CONVEX_HULL,
+)
+
+
+class Identification(NamedTuple):
+    rank: Array
+    condition: Array
+    unidentified: Array  # the parameters that the null space involves
+
+
+class Judgement(NamedTuple):
+    """The status, and the measurements behind it. `Diagnostics` explains them."""
+
+    status: Array
+    identification: Identification
+    has_std_errors: Array
+    optimality: Array
+    next_step: Array | None
+
+
+def _rank_of(fitted: Fitted, jacobian: Array) -> Identification:
+    region = fitted.problem.region
+    scale = positive_or_one(norm(jacobian, axis=0))
+    matrix = jacobian / scale
+    if region.constraint is not None:
+        normals = region.normals(fitted.estimate.theta) / scale
+        normals /= positive_or_one(norm(normals, axis=1))[:, None]
+        matrix = jnp.concatenate([matrix, normals])
+    _, values, right = svd(matrix)
+    live = reciprocal(values) > 0
+    involved = 1 - live @ right**2 > _LEAST_INVOLVEMENT
+    return Identification(live.sum(), values[0] / values[-1], involved)
+
+
+def _identification(fitted: Fitted) -> Identification:
+    """The Jacobian must have full rank both when freed of units and as the weight sees it."""
+    estimate = fitted.estimate
+    kept = jnp.where(estimate.keep[:, None], estimate.jacobian, 0)
+    plain = _rank_of(fitted, kept / estimate.row_scale[:, None])
+    weighted = _rank_of(fitted, fitted.root @ estimate.jacobian)
+    involved = jnp.where(plain.rank <= weighted.rank, plain.unidentified, weighted.unidentified)
+    return Identification(jnp.minimum(plain.rank, weighted.rank), plain.condition, involved)
+
+
+def _remaining_step(fitted: Fitted, root: Array, errors: Array) -> Array:
+    """The Gauss-Newton step under a weight, in standard errors."""
+    estimate = fitted.estimate
+    step = fitted.problem.influence(estimate.theta, estimate.jacobian, root) @ estimate.mean
+    settled = within_rounding(estimate.theta, root @ estimate.jacobian, step)
+    return jnp.where(settled, 0, in_standard_errors(step, errors))
+
+
+def _was_solved_directly(fitted: Fitted) -> bool:
+    """Whether the estimate came from a linear solve, whose accuracy no solver has measured."""
+    problem, method = fitted.problem, fitted.method
+    least_squares = method.holds_weight_still or exact.is_solved(method, problem)
+    return least_squares and problem.moments.is_affine and problem.region.is_everything
+
+
+def _is_saddle(fitted: Fitted) -> Array:
+    """Whether the moments are the gradient of a loss that curves downwards at the estimate."""
+    if not fitted.problem.moments.is_gradient or fitted.problem.region.constraint is not None:
+        return jnp.array(False)
+    inside = ~fitted.problem.region.on_bound(fitted.estimate.theta)
+    return reflect_negative(fitted.estimate.jacobian * (inside & inside[:, None]))[1]
+
+
+def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
+    estimate, solution = fitted.estimate, fitted.estimate.solution
+    identification = _identification(fitted)
+    low_rank = identification.rank < len(estimate.theta)
+    jumps = fitted.problem.moments.dependence == Dependence.JUMPING
+    has_std_errors = ~(solution.polled & (jumps | low_rank)) & (vcov is not None)
+
+    status, optimality, next_step = solution.status, solution.optimality, None
+    if vcov is not None:
+        errors = safe_sqrt(jnp.diagonal(vcov))
+        if _was_solved_directly(fitted):
+            remaining = _remaining_step(fitted, fitted.root, errors)
+            optimality = jnp.maximum(optimality, remaining)
+            inaccurate = (status == Status.CONVERGED) & (remaining > 10 * tolerances().stalled)
+            status = first_failure((inaccurate, Status.STALLED), otherwise=status)
+        if estimate.first_root is not None and fitted.method.is_efficient:
+            next_step = _remaining_step(fitted, estimate.efficient_root, errors)
+
+    usable = all_finite(estimate.jacobian, estimate.moment_cov, fitted.root)
+    status = first_failure(
+        (~valid, Status.INVALID_INPUT),
+        *((status == telling, telling) for telling in _TELLING),
+        ((status == Status.UNIDENTIFIED) & ~all_finite(estimate.jacobian), Status.NOT_FINITE),
+        (has_std_errors & low_rank & usable, Status.UNIDENTIFIED),
+        (status != Status.CONVERGED, status),
+        (_is_saddle(fitted), Status.NOT_A_MINIMUM),
+        (~all_finite(estimate.jacobian, estimate.moment_cov), Status.NOT_FINITE),
+        (has_std_errors & ~all_finite(fitted.root), Status.SINGULAR_COVARIANCE),
+    )
+    return Judgement(status, identification, has_std_errors, optimality, next_step)
