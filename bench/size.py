@@ -16,7 +16,7 @@ import pandas as pd
 import gmmjax as gj
 from gmmjax._covariance.resamplers import RowResampler
 from gmmjax._fit.entry import model_of
-from gmmjax._inference import resamples
+from gmmjax._inference import recentring
 from gmmjax._inference.refit import refit
 
 TRUTH = {"slope": 1.0}
@@ -131,8 +131,8 @@ def bootstrapped(data: Any, draws: int = 60) -> dict[str, Any]:
     fitted = model_of(result)
     moments = fitted.problem.moments
     populations = {
-        "recentred": (resamples.recentred(moments, result.mean_moments), None),
-        "implied": (moments, resamples.implied_probabilities(fitted)),
+        "recentred": (recentring.recentred(moments, result.mean_moments), None),
+        "implied": (moments, recentring.implied_probabilities(fitted)),
     }
     for name, (population, chances) in populations.items():
         resampler = RowResampler(chances, moments.rows)

@@ -34,11 +34,11 @@ from gmmjax._estimators.selection import Selection
 from gmmjax._fit.entry import fit, with_se
 from gmmjax._fit.solver import Solver
 from gmmjax._inference.bayes import Posterior, quasi_bayes, quasi_log_density
+from gmmjax._inference.bootstrap import Bootstrap, bootstrap
 from gmmjax._inference.delta import Estimates, delta_method, wald_test
 from gmmjax._inference.hausman import hausman_test
 from gmmjax._inference.influence import Fragility, fragility, influence
 from gmmjax._inference.rank import rank_test
-from gmmjax._inference.resampling import Bootstrap, bootstrap
 from gmmjax._inference.restrictions import distance_test, lm_test
 from gmmjax._inference.sensitivity import sensitivity
 from gmmjax._inference.sets import ConfidenceSet, confidence_set

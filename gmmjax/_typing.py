@@ -53,3 +53,5 @@ MethodName: TypeAlias = Literal[
 ErrorForm: TypeAlias = Literal["sandwich", "efficient", "weight", "windmeijer", "misspecification"]
 ERROR_FORMS: tuple[ErrorForm, ...] = get_args(ErrorForm)
 Missing: TypeAlias = Literal["raise", "drop"]
+WeakStatistic: TypeAlias = Literal["s", "k", "jk", "clr"]
+SetStatistic: TypeAlias = Literal[WeakStatistic, "distance", "lr"]

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -14,21 +14,25 @@ from jax import Array
 from gmmjax._errors import GMMWarning, InputError, Status, check_count, import_extra, listing
 from gmmjax._fit.entry import model_of
 from gmmjax._inference import chains as samplers
-from gmmjax._inference import nulls, outcomes
-from gmmjax._inference.objective import Objective, box, own_objective, require_efficient
+from gmmjax._inference import guards, outcomes
+from gmmjax._inference.objective import Objective, box, own_objective
 from gmmjax._inputs import functions, parameters
+from gmmjax._inputs.keys import as_key
 from gmmjax._inputs.parameters import Layout
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level
-from gmmjax._simulation.job import as_key
 from gmmjax._tracing.dependence import Dependence
 from gmmjax._tracing.programs import Program
+from gmmjax._typing import Key, Params, ParamsFunction, Scalar
 
 if TYPE_CHECKING:
     import pandas
 
-_MOST_RHAT, _LEAST_ESS = 1.05, 100
+# Chains that disagree by more than this, or hold fewer effective draws, do not pin down a quantile.
+_MOST_RHAT = 1.05
+_LEAST_ESS = 100
+_FEWEST_DRAWS = 20  # the random walk is tuned in as many rounds, and none may be empty
 
 
 class _Density(eqx.Module):
@@ -50,9 +54,9 @@ _objective = jax.jit(own_objective)
 _density_at = jax.jit(_Density.__call__)
 
 
-def _density(result: Result, prior: Any) -> _Density:
+def _density(result: Result, prior: ParamsFunction | None) -> _Density:
     fitted = model_of(result)
-    require_efficient(fitted, "A quasi-posterior")
+    guards.require_efficient(fitted, "A quasi-posterior")
     if fitted.problem.region.constraint is not None:
         raise InputError(
             "A quasi-posterior has no density on the surface that `constraint` defines. Write the "
@@ -62,17 +66,18 @@ def _density(result: Result, prior: Any) -> _Density:
     needs_estimate = not fitted.method.has_own_criterion or fitted.problem.cov.is_automatic
     spoilt = (result.status == Status.INVALID_INPUT) | (needs_estimate & ~result.converged)
     if outcomes.is_known_true(spoilt):
-        outcomes.require_converged(result, "A quasi-posterior with an estimated weight")
+        guards.require_converged(result, "A quasi-posterior with an estimated weight")
+    log_prior = None
     if prior is not None:
-        prior = functions.trace_of_parameters(prior, result._layout, "The prior")
-        if nulls.size_of(prior) != 1:
+        log_prior = functions.trace_of_parameters(prior, result._layout, "The prior")
+        if log_prior.output_size != 1:
             raise InputError("The prior must return one number, its log density. Sum the terms.")
-    return _Density(_objective(fitted), prior, ~spoilt)
+    return _Density(_objective(fitted), log_prior, ~spoilt)
 
 
 def quasi_log_density(
-    result: Result, *, prior: Callable[[Any], Any] | None = None
-) -> Callable[[Any], Array]:
+    result: Result, *, prior: ParamsFunction | None = None
+) -> Callable[[Params], Array]:
     """The function log π(θ) - Q(θ) / 2, for any sampler (Chernozhukov and Hong, 2003).
 
     Q is the result's criterion on the chi-square scale: n ḡ'Wḡ with its last weight, the
@@ -92,7 +97,7 @@ def quasi_log_density(
     """
     density, layout = _density(result, prior), result._layout
 
-    def log_density(params: Any) -> Array:
+    def log_density(params: Params) -> Array:
         given = parameters.read(params)
         if sorted(given.names) != sorted(layout.names):
             raise InputError(
@@ -129,12 +134,12 @@ class Posterior:
         return self._layout.names
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Params:
         """The quasi-posterior mean, shaped like `start`."""
         return self._layout.unflatten(self.draws.mean(axis=(0, 1)))
 
     @property
-    def std_errors(self) -> Any:
+    def std_errors(self) -> Params:
         """The quasi-posterior standard deviation, shaped like `start`."""
         return self._layout.unflatten(self.draws.std(axis=(0, 1), ddof=1))
 
@@ -154,7 +159,8 @@ class Posterior:
         """Means, medians, standard deviations, intervals and diagnostics, indexed by name."""
         import pandas
 
-        pooled, (lower, upper) = self.draws.reshape(-1, len(self.names)), self.conf_int(level).T
+        pooled = self.draws.reshape(-1, len(self.names))
+        lower, upper = self.conf_int(level).T
         columns = {
             "mean": pooled.mean(axis=0),
             "median": np.median(pooled, axis=0),
@@ -176,8 +182,8 @@ class Posterior:
 def quasi_bayes(
     result: Result,
     *,
-    key: Any,
-    prior: Callable[[Any], Any] | None = None,
+    key: Key,
+    prior: ParamsFunction | None = None,
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
@@ -209,7 +215,7 @@ def quasi_bayes(
     density, layout = _density(result, prior), result._layout
     result._require_single("The sampler")
     sizes = {"draws": draws, "warmup": warmup, "chains": chains}
-    for name, least in (("draws", 20), ("warmup", 20), ("chains", 2)):
+    for name, least in (("draws", _FEWEST_DRAWS), ("warmup", _FEWEST_DRAWS), ("chains", 2)):
         if check_count(name, sizes[name]) < least:
             raise InputError(f"`{name}` must be at least {least}, not {sizes[name]}.")
     problem, centre = density.objective.problem, density.objective.centre
@@ -218,30 +224,30 @@ def quasi_bayes(
             "The log density is not finite at the estimate, where the chains start. Fit with "
             "`bounds` that match the prior's support, or from a better `start`."
         )
-    vcov = np.full((len(centre),) * 2, np.nan)
+    vcov = np.full((len(centre), len(centre)), np.nan)
     if result.vcov is not None:
         vcov = np.asarray(result.vcov)[np.ix_(layout.free, layout.free)]
     frame = samplers.frame(centre, vcov, *box(problem.region, centre))
     smooth = problem.moments.dependence < Dependence.JUMPING
-    found = jax.device_get(samplers.sample(density, frame, as_key(key), smooth=smooth, **sizes))
+    run = jax.device_get(samplers.sample(density, frame, as_key(key), smooth=smooth, **sizes))
 
-    def embed(values: np.ndarray, fixed: Any) -> np.ndarray:
+    def embed(values: np.ndarray, fixed: Scalar) -> np.ndarray:
         full = np.array(np.broadcast_to(fixed, (*values.shape[:-1], len(layout.names))))
         full[..., layout.free] = values
         return full
 
     posterior = Posterior(
-        embed(found.draws, result.estimates),
-        embed(found.rhat, np.nan),
-        embed(found.ess, np.nan),
-        float(found.acceptance),
-        int(found.divergences),
-        layout,
+        draws=embed(run.draws, result.estimates),
+        rhat=embed(run.rhat, np.nan),
+        ess=embed(run.ess, np.nan),
+        acceptance=float(run.acceptance),
+        divergences=int(run.divergences),
+        _layout=layout,
     )
     if not posterior.converged:
         warnings.warn(
-            f"The chains have not converged: R̂ is up to {found.rhat.max():.3g}, the effective size "
-            f"is down to {found.ess.min():.0f}, and {posterior.divergences} draws diverged. Raise "
+            f"The chains have not converged: R̂ is up to {run.rhat.max():.3g}, the effective size "
+            f"is down to {run.ess.min():.0f}, and {posterior.divergences} draws diverged. Raise "
             "`draws` and `warmup`, or give `bounds` or a proper prior.",
             GMMWarning,
             stacklevel=2,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,23 @@ from jax import Array, lax
 from gmmjax._errors import import_extra
 from gmmjax._numerics.arrays import epsilon
 from gmmjax._numerics.linalg import whitener
+from gmmjax._typing import AnyArray
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 _THINNING = 10  # steps of the random walk for each parameter and kept draw
 _ROUNDS = 20  # in which the random walk is tuned
+# For a normal target the best acceptance rate falls from 0.44 in one dimension to 0.23 in many, and
+# the best proposal has 2.38² / k times the target's covariance (Gelman, Roberts and Gilks, 1996).
 _BEST_ACCEPTANCE = 0.3
+_BEST_SCALE = 2.38
+_GAIN = 4  # the rise in the proposal's log variance for each unit of excess acceptance
+_SCATTER = 2  # standard deviations: R̂ needs chains that start wider apart than the target
+
+LogDensity: TypeAlias = Callable[[Array], Array]
+#: blackjax has a record of its own for each sampler. All have a `position`.
+_SamplerState: TypeAlias = Any
 
 
 class Frame(NamedTuple):
@@ -39,12 +52,14 @@ class Frame(NamedTuple):
         return jnp.clip(theta, self.lower, self.upper), stretch.sum()
 
 
-def frame(centre: Any, vcov: np.ndarray, lower: Any, upper: Any) -> Frame:
+def frame(centre: AnyArray, vcov: np.ndarray, lower: AnyArray, upper: AnyArray) -> Frame:
     """Coordinates from the estimate and its covariance, or a guess at one if it has none."""
     centre, lower, upper = np.asarray(centre), np.asarray(lower), np.asarray(upper)
     if not np.isfinite(vcov).all():
+        # Errors of a tenth of each estimate. Tuning corrects the guess.
         vcov = np.diag(np.maximum(np.abs(centre), 1e-2) / 10) ** 2
     errors = np.sqrt(np.diagonal(vcov))
+    # An estimate on a bound has no coordinate, so the origin is moved inside.
     margin = np.minimum(errors, (upper - lower) / 4)
     inside = np.clip(centre, lower + margin, upper - margin)
     gaps = np.stack([inside - lower, upper - inside])
@@ -53,7 +68,7 @@ def frame(centre: Any, vcov: np.ndarray, lower: Any, upper: Any) -> Frame:
     sign = np.where(has_upper & ~has_lower, -1, 1)
     origin = np.where(has_lower | has_upper, sign * (logs[0] - logs[1]), inside)
     slope = np.where(has_lower | has_upper, sign * (1 / gaps).sum(axis=0), 1)
-    spread = slope * np.minimum(errors, (upper - lower) / 4)
+    spread = slope * margin
     correlation = vcov / errors / errors[:, None] + epsilon() ** 0.5 * np.eye(len(errors))
     factor = spread[:, None] * np.linalg.cholesky(correlation)
     return Frame(*(jnp.asarray(x, float) for x in (origin, factor, lower, upper)))
@@ -67,38 +82,54 @@ class Chains(NamedTuple):
     divergences: Array
 
 
-def _run(step: Callable[..., Any], state: Any, key: Array, count: int) -> tuple[Any, Any]:
-    """The last state, and each step's position, acceptance probability and divergence."""
+class _Steps(NamedTuple):
+    """What each step of a chain leaves behind."""
 
-    def advance(state: Any, key: Array) -> tuple[Any, Any]:
+    position: Array
+    acceptance: Array
+    divergent: Array | bool
+
+
+def _run(
+    step: Callable[..., tuple[_SamplerState, Any]], state: _SamplerState, key: Array, count: int
+) -> tuple[_SamplerState, _Steps]:
+    """The last state, and the steps that led to it."""
+
+    def advance(state: _SamplerState, key: Array) -> tuple[_SamplerState, _Steps]:
         state, info = step(key, state)
-        return state, (state.position, info.acceptance_rate, getattr(info, "is_divergent", False))
+        divergent = getattr(info, "is_divergent", False)  # a random walk has no trajectories
+        return state, _Steps(state.position, info.acceptance_rate, divergent)
 
     return lax.scan(advance, state, jax.random.split(key, count))
 
 
-def _nuts(density: Any, start: Array, key: Array, warmup: int, draws: int) -> Any:
-    blackjax, (tune, draw) = import_extra("blackjax", "bayes"), jax.random.split(key)
+def _nuts(density: LogDensity, start: Array, key: Array, warmup: int, draws: int) -> _Steps:
+    blackjax = import_extra("blackjax", "bayes")
+    tune, draw = jax.random.split(key)
     adaptation = blackjax.window_adaptation(blackjax.nuts, density)
     (state, settings), _ = adaptation.run(tune, start, num_steps=warmup)
     return _run(blackjax.nuts(density, **settings).step, state, draw, draws)[1]
 
 
-def _random_walk(density: Any, start: Array, key: Array, warmup: int, draws: int) -> Any:
+def _random_walk(density: LogDensity, start: Array, key: Array, warmup: int, draws: int) -> _Steps:
     """Each round of tuning gives the proposal the shape of that round's draws, and a length that
     moves the acceptance rate towards its best value."""
-    blackjax, (tune, draw) = import_extra("blackjax", "bayes"), jax.random.split(key)
+    blackjax = import_extra("blackjax", "bayes")
+    tune, draw = jax.random.split(key)
     size, thinning = len(start), _THINNING * len(start)
 
-    def kernel(cov: Array) -> Any:
+    def kernel(cov: Array) -> "SamplingAlgorithm":
         factor = cov @ whitener(cov, jnp.ones(size, bool)).T
         return blackjax.additive_step_random_walk.normal_random_walk(density, factor)
 
-    def one_round(carry: tuple[Any, Array], key: Array) -> tuple[Any, None]:
+    def one_round(
+        carry: tuple[_SamplerState, Array], key: Array
+    ) -> tuple[tuple[_SamplerState, Array], None]:
         state, cov = carry
         state, (path, rates, _) = _run(kernel(cov).step, state, key, warmup * thinning // _ROUNDS)
-        seen = jnp.atleast_2d(jnp.cov(path, rowvar=False)) * 2.38**2 / size
-        return (state, (cov * jnp.exp(4 * (rates.mean() - _BEST_ACCEPTANCE)) + seen) / 2), None
+        seen = jnp.atleast_2d(jnp.cov(path, rowvar=False)) * _BEST_SCALE**2 / size
+        rescaled = cov * jnp.exp(_GAIN * (rates.mean() - _BEST_ACCEPTANCE))
+        return (state, (rescaled + seen) / 2), None
 
     first = (kernel(jnp.eye(size)).init(start), jnp.eye(size))
     (state, cov), _ = lax.scan(one_round, first, jax.random.split(tune, _ROUNDS))
@@ -108,7 +139,14 @@ def _random_walk(density: Any, start: Array, key: Array, warmup: int, draws: int
 
 @functools.partial(jax.jit, static_argnames=("smooth", "draws", "warmup", "chains"))
 def sample(
-    density: Any, frame: Frame, key: Array, *, smooth: bool, draws: int, warmup: int, chains: int
+    density: LogDensity,
+    frame: Frame,
+    key: Array,
+    *,
+    smooth: bool,
+    draws: int,
+    warmup: int,
+    chains: int,
 ) -> Chains:
     diagnostics = import_extra("blackjax", "bayes").diagnostics
 
@@ -116,13 +154,20 @@ def sample(
         theta, stretch = frame.theta(z)
         return density(theta) + stretch
 
-    def chain(key: Array) -> Any:
+    def chain(key: Array) -> _Steps:
         scatter, key = jax.random.split(key)
-        start = 2 * jax.random.normal(scatter, frame.origin.shape)
+        start = _SCATTER * jax.random.normal(scatter, frame.origin.shape)
         start = jnp.where(jnp.isfinite(standardised(start)), start, 0)
-        return (_nuts if smooth else _random_walk)(standardised, start, key, warmup, draws)
+        sampler = _nuts if smooth else _random_walk
+        return sampler(standardised, start, key, warmup, draws)
 
     path, acceptance, divergent = lax.map(chain, jax.random.split(key, chains))
     theta = jax.vmap(jax.vmap(frame.theta))(path)[0]
     rhat, ess = jnp.atleast_1d(diagnostics.rhat(theta), diagnostics.ess_bulk(theta))
-    return Chains(theta, rhat, ess, acceptance.mean(), divergent.sum())
+    return Chains(
+        draws=theta,
+        rhat=rhat,
+        ess=ess,
+        acceptance=acceptance.mean(),
+        divergences=jnp.sum(divergent),
+    )

@@ -26,6 +26,8 @@ def conditional_tail(stat: Array, rank: Array, df_k: int, df_j: Array) -> Array:
     it is cut where the value that J must exceed is out of its reach.
     """
     c = positive_or_one(stat)
+    # A chi-square exceeds d + 2√(dx) + 2x with a chance below exp(-x) (Laurent and Massart, 2000).
+    # This is beyond that point for x = 30.
     out_of_reach = df_j + 12 * jnp.sqrt(2.0 * df_j) + 60
     end = jnp.arcsin(jnp.sqrt(jnp.minimum(out_of_reach / (c + rank), 1)))
     angle = end * (_NODES + 1) / 2

@@ -1,7 +1,6 @@
 """Functions of the parameters: their standard errors, and the Wald test."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gmmjax._errors import InputError
-from gmmjax._inference import nulls, outcomes
+from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inputs import functions, outputs
 from gmmjax._numerics.arrays import epsilon, is_traced, safe_sqrt
 from gmmjax._numerics.linalg import whitener
@@ -18,9 +17,12 @@ from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._results.tails import critical_value, t_ratios, two_sided_tail
 from gmmjax._tracing.programs import Program
+from gmmjax._typing import AnyArray, Params, ParamsFunction, Restriction
 
 if TYPE_CHECKING:
     import pandas
+
+_ROUNDINGS = 64  # an allowance for the rounding errors that add up in A V A'
 
 
 class Estimates(eqx.Module):
@@ -51,7 +53,7 @@ class Estimates(eqx.Module):
         return None if self.df_resid is None else self.df_resid[..., None]
 
     @property
-    def pvalue(self) -> Any:
+    def pvalue(self) -> AnyArray:
         """For each quantity, the two-sided p-value of the null that it is zero."""
         return two_sided_tail(self.stat, self._df)
 
@@ -80,13 +82,17 @@ def transformed_cov(matrix: Array, cov: Array) -> Array:
     """A V A', with exact zeros for the rows whose variance is only rounding error."""
     product = matrix @ cov @ matrix.T
     uncancelled = (jnp.abs(matrix) @ safe_sqrt(jnp.diagonal(cov))) ** 2
-    constant = jnp.abs(jnp.diagonal(product)) <= 64 * epsilon() * uncancelled
+    constant = jnp.abs(jnp.diagonal(product)) <= _ROUNDINGS * epsilon() * uncancelled
     return jnp.where(constant | constant[:, None], 0, product)
 
 
 @jax.jit
 def _propagate(function: Program, theta: Array, vcov: Array) -> tuple[Array, Array]:
-    jacobian, value = jax.jacfwd(lambda t: (function(t)[0],) * 2, has_aux=True)(theta)
+    def with_value(theta: Array) -> tuple[Array, Array]:
+        value = function(theta)[0]
+        return value, value
+
+    jacobian, value = jax.jacfwd(with_value, has_aux=True)(theta)
     return value, transformed_cov(jacobian, vcov)
 
 
@@ -98,7 +104,7 @@ def _free_part(result: Result) -> tuple[Array, Array]:
     return result.estimates[free], result.vcov[np.ix_(free, free)]
 
 
-def delta_method(result: Result, function: Callable[[Any], Any]) -> Estimates:
+def delta_method(result: Result, function: ParamsFunction) -> Estimates:
     """A function of the parameters with its covariance H V H', where H = ∂h/∂θ'.
 
     Args:
@@ -113,16 +119,16 @@ def delta_method(result: Result, function: Callable[[Any], Any]) -> Estimates:
         >>> print(square.names, square.estimates.round(4), square.std_errors.round(4))
         ('square',) [9.] [7.4833]
     """
-    outcomes.require_result(result)
-    layout, names = result._layout, list[str]()
+    guards.require_result(result)
+    names: list[str] = []
 
-    def named(params: Any) -> Array:
+    def named(params: Params) -> Array:
         vector, labels = outputs.as_vector(function(params), "h")
         names[:] = labels
         return vector
 
     given = named if callable(function) else function
-    program = functions.trace_of_parameters(given, layout, "The function")
+    program = functions.trace_of_parameters(given, result._layout, "The function")
     value, vcov = _propagate(program, *_free_part(result))
     return Estimates(value, vcov, result.df_resid, tuple(names))
 
@@ -146,7 +152,7 @@ def wald_statistic(result: Result, restriction: Program) -> Array:
     return stat
 
 
-def wald_test(result: Result, restriction: Any) -> TestResult:
+def wald_test(result: Result, restriction: Restriction) -> TestResult:
     """The Wald test of h(θ) = 0: h'(H V H')⁻¹h is chi-square, with H = ∂h/∂θ' and V the result's
     `vcov` (Newey and West, 1987). After `with_se(result, small_sample=True)` it is an F test.
 
@@ -161,7 +167,7 @@ def wald_test(result: Result, restriction: Any) -> TestResult:
         >>> print(gj.wald_test(result, {"theta": 1}))
         Wald test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
     """
-    outcomes.require_result(result)
+    guards.require_result(result)
     program, null = nulls.read_restriction(result._layout, restriction)
     stat = wald_statistic(result, program)
-    return outcomes.chi2_or_f(result, stat, nulls.size_of(program), null, "Wald test")
+    return outcomes.chi2_or_f(result, stat, program.output_size, null, "Wald test")

@@ -1,6 +1,6 @@
 """The Hausman test."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +9,19 @@ from jax import Array
 from gmmjax._errors import InputError, listing
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
-from gmmjax._inference import nulls, outcomes
-from gmmjax._inference.restrictions import require_jacobian
+from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._moments.binding import series
+from gmmjax._moments.kinds import Products
 from gmmjax._numerics.arrays import all_finite, epsilon, positive_or_one
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, independent, whitener
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
+from gmmjax._typing import Names
+
+#: For each of the two fits, the positions in its θ of the parameters that are compared.
+_Compared: TypeAlias = tuple[tuple[int, ...], ...]
 
 
 def _influence(fitted: Fitted, rows: tuple[int, ...]) -> Array:
@@ -25,32 +29,43 @@ def _influence(fitted: Fitted, rows: tuple[int, ...]) -> Array:
     return fitted.problem.influence(at.theta, at.jacobian, fitted.root)[np.array(rows)]
 
 
-def _difference_cov(pair: tuple[Fitted, Fitted], rows: tuple[Any, Any]) -> tuple[Array, Array]:
+def _homoskedastic_cross_cov(one: Fitted, other: Fitted) -> Array:
+    """The covariance of one fit's moments with the other's: E[u v] E[z w']."""
+    moments, other_moments = one.problem.moments, other.problem.moments
+    assert isinstance(moments, Products) and isinstance(other_moments, Products)
+    u, z = moments.outputs(one.estimate.theta)
+    v, w = other_moments.outputs(other.estimate.theta)
+    share = moments.mass / moments.nobs
+    of_residuals = ((u * share) @ v.T)[np.ix_(moments.equation, other_moments.equation)]
+    return of_residuals * ((z * share) @ w.T)
+
+
+def _scores(fitted: Fitted, influence: Array) -> Array:
+    """M g_i, with a row for each compared parameter and a column for each observation."""
+    moments, theta = fitted.problem.moments, fitted.estimate.theta
+
+    def of_parameter(coefficients: Array) -> Array:
+        return moments.collect(lambda block: block.combined(theta, coefficients))
+
+    return jnp.stack([of_parameter(row) for row in influence])
+
+
+def _difference_cov(pair: tuple[Fitted, Fitted], rows: _Compared) -> tuple[Array, Array]:
     """n times the covariance of the two estimates' difference, and the sum of their own."""
     first, second = map(_influence, pair, rows)
     own = first @ pair[0].estimate.moment_cov @ first.T
     own += second @ pair[1].estimate.moment_cov @ second.T
-    moments: Any = pair[0].problem.moments
     if pair[0].problem.cov.is_homoskedastic:
-        other: Any = pair[1].problem.moments
-        (u, z), (v, w) = (
-            moments.outputs(pair[0].estimate.theta),
-            other.outputs(pair[1].estimate.theta),
-        )
-        share = moments.mass / moments.nobs
-        cross = ((u * share) @ v.T)[np.ix_(moments.equation, other.equation)] * ((z * share) @ w.T)
-        shared = first @ cross @ second.T
+        shared = first @ _homoskedastic_cross_cov(*pair) @ second.T
         return own - shared - shared.T, own
-
-    def scores(fitted: Fitted, influence: Array) -> Array:
-        sample, theta = fitted.problem.moments, fitted.estimate.theta
-        return jnp.stack([sample.collect(lambda b, c=c: b.combined(theta, c)) for c in influence])  # type: ignore[misc]
-
-    gaps = series((scores(pair[0], first) - scores(pair[1], second)).T, moments.weights)
+    differences = _scores(pair[0], first) - _scores(pair[1], second)
+    gaps = series(differences.T, pair[0].problem.moments.weights)
     return pair[0].estimate.cov.for_series().estimate(gaps, jnp.zeros(0)), own
 
 
-def _hausman(first: Fitted, second: Fitted, *, rows: Any, df: int | None) -> tuple[Array, Array]:
+def _hausman(
+    first: Fitted, second: Fitted, *, rows: _Compared, df: int | None
+) -> tuple[Array, Array]:
     gap = first.estimate.theta[np.array(rows[0])] - second.estimate.theta[np.array(rows[1])]
     cov, own = _difference_cov((first, second), rows)
     root, n = whitener(own, independent(own)), first.problem.moments.nobs
@@ -68,7 +83,7 @@ _compiled = compiling.jit(_hausman, "rows", "df")
 
 
 def hausman_test(
-    result: Result, other: Result, parameters: Any = None, *, df: int | None = None
+    result: Result, other: Result, parameters: Names | None = None, *, df: int | None = None
 ) -> TestResult:
     """Test that two fits to the same rows estimate the same parameters (Hausman, 1978).
 
@@ -97,8 +112,8 @@ def hausman_test(
     """
     results, pair = (result, other), (model_of(result), model_of(other))
     for one, fitted in zip(results, pair, strict=True):
-        outcomes.require_result(one)
-        require_jacobian(fitted, "The Hausman test", "gj.c_test")
+        guards.require_result(one)
+        guards.require_jacobian(fitted, "The Hausman test", "gj.c_test")
     _check_same_sample(*pair)
     mask, other_mask = result._rows, other._rows
     comparable = mask is not None and other_mask is not None and len(mask) == len(other_mask)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import equinox as eqx
 import jax
@@ -11,29 +11,32 @@ import numpy as np
 from jax import Array, lax
 
 from gmmjax._errors import InputError, Status, choose, listing
-from gmmjax._fit import fitted
 from gmmjax._fit.entry import model_of
-from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.fitted import Fitted, run
 from gmmjax._fit.report import Report, report
 from gmmjax._inputs import trees
 from gmmjax._numerics.arrays import is_traced, replace, select
 from gmmjax._numerics.implicit import valid_if
+from gmmjax._problem import Estimate
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level, critical_value
 from gmmjax._tracing import compiling
+from gmmjax._typing import PyTree
+
+Change: TypeAlias = Literal["sign", "significance"]
 
 
-def _scaled(done: Fitted, factor: Array) -> Fitted:
+def _scaled(fitted: Fitted, factor: Array) -> Fitted:
     """The model with each row's weight multiplied by a factor. A weight, unlike a frequency, also
     takes the row out of its cluster's sum and out of the autocovariances."""
-    moments = done.problem.moments
+    moments = fitted.problem.moments
     moments = replace(moments, weights=moments.weight * factor, plane=None, in_place=False)
-    return replace(done, problem=replace(done.problem, moments=moments))
+    return replace(fitted, problem=replace(fitted.problem, moments=moments))
 
 
-def _followed(done: Fitted, factor: Array) -> Fitted:
+def _followed(fitted: Fitted, factor: Array) -> Fitted:
     """The fit as a differentiable function of `factor`, at the factor that it was made with."""
-    return _scaled(done, factor).reweighted(jnp.ones_like(factor))
+    return _scaled(fitted, factor).reweighted(jnp.ones_like(factor))
 
 
 def _in_given_rows(result: Result, values: Array) -> Array:
@@ -45,16 +48,16 @@ def _in_given_rows(result: Result, values: Array) -> Array:
 
 
 def _identified(result: Result) -> Fitted:
-    done = model_of(result)
+    fitted = model_of(result)
     if result.vcov is None:
         raise InputError("Influence is not defined with more parameters than moments.")
-    return done
+    return fitted
 
 
 @compiling.jit
-def _influence(done: Fitted, ok: Array) -> Array:
-    ones = jnp.ones(done.problem.moments.rows)
-    return valid_if(ok, jax.jacrev(lambda factor: _followed(done, factor).estimate.theta)(ones).T)
+def _influence(fitted: Fitted, ok: Array) -> Array:
+    ones = jnp.ones(fitted.problem.moments.rows)
+    return valid_if(ok, jax.jacrev(lambda factor: _followed(fitted, factor).estimate.theta)(ones).T)
 
 
 def influence(result: Result) -> Array:
@@ -73,11 +76,13 @@ def influence(result: Result) -> Array:
         >>> print(gj.influence(gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)).ravel())
         [-0.66666667 -0.33333333  1.        ]
     """
-    found = _influence(_identified(result), result.converged & result.diagnostics.has_std_errors)
+    derivatives = _influence(
+        _identified(result), result.converged & result.diagnostics.has_std_errors
+    )
     if result._layout.fixed:
-        blank = jnp.zeros((len(found), len(result.names)))
-        found = blank.at[:, result._layout.free].set(found)
-    return _in_given_rows(result, found)
+        blank = jnp.zeros((len(derivatives), len(result.names)))
+        derivatives = blank.at[:, result._layout.free].set(derivatives)
+    return _in_given_rows(result, derivatives)
 
 
 class Fragility(eqx.Module):
@@ -115,6 +120,14 @@ class Fragility(eqx.Module):
         return f"Removing the most influential {share} does not change {self._claim}."
 
 
+class _Refit(NamedTuple):
+    """A fit without some rows. Its data stays out, or the loop would carry a copy."""
+
+    figures: Report
+    searched: PyTree
+    estimate: Estimate
+
+
 class _Search(NamedTuple):
     """Rows go in the order of `rank`. Removing `low` is not enough; `high` is, or fails."""
 
@@ -124,7 +137,7 @@ class _Search(NamedTuple):
     high: Array
     flipped: Array
     removed: Array
-    fit: Any
+    fit: _Refit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,27 +163,28 @@ def _margin(figures: _Figures | Report, goal: _Goal, sign: Array) -> Array:
     margin = sign * figures.estimates[goal.index]
     if goal.level is None:
         return margin
-    return (
-        margin - critical_value(goal.level, figures.df_resid) * figures.flat_std_errors[goal.index]
-    )
+    reach = critical_value(goal.level, figures.df_resid) * figures.flat_std_errors[goal.index]
+    return margin - reach
 
 
-def _search(done: Fitted, original: _Figures, *, goal: _Goal) -> _Search:
-    values, rows = original.estimates, done.problem.moments.rows
+def _search(fitted: Fitted, original: _Figures, *, goal: _Goal) -> _Search:
+    values, rows = original.estimates, fitted.problem.moments.rows
     sign = jnp.where(values[goal.index] < 0, -1.0, 1.0)
     side = jnp.where(_margin(original, goal, sign) < 0, -1.0, 1.0)
-    done = replace(done, problem=replace(done.problem, start=done.estimate.theta))
+    fitted = replace(fitted, problem=replace(fitted.problem, start=fitted.estimate.theta))
 
     @jax.jit
-    def attempt(removed: Array) -> tuple[Array, Array, Any]:
+    def attempt(removed: Array) -> tuple[Array, Array, _Refit]:
         factor = 1.0 - removed
-        refit = fitted.run(_scaled(done, factor).problem, done.method, done.se)
+        refit = run(_scaled(fitted, factor).problem, fitted.method, fitted.se)
 
-        def margin(factor: Array) -> tuple[Array, Any]:
-            moved = _followed(replace(done, searched=refit.searched), factor)
+        def margin(factor: Array) -> tuple[Array, _Refit]:
+            moved = _followed(replace(fitted, searched=refit.searched), factor)
             valid = original.status == Status.CONVERGED
             fields = report(moved, values, valid, fixed=goal.fixed, small_sample=goal.small_sample)
-            return side * _margin(fields, goal, sign), (fields, refit.searched, moved.estimate)
+            return side * _margin(fields, goal, sign), _Refit(
+                fields, refit.searched, moved.estimate
+            )
 
         (left, fit), gains = jax.value_and_grad(margin, has_aux=True)(factor)
         return left, gains, fit
@@ -178,30 +192,37 @@ def _search(done: Fitted, original: _Figures, *, goal: _Goal) -> _Search:
     def step(state: _Search) -> _Search:
         removed = state.rank < state.trial
         left, gains, fit = attempt(removed)
-        usable = (fit[0].status == Status.CONVERGED) & jnp.isfinite(left)
+        usable = (fit.figures.status == Status.CONVERGED) & jnp.isfinite(left)
         short, flipped = usable & (left >= 0), usable & (left < 0)
-        low, high = (
-            jnp.where(short, state.trial, state.low),
-            jnp.where(short, state.high, state.trial),
-        )
+        low = jnp.where(short, state.trial, state.low)
+        high = jnp.where(short, state.high, state.trial)
         # The rows that are left are ranked again, by their influence on this refit.
         order = jnp.argsort(-jnp.where(removed, jnp.inf, gains), stable=True)
         enough = jnp.cumsum(jnp.where(removed, 0, gains)[order]) > left
         guess = jnp.where(enough.any(), jnp.argmax(enough) + 1, rows)
         count = jnp.where(short & (guess < high), guess, (low + high) // 2)
         better = flipped | (~state.flipped & (short | (state.trial == 0)))
+        best_removed, best_fit = select(better, (removed, fit), (state.removed, state.fit))
         return _Search(
-            jnp.where(short, jnp.argsort(order), state.rank),
-            jnp.maximum(count, low + 1),
-            low,
-            high,
-            state.flipped | flipped,
-            *select(better, (removed, fit), (state.removed, state.fit)),
+            rank=jnp.where(short, jnp.argsort(order), state.rank),
+            trial=jnp.maximum(count, low + 1),
+            low=low,
+            high=high,
+            flipped=state.flipped | flipped,
+            removed=best_removed,
+            fit=best_fit,
         )
 
-    none, zero = jnp.zeros(rows, bool), jnp.zeros((), int)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, none)[2])
-    state = _Search(jnp.arange(rows), zero, zero - 1, zero + goal.most + 1, zero < 0, none, blank)
+    no_rows = jnp.zeros(rows, bool)
+    state = _Search(
+        rank=jnp.arange(rows),
+        trial=jnp.array(0, int),  # the first attempt removes nothing, and only ranks the rows
+        low=jnp.array(-1, int),
+        high=jnp.array(goal.most + 1, int),
+        flipped=jnp.array(False),
+        removed=no_rows,
+        fit=jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, no_rows)[2]),
+    )
     return lax.while_loop(lambda state: state.high - state.low > 1, step, state)
 
 
@@ -212,7 +233,7 @@ def fragility(
     result: Result,
     parameter: str | int,
     *,
-    change: str = "sign",
+    change: Change = "sign",
     level: float = 0.95,
     max_share: float = 0.25,
 ) -> Fragility:
@@ -240,8 +261,8 @@ def fragility(
         >>> gj.fragility(result, "theta")
         Removing 1 of 5 rows changes the sign of theta: 1.
     """
-    done, layout = _identified(result), result._layout
-    change = choose("change", change, ["sign", "significance"])
+    fitted, layout = _identified(result), result._layout
+    change = choose("change", change, get_args(Change))
     check_level(level)
     check_level(max_share, "max_share")
     index, *others = trees.positions(result.names, parameter, "parameter")
@@ -251,22 +272,22 @@ def fragility(
     if not is_traced(result) and not (result.converged and result.diagnostics.has_std_errors):
         raise InputError("This fit failed or has no derivatives, so its rows cannot be ranked.")
     goal = _Goal(
-        index,
-        None if change == "sign" else level,
-        math.ceil(max_share * done.problem.moments.rows),
-        layout.fixed,
-        result.df_resid is not None,
+        index=index,
+        level=None if change == "sign" else level,
+        most=math.ceil(max_share * fitted.problem.moments.rows),
+        fixed=layout.fixed,
+        small_sample=result.df_resid is not None,
     )
     original = _Figures(result.estimates, result.flat_std_errors, result.df_resid, result.status)
-    found = _compiled_search(*lax.stop_gradient((done, original)), goal=goal)
-    fields, searched, estimate = found.fit
+    search = _compiled_search(*lax.stop_gradient((fitted, original)), goal=goal)
+    fields, searched, estimate = search.fit
     diagnostics = replace(fields.diagnostics, dropped=result.diagnostics.dropped)
     refit = fields._replace(diagnostics=diagnostics).as_result(
-        fitted=replace(_scaled(done, 1.0 - found.removed), searched=searched, estimate=estimate),
+        fitted=replace(_scaled(fitted, 1.0 - search.removed), searched=searched, estimate=estimate),
         layout=layout,
         conventions=dataclasses.replace(result._conventions, details=()),
         moment_names=result.moment_names,
         rows=result._rows,
     )
     claim = f"the {change} of {name}" + (f" at {1 - level:.0%}" if change != "sign" else "")
-    return Fragility(found.flipped, _in_given_rows(result, found.removed), refit, claim)
+    return Fragility(search.flipped, _in_given_rows(result, search.removed), refit, claim)

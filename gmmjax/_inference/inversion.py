@@ -14,7 +14,8 @@ Interval = tuple[float, float]
 #: From points, one in each row, to their statistics and p-values. NaN marks a failure.
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_MOST_EXTREMES = 8
+_MOST_EXTREMES = 8  # each costs a search, so only those with the lowest statistics get one
+_LEAST_PVALUE = 1e-30  # keeps the logarithm finite where a p-value underflows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Axis:
         far as the Jacobian's regression on the moments keeps half of its digits."""
         far = epsilon() ** -0.25
         middle = np.tan(np.linspace(-np.pi / 2, np.pi / 2, points + 2)[1:-1])
+        # The tangent thins out quickly, so a geometric grid covers the tails.
         tails = np.geomspace(4, far, points // 4 + 4)
         grid = self.centre + self.scale * np.concatenate([middle, [0], tails, -tails])
         if math.isfinite(self.upper - self.lower):
@@ -58,8 +60,8 @@ class Curve:
     def add(self, points: np.ndarray) -> None:
         new = [x for x in points.tolist() if x not in self.known]
         if new:
-            found = zip(*self.evaluate(np.array(new)[:, None]), strict=True)
-            self.known.update(zip(new, found, strict=True))
+            outcomes = zip(*self.evaluate(np.array(new)[:, None]), strict=True)
+            self.known.update(zip(new, outcomes, strict=True))
 
     def at(self, x: float) -> tuple[float, float]:
         self.add(np.array([x]))
@@ -101,8 +103,9 @@ class Curve:
 
         def excess(x: float) -> float:
             pvalue = self.at(x)[1]
-            return 1.0 if np.isnan(pvalue) else math.log(max(pvalue, 1e-30) / self.size)
+            return 1.0 if np.isnan(pvalue) else math.log(max(pvalue, _LEAST_PVALUE) / self.size)
 
+        # Ten digits in float64: the p-values come from inner fits, and hold few more.
         precision = epsilon() ** 0.625
         return brentq(excess, inside, outside, xtol=precision * self.axis.scale, rtol=precision)
 
@@ -175,5 +178,5 @@ def projected(
 
 def on_grid(evaluate: Evaluate, grid: list[np.ndarray]) -> list[np.ndarray]:
     """The statistics and p-values at every combination of the axes' points."""
-    found = evaluate(np.array(list(itertools.product(*grid))))
-    return [values.reshape([len(axis) for axis in grid]) for values in found]
+    stats_and_pvalues = evaluate(np.array(list(itertools.product(*grid))))
+    return [values.reshape([len(axis) for axis in grid]) for values in stats_and_pvalues]

@@ -1,6 +1,7 @@
 """The covariance of the moments together with their derivatives."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,14 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.base import Covariance, combine
-from gmmjax._errors import InputError
 from gmmjax._estimators.weight_matrices import instrument_matrix
 from gmmjax._moments.base import Moments
-from gmmjax._moments.binding import available_bytes
-from gmmjax._moments.kinds import Products
-from gmmjax._numerics.arrays import float_type, replace
+from gmmjax._moments.kinds import Products, Programmed
+from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.linalg import independent, whitener
-from gmmjax._problem import Problem
 
 
 class Joint(NamedTuple):
@@ -33,7 +31,7 @@ class _Stacked(eqx.Module):
         regression: Coefficients on the instruments, whose fit is taken out of each residual.
     """
 
-    program: Any
+    program: Callable[..., list[Array]]
     regression: Array | None
     slopes: bool = eqx.field(static=True)
 
@@ -58,8 +56,9 @@ def stacked_cov(
         project: First regress the residuals on their instruments. That is how `Homoskedastic`
             moments are centred, and it is always done for them.
     """
-    blocks, count = 1 + slopes * len(theta), moments.count
-    fields: dict[str, Any] = {"count": blocks * count, "plane": None}
+    blocks = 1 + len(theta) if slopes else 1
+    count = moments.count
+    fields: dict[str, object] = {"count": blocks * count, "plane": None}
     regression = None
     if isinstance(moments, Products):
         equations = moments.equation[-1] + 1
@@ -73,7 +72,8 @@ def stacked_cov(
             means = jnp.column_stack(moments.mean_and_jacobian(theta))[:, :blocks]
             regression = (root.T @ (root @ means)).T[:, None, :] * moments.membership.T[None]
     if slopes or regression is not None:
-        program = _Stacked(moments.program, regression, slopes)  # type: ignore[attr-defined]
+        assert isinstance(moments, Programmed)
+        program = _Stacked(moments.program, regression, slopes)
         moments = replace(moments, program=program, **fields)
     return cov.estimate(moments, theta).reshape(blocks, count, blocks, count)
 
@@ -103,19 +103,3 @@ class Bilinear(Covariance):
 
     def describe(self) -> str:
         return "tabulated"
-
-
-def require_joint(problem: Problem, what: str, instead: str) -> None:
-    """Refuse the fits for which the derivatives' covariance cannot be estimated."""
-    if not problem.cov.is_bilinear:
-        raise InputError(
-            f"{what} needs the covariance of the moments' derivatives, which {problem.cov.name} "
-            f"does not give. Fit with another `cov`, or use {instead}."
-        )
-    side = problem.moments.count * (1 + len(problem.start))
-    need = 4 * side**2 * float_type().itemsize
-    if need > available_bytes():
-        raise InputError(
-            f"{what} needs about {need / 1e9:,.1f} GB for the {side:,} × {side:,} covariance of "
-            f"the moments and their derivatives. Use fewer of them, or {instead}."
-        )

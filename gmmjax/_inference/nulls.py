@@ -1,7 +1,7 @@
 """Null hypotheses: read from the user's arguments, and put into words."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,25 +12,27 @@ from gmmjax._inputs.parameters import Layout
 from gmmjax._numerics.arrays import float_type, is_traced
 from gmmjax._solvers.region import Region
 from gmmjax._tracing.programs import Program, trace
+from gmmjax._typing import AnyArray, ByParameter, Names, Restriction
 
 RESTRICTIONS_HOLD = "the restrictions hold"
 
 
-class Point(NamedTuple):
+class PointNull(NamedTuple):
     """The hypothesis that some elements of θ have given values."""
 
     tested: tuple[int, ...]
-    values: Any
+    values: AnyArray
     words: str
 
 
-def positions_of(names: Any, keys: Any, kind: str) -> list[int]:
+def positions_of(names: Sequence[str], keys: Names, kind: str) -> list[int]:
     """The distinct elements that a name or an index refers to, or a list of those."""
-    keys = [keys] if isinstance(keys, str | int | np.integer) else list(keys)
-    found = list(dict.fromkeys(i for key in keys for i in trees.positions(names, key, kind)))
-    if not found:
+    listed = [keys] if isinstance(keys, str | int | np.integer) else list(keys)
+    with_repeats = [i for key in listed for i in trees.positions(names, key, kind)]
+    positions = list(dict.fromkeys(with_repeats))
+    if not positions:
         raise InputError(f"Name at least one {kind}, out of {listing(map(repr, names))}.")
-    return found
+    return positions
 
 
 def in_theta(layout: Layout, where: list[int]) -> tuple[int, ...]:
@@ -44,8 +46,9 @@ def in_theta(layout: Layout, where: list[int]) -> tuple[int, ...]:
     return tuple(np.searchsorted(layout.free, where).tolist())
 
 
-def read_point(layout: Layout, null: Any, region: Region | None = None) -> Point:
-    vector, where = np.zeros(len(layout.names), float_type()), list[int]()
+def read_point(layout: Layout, null: ByParameter, region: Region | None = None) -> PointNull:
+    vector: AnyArray = np.zeros(len(layout.names), float_type())
+    where: list[int] = []
     for places, value in layout.entries(null, "null"):
         vector = layout.assign(vector, places, value, "null")
         where += [i for i in places if i not in where]
@@ -54,7 +57,7 @@ def read_point(layout: Layout, null: Any, region: Region | None = None) -> Point
     tested, values = in_theta(layout, where), vector[np.array(where)]
     names = [layout.names[i] for i in where]
     if is_traced(values):
-        return Point(tested, values, f"the given values of {listing(names)} are right")
+        return PointNull(tested, values, f"the given values of {listing(names)} are right")
     words = listing(f"{name} = {value:g}" for name, value in zip(names, values, strict=True))
     if not np.isfinite(values).all():
         raise InputError(f"The null is {words}, but its values must be finite.")
@@ -62,14 +65,14 @@ def read_point(layout: Layout, null: Any, region: Region | None = None) -> Point
         lower, upper = (np.asarray(side)[list(tested)] for side in (region.lower, region.upper))
         if np.any((values < lower) | (values > upper)):
             raise InputError(f"The null, {words}, is outside the fit's `bounds`. Widen them.")
-    return Point(tested, values, words)
+    return PointNull(tested, values, words)
 
 
-def read_restriction(layout: Layout, restriction: Any) -> tuple[Program, str]:
+def read_restriction(layout: Layout, restriction: Restriction) -> tuple[Program, str]:
     """h(θ), from a function of the parameters or a dict of their values, and the null in words."""
     if not isinstance(restriction, Mapping):
         program = functions.trace_of_parameters(restriction, layout, "The restriction")
-        if not size_of(program):
+        if not program.output_size:
             raise InputError("The restriction returned no elements. Return at least one.")
         return program, RESTRICTIONS_HOLD
     point = read_point(layout, restriction)
@@ -77,8 +80,5 @@ def read_restriction(layout: Layout, restriction: Any) -> tuple[Program, str]:
     def gaps(theta: Array) -> list[Array]:
         return [theta[np.array(point.tested)] - point.values]
 
-    return trace(gaps, [np.zeros(len(layout.free), float_type())], 1)[0], point.words
-
-
-def size_of(restriction: Program) -> int:
-    return Region(constraint=restriction).restrictions
+    program, _ = trace(gaps, [np.zeros(len(layout.free), float_type())], 1)
+    return program, point.words

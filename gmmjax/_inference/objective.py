@@ -1,6 +1,6 @@
 """A criterion on the chi-square scale, minimised again over part of the parameter space."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gmmjax._errors import InputError, Status
-from gmmjax._estimators import exact
+from gmmjax._errors import Status
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import left_inverse
-from gmmjax._solvers.criterion import Solution, first_failure, follow
+from gmmjax._problem import Problem
+from gmmjax._solvers.criterion import Criterion, Solution, first_failure, follow
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
 from gmmjax._tracing.programs import Program, trace
@@ -36,7 +36,7 @@ class Objective(eqx.Module):
         centre: The unrestricted estimate.
     """
 
-    problem: Any
+    problem: Problem
     method: Method | None
     root: Array
     keep: Array
@@ -46,7 +46,7 @@ class Objective(eqx.Module):
     def is_small(self) -> bool:
         return self.problem.is_small
 
-    def criterion(self) -> Any:
+    def criterion(self) -> Criterion:
         if self.method is None:
             return Quadratic(self.problem.moments, self.root)
         return self.method.criterion(self.problem, self.keep)
@@ -55,9 +55,8 @@ class Objective(eqx.Module):
         return 2 * self.criterion().value(theta)
 
     def _search(self, region: Region, starts: list[Array]) -> Solution:
-        problem = replace(
-            self.problem, region=region, solver=self.problem.solver.within(region) or Newton()
-        )
+        solver = self.problem.solver.within(region) or Newton()
+        problem = replace(self.problem, region=region, solver=solver)
 
         def run(start: Array) -> Solution:
             if self.method is None:
@@ -93,15 +92,15 @@ class Objective(eqx.Module):
         inside = jnp.all(region.clip(point)[where] == values)
         if len(tested) == len(point) and region.constraint is None:
             stat = self.value(point)
-            found = Minimum(point, stat, first_failure((jnp.isnan(stat), Status.NOT_FINITE)))
+            lowest = Minimum(point, stat, first_failure((jnp.isnan(stat), Status.NOT_FINITE)))
         else:
             lower, upper = (side.at[where].set(values) for side in box(region, point))
             starts = [self._predicted(where, point)]
             if not self.problem.moments.is_affine:  # far from the estimate, the prediction is poor
                 starts.append(point)
-            found = self.minimum(Region(lower, upper, region.constraint), starts)
-        status = first_failure((~inside, Status.INVALID_INPUT), otherwise=found.status)
-        return Minimum(found.theta, valid_if(inside, found.stat), status)
+            lowest = self.minimum(Region(lower, upper, region.constraint), starts)
+        status = first_failure((~inside, Status.INVALID_INPUT), otherwise=lowest.status)
+        return Minimum(lowest.theta, valid_if(inside, lowest.stat), status)
 
     def _predicted(self, where: np.ndarray, point: Array) -> Array:
         """Where the other parameters would move if the moments were linear and W were fixed."""
@@ -118,7 +117,7 @@ def box(region: Region, theta: Array) -> tuple[Array, Array]:
     return jnp.asarray(region.lower), jnp.asarray(region.upper)
 
 
-def constrained(problem: Any, restriction: Program) -> Any:
+def constrained(problem: Problem, restriction: Program) -> Problem:
     """The problem with h(θ) = 0 added to its constraints."""
     region, both = problem.region, restriction
 
@@ -130,18 +129,6 @@ def constrained(problem: Any, restriction: Program) -> Any:
     return replace(problem, region=replace(region, constraint=both))
 
 
-def require_efficient(fitted: Fitted, what: str) -> None:
-    """Refuse a fit whose criterion is not on the chi-square scale."""
-    if fitted.method.is_efficient or fitted.se == "weight":
-        return
-    if not exact.is_solved(fitted.method, fitted.problem):
-        raise InputError(
-            f"{what} needs the efficient weight, which {fitted.method.label} does not use. Fit "
-            'with method="twostep", "iterated", "cue" or "el", or pass se="weight" if the weight '
-            "that you gave is the inverse of the moments' covariance."
-        )
-
-
 def own_objective(fitted: Fitted) -> Objective:
     """What the estimate minimises, with its last weight or bandwidth held still."""
     method, estimate = fitted.method, fitted.estimate
@@ -150,7 +137,9 @@ def own_objective(fitted: Fitted) -> Objective:
         root = estimate.efficient_root
     problem = replace(fitted.problem, cov=estimate.cov).prepared()
     own = method if method.has_own_criterion else None
-    return Objective(problem, own, root, estimate.keep, estimate.theta)
+    return Objective(
+        problem=problem, method=own, root=root, keep=estimate.keep, centre=estimate.theta
+    )
 
 
 def lowest_value(fitted: Fitted) -> Array:

@@ -1,7 +1,5 @@
 """Tests of the Jacobian's rank."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,8 +8,7 @@ from gmmjax._errors import InputError
 from gmmjax._estimators.weight_matrices import instrument_matrix
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
-from gmmjax._inference import joint, outcomes
-from gmmjax._inference.restrictions import require_jacobian
+from gmmjax._inference import guards, joint
 from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, independent, whitener
@@ -87,10 +84,11 @@ def rank_test(result: Result, *, rank: int | None = None) -> TestResult:
         >>> print(f"{gj.rank_test(result).stat:.1f}")
         87.5
     """
-    fitted, what, instead = model_of(result), "The rank test", 'gj.weak_id_test(statistic="s")'
-    outcomes.require_result(result)
-    require_jacobian(fitted, what, instead)
-    joint.require_joint(fitted.problem, what, instead)
+    fitted = model_of(result)
+    what, instead = "The rank test", 'gj.weak_id_test(statistic="s")'
+    guards.require_result(result)
+    guards.require_jacobian(fitted, what, instead)
+    guards.require_joint(fitted.problem, what, instead)
     size = fitted.problem.dimension
     rank = size - 1 if rank is None else rank
     if not isinstance(rank, int | np.integer) or not 0 <= rank < size:
@@ -98,7 +96,7 @@ def rank_test(result: Result, *, rank: int | None = None) -> TestResult:
     stat = _compiled(fitted, deficiency=size - int(rank))
     # The Jacobian of affine moments does not depend on where the solver stopped.
     stat = valid_if(result.converged | fitted.problem.moments.is_affine, stat)
-    count: Any = fitted.estimate.keep.sum()
+    count = fitted.estimate.keep.sum()
     df, df_resid = (count - rank) * (size - rank), None
     if result.df_resid is not None:
         factor, df_resid = fitted.estimate.cov.small_sample(fitted.problem.moments, count)

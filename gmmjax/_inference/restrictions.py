@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,13 +10,12 @@ from gmmjax._errors import GMMWarning, InputError, Status
 from gmmjax._estimators.quadratic import overidentification
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
-from gmmjax._inference import nulls, outcomes
+from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inference.delta import wald_statistic
 from gmmjax._inference.objective import (
     constrained,
     lowest_value,
     own_objective,
-    require_efficient,
 )
 from gmmjax._numerics.arrays import tolerances
 from gmmjax._numerics.implicit import valid_if
@@ -25,12 +23,17 @@ from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._tracing import compiling
-from gmmjax._tracing.dependence import Dependence
 from gmmjax._tracing.programs import Program
+from gmmjax._typing import Restriction
 
 
 def _compare(
-    fitted: Fitted, restriction: Program, values: Any, *, tested: Any, score: bool
+    fitted: Fitted,
+    restriction: Program,
+    values: Array,
+    *,
+    tested: tuple[int, ...] | None,
+    score: bool,
 ) -> tuple[Array, Array]:
     objective = own_objective(fitted)
     if tested is None:
@@ -48,23 +51,22 @@ def _compare(
         )
     # Removing the restricted directions' share changes nothing at a GMM minimum. For CUE and the
     # EL family, whose first-order conditions differ, it gives Neyman's C(α) form.
-    left = [
-        overidentification(model, theta, mean, jacobian, root)
-        for model in (constrained(problem, restriction), problem)
-    ]
+    under_null = overidentification(constrained(problem, restriction), theta, mean, jacobian, root)
+    without_null = overidentification(problem, theta, mean, jacobian, root)
     outside = (jnp.isinf(stat), Status.OUTSIDE_CONVEX_HULL)
-    return valid_if(jnp.isfinite(stat), left[0] - left[1]), first_failure(outside, otherwise=status)
+    status = first_failure(outside, otherwise=status)
+    return valid_if(jnp.isfinite(stat), under_null - without_null), status
 
 
 _compiled = compiling.jit(_compare, "tested", "score")
 
 
-def _test(result: Result, restriction: Any, name: str, score: bool) -> TestResult:
+def _test(result: Result, restriction: Restriction, name: str, score: bool) -> TestResult:
     fitted = model_of(result)
-    outcomes.require_result(result)
-    require_efficient(fitted, f"The {name}")
+    guards.require_result(result)
+    guards.require_efficient(fitted, f"The {name}")
     program, null = nulls.read_restriction(result._layout, restriction)
-    df, tested, values = nulls.size_of(program), None, None
+    df, tested, values = program.output_size, None, None
     if df > fitted.problem.dimension:
         raise InputError(
             f"There are {df} restrictions on {fitted.problem.dimension} free parameters. Remove "
@@ -94,7 +96,7 @@ def _test(result: Result, restriction: Any, name: str, score: bool) -> TestResul
     return outcomes.chi2_or_f(result, stat, df, null, name[0].upper() + name[1:])
 
 
-def distance_test(result: Result, restriction: Any) -> TestResult:
+def distance_test(result: Result, restriction: Restriction) -> TestResult:
     """The rise in the criterion when h(θ) = 0 is imposed (Newey and West, 1987).
 
     After two-step or iterated GMM it is n ḡ(θ̃)'Wḡ(θ̃) - n ḡ(θ̂)'Wḡ(θ̂), with the result's own
@@ -116,7 +118,7 @@ def distance_test(result: Result, restriction: Any) -> TestResult:
     return _test(result, restriction, name, score=False)
 
 
-def lm_test(result: Result, restriction: Any) -> TestResult:
+def lm_test(result: Result, restriction: Restriction) -> TestResult:
     """The score test of h(θ) = 0: n ḡ'WG (G'WG)⁻¹ G'Wḡ at the restricted estimate (Newey and West,
     1987). W is the result's own weight; for CUE and the EL family it is S⁻¹ under the null.
 
@@ -130,13 +132,5 @@ def lm_test(result: Result, restriction: Any) -> TestResult:
         >>> print(gj.lm_test(result, {"theta": 1}))
         LM test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
     """
-    require_jacobian(model_of(result), "The LM test", "gj.distance_test")
+    guards.require_jacobian(model_of(result), "The LM test", "gj.distance_test")
     return _test(result, restriction, "LM test", score=True)
-
-
-def require_jacobian(fitted: Fitted, what: str, instead: str) -> None:
-    if fitted.problem.moments.dependence == Dependence.JUMPING:
-        raise InputError(
-            f"{what} needs the Jacobian, but these moments jump with the parameters. Smooth them, "
-            f"or use {instead}."
-        )

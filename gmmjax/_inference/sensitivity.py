@@ -13,10 +13,10 @@ from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
 
 
-def _of_fit(done: Fitted, ok: Array, *, free: tuple[int, ...], size: int) -> Array:
-    estimate = done.estimate
-    found = -done.problem.influence(estimate.theta, estimate.jacobian, done.root)
-    return valid_if(ok, jnp.zeros((size, len(estimate.mean))).at[jnp.array(free)].set(found))
+def _of_fit(fitted: Fitted, ok: Array, *, free: tuple[int, ...], size: int) -> Array:
+    estimate = fitted.estimate
+    of_free = -fitted.problem.influence(estimate.theta, estimate.jacobian, fitted.root)
+    return valid_if(ok, jnp.zeros((size, len(estimate.mean))).at[jnp.array(free)].set(of_free))
 
 
 _compiled = compiling.jit(_of_fit, "free", "size")
@@ -49,15 +49,16 @@ def sensitivity(result: Result, *, standardize: bool = False) -> Array:
         >>> print(gj.sensitivity(pooled))
         [[0.8 0.2]]
     """
+    # Minimum distance keeps the matrix, as it has no moment function to compute it from.
     kept = getattr(result, "model", None)
     if isinstance(kept, dict) and "sensitivity" in kept and result._fit is None:
         matrix = kept["sensitivity"]
     else:
-        done, layout = model_of(result), result._layout
+        fitted, layout = model_of(result), result._layout
         if result.vcov is None:
             raise InputError("Sensitivity is not defined with more parameters than moments.")
         ok = result.converged & result.diagnostics.has_std_errors
-        matrix = _compiled(done, ok, free=tuple(layout.free.tolist()), size=len(layout.names))
+        matrix = _compiled(fitted, ok, free=tuple(layout.free.tolist()), size=len(layout.names))
     if not standardize:
         return matrix
     return jnp.vectorize(_standardized, signature="(k,m),(m,m)->(k,m)")(matrix, result.moment_cov)

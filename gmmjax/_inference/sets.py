@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from typing import Any
+from typing import TypeAlias, get_args
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jax import Array, lax
 from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, choose, listing
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
-from gmmjax._inference import inversion, nulls, outcomes, weak
+from gmmjax._inference import guards, inversion, nulls, outcomes, weak
 from gmmjax._inference.delta import wald_statistic
 from gmmjax._inference.inversion import Axis, Evaluate, Interval
 from gmmjax._inference.objective import (
@@ -22,19 +22,22 @@ from gmmjax._inference.objective import (
     box,
     lowest_value,
     own_objective,
-    require_efficient,
 )
-from gmmjax._inference.weak import Verdict
+from gmmjax._inference.weak import Verdict, WeakTest
 from gmmjax._numerics.arrays import float_type
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level, chi2_tail, f_tail
+from gmmjax._typing import Names, SetStatistic
 
-_BATCH = 256
+_BATCH = 256  # points in one call; every batch is padded to this, so that one program serves all
+_DEFAULT_POINTS = {1: 101, 2: 31}  # on each axis, by the number of parameters
 
 
 def _text(intervals: list[Interval]) -> str:
     def one(low: float, high: float) -> str:
-        return f"{'(['[math.isfinite(low)]}{low:.5g}, {high:.5g}{')]'[math.isfinite(high)]}"
+        opening = "[" if math.isfinite(low) else "("
+        closing = "]" if math.isfinite(high) else ")"
+        return f"{opening}{low:.5g}, {high:.5g}{closing}"
 
     return " ∪ ".join(one(*interval) for interval in intervals) or "nothing"
 
@@ -90,7 +93,7 @@ class ConfidenceSet:
         }
         shape = "".join(f", {word}" for word, holds in flags.items() if holds)
         lines = [f"{100 * self.level:g}% confidence set ({self.test}{shape})"]
-        lines += [f"  {name}: {_text(found)}" for name, found in self.projections.items()]
+        lines += [f"  {name}: {_text(pieces)}" for name, pieces in self.projections.items()]
         lines += [
             f"  The test could not be computed for {name} in {_text(stretches)}."
             for name, stretches in self.undetermined.items()
@@ -102,8 +105,8 @@ class ConfidenceSet:
 class _DistanceTest(eqx.Module):
     objective: Objective
     lowest: Array
-    factor: Any
-    df_resid: Any
+    factor: float | Array
+    df_resid: Array | None
     tested: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, values: Array) -> Verdict:
@@ -112,6 +115,9 @@ class _DistanceTest(eqx.Module):
         if self.df_resid is None:
             return Verdict(stat, chi2_tail(stat, df), status)
         return Verdict(stat / df, f_tail(stat / df, df, self.df_resid), status)
+
+
+_PointTest: TypeAlias = WeakTest | _DistanceTest
 
 
 @jax.jit
@@ -123,12 +129,13 @@ _weak_test = jax.jit(weak.prepare, static_argnames=("tested", "statistic", "smal
 
 
 @jax.jit
-def _batch(test: Any, points: Array, count: Array) -> Array:
+def _batch(test: _PointTest, points: Array, count: Array) -> Array:
     """The statistic and p-value at the first `count` points. One program serves the grid and the
     single points that refine it. On a CPU a wide `vmap` would wait for its slowest lane."""
 
     def one(point: Array) -> Array:
-        return jnp.stack(test(point)[:2])
+        verdict = test(point)
+        return jnp.stack([verdict.stat, verdict.pvalue])
 
     if jax.default_backend() != "cpu":
         return jax.vmap(one)(points)
@@ -136,7 +143,7 @@ def _batch(test: Any, points: Array, count: Array) -> Array:
     return lax.fori_loop(0, count, lambda i, out: out.at[i].set(one(points[i])), empty)
 
 
-def _evaluator(test: Any) -> Evaluate:
+def _evaluator(test: _PointTest) -> Evaluate:
     def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parts = np.split(points.astype(float_type()), range(_BATCH, len(points), _BATCH))
         padded = [np.pad(part, ((0, _BATCH - len(part)), (0, 0)), "edge") for part in parts]
@@ -147,7 +154,9 @@ def _evaluator(test: Any) -> Evaluate:
     return evaluate
 
 
-def _test_for(result: Result, tested: tuple[int, ...], statistic: str) -> tuple[Any, str]:
+def _test_for(
+    result: Result, tested: tuple[int, ...], statistic: SetStatistic
+) -> tuple[_PointTest, str]:
     fitted = model_of(result)
     if statistic in weak.NAMES:
         weak.check(result, fitted, statistic)
@@ -159,39 +168,41 @@ def _test_for(result: Result, tested: tuple[int, ...], statistic: str) -> tuple[
             f'{fitted.method.label} has no likelihood ratio. Use statistic="distance", or fit '
             'with method="el" or "et".'
         )
-    outcomes.require_result(result)
-    outcomes.require_converged(result, "A set from the distance test")
-    require_efficient(fitted, "A set from the distance test")
+    guards.require_result(result)
+    guards.require_converged(result, "A set from the distance test")
+    guards.require_efficient(fitted, "A set from the distance test")
     if fitted.problem.region.constraint is not None:
         null = {result._layout.free_names[i]: 0.0 for i in tested}
         wald_statistic(result, nulls.read_restriction(result._layout, null)[0])
     factor = outcomes.variance_factor(result, fitted)
     objective, lowest = _distance_parts(fitted)
-    test = _DistanceTest(objective, lowest, factor, result.df_resid, tested)
+    test = _DistanceTest(
+        objective=objective, lowest=lowest, factor=factor, df_resid=result.df_resid, tested=tested
+    )
     return test, "Likelihood-ratio test" if fitted.method.is_tilting else "Distance test"
 
 
-def _axes(result: Result, test: Any, where: list[int]) -> list[Axis]:
+def _axes(result: Result, test: _PointTest, where: list[int]) -> list[Axis]:
     centres = np.asarray(test.objective.centre, float)
     lower, upper = np.array(box(test.objective.problem.region, test.objective.centre), float)
     errors = np.asarray(result.flat_std_errors, float)[where]
     return [
         Axis(
-            centres[i].item(),
-            2 * error.item() if error > 0 else max(abs(centres[i].item()), 1.0),
-            lower[i].item(),
-            upper[i].item(),
+            centre=centres[i].item(),
+            scale=2 * error.item() if error > 0 else max(abs(centres[i].item()), 1.0),
+            lower=lower[i].item(),
+            upper=upper[i].item(),
         )
         for i, error in zip(test.tested, errors, strict=True)
     ]
 
 
-def _warn_of_failures(found: ConfidenceSet) -> None:
-    for name, stretches in found.undetermined.items():
+def _warn_of_failures(confidence: ConfidenceSet) -> None:
+    for name, stretches in confidence.undetermined.items():
         inside = [
             (a, b)
             for a, b in stretches
-            for low, high in found.projections[name]
+            for low, high in confidence.projections[name]
             if low <= a <= high
         ]
         if inside:
@@ -206,9 +217,9 @@ def _warn_of_failures(found: ConfidenceSet) -> None:
 
 def confidence_set(
     result: Result,
-    parameters: Any,
+    parameters: Names,
     *,
-    statistic: str = "clr",
+    statistic: SetStatistic = "clr",
     level: float = 0.95,
     points: int | None = None,
 ) -> ConfidenceSet:
@@ -233,7 +244,7 @@ def confidence_set(
         80% confidence set (Stock-Wright S test)
           theta: [0.62398, 5.376]
     """
-    statistic = choose("statistic", statistic, [*weak.NAMES, "distance", "lr"])
+    statistic = choose("statistic", statistic, get_args(SetStatistic))
     model_of(result)
     result._require_single("A confidence set")
     check_level(level)
@@ -244,11 +255,11 @@ def confidence_set(
             f"A confidence set has one or two parameters, not {listing(names)}. Name fewer; the "
             "rest are concentrated out."
         )
-    points = (101, 31)[len(where) - 1] if points is None else points
+    points = _DEFAULT_POINTS[len(where)] if points is None else points
     if not isinstance(points, int | np.integer) or points < 5:
         raise InputError(f"`points` must be a whole number, 5 or more, not {points!r}.")
     if result.status == Status.INVALID_INPUT:
-        outcomes.require_converged(result, "A confidence set")
+        guards.require_converged(result, "A confidence set")
     test, label = _test_for(result, nulls.in_theta(result._layout, where), statistic)
     evaluate, axes, size = _evaluator(test), _axes(result, test, where), 1 - level
 
@@ -265,8 +276,16 @@ def confidence_set(
         grid.append(curve.display(projections[name], points))
     stats, pvalues = inversion.on_grid(evaluate, grid)
     estimates = np.asarray(result.estimates)[where]
-    found = ConfidenceSet(
-        names, level, label, estimates, projections, undetermined, tuple(grid), stats, pvalues
+    confidence = ConfidenceSet(
+        names=names,
+        level=level,
+        test=label,
+        estimates=estimates,
+        projections=projections,
+        undetermined=undetermined,
+        grid=tuple(grid),
+        stats=stats,
+        pvalues=pvalues,
     )
-    _warn_of_failures(found)
-    return found
+    _warn_of_failures(confidence)
+    return confidence

@@ -1,6 +1,6 @@
 """Tests of the moment conditions."""
 
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,16 +9,20 @@ from jax import Array
 from gmmjax._errors import InputError, choose, listing
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
-from gmmjax._inference import nulls, outcomes
+from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inference.delta import Estimates
-from gmmjax._inference.objective import lowest_value, own_objective, require_efficient
-from gmmjax._inference.restrictions import require_jacobian
+from gmmjax._inference.objective import lowest_value, own_objective
 from gmmjax._numerics.arrays import epsilon, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import independent, left_inverse
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
+from gmmjax._typing import Names
+
+OveridStatistic: TypeAlias = Literal["j", "lm", "lr"]
+
+_HQIC_FACTOR = 2.1  # any factor above 2 is consistent; this is Andrews and Lu's (2001)
 
 
 @compiling.jit
@@ -34,7 +38,7 @@ def _difference(fitted: Fitted, suspect: Array) -> tuple[Array, Array, Array]:
     return valid_if(df > 0, jnp.maximum(lowest_value(fitted) - stat, 0)), df, status
 
 
-def c_test(result: Result, suspect: Any) -> TestResult:
+def c_test(result: Result, suspect: Names) -> TestResult:
     """Test some moments while trusting the rest (Eichenbaum, Hansen and Singleton, 1988).
 
     C = J - J₁, where J₁ comes from a fit to the trusted moments alone. That fit uses their block
@@ -56,7 +60,7 @@ def c_test(result: Result, suspect: Any) -> TestResult:
         0.12
     """
     fitted, names = model_of(result), result.moment_names
-    require_efficient(fitted, "The C test")
+    guards.require_efficient(fitted, "The C test")
     where = nulls.positions_of(names, suspect, "moment")
     if len(names) - len(where) < fitted.problem.dimension:
         raise InputError(
@@ -76,7 +80,7 @@ def c_test(result: Result, suspect: Any) -> TestResult:
     return TestResult(valid_if(result.converged, stat), df, null, name="C test")
 
 
-def overid_test(result: Result, *, statistic: str = "j") -> TestResult:
+def overid_test(result: Result, *, statistic: OveridStatistic = "j") -> TestResult:
     """The test of the over-identifying restrictions, in one of three forms.
 
     For GMM there is only `"j"`, which is `result.j_test` and is valid after any weight. For the EL
@@ -90,8 +94,9 @@ def overid_test(result: Result, *, statistic: str = "j") -> TestResult:
         >>> print(gj.overid_test(result).df)
         1
     """
-    outcomes.require_result(result)
-    statistic, own = choose("statistic", statistic, ["j", "lm", "lr"]), result.j_test
+    guards.require_result(result)
+    statistic = choose("statistic", statistic, get_args(OveridStatistic))
+    own = result.j_test
     if result.multipliers is None and statistic != "j":
         raise InputError(
             f'statistic="{statistic}" needs the multipliers of the EL family. Use "j", or fit '
@@ -130,8 +135,8 @@ def moment_tests(result: Result) -> Estimates:
         [-0.37  0.37]
     """
     fitted = model_of(result)
-    outcomes.require_result(result)
-    require_jacobian(fitted, "The standard error of a fitted moment", "result.j_test")
+    guards.require_result(result)
+    guards.require_jacobian(fitted, "The standard error of a fitted moment", "result.j_test")
     cov = valid_if(
         result.converged, _residual_cov(fitted) * outcomes.variance_factor(result, fitted)
     )
@@ -151,8 +156,8 @@ def selection_criteria(result: Result) -> dict[str, Array]:
         >>> print(f"{gj.selection_criteria(result)['aic'] - result.j_test.stat:.1f}")
         -2.0
     """
-    outcomes.require_result(result)
+    guards.require_result(result)
     clusters = result.diagnostics.clusters
     log_n = jnp.log(jnp.asarray(result.nobs if clusters is None else clusters.min(), float))
-    bonus = {"bic": log_n, "aic": 2.0, "hqic": 2.1 * jnp.log(log_n)}
+    bonus = {"bic": log_n, "aic": 2.0, "hqic": _HQIC_FACTOR * jnp.log(log_n)}
     return {name: result.j_test.stat - result.j_test.df * each for name, each in bonus.items()}

@@ -1,7 +1,6 @@
 """Tests of structural stability."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +11,25 @@ from jax.scipy.special import gammaln
 from gmmjax._errors import InputError, Status
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
-from gmmjax._inference import outcomes
+from gmmjax._inference import guards, outcomes
 from gmmjax._inference.refit import refit
-from gmmjax._inference.restrictions import require_jacobian
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, unit_scale
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level, chi2_tail
+from gmmjax._typing import AnyArray
 
-_CELLS = 96
+_TRIM = 0.15  # as Andrews (1993) suggests
+_CANDIDATES = 1000  # each date costs two fits
+_CELLS = 96  # finite volumes between zero and the barrier
 _OVERSHOOT = 0.5826  # -ζ(1/2)/√(2π), in standard deviations of a step (Siegmund, 1985)
+
+
+def _out_of_reach(df: Array) -> Array:
+    """A statistic whose chi-square tail is far below rounding error."""
+    return 3 * df + 120
 
 
 @jax.jit
@@ -38,7 +44,7 @@ def supremum_tail(stat: Array, df: Array, shares: Array) -> Array:
     steps = jnp.diff(jnp.log(shares / (1 - shares)) / 2)
     duration = steps.sum()
     overshoot = _OVERSHOOT * steps @ jnp.sqrt(2 * steps) / jnp.where(duration > 0, duration, 1)
-    barrier = jnp.sqrt(jnp.minimum(stat, 3 * df + 120)) + overshoot
+    barrier = jnp.sqrt(jnp.minimum(stat, _out_of_reach(df))) + overshoot
     width = barrier / _CELLS
 
     def log_density(r: Array) -> Array:
@@ -67,20 +73,18 @@ class StabilityTest(TestResult):
         stats: The Wald statistic at each.
     """
 
-    date: Any
-    dates: Any
-    stats: Any
-    _shares: Any
+    date: Array
+    dates: Array
+    stats: Array
+    _shares: Array
 
     def __init__(self, dates: Array, stats: Array, shares: Array, df: int, known: bool) -> None:
         stat = stats.max()
-        null = "the parameters are the same " + (
-            "before and after the date" if known else "at all dates"
-        )
+        when = "before and after the date" if known else "at all dates"
         super().__init__(
             stat,
             df,
-            null,
+            f"the parameters are the same {when}",
             name="Andrews-Fair test" if known else "Sup-Wald test",
             distribution="chi2" if known else "sup-chi2",
             pvalue=None if known else supremum_tail(stat, jnp.asarray(df, float), shares),
@@ -96,7 +100,7 @@ class StabilityTest(TestResult):
         if is_traced(self) or np.ndim(self.stat):
             raise InputError("critical_value needs one finished test. Call it outside `jit`.")
         df = jnp.asarray(self.df, float)
-        return brentq(lambda c: supremum_tail(c, df, self._shares) - size, 1e-12, 3 * df + 120)
+        return brentq(lambda c: supremum_tail(c, df, self._shares) - size, 1e-12, _out_of_reach(df))
 
 
 @jax.jit
@@ -130,6 +134,7 @@ def _candidates(fitted: Fitted, trim: float, most: int) -> Array:
     if not isinstance(most, int | np.integer) or most < 2:
         raise InputError(f"`candidates` must be a whole number, 2 or more, not {most!r}.")
     moments = fitted.problem.moments
+    # The small term keeps a product that is whole but for rounding from going up by one.
     first = min(math.ceil(trim * moments.rows - 1e-9), moments.rows // 2)
     count = min(most, moments.rows - 2 * first + 1)
     dates = np.linspace(first, moments.rows - first, count).round().astype(int)
@@ -140,7 +145,11 @@ def _candidates(fitted: Fitted, trim: float, most: int) -> Array:
 
 
 def stability_test(
-    result: Result, date: Any = None, *, trim: float = 0.15, candidates: int = 1000
+    result: Result,
+    date: int | AnyArray | None = None,
+    *,
+    trim: float = _TRIM,
+    candidates: int = _CANDIDATES,
 ) -> StabilityTest:
     """Test that the parameters are the same throughout the sample, whose rows are in time order.
 
@@ -162,8 +171,8 @@ def stability_test(
         60 True
     """
     fitted = model_of(result)
-    outcomes.require_result(result)
-    require_jacobian(fitted, "The stability test", "gj.c_test on moments split by date")
+    guards.require_result(result)
+    guards.require_jacobian(fitted, "The stability test", "gj.c_test on moments split by date")
     rows = fitted.problem.moments.rows
     cov = fitted.problem.cov
     if not (cov.has_independent_rows or cov.is_serial):
@@ -174,7 +183,7 @@ def stability_test(
         )
     if date is None:
         dates = _candidates(fitted, trim, candidates)
-    elif (trim, candidates) != (0.15, 1000):
+    elif (trim, candidates) != (_TRIM, _CANDIDATES):
         raise InputError("`trim` and `candidates` are for an unknown date. Leave out one or other.")
     elif is_traced(date) or (np.asarray(date).dtype.kind in "iu" and 0 < date < rows):
         dates = jnp.asarray(date)[None]
@@ -185,4 +194,4 @@ def stability_test(
     outcomes.raise_if_failed(result, status, "The fit to one regime", remedy)
     stats = valid_if(result.converged & (status == Status.CONVERGED), stats)
     stats /= outcomes.variance_factor(result, fitted)
-    return StabilityTest(dates, stats, shares, fitted.problem.dimension, date is not None)
+    return StabilityTest(dates, stats, shares, df=fitted.problem.dimension, known=date is not None)

@@ -1,6 +1,6 @@
 """Tests whose size does not depend on the strength of identification."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,11 +12,10 @@ from gmmjax._estimators.cue import CUE
 from gmmjax._fit import reading
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
-from gmmjax._inference import clr, joint, nulls, outcomes
+from gmmjax._inference import clr, guards, joint, nulls, outcomes
 from gmmjax._inference.joint import Bilinear, Joint
 from gmmjax._inference.objective import Objective
 from gmmjax._inference.rank import rank_statistic
-from gmmjax._inference.restrictions import require_jacobian
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import left_inverse
@@ -26,23 +25,25 @@ from gmmjax._results.result import Result
 from gmmjax._results.tails import chi2_tail, f_tail
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._tracing import compiling
-from gmmjax._typing import AnyArray
+from gmmjax._typing import AnyArray, ByParameter, WeakStatistic
 
-NAMES = {
+NAMES: dict[WeakStatistic, str] = {
     "s": "Stock-Wright S test",
     "k": "Kleibergen's K test",
     "jk": "J-K test",
     "clr": "Conditional likelihood-ratio test",
 }
-_MOST_TABULATED = 1024  # moments and derivatives
+_MOST_TABULATED = 1024  # moments and derivatives, whose covariance then takes 8 MB
 
 
 class Verdict(NamedTuple):
+    """A test at one value of the parameters, with the status of the fit under that null."""
+
     stat: Array
     pvalue: AnyArray
     status: Array
-    df: Any = None
-    df_denominator: Any = None
+    df: int | Array | None = None
+    df_denominator: Array | None = None
 
 
 class WeakTest(eqx.Module):
@@ -58,12 +59,13 @@ class WeakTest(eqx.Module):
     objective: Objective
     tables: tuple[Bilinear, Bilinear] | None
     tested: tuple[int, ...] = eqx.field(static=True)
-    statistic: str = eqx.field(static=True)
+    statistic: WeakStatistic = eqx.field(static=True)
     small_sample: bool = eqx.field(static=True)
 
     def _joint(self, theta: Array, centre: bool) -> Joint:
         if self.tables is not None:
-            return self.tables[centre].joint(theta)
+            own, centred = self.tables
+            return (centred if centre else own).joint(theta)
         cov = self.problem.cov.centred() if centre else self.problem.cov
         slopes = self.statistic != "s"
         return joint.split(joint.stacked_cov(self.problem.moments, cov, theta, slopes=slopes))
@@ -83,7 +85,7 @@ class WeakTest(eqx.Module):
     def __call__(self, values: Array) -> Verdict:
         theta, _, status = self.objective.concentrated(self.tested, values)
         moments = self.objective.problem.moments
-        count: Any = self.objective.keep.sum()
+        count = self.objective.keep.sum()
         n, df_resid = moments.nobs, None
         if self.small_sample:
             factor, df_resid = self.problem.cov.small_sample(moments, count)
@@ -105,9 +107,8 @@ class WeakTest(eqx.Module):
         explained = _projection(slopes, whitened)
         j = n * jnp.sum((whitened - explained) ** 2)
         if df_k < len(theta):  # zero at an interior minimum, but not on a bound
-            explained -= _projection(
-                slopes[:, np.delete(np.arange(len(theta)), self.tested)], whitened
-            )
+            untested = np.delete(np.arange(len(theta)), self.tested)
+            explained -= _projection(slopes[:, untested], whitened)
         k = n * explained @ explained
         if self.statistic == "k":
             return Verdict(k, chi2_tail(k, df_k), status, df_k)
@@ -123,7 +124,12 @@ def _projection(columns: Array, vector: Array) -> Array:
 
 
 def prepare(
-    fitted: Fitted, *, tested: tuple[int, ...], statistic: str, small_sample: bool, many: bool
+    fitted: Fitted,
+    *,
+    tested: tuple[int, ...],
+    statistic: WeakStatistic,
+    small_sample: bool,
+    many: bool,
 ) -> WeakTest:
     """The test, with the work done that does not depend on the tested values.
 
@@ -144,12 +150,25 @@ def prepare(
             stacked = joint.stacked_cov(moments, cov.centred(), centre, slopes=True)
             middle = Bilinear(stacked, centre)
         searched, tables = replace(searched, cov=own), (own, middle)
-    objective = Objective(searched, CUE(), estimate.efficient_root, estimate.keep, centre)
-    return WeakTest(problem, objective, tables, tested, statistic, small_sample)
+    objective = Objective(
+        problem=searched,
+        method=CUE(),
+        root=estimate.efficient_root,
+        keep=estimate.keep,
+        centre=centre,
+    )
+    return WeakTest(
+        problem=problem,
+        objective=objective,
+        tables=tables,
+        tested=tested,
+        statistic=statistic,
+        small_sample=small_sample,
+    )
 
 
-def check(result: Result, fitted: Fitted, statistic: str) -> None:
-    outcomes.require_result(result)
+def check(result: Result, fitted: Fitted, statistic: WeakStatistic) -> None:
+    guards.require_result(result)
     what = NAMES[statistic]
     if fitted.problem.region.constraint is not None:
         raise InputError(
@@ -158,27 +177,38 @@ def check(result: Result, fitted: Fitted, statistic: str) -> None:
         )
     reading.check_rank(fitted.problem)
     if statistic != "s":
-        require_jacobian(fitted, what, 'statistic="s"')
-        joint.require_joint(fitted.problem, what, 'statistic="s"')
+        guards.require_jacobian(fitted, what, 'statistic="s"')
+        guards.require_joint(fitted.problem, what, 'statistic="s"')
 
 
 def _evaluate(
-    fitted: Fitted, values: Array, status: Array, *, tested: Any, statistic: str, small: bool
+    fitted: Fitted,
+    values: Array,
+    status: Array,
+    *,
+    tested: tuple[int, ...],
+    statistic: WeakStatistic,
+    small: bool,
 ) -> Verdict:
     # Concentrating out evaluates S many times.
     many = len(tested) < len(fitted.estimate.theta)
     test = prepare(fitted, tested=tested, statistic=statistic, small_sample=small, many=many)
-    found = test(values)
-    stat, pvalue = valid_if(status != Status.INVALID_INPUT, (found.stat, found.pvalue))
-    singular = (jnp.isnan(pvalue) & (found.status == Status.CONVERGED), Status.SINGULAR_COVARIANCE)
-    status = first_failure(singular, otherwise=found.status)
-    return found._replace(stat=stat, pvalue=pvalue, status=status)
+    verdict = test(values)
+    stat, pvalue = valid_if(status != Status.INVALID_INPUT, (verdict.stat, verdict.pvalue))
+    singular = (
+        jnp.isnan(pvalue) & (verdict.status == Status.CONVERGED),
+        Status.SINGULAR_COVARIANCE,
+    )
+    status = first_failure(singular, otherwise=verdict.status)
+    return verdict._replace(stat=stat, pvalue=pvalue, status=status)
 
 
 _compiled = compiling.jit(_evaluate, "tested", "statistic", "small")
 
 
-def weak_id_test(result: Result, null: Any, *, statistic: str = "clr") -> TestResult:
+def weak_id_test(
+    result: Result, null: ByParameter, *, statistic: WeakStatistic = "clr"
+) -> TestResult:
     """A test of parameter values that keeps its size however weakly they are identified.
 
     With everything evaluated at the null, and D the Jacobian less its regression on ḡ:
@@ -209,22 +239,22 @@ def weak_id_test(result: Result, null: Any, *, statistic: str = "clr") -> TestRe
     check(result, fitted, statistic)
     tested, values, words = nulls.read_point(result._layout, null, fitted.problem.region)
     small = result.df_resid is not None
-    found = _compiled(
+    verdict = _compiled(
         fitted, values, result.status, tested=tested, statistic=statistic, small=small
     )
     outcomes.raise_if_failed(
         result,
-        found.status,
+        verdict.status,
         "Evaluating the model under the null",
         "Check that the moments are finite there. If other parameters are weakly identified too, "
         "add them to the null.",
     )
     return TestResult(
-        found.stat,
-        found.df,
+        verdict.stat,
+        verdict.df,
         words,
         name=NAMES[statistic],
         distribution={"jk": "K", "clr": "CLR"}.get(statistic, "chi2"),
-        df_denominator=found.df_denominator,
-        pvalue=found.pvalue,
+        df_denominator=verdict.df_denominator,
+        pvalue=verdict.pvalue,
     )

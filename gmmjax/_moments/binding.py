@@ -34,7 +34,7 @@ def block_rows(rows: int, count: int, data: Any = ()) -> int | None:
 
 def output_rows(traced: TracedMoments, rows: int) -> int:
     """The number of rows of moments for this many rows of data."""
-    return traced.program.code.jaxpr.outvars[0].aval.shape[0] if traced.whole else rows
+    return traced.program.output_shape[0] if traced.whole else rows
 
 
 def bind(traced: TracedMoments, sample: Sample, rows: int) -> Moments:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gmmjax._errors import InputError
 from gmmjax._inputs.functions import explained
+from gmmjax._inputs.keys import as_key
 from gmmjax._moments.binding import available_bytes
 from gmmjax._tracing.compiling import ONE_THREAD, cpu_options
 from gmmjax._tracing.programs import Code, trace
@@ -20,17 +20,6 @@ Draws = list[np.ndarray]  # one array for each output, with a row for each repli
 
 _SEQUENTIAL_SIZE = 32
 _WIDEST = 4096
-
-
-def as_key(key: Any) -> Array:
-    """A typed random key, from one in either of JAX's forms or from a seed."""
-    if isinstance(key, int | np.integer):
-        return jax.random.key(key)
-    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim:
-        return key
-    raise InputError(f"`key` must be one random key, as from jax.random.key(0), not {key!r}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,8 +43,7 @@ class Batch:
         def step(index: Array, rows: list[Array]) -> list[Array]:
             return [x.at[index].set(row) for x, row in zip(rows, replication(index), strict=True)]
 
-        avals = [x.aval for x in self.code.jaxpr.outvars]
-        empty = [jnp.zeros((self.size, *aval.shape), aval.dtype) for aval in avals]
+        empty = [jnp.zeros((self.size, *x.shape), x.dtype) for x in self.code.outputs]
         return lax.fori_loop(0, count, step, empty)
 
 
@@ -80,8 +68,7 @@ class Job:
         return self.constants, self.key_data, np.int32(first), np.int32(count)
 
     def empty(self, reps: int) -> Draws:
-        avals = [x.aval for x in self.batch.code.jaxpr.outvars]
-        return [np.zeros((reps, *aval.shape), aval.dtype) for aval in avals]
+        return [np.zeros((reps, *x.shape), x.dtype) for x in self.batch.code.outputs]
 
     def compiled(self, device: Any) -> Any:
         leaves, structure = jax.tree.flatten(self.arguments())

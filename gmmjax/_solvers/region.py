@@ -29,7 +29,7 @@ class Region(eqx.Module):
     @property
     def restrictions(self) -> int:
         """The number of equality constraints."""
-        return 0 if self.constraint is None else self.constraint.code.jaxpr.outvars[0].aval.size
+        return 0 if self.constraint is None else self.constraint.output_size
 
     def violation(self, x: Array) -> Array:
         assert self.constraint is not None

@@ -1,15 +1,16 @@
 """Moments from a loss or a likelihood."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from gmmjax._errors import InputError
 from gmmjax._inputs import trees
 from gmmjax._inputs.wrappers import Gradient, WholeSample
+from gmmjax._typing import MomentFunction, Observation, Params, Scalar
 
 
 class Score(Gradient):
@@ -18,18 +19,22 @@ class Score(Gradient):
 
     whole: bool = eqx.field(static=True, default=False)
 
-    def __call__(self, params: Any, observation: Any) -> Any:
+    def __call__(self, params: Params, observation: Observation) -> Params:
         leaves, _, structure = trees.flatten(params, "theta")
         moving, still = eqx.partition(leaves, eqx.is_inexact_array_like)
 
-        def loss(moving: Any) -> Any:
+        def loss(moving: list[Array | None]) -> Array:
             return self.loss(jax.tree.unflatten(structure, eqx.combine(moving, still)), observation)
 
-        gradient = (jax.jacfwd if self.whole else jax.grad)(loss)(moving)
+        # A whole-sample loss has a value for each row, and so a Jacobian.
+        differentiate = jax.jacfwd if self.whole else jax.grad
+        gradient = differentiate(loss)(moving)
         return jax.tree.unflatten(structure, gradient)
 
 
-def score(loss: Callable[[Any, Any], Any] | WholeSample) -> Any:
+def score(
+    loss: Callable[[Params, Observation], Scalar] | WholeSample,
+) -> MomentFunction | WholeSample:
     """The moments g = ∂ℓ/∂θ of a loss ℓ, which make `fit` an M-estimator (Huber, 1967).
 
     A negative log-likelihood gives maximum likelihood, and a squared residual gives least squares.
@@ -50,12 +55,12 @@ def score(loss: Callable[[Any, Any], Any] | WholeSample) -> Any:
     if not callable(function):
         raise InputError(f"`loss` must be a function (params, observation), not {loss!r}.")
 
-    def checked(params: Any, observation: Any) -> Any:
+    def checked(params: Params, observation: Observation) -> Array:
         value = function(params, observation)
-        if not eqx.is_array_like(value) or jnp.ndim(value) != whole:
-            found = f"shape {jnp.shape(value)}" if eqx.is_array_like(value) else type(value)
+        if not eqx.is_array_like(value) or jnp.ndim(value) != (1 if whole else 0):
+            returned = f"shape {jnp.shape(value)}" if eqx.is_array_like(value) else type(value)
             raise InputError(
-                f"The loss must return one number for each observation, but it returns {found}. "
+                f"The loss must return one number for each observation, but it returns {returned}. "
                 "Add up the terms of one observation, and do not average over the sample."
             )
         return jnp.asarray(value, float)

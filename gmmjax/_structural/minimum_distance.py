@@ -1,7 +1,7 @@
 """Minimum distance."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Literal, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,10 @@ from jax import Array
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import GMMError, InputError, choose, listing
 from gmmjax._estimators import exact, weight_matrices
+from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import OneStep, TwoStep
 from gmmjax._fit.entry import fit
+from gmmjax._fit.solver import SolverChoice
 from gmmjax._inference.sensitivity import sensitivity
 from gmmjax._inputs import columns, functions, outputs, parameters
 from gmmjax._inputs.wrappers import WholeSample
@@ -20,8 +22,23 @@ from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.linalg import independent, whitener
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.result import Result
+from gmmjax._typing import (
+    Bounds,
+    ByParameter,
+    Column,
+    Matrix,
+    Params,
+    ParamsFunction,
+    PyTree,
+    Scalar,
+    Vector,
+)
 
-_WEIGHTS = {
+WeightName: TypeAlias = Literal["optimal", "diagonal", "identity"]
+#: An array, a pandas Series, or a dict or list of arrays.
+Target: TypeAlias = Scalar | Vector | Mapping[str, Scalar | Vector] | Column
+
+_WEIGHTS: dict[WeightName, str] = {
     "optimal": "V⁻¹",
     "diagonal": "diag(V)⁻¹",
     "identity": "the identity",
@@ -42,7 +59,9 @@ def _inverse(target_cov: Array) -> Array:
     return root.T @ root
 
 
-def _method(weight: Any, target_cov: Array, names: tuple[str, ...]) -> tuple[Any, str]:
+def _method(
+    weight: WeightName | Matrix, target_cov: Array, names: tuple[str, ...]
+) -> tuple[Method, str]:
     if not isinstance(weight, str):
         return OneStep(weight), "the given matrix"
     weight = choose("weight", weight, _WEIGHTS)
@@ -61,29 +80,30 @@ def _method(weight: Any, target_cov: Array, names: tuple[str, ...]) -> tuple[Any
     return OneStep(jnp.diag(1 / variances)), _WEIGHTS[weight]
 
 
-def _read_target(target: Any) -> tuple[Array, tuple[str, ...] | None]:
+def _read_target(target: Target) -> tuple[Array, tuple[str, ...] | None]:
     """The target as a vector, and its names if it has any."""
     if columns.is_pandas(target, "Series"):
-        target = target.to_numpy() if target.index.dtype.kind == "i" else dict(target.items())
+        series: Column = target
+        is_numbered = series.index.dtype.kind == "i"
+        target = series.to_numpy() if is_numbered else dict(series.items())
     if isinstance(target, Result):
         raise InputError("`target` takes numbers. Pass result.params and result.vcov.")
     vector, names = outputs.as_vector(target, "target")
-    return weight_matrices.as_matrix(vector, "`target`"), names if isinstance(
-        target, Mapping
-    ) else None
+    keys = names if isinstance(target, Mapping) else None
+    return weight_matrices.as_matrix(vector, "`target`"), keys
 
 
 def minimum_distance(
-    model: Callable[[Any], Any],
-    target: Any,
-    target_cov: Any,
-    start: Any,
+    model: ParamsFunction,
+    target: Target,
+    target_cov: Matrix | Scalar,
+    start: Params,
     *,
-    weight: Any = "optimal",
-    bounds: Any = None,
-    fixed: Any = None,
-    constraint: Any = None,
-    solver: Any = None,
+    weight: WeightName | Matrix = "optimal",
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    solver: SolverChoice = None,
     throw: bool = True,
 ) -> Result:
     """Minimise (π̂ - h(θ))' W (π̂ - h(θ)) for statistics π̂ with covariance V (Chamberlain, 1982).
@@ -106,11 +126,12 @@ def minimum_distance(
     """
     target, keys = _read_target(target)
     count = len(target)
-    target_cov = target_cov if np.ndim(target_cov) or count > 1 else jnp.reshape(target_cov, (1, 1))
-    target_cov = weight_matrices.checked_weight(target_cov, count, "`target_cov`")
+    if count == 1 and np.ndim(target_cov) == 0:
+        target_cov = jnp.reshape(jnp.asarray(target_cov), (1, 1))
+    target_cov = weight_matrices.checked_weight(cast(Matrix, target_cov), count, "`target_cov`")
     layout, seen = parameters.read(start, fixed), []
 
-    def recorded(params: Any) -> Any:
+    def recorded(params: Params) -> PyTree:
         out = model(params)
         seen.append((outputs.as_vector(out, "target")[1], isinstance(out, Mapping)))
         return out
@@ -130,17 +151,17 @@ def minimum_distance(
     names = keys or names
     method, text = _method(weight, target_cov, names)
 
-    def moments(params: Any, steps: Array) -> dict[str, Array]:
+    def moments(params: Params, steps: Array) -> dict[str, Array]:
         gaps = target - outputs.as_vector(model(params), "target")[0] + steps
         return dict(zip(names, jnp.unstack(gaps, axis=1), strict=True))
 
     def finished(result: Result) -> Result:
         solved = exact.solves_equations(result._fit.problem)
         conventions = Conventions(
-            "Minimum distance",
-            "irrelevant, as the model matches the target exactly" if solved else text,
-            "V, as given",
-            "sandwich: Λ V Λ' with Λ = (H'WH)⁻¹H'W",
+            method="Minimum distance",
+            weight="irrelevant, as the model matches the target exactly" if solved else text,
+            covariance="V, as given",
+            std_errors="sandwich: Λ V Λ' with Λ = (H'WH)⁻¹H'W",
             covariance_kind="V",
             notes=result._conventions.notes,
         )

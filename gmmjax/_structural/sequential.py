@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import jax
 import numpy as np
@@ -16,20 +16,51 @@ from gmmjax._estimators.names import as_method
 from gmmjax._estimators.staged import Staged
 from gmmjax._fit import reading
 from gmmjax._fit.entry import fit
+from gmmjax._fit.reading import MomentModel
+from gmmjax._fit.solver import SolverChoice
 from gmmjax._inputs import functions, parameters, tables
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.wrappers import Instrumented
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import reflect_negative
+from gmmjax._problem import Problem
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._structural.stacking import Stage, moments_of, stacked
+from gmmjax._typing import (
+    Bounds,
+    ByParameter,
+    ColumnSource,
+    Data,
+    ErrorForm,
+    MethodName,
+    Missing,
+    Params,
+    PyTree,
+)
 
 
-def _checked_method(method: Any, stage: Stage, problem: Any) -> Method:
-    method, count, size = as_method(method), problem.moments.count, len(stage.own)
+class _FitOptions(TypedDict):
+    """The arguments that go to `fit` as they are."""
+
+    cov: Covariance
+    se: ErrorForm | None
+    weights: ColumnSource | None
+    bounds: Bounds | None
+    fixed: ByParameter | None
+    missing: Missing
+    solver: SolverChoice
+    throw: bool
+
+
+def _checked_method(
+    method: Method | MethodName, stage: Stage, problem: Problem, count: int
+) -> Method:
+    """The method, bound to a stage that has `count` of the problem's moments."""
+    method, size = as_method(method), len(stage.own)
+    problem = replace(problem, moments=replace(problem.moments, count=count))
     if not method.can_be_stage:
         raise InputError(
             f'{method.label} cannot be the method of a stage. Use "onestep", "twostep", '
@@ -74,11 +105,11 @@ def _at_minimum(result: Result, stage: Stage, first: int, throw: bool) -> Result
 
 def _fit_stages(
     stages: Sequence[Stage],
-    methods: Sequence[Any],
-    data: Any,
-    start: Any,
+    methods: Sequence[Method | MethodName],
+    data: Data,
+    start: Params,
     layout: Layout,
-    **options: Any,
+    **options: Unpack[_FitOptions],
 ) -> Result:
     if reading.as_covariance(options["cov"]).is_homoskedastic:
         raise InputError("Homoskedastic() does not apply to stacked stages. Use gj.Robust().")
@@ -95,13 +126,18 @@ def _fit_stages(
                 f"The moments of {label} read {error}, which a later stage estimates. Reorder the "
                 "stages, or estimate both together with gj.fit."
             ) from error
-    shared = {name: options[name] for name in ("cov", "weights", "fixed", "missing")}
-    problem = reading.read(stack, dataset, start, **shared).problem
+    problem = reading.read(
+        stack,
+        dataset,
+        start,
+        cov=options["cov"],
+        weights=options["weights"],
+        fixed=options["fixed"],
+        missing=options["missing"],
+    ).problem
     method = Staged(
         tuple(
-            _checked_method(
-                method, stage, replace(problem, moments=replace(problem.moments, count=len(names)))
-            )
+            _checked_method(method, stage, problem, len(names))
             for method, stage, names in zip(methods, stages, own_names, strict=True)
         ),
         sizes=tuple(len(stage.own) for stage in stages),
@@ -138,17 +174,17 @@ def _fit_stages(
 
 
 def sequential(
-    stages: Sequence[tuple[Any, Mapping[str, Any]]],
-    data: Any,
+    stages: Sequence[tuple[MomentModel, Mapping[str, PyTree]]],
+    data: Data,
     *,
-    method: Method | str | Sequence[Method | str] = "twostep",
+    method: Method | MethodName | Sequence[Method | MethodName] = "twostep",
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
-    se: str | None = None,
-    weights: Any = None,
-    bounds: Any = None,
-    fixed: Any = None,
-    missing: str = "raise",
-    solver: Any = None,
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
     throw: bool = True,
 ) -> Result:
     """Estimate in stages, with errors that allow for the earlier ones (Hansen, 2007).
@@ -180,10 +216,11 @@ def sequential(
             "`stages` takes a list of (moments, start) pairs, each start a dict, as in "
             '[(probit, {"c": c0}), (wage, {"b": b0})].'
         )
-    methods = list(method) if isinstance(method, list | tuple) else [method] * len(pairs)
+    # `as_method` refuses whatever is neither a method nor a list of them.
+    methods: list[Any] = list(method) if isinstance(method, list | tuple) else [method] * len(pairs)
     if len(methods) != len(pairs):
         raise InputError(f"`method` lists {len(methods)} estimators for {len(pairs)} stages.")
-    start: dict[str, Any] = {}
+    start: dict[str, PyTree] = {}
     keys, ends = [], [0]
     for _, own in pairs:
         if repeated := [key for key in own if key in start]:
@@ -218,19 +255,19 @@ def sequential(
 
 
 def calibrate(
-    moments: Any,
-    data: Any,
-    start: Any,
+    moments: MomentModel,
+    data: Data,
+    start: Params,
     *,
-    verify: Any,
-    method: Method | str = "twostep",
+    verify: MomentModel,
+    method: Method | MethodName = "twostep",
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
-    se: str | None = None,
-    weights: Any = None,
-    bounds: Any = None,
-    fixed: Any = None,
-    missing: str = "raise",
-    solver: Any = None,
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
     throw: bool = True,
 ) -> Result:
     """Estimate from some moments, and test others that played no part (Hansen, 2007).
@@ -253,10 +290,9 @@ def calibrate(
         2.0 1
     """
     layout = parameters.read(start, fixed)
-    every = np.arange(len(layout.free))
     stages = [
-        Stage("calibration", moments, lambda p: p, every),
-        Stage("verification", verify, lambda p: p, every[:0]),
+        Stage("calibration", moments, visible=lambda p: p, own=np.arange(len(layout.free))),
+        Stage("verification", verify, visible=lambda p: p, own=np.arange(0)),
     ]
     result = _fit_stages(
         stages,

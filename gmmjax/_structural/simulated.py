@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,30 +10,53 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.robust import Robust
 from gmmjax._errors import InputError, check_count
+from gmmjax._estimators.base import Method
 from gmmjax._fit.entry import fit
+from gmmjax._fit.reading import MomentModel
+from gmmjax._fit.solver import SolverChoice
 from gmmjax._inputs import functions, outputs, parameters, tables, trees
+from gmmjax._inputs.keys import as_key
 from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results.result import Result
-from gmmjax._simulation.job import as_key
-from gmmjax._structural.minimum_distance import minimum_distance
+from gmmjax._structural.minimum_distance import WeightName, minimum_distance
+from gmmjax._typing import (
+    Bounds,
+    ByParameter,
+    ColumnSource,
+    Data,
+    ErrorForm,
+    Key,
+    Matrix,
+    MethodName,
+    Missing,
+    Observation,
+    Params,
+    ParamsFunction,
+    PyTree,
+)
+
+#: A moment function that also takes a random key.
+SimulatedFunction: TypeAlias = Callable[[Params, Observation, Array], PyTree]
 
 
-def _averaged(function: Callable[[Array], Any], key: Array, draws: int) -> Any:
+def _averaged(function: Callable[[Array], PyTree], key: Array, draws: int) -> PyTree:
     """The mean of a tree over independent draws, with its dicts in their own order."""
     structures = []
 
     def leaves(key: Array) -> list[Array]:
-        found, _, structure = trees.flatten(function(key), "g")
+        values, _, structure = trees.flatten(function(key), "g")
         structures.append(structure)
-        return [jnp.asarray(leaf) * 1.0 for leaf in found]
+        return [jnp.asarray(leaf) * 1.0 for leaf in values]
 
     stacks = jax.vmap(leaves)(jax.random.split(key, draws))
     return jax.tree.unflatten(structures[0], [stack.mean(axis=0) for stack in stacks])
 
 
-def _numbered(data: Any) -> tables.Dataset:
+def _numbered(data: Data) -> tables.Dataset:
     """The same data, in which an observation is a pair of the user's and its row number."""
     dataset = tables.read(data)
     return dataclasses.replace(
@@ -44,14 +67,36 @@ def _numbered(data: Any) -> tables.Dataset:
     )
 
 
+def _unwrapped(moments: SimulatedFunction | Instrumented | WholeSample) -> Callable[..., PyTree]:
+    if isinstance(moments, WholeSample):
+        return moments.function
+    return moments.residual if isinstance(moments, Instrumented) else moments
+
+
 def simulated_moments(
-    moments: Any, data: Any, start: Any, *, key: Any, draws: int = 10, **options: Any
+    moments: SimulatedFunction | Instrumented | WholeSample,
+    data: Data,
+    start: Params,
+    *,
+    key: Key,
+    draws: int = 10,
+    method: Method | MethodName = "twostep",
+    cov: Covariance = Robust(),  # noqa: B008 (immutable)
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
 ) -> Result:
     """GMM on moments that are averaged over simulation draws (McFadden, 1989).
 
     It fits g_i(θ) = (1/R) Σ_r g(θ, observation_i, key_ir). Each row has its own keys, which stay
     the same as θ moves, so the criterion is smooth and the sample covariance of g_i includes the
-    simulation noise. For statistics less their simulated values, that is the factor 1 + 1/R.
+    simulation noise. For statistics less their simulated values, that is the factor 1 + 1/R. The
+    other arguments are those of `fit`.
 
     Args:
         moments: A function `(params, observation, key)` whose mean over keys and observations is
@@ -59,7 +104,6 @@ def simulated_moments(
             function in an `Instrumented` or a `WholeSample` takes the key in the same way.
         key: A random key, or a seed. Row i splits its keys from `jax.random.fold_in(key, i)`.
         draws: R. Any number gives a consistent estimate.
-        **options: Those of `fit`.
 
     Example:
         >>> import gmmjax as gj, jax, numpy as np
@@ -69,35 +113,51 @@ def simulated_moments(
         >>> print(f"{gj.simulated_moments(gap, y, 1.0, key=0).params:.0f}")
         2
     """
-    key = as_key(key)
+    root_key = as_key(key)
     check_count("draws", draws)
-    function: Any = moments.function if isinstance(moments, WholeSample) else moments
-    function = moments.residual if isinstance(moments, Instrumented) else function
+    function = _unwrapped(moments)
     if not callable(function) or isinstance(function, Gradient):
         raise InputError(
             f"`moments` must be a function (params, observation, key), but it is {type(function)}."
         )
 
-    def by_row(params: Any, pair: tuple[Any, Array]) -> Any:
-        own = jax.random.fold_in(key, pair[1].astype(jnp.uint32))
+    def by_row(params: Params, pair: tuple[Observation, Array]) -> PyTree:
+        own = jax.random.fold_in(root_key, pair[1].astype(jnp.uint32))
         return _averaged(lambda key: function(params, pair[0], key), own, draws)
 
-    averaged: Any = by_row
+    averaged: MomentModel = by_row
     if isinstance(moments, WholeSample):
         averaged = WholeSample(
-            lambda params, pair: _averaged(lambda key: function(params, pair[0], key), key, draws)
+            lambda params, pair: _averaged(
+                lambda key: function(params, pair[0], key), root_key, draws
+            )
         )
     elif isinstance(moments, Instrumented):
         averaged = Instrumented(
             by_row, lambda pair: outputs.evaluate_instruments(moments.instruments, pair[0])
         )
-    return fit(averaged, _numbered(data), start, **options).annotate(
+    result = fit(
+        averaged,
+        _numbered(data),
+        start,
+        method=method,
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+    return result.annotate(
         title="Method of simulated moments",
         details={"Simulation": f"{draws} for each observation, whose noise the errors include"},
     )
 
 
-def _auxiliary_fit(auxiliary: Callable[[Any], Result], data: Any) -> Result:
+def _auxiliary_fit(auxiliary: Callable[[Data], Result], data: Data) -> Result:
     result = auxiliary(data) if callable(auxiliary) else auxiliary
     if not (callable(auxiliary) and isinstance(result, Result)) or result.vcov is None:
         raise InputError(
@@ -112,15 +172,20 @@ def _rows(result: Result) -> int:
 
 
 def indirect_inference(
-    simulate: Callable[[Any, Array], Any],
-    auxiliary: Callable[[Any], Result],
-    data: Any,
-    start: Any,
+    simulate: Callable[[Params, Array], Data],
+    auxiliary: Callable[[Data], Result],
+    data: Data,
+    start: Params,
     *,
-    key: Any,
+    key: Key,
     draws: int = 10,
     cov_draws: int | None = None,
-    **options: Any,
+    weight: WeightName | Matrix = "optimal",
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    solver: SolverChoice = None,
+    throw: bool = True,
 ) -> Result:
     """Choose θ so that an auxiliary model gives the same estimate on simulated and observed data
     (Gouriéroux, Monfort and Renault, 1993).
@@ -128,7 +193,7 @@ def indirect_inference(
     It is minimum distance between β̂ and the mean of β̂_r(θ) over R simulated data sets, with
     covariance (1 + 1/R) V, where V is that of β̂. Simulated sets that are c times as long as the
     data count as cR. Derivatives pass through the inner fits, and a θ at which one fails is
-    treated as infeasible.
+    treated as infeasible. The other arguments are those of `minimum_distance`.
 
     Args:
         simulate: `(params, key)` to a data set, differentiable in the parameters for a given key.
@@ -138,7 +203,6 @@ def indirect_inference(
         cov_draws: Estimate V from this many further data sets, simulated at a first estimate.
             By default V is the auxiliary fit's `vcov`, which is too large if the simulations
             reuse observed regressors and the auxiliary model is misspecified given them.
-        **options: Those of `minimum_distance`.
 
     Example:
         >>> import gmmjax as gj, jax, numpy as np
@@ -160,25 +224,40 @@ def indirect_inference(
         raise InputError("The auxiliary fit failed on the data. Run it alone to see why.", observed)
     lengths = []
 
-    def estimate(sample: Any) -> Array:
+    def estimate(sample: Data) -> Array:
         result = _auxiliary_fit(auxiliary, sample)
         lengths.append(_rows(result) / _rows(observed))
         # `jit` may have sorted the observed fit's parameters.
         order = np.array([result.names.index(name) for name in names])
         return jnp.where(result.converged, result.estimates[order], jnp.nan)
 
-    def estimates(params: Any, key: Array, count: int) -> Array:
+    def estimates(params: Params, key: Array, count: int) -> Array:
         # The engine looks for jumps in the simulator, but not inside a checkpoint, where it would
         # mistake a fit's tests of convergence for them.
         samples = jax.vmap(lambda key: simulate(params, key))(jax.random.split(key, count))
         return jax.checkpoint(jax.vmap(estimate))(samples)
 
-    def binding(params: Any) -> dict[str, Array]:
+    def binding(params: Params) -> dict[str, Array]:
         return dict(zip(names, estimates(params, matching, draws).mean(axis=0), strict=True))
 
-    def matched(vcov: Array, start: Any) -> Result:
-        inflated = (1 + 1 / (draws * lengths[0])) * vcov
-        return minimum_distance(binding, observed.estimates[free], inflated, start, **options)
+    def inflation() -> float:
+        """The factor on V for simulation noise. Tracing `binding` has measured the lengths."""
+        return 1 + 1 / (draws * lengths[0])
+
+    def matched(vcov: Array, start: Params) -> Result:
+        inflated = inflation() * vcov
+        return minimum_distance(
+            binding,
+            observed.estimates[free],
+            inflated,
+            start,
+            weight=weight,
+            bounds=bounds,
+            fixed=fixed,
+            constraint=constraint,
+            solver=solver,
+            throw=throw,
+        )
 
     functions.trace_of_parameters(binding, parameters.read(start), "The simulator")
     assert observed.vcov is not None
@@ -197,7 +276,7 @@ def indirect_inference(
     conventions = dataclasses.replace(
         result._conventions,
         method="Indirect inference",
-        covariance=f"V is {source}, times {1 + 1 / (draws * lengths[0]):.4g} for simulation noise",
+        covariance=f"V is {source}, times {inflation():.4g} for simulation noise",
         covariance_kind=f"V is {source}",
     )
     return replace(result, nobs=observed.nobs, _conventions=conventions).annotate(

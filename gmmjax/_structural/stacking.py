@@ -1,23 +1,31 @@
 """The moment functions of several stages as one."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from gmmjax._errors import InputError
+from gmmjax._fit.reading import MomentModel
 from gmmjax._inputs import outputs, parameters
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample
 from gmmjax._numerics.arrays import replace
+from gmmjax._typing import (
+    Observation,
+    Params,
+    PyTree,
+    Scalar,
+)
 
 
 class Stage(NamedTuple):
     label: str
-    moments: Any
-    visible: Callable[[Any], Any]  # from all the parameters to those that this stage may read
+    moments: MomentModel
+    visible: Callable[[Params], Params]  # from all the parameters to those that this stage may read
     own: np.ndarray  # the positions of its free parameters in θ
 
     @property
@@ -26,58 +34,70 @@ class Stage(NamedTuple):
         return isinstance(function, Gradient) and len(self.own) > 0
 
 
-def moments_of(stage: Stage, layout: Layout) -> Any:
+def moments_of(stage: Stage, layout: Layout) -> MomentModel:
     """The stage's moments as a function of all the parameters."""
     moments = stage.moments
     if isinstance(moments, Instrumented):
         return replace(moments, residual=lambda p, d: moments.residual(stage.visible(p), d))
     whole = isinstance(moments, WholeSample)
-    function = moments.function if whole else moments
+    function = moments.function if isinstance(moments, WholeSample) else moments
     if not callable(function):
         raise InputError(
             f"The moments of {stage.label} must be a function (params, observation), but they are "
             f"{type(function)}."
         )
 
-    def plain(params: Any, observation: Any) -> Any:
+    def plain(params: Params, observation: Observation) -> PyTree:
         return function(stage.visible(params), observation)
 
-    def own_score(params: Any, observation: Any) -> Any:
+    def own_score(params: Params, observation: Observation) -> PyTree:
+        assert isinstance(function, Gradient)
         theta = jnp.asarray(parameters.read(params).values)[layout.free]
 
-        def loss(own: Any) -> Any:
+        def loss(own: Array) -> Array:
             moved = layout.params(theta.at[stage.own].set(own))
             return function.loss(stage.visible(moved), observation)
 
-        gradient = (jax.jacfwd if whole else jax.grad)(loss)(theta[stage.own])
+        differentiate = jax.jacfwd if whole else jax.grad
+        gradient = differentiate(loss)(theta[stage.own])
         return {layout.free_names[j]: gradient[..., i] for i, j in enumerate(stage.own)}
 
     chosen = own_score if stage.is_score else plain
     return WholeSample(chosen) if whole else chosen
 
 
-def stacked(parts: dict[str, Any], layout: Layout) -> Any:
+def stacked(parts: dict[str, MomentModel], layout: Layout) -> MomentModel:
     """One moment function for all stages. If any has instruments, the others get a constant for
     theirs, so that the stack keeps the form from which the 2SLS weights come."""
-    whole = [isinstance(part, WholeSample) for part in parts.values()]
-    if all(whole):
-        return WholeSample(lambda p, d: {key: part.function(p, d) for key, part in parts.items()})
-    if any(whole):
+    whole = {key: part for key, part in parts.items() if isinstance(part, WholeSample)}
+    if len(whole) == len(parts):
+        return WholeSample(lambda p, d: {key: part.function(p, d) for key, part in whole.items()})
+    if whole:
         raise InputError("If one stage is a gj.WholeSample function, all must be. Wrap the others.")
-    if not any(isinstance(part, Instrumented) for part in parts.values()):
-        return lambda p, d: {key: part(p, d) for key, part in parts.items()}
+    plain = {
+        key: part for key, part in parts.items() if not isinstance(part, Instrumented | WholeSample)
+    }
+    if len(plain) == len(parts):
+        return lambda p, d: {key: part(p, d) for key, part in plain.items()}
 
-    def equations(params: Any, observation: Any, side: int) -> dict[str, Any]:
-        pairs: dict[str, tuple[Any, Any]] = {}
+    def equations(
+        params: Params, observation: Observation
+    ) -> tuple[dict[str, PyTree], dict[str, Scalar]]:
+        """The residuals of all stages, and under the same keys their instruments."""
+        residuals: dict[str, PyTree] = {}
+        instruments: dict[str, Scalar] = {}
         for key, part in parts.items():
             if not isinstance(part, Instrumented):
-                pairs[key] = (part(params, observation), 1.0)
+                residuals[key] = plain[key](params, observation)
+                instruments[key] = 1.0
                 continue
             residual = part.residual(params, observation)
             u, z, equation, _ = outputs.as_equations(residual, part.instruments, observation)
             for j in range(len(u)):
-                pairs[f"{key}.u[{j}]"] = (u[j], z[np.flatnonzero(np.array(equation) == j)])
-        return {key: pair[side] for key, pair in pairs.items()}
+                residuals[f"{key}.u[{j}]"] = u[j]
+                instruments[f"{key}.u[{j}]"] = z[np.flatnonzero(np.array(equation) == j)]
+        return residuals, instruments
 
+    # Instruments do not depend on the parameters, so any value of those will do.
     start = layout.params(jnp.asarray(layout.start))
-    return Instrumented(lambda p, d: equations(p, d, 0), lambda d: equations(start, d, 1))
+    return Instrumented(lambda p, d: equations(p, d)[0], lambda d: equations(start, d)[1])

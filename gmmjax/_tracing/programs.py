@@ -6,6 +6,7 @@ leaves, and the rest is compared by structure.
 """
 
 import functools
+import math
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -99,6 +100,11 @@ class Code:
         self.key = (structure(jaxpr), extra)
         self._hash = hash(self.key)
 
+    @property
+    def outputs(self) -> list[jax.ShapeDtypeStruct]:
+        """The shape and type of each output."""
+        return [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in self.jaxpr.outvars]
+
     @functools.cached_property
     def work(self) -> float:
         """Roughly how many numbers one call computes; infinite if it has a loop of its own."""
@@ -124,6 +130,16 @@ class Program(eqx.Module):
 
     def __call__(self, *args: Any) -> list[Array]:
         return self.code.run(*self.constants, *args)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of the first output, which for most programs is the only one."""
+        return self.code.outputs[0].shape
+
+    @property
+    def output_size(self) -> int:
+        """The number of elements in the first output."""
+        return math.prod(self.output_shape)
 
 
 def trace(

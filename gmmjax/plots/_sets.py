@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 import gmmjax as gj
+from gmmjax._typing import SetStatistic
 from gmmjax.plots._canvas import GUIDE, canvas, require
 
 
@@ -46,7 +47,7 @@ def criterion(
     result: gj.Result,
     parameters: Any,
     *,
-    statistic: str = "distance",
+    statistic: SetStatistic = "distance",
     level: float = 0.95,
     points: int | None = None,
     ax: Any = None,

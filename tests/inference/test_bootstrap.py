@@ -1,5 +1,8 @@
 """The bootstrap."""
 
+import pickle
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -118,3 +121,10 @@ def test_bad_options_are_refused(mroz, fit_mean):
         gj.bootstrap(mroz, key=0, scheme="recentred")
     with pytest.raises(gj.InputError, match="independent units"):
         gj.bootstrap(fit_mean(PAIRS[:, 0], cov=gj.HAC(lags=4)), key=0, scheme="implied")
+
+
+def test_a_released_pickle_opens():
+    stored = Path(__file__).parents[1] / "stored" / "bootstrap-1.pickle"
+    old = pickle.loads(stored.read_bytes())
+    new = gj.bootstrap(gj.fit(lambda mean, x: x - mean, np.arange(30.0), 0), key=0, reps=50)
+    np.testing.assert_allclose(old.to_frame(), new.to_frame())

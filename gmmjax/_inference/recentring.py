@@ -1,6 +1,6 @@
 """Make the moments hold in the population that the bootstrap draws from."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -10,14 +10,16 @@ from jax import Array
 from gmmjax._estimators.gel.dual import Dual
 from gmmjax._fit.fitted import Fitted
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import Products
+from gmmjax._moments.kinds import Products, Programmed
 from gmmjax._numerics.arrays import replace
+
+_EL_POWER = -1.0  # the member of the Cressie-Read family that is empirical likelihood
 
 
 class _Less(eqx.Module):
     """A moment program less a constant."""
 
-    program: Any
+    program: Callable[..., list[Array]]
     shift: Array
 
     def __call__(self, theta: Array, *data: Array) -> list[Array]:
@@ -52,7 +54,8 @@ def recentred(moments: Moments, mean: Array) -> Moments:
     """g_i(θ) - ḡ(θ̂) (Hall and Horowitz, 1996)."""
     if isinstance(moments, Products):
         return _ShiftedProducts(**vars(moments), shift=mean)
-    return replace(moments, program=_Less(moments.program, mean))  # type: ignore[attr-defined]
+    assert isinstance(moments, Programmed)
+    return replace(moments, program=_Less(moments.program, mean))
 
 
 @jax.jit
@@ -63,5 +66,5 @@ def implied_probabilities(fitted: Fitted) -> Array:
     if estimate.probabilities is not None and fitted.method.has_positive_probabilities:
         return estimate.probabilities
     units = estimate.cov.units(fitted.problem.moments)
-    dual = Dual(units, estimate.keep, jnp.zeros(units.count), -1.0)
+    dual = Dual(units, estimate.keep, jnp.zeros(units.count), _EL_POWER)
     return dual.probabilities(estimate.theta, dual.solve(estimate.theta))

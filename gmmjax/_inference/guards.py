@@ -1,0 +1,72 @@
+"""Refuse the fits to which a test or an interval does not apply."""
+
+from gmmjax._errors import InputError, Status
+from gmmjax._estimators import exact
+from gmmjax._fit.fitted import Fitted
+from gmmjax._moments.binding import available_bytes
+from gmmjax._numerics.arrays import float_type
+from gmmjax._problem import Problem
+from gmmjax._results.result import Result
+from gmmjax._tracing.dependence import Dependence
+
+_WORKING_COPIES = 4  # an allowance for a large matrix and the temporaries of its size
+
+
+def require_result(result: Result) -> None:
+    """Refuse what is not one fit with a covariance matrix. It need not carry its data."""
+    if not isinstance(result, Result):
+        raise InputError(f"This function takes the result of gj.fit, not {type(result)}.")
+    if result.status.ndim:
+        raise InputError("This is a batch of results. Apply the function to each with jax.vmap.")
+    if result.vcov is None:
+        raise InputError(
+            "This fit has more parameters than moments, and so no standard errors to infer "
+            "from. Add moments, or hold parameters still with `fixed`."
+        )
+
+
+def require_converged(result: Result, action: str) -> None:
+    """For the functions that run on the host and cannot answer with NaN."""
+    result._require_single(action)
+    if not result.converged:
+        raise InputError(
+            f"{action} starts from an estimate, but this fit ended with the status "
+            f"{Status(int(result.status)).name}. Fit it with throw=True to see the remedy."
+        )
+
+
+def require_efficient(fitted: Fitted, what: str) -> None:
+    """Refuse a fit whose criterion is not on the chi-square scale."""
+    if fitted.method.is_efficient or fitted.se == "weight":
+        return
+    if not exact.is_solved(fitted.method, fitted.problem):
+        raise InputError(
+            f"{what} needs the efficient weight, which {fitted.method.label} does not use. Fit "
+            'with method="twostep", "iterated", "cue" or "el", or pass se="weight" if the weight '
+            "that you gave is the inverse of the moments' covariance."
+        )
+
+
+def require_jacobian(fitted: Fitted, what: str, instead: str) -> None:
+    """Refuse moments whose derivative says nothing about how their mean moves."""
+    if fitted.problem.moments.dependence == Dependence.JUMPING:
+        raise InputError(
+            f"{what} needs the Jacobian, but these moments jump with the parameters. Smooth them, "
+            f"or use {instead}."
+        )
+
+
+def require_joint(problem: Problem, what: str, instead: str) -> None:
+    """Refuse the fits for which the derivatives' covariance cannot be estimated."""
+    if not problem.cov.is_bilinear:
+        raise InputError(
+            f"{what} needs the covariance of the moments' derivatives, which {problem.cov.name} "
+            f"does not give. Fit with another `cov`, or use {instead}."
+        )
+    side = problem.moments.count * (1 + len(problem.start))
+    need = _WORKING_COPIES * side**2 * float_type().itemsize
+    if need > available_bytes():
+        raise InputError(
+            f"{what} needs about {need / 1e9:,.1f} GB for the {side:,} × {side:,} covariance of "
+            f"the moments and their derivatives. Use fewer of them, or {instead}."
+        )
