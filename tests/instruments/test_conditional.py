@@ -162,7 +162,7 @@ def test_bad_input_is_refused(table):
         gj.polynomial_basis(["a", "c"], table.assign(c=1))
     with pytest.raises(gj.InputError, match="Unknown column 'aa'"):
         gj.spline_basis("aa", table)
-    with pytest.raises(gj.InputError, match="`degree` must be a whole number"):
+    with pytest.raises(gj.InputError, match="`degree` must be a positive whole number"):
         gj.spline_basis("a", table, degree=1.5)
     with pytest.raises(gj.InputError, match="need a residual and a basis"):
         gj.optimal_instruments(lambda b, d: d["a"] - b, table, 0)

@@ -182,7 +182,7 @@ def test_indirect_inference_is_differentiable_in_the_data():
 
 def test_bad_input_is_refused():
     y = np.ones(5)
-    with pytest.raises(gj.InputError, match="`draws` must be a whole number"):
+    with pytest.raises(gj.InputError, match="`draws` must be a positive whole number"):
         gj.simulated_moments(gaps, y, 0, key=0, draws=0)
     with pytest.raises(gj.InputError, match="one random key"):
         gj.simulated_moments(gaps, y, 0, key="seed")
