@@ -13,7 +13,7 @@ from gmmjax._estimators.gmm import describe
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Estimate, Problem
-from gmmjax._solvers.criterion import Criterion, Local, Solution, first_failure, follow
+from gmmjax._solvers.criterion import Criterion, Expansion, Solution, first_failure, follow
 
 
 class Updated(Criterion):
@@ -51,7 +51,7 @@ class Updated(Criterion):
     def first_carry(self, x: Array) -> Array:
         return jnp.zeros((len(x), len(x)))
 
-    def local(self, x: Array, carry: Array, count: Array) -> Local:
+    def local(self, x: Array, carry: Array, count: Array) -> Expansion:
         mean, jacobian = self.moments.mean_and_jacobian(x)
         root, n = self.root(x), self.size
         whitened = root @ mean
@@ -64,7 +64,7 @@ class Updated(Criterion):
         plain, cross = root @ jacobian, root @ (jacobian - product)
         curvature = n * (hessian + cross.T @ cross - plain.T @ plain)
         value, zero = n * whitened @ whitened / 2, jnp.zeros(())
-        return Local(
+        return Expansion(
             value=value,
             root=jnp.sqrt(n) * plain,
             residual=jnp.zeros_like(mean),
@@ -73,10 +73,10 @@ class Updated(Criterion):
             carry=curvature,
         )
 
-    def curvature(self, x: Array, local: Local) -> Array:
+    def curvature(self, x: Array, local: Expansion) -> Array:
         return local.carry
 
-    def variance(self, x: Array, local: Local, combinations: Array) -> Array:
+    def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         return jnp.sum(combinations**2, axis=1)
 
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:

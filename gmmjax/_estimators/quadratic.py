@@ -6,7 +6,7 @@ from jax import Array
 
 from gmmjax._moments.base import Moments
 from gmmjax._problem import Problem
-from gmmjax._solvers.criterion import Criterion, Local
+from gmmjax._solvers.criterion import Criterion, Expansion
 
 
 class Quadratic(Criterion):
@@ -26,12 +26,12 @@ class Quadratic(Criterion):
     def value(self, x: Array) -> Array:
         return self.size * jnp.sum((self.root @ self.moments.mean(x)) ** 2) / 2
 
-    def local(self, x: Array, carry: None, count: Array) -> Local:
+    def local(self, x: Array, carry: None, count: Array) -> Expansion:
         mean, jacobian = self.moments.mean_and_jacobian(x)
         root = jnp.sqrt(self.size) * self.root
         residual = root @ mean
         zero = jnp.zeros(())
-        return Local(
+        return Expansion(
             value=residual @ residual / 2,
             root=root @ jacobian,
             residual=residual,
@@ -40,13 +40,13 @@ class Quadratic(Criterion):
             carry=None,
         )
 
-    def curvature(self, x: Array, local: Local) -> Array:
+    def curvature(self, x: Array, local: Expansion) -> Array:
         if self.moments.is_affine:
             return jnp.zeros((len(x), len(x)))
         pull = local.residual @ self.root / jnp.sqrt(self.size)
         return self.moments.total(lambda block, mass: block.curvature(x, pull, mass))
 
-    def variance(self, x: Array, local: Local, combinations: Array) -> Array:
+    def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         # Dependence between rows is ignored: a yardstick for convergence need not be exact.
         return self.moments.mean_square(x, combinations @ self.root)
 

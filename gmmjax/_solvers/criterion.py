@@ -14,7 +14,7 @@ from gmmjax._solvers.region import Region
 from gmmjax._typing import AnyArray, PyTree
 
 
-class Local(NamedTuple):
+class Expansion(NamedTuple):
     """A criterion near a point. Its gradient is `root' residual + slope`, and its Hessian is
     `root' root` plus the curvature from `Criterion.curvature`.
 
@@ -49,15 +49,15 @@ class Criterion(eqx.Module):
         """The criterion, differentiable in everything."""
 
     @abc.abstractmethod
-    def local(self, x: Array, carry: PyTree, count: Array) -> Local:
+    def local(self, x: Array, carry: PyTree, count: Array) -> Expansion:
         """The criterion near x. `count` is the number of earlier evaluations."""
 
     @abc.abstractmethod
-    def curvature(self, x: Array, local: Local) -> Array:
+    def curvature(self, x: Array, local: Expansion) -> Array:
         """The Hessian less `root' root`."""
 
     @abc.abstractmethod
-    def variance(self, x: Array, local: Local, combinations: Array) -> Array:
+    def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         """The sampling variance of each element of `combinations @ residual`."""
 
     def outer(self, x: Array, inner: PyTree) -> Array:
@@ -95,7 +95,7 @@ class Solution(NamedTuple):
     steps: Array
     optimality: Array  # the remaining step, in standard errors
     spread: Array  # the standard errors used for that
-    scale: Array  # the length of each column of `Local.root`
+    scale: Array  # the length of each column of `Expansion.root`
     active: Array  # the coordinates held by a bound
     polled: Array  # whether the point was judged by values alone, the function being rough
     optima: Optima | None = None  # what a global search found

@@ -17,7 +17,7 @@ from jax import Array, lax
 from gmmjax._errors import Status
 from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one, select, tolerances
 from gmmjax._solvers import quadratic_model as model
-from gmmjax._solvers.criterion import Criterion, Local, Minimiser, Solution, code, first_failure
+from gmmjax._solvers.criterion import Criterion, Expansion, Minimiser, Solution, code, first_failure
 from gmmjax._solvers.quadratic_model import FirstOrder, SecondOrder
 from gmmjax._solvers.region import Region
 from gmmjax._typing import PyTree
@@ -90,7 +90,7 @@ def _blank_point(criterion: Criterion, x: Array) -> _Visited:
     )
 
 
-def _needs_curvature(x: Array, local: Local, first: FirstOrder, old: _Visited) -> Array:
+def _needs_curvature(x: Array, local: Expansion, first: FirstOrder, old: _Visited) -> Array:
     """Whether Gauss-Newton steps have stopped paying, or have come close enough to be checked."""
     left, begun = norm(first.descent), jnp.isfinite(old.value)
     promises_little = left**2 / 2 <= _LEAST_REDUCTION * local.value

@@ -12,7 +12,7 @@ from jax import Array
 
 from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
 from gmmjax._numerics.linalg import eigh, reciprocal, svd
-from gmmjax._solvers.criterion import Criterion, Local
+from gmmjax._solvers.criterion import Criterion, Expansion
 from gmmjax._solvers.region import Region
 
 # Levenberg-Marquardt dampings. The scaled singular values are at most about one, so the first
@@ -55,11 +55,13 @@ class SecondOrder(NamedTuple):
         return cls(jnp.eye(len(first.values)), first.descent, zeros, zeros + 1, jnp.array(jnp.inf))
 
 
-def gradient(local: Local) -> Array:
+def gradient(local: Expansion) -> Array:
     return local.residual @ local.root + local.slope
 
 
-def first_order(x: Array, local: Local, region: Region, least_scale: Array | float) -> FirstOrder:
+def first_order(
+    x: Array, local: Expansion, region: Region, least_scale: Array | float
+) -> FirstOrder:
     scale = jnp.maximum(norm(local.root, axis=0), least_scale)
     divisor = positive_or_one(scale)
     active = region.active(x, gradient(local), divisor)
@@ -100,7 +102,7 @@ def in_standard_errors(step: Array, spread: Array) -> Array:
 
 
 def second_order(
-    criterion: Criterion, x: Array, local: Local, region: Region, first: FirstOrder
+    criterion: Criterion, x: Array, local: Expansion, region: Region, first: FirstOrder
 ) -> SecondOrder:
     # The residual that a Gauss-Newton step would leave is the true one at a minimum. On the wall
     # of a narrow valley it is the better guide, as the true one swamps the curvature there.

@@ -14,7 +14,7 @@ from jax import Array
 from gmmjax._estimators.gel.dual import Dual, Iterate
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.linalg import whitener
-from gmmjax._solvers.criterion import Criterion, Local
+from gmmjax._solvers.criterion import Criterion, Expansion
 
 
 class _Carry(NamedTuple):
@@ -77,7 +77,7 @@ class Profile(Criterion):
         gradient = -at.multipliers @ jacobian - at.step @ cross
         return at.value + at.decrement / 2, gradient, whitened.T @ whitened - second
 
-    def local(self, x: Array, carry: _Carry, count: Array) -> Local:
+    def local(self, x: Array, carry: _Carry, count: Array) -> Expansion:
         at = self.dual.maximise(x, self.inner(x, carry), self.tolerance(count))
         jacobian, cross, second = self._derivatives(x, at.multipliers)
         value, gradient, hessian = self.expansion(x, at, jacobian, cross, second)
@@ -86,7 +86,7 @@ class Profile(Criterion):
         carry = _Carry(x, at.multipliers + at.step, response, hessian - root.T @ root, mass)
         value = jnp.where(jnp.isnan(at.decrement), jnp.nan, value)
         pending = jnp.sqrt(at.decrement / mass)
-        return Local(
+        return Expansion(
             value=value,
             root=root,
             residual=jnp.zeros(len(root)),
@@ -95,10 +95,10 @@ class Profile(Criterion):
             carry=carry,
         )
 
-    def curvature(self, x: Array, local: Local) -> Array:
+    def curvature(self, x: Array, local: Expansion) -> Array:
         return local.carry.curvature
 
-    def variance(self, x: Array, local: Local, combinations: Array) -> Array:
+    def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         return jnp.sum(combinations**2, axis=1) * local.carry.mass
 
     def conditions(self, x: Array, inner: Array) -> tuple[Array, Array]:
