@@ -12,7 +12,7 @@ from gmmjax._errors import InputError, choose
 from gmmjax._estimators.base import Method
 from gmmjax._fit import failures
 from gmmjax._fit.solver import SolverChoice, minimiser
-from gmmjax._inputs import functions, parameters, sample, tables
+from gmmjax._inputs import functions, missing_values, parameters, sample, tables
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._moments import binding
@@ -95,7 +95,7 @@ def read(
         traced,
         weights,
         cov.sources,
-        drop=choose("value of `missing`", missing, ["raise", "drop"]) == "drop",
+        drop=missing_values.are_dropped(missing),
         keep_gaps=cov.is_serial,
         rows=binding.output_rows(traced, dataset.rows),
     )
@@ -172,7 +172,7 @@ def check_columns(setup: Setup) -> None:
     """Bring the columns that were on a device to the host, to name any bad value."""
     for array, label in zip(setup.sample.unchecked, setup.sample.labels, strict=True):
         if array.is_fully_addressable:
-            sample.check_finite(np.asarray(array), label)
+            missing_values.check_finite(np.asarray(array), label)
 
 
 def explain_invalid(setup: Setup) -> InputError:

@@ -5,29 +5,32 @@ import decimal
 import numbers
 import re
 import sys
-import unicodedata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from gmmjax._errors import InputError, listing
+from gmmjax._typing import AnyArray, Column
+
+if TYPE_CHECKING:
+    import narwhals
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _PLAIN = (numbers.Number, str, np.bool_, datetime.date, np.datetime64)
 
 
-def is_pandas(value: Any, *classes: str) -> bool:
+def is_pandas(value: object, *classes: str) -> bool:
     """Whether `value` has one of these pandas classes. It does not import pandas."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, tuple(getattr(pandas, c) for c in classes))
 
 
-def library_of(value: Any) -> str:
+def library_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def is_number_list(value: Any) -> bool:
+def is_number_list(value: object) -> bool:
     """Whether `value` is a list of plain values, or a list of such lists, and so an array."""
     if not isinstance(value, list) or not value:
         return False
@@ -36,7 +39,18 @@ def is_number_list(value: Any) -> bool:
     return all(isinstance(x, _PLAIN) or is_missing(x) for x in value)
 
 
-def raw_values(column: Any, label: str) -> Any:
+def foreign_series(column: Column) -> "narwhals.Series | None":
+    """A column of Polars or Arrow behind one interface, or `None` for any other."""
+    if library_of(column) not in ("polars", "pyarrow", "narwhals"):
+        return None
+    import narwhals
+
+    if library_of(column) == "pyarrow" and not hasattr(column, "chunks"):
+        column = sys.modules["pyarrow"].chunked_array([column])
+    return narwhals.from_native(column, series_only=True)
+
+
+def raw_values(column: Column, label: str) -> AnyArray:
     """The values with no loss: a JAX array, or a NumPy one that may hold objects and `None`."""
     if isinstance(column, jax.Array):
         return column
@@ -47,12 +61,7 @@ def raw_values(column: Any, label: str) -> Any:
         if not missing.any():
             return np.asarray(column)
         return np.where(missing, None, np.asarray(column.astype(object)))  # type: ignore[call-overload]
-    if library_of(column) in ("polars", "pyarrow", "narwhals"):
-        import narwhals
-
-        if library_of(column) == "pyarrow" and not hasattr(column, "chunks"):
-            column = sys.modules["pyarrow"].chunked_array([column])
-        series = narwhals.from_native(column, series_only=True)
+    if (series := foreign_series(column)) is not None:
         plain = series.dtype.is_float() or series.dtype.is_integer() or series.dtype.is_boolean()
         if plain and not series.null_count():
             return series.to_numpy()
@@ -67,19 +76,19 @@ def raw_values(column: Any, label: str) -> Any:
             values = np.array(column)
         except ValueError as error:
             raise InputError(f"{label} has rows of different lengths. Pad them.") from error
-        exact = values.dtype.kind in "biuf" and not _may_be_rounded(values)
+        exact = values.dtype.kind in "biuf" and not may_be_rounded(values)
         return values if exact else np.array(column, dtype=object)
     return np.asarray(column)
 
 
-def _may_be_rounded(values: np.ndarray) -> bool:
+def may_be_rounded(values: np.ndarray) -> bool:
     """Whether some are floats so large that neighbouring integers would share one."""
     if values.dtype.kind != "f":
         return False
     return bool(np.any(np.abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1)))
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     return value is None or (library_of(value) == "pandas" and str(value) in ("<NA>", "NaT"))
 
 
@@ -93,9 +102,21 @@ def _number(value: Any) -> float | None:
     return float(value) if real and not isinstance(value, np.timedelta64) else None
 
 
-def numeric(column: Any, label: str) -> Any:
+def _with_nan(column: Column) -> np.ndarray | None:
+    """Floats for a typed column of numbers that has gaps, without a Python object for each."""
+    if is_pandas(column, "Series") and column.dtype.kind in "biuf" and column.hasnans:
+        return column.to_numpy(float, na_value=np.nan)
+    series = foreign_series(column)
+    if series is not None and series.dtype.is_numeric() and series.null_count():
+        return series.to_numpy().astype(float)
+    return None
+
+
+def numeric(column: Column, label: str) -> AnyArray:
     """The column as booleans, integers or floats, with NaN where a value is missing."""
-    values = raw_values(column, label)
+    values: AnyArray | None = _with_nan(column)
+    if values is None:
+        values = raw_values(column, label)
     if np.iscomplexobj(values):
         raise InputError(f"{label} is complex. Give its real and imaginary parts as two columns.")
     if isinstance(values, jax.Array) or values.dtype.kind in "biuf":
@@ -110,18 +131,25 @@ def numeric(column: Any, label: str) -> Any:
     remedy = (
         "If these are numbers, say how they are written when you read the file: pandas.read_csv "
         'takes decimal="," for 1,5, or thousands="," for 1,500, or na_values="." for a missing '
-        "value. If they are categories, make dummy variables of them."
+        "value. If they are categories, make dummy variables of them, as C(name) does in "
+        "a formula."
         if isinstance(flat[bad[0]], str)
         else "Convert it to real numbers first."
     )
     raise InputError(f"{label} is not numeric: rows {listing(rows, 5)} hold {examples}. {remedy}")
 
 
-def exact_type(column: Any) -> Any:
+def floats(column: Column, label: str) -> AnyArray:
+    """The column as floats, in a NumPy array of its own unless it is traced."""
+    values = numeric(column, label)
+    return values.astype(float) if isinstance(values, jax.core.Tracer) else np.array(values, float)
+
+
+def exact_type(column: Column) -> np.dtype | None:
     """The dtype to use if floats will not do, for a column of booleans, integers or keys."""
     dtype = getattr(column, "dtype", getattr(column, "type", None))
-    if isinstance(column, jax.Array) and jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
-        return dtype
+    if isinstance(column, jax.Array) and jax.dtypes.issubdtype(column.dtype, jax.dtypes.extended):
+        return column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind == "f":
         return None
     categories = getattr(dtype, "categories", None) if library_of(column) == "pandas" else None
@@ -131,43 +159,3 @@ def exact_type(column: Any) -> Any:
     if name == "uint32":  # raw random keys
         return np.dtype(np.uint32)
     return jax.dtypes.canonicalize_dtype(int) if re.match(r"u?int\d", name) else None
-
-
-def labels_to_codes(column: Any, label: str) -> Any:
-    """Group labels of any type as integers, with -1 for a missing label. A JAX array of labels
-    under a transformation is returned as it is."""
-    values = raw_values(column, label)
-    if isinstance(values, jax.core.Tracer):
-        return values
-    values = np.asarray(values)
-    if values.dtype.kind in "biu":
-        return np.unique(values, return_inverse=True)[1].reshape(values.shape)
-    if _may_be_rounded(values):
-        raise InputError(
-            f"{label} holds labels too large for {values.dtype} to keep apart, so some may have "
-            'merged. Read them as text or integers, as in pandas.read_csv(..., dtype={"id": str}).'
-        )
-    import pandas
-
-    codes, distinct = pandas.factorize(values.ravel())
-    if values.dtype.kind in "OUT":
-        codes = np.where(np.isin(codes, _blank_labels(distinct.tolist(), label)), -1, codes)
-    return codes.reshape(values.shape)
-
-
-def _blank_labels(distinct: list[Any], label: str) -> list[int]:
-    """The positions of labels that stand for a missing one: empty text, and Stata's ".". Labels
-    that differ only in type, spacing or the encoding of accents are ambiguous, and refused."""
-    blank: list[int] = []
-    seen: dict[str, Any] = {}
-    for position, value in enumerate(distinct):
-        text = unicodedata.normalize("NFC", " ".join(str(value).split()))
-        if text in ("", "."):
-            blank.append(position)
-        elif seen.setdefault(text, value) is not value:
-            raise InputError(
-                f"{label} has both {seen[text]!a} and {value!a}, which may or may not be the same "
-                "group. If they are, write them alike, as with `.astype(str).str.strip()`. If "
-                "not, rename one."
-            )
-    return blank

@@ -3,8 +3,8 @@
 import contextlib
 import dataclasses
 import difflib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,9 @@ from gmmjax._numerics.arrays import float_type
 from gmmjax._tracing.indices import check_indices
 from gmmjax._tracing.modes import differentiable
 from gmmjax._tracing.programs import Program, trace
+from gmmjax._typing import Column, MomentFunction, ParamsFunction
+
+_Moments: TypeAlias = MomentFunction | Instrumented | WholeSample | Gradient
 
 _WHOLE_SAMPLE = (
     "The moment function seems to be written for the whole sample, but it is called with one "
@@ -84,7 +87,7 @@ def _theta_shape(layout: Layout) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((len(layout.free),), float_type())
 
 
-def trace_of_parameters(function: Callable[[Any], Any], layout: Layout, subject: str) -> Program:
+def trace_of_parameters(function: ParamsFunction, layout: Layout, subject: str) -> Program:
     """A function of the parameter tree as a program from θ to one vector."""
     if not callable(function):
         raise InputError(f"{subject} must be a function of the parameters, not {function!r}.")
@@ -104,72 +107,79 @@ class TracedMoments:
 
     program: Program
     used: Sequence[int]
-    dtypes: Sequence[Any]  # of the used columns
+    dtypes: Sequence[np.dtype]  # of the used columns
     names: tuple[str, ...]
     equation: tuple[int, ...] | None  # for instrumented moments, the residual of each
     whole: bool
     is_gradient: bool = False
 
 
-def _trace(moments: Any, data: Dataset, layout: Layout, rows: int, exact: bool) -> TracedMoments:
+def _dtype_of(column: Column, exact: bool) -> np.dtype:
+    dtype = columns.exact_type(column)
+    if dtype is None:
+        return float_type()
+    is_random_key = not isinstance(dtype, np.dtype)
+    return dtype if exact or is_random_key else float_type()
+
+
+def _trace(
+    moments: _Moments, data: Dataset, layout: Layout, rows: int, exact: bool
+) -> TracedMoments:
     whole = isinstance(moments, WholeSample)
-    function = moments.function if whole else moments
-    is_gradient = isinstance(function, Gradient)
-    seen: dict[str, Any] = {"equation": None}
+    function = moments.function if isinstance(moments, WholeSample) else moments
+    # Tracing `flat` reveals these.
+    names: tuple[str, ...] = ()
+    equation: tuple[int, ...] | None = None
 
     def flat(theta: Array, *leaves: Array) -> list[Array]:
+        nonlocal names, equation
         params, observation = layout.params(theta), data.build(leaves, whole)
         if isinstance(moments, Instrumented):
             residual = moments.residual(params, observation)
-            u, z, seen["equation"], seen["names"] = outputs.as_equations(
-                residual, moments.instruments, observation
-            )
-            return [u, z]
-        if is_gradient:
-            seen["names"] = tuple(layout.free_names)
+            factors = outputs.as_equations(residual, moments.instruments, observation)
+            names, equation = factors.names, factors.equation
+            return [factors.residuals, factors.instruments]
+        if isinstance(function, Gradient):
+            names = tuple(layout.free_names)
             differentiate = jax.jacfwd if whole else jax.grad
             loss, _ = trace(lambda t: [function.loss(layout.params(t), observation)], [theta], 1)
             return [differentiate(lambda t: differentiable(loss)(t)[0])(theta)]
-        out = function(params, observation)
+        out = function(params, observation)  # type: ignore[operator]
         shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(out)]
         if not whole and rows > 30 and any(len(s) > 1 and s[0] == rows for s in shapes):
             raise InputError(_WHOLE_SAMPLE)
-        vector, seen["names"] = outputs.as_vector(out, "g", int(whole))
+        vector, names = outputs.as_vector(out, "g", int(whole))
         return [vector]
 
-    dtypes = []
-    for column in data.columns:
-        dtype = columns.exact_type(column)
-        keep = dtype is not None and (exact or not isinstance(dtype, np.dtype))
-        dtypes.append(dtype if keep else float_type())
+    dtypes = [_dtype_of(column, exact) for column in data.columns]
+    leading = (rows,) if whole else ()
     shapes = [
-        jax.ShapeDtypeStruct((rows,) * whole + data.shape(i)[1:], dtype)
-        for i, dtype in enumerate(dtypes)
+        jax.ShapeDtypeStruct(leading + data.shape(i)[1:], dtype) for i, dtype in enumerate(dtypes)
     ]
     program, flags = trace(flat, [_theta_shape(layout), *shapes], 1)
     used = [i for i, flag in enumerate(flags) if flag]
     return TracedMoments(
-        program,
-        used,
-        [dtypes[i] for i in used],
-        seen["names"],
-        seen["equation"],
-        whole,
-        is_gradient,
+        program=program,
+        used=used,
+        dtypes=[dtypes[i] for i in used],
+        names=names,
+        equation=equation,
+        whole=whole,
+        is_gradient=isinstance(function, Gradient),
     )
 
 
-def _works_on_whole_sample(moments: Any, data: Dataset, layout: Layout, rows: int) -> bool:
+def _works_on_whole_sample(moments: _Moments, data: Dataset, layout: Layout, rows: int) -> bool:
     if isinstance(moments, WholeSample | Instrumented):
         return False
     try:
-        _trace(WholeSample(moments), data, layout, rows, False)
+        _trace(WholeSample(moments), data, layout, rows, False)  # type: ignore[arg-type]
     except Exception:  # it fails either way, and the first error is the one to report
         return False
     return True
 
 
-def trace_moments(moments: Any, data: Dataset, layout: Layout, rows: int) -> TracedMoments:
+def trace_moments(moments: _Moments, data: Dataset, layout: Layout, rows: int) -> TracedMoments:
     """Trace a moment function.
 
     Integer and boolean columns arrive as floats, which cannot overflow or truncate, unless the

@@ -1,7 +1,7 @@
 """What a user's function returns, as one named vector."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +9,12 @@ from jax import Array
 
 from gmmjax._errors import InputError, listing
 from gmmjax._inputs import trees
-from gmmjax._inputs.tables import join
+from gmmjax._inputs.row import join
 from gmmjax._numerics.arrays import float_type
+from gmmjax._typing import Instruments, Observation, PyTree
 
 
-def as_vector(tree: Any, default: str, leading: int = 0) -> tuple[Array, tuple[str, ...]]:
+def as_vector(tree: PyTree, default: str, leading: int = 0) -> tuple[Array, tuple[str, ...]]:
     """Join the leaves along their last axis, keeping `leading` axes, and name the elements."""
     leaves, names, _ = trees.flatten(tree, default)
     if not leaves:
@@ -35,7 +36,7 @@ def as_vector(tree: Any, default: str, leading: int = 0) -> tuple[Array, tuple[s
     return jnp.concatenate(flat, axis=-1, dtype=float_type()), labels
 
 
-class Equations(NamedTuple):
+class MomentFactors(NamedTuple):
     """Moment j is `residuals[equation[j]] * instruments[j]`."""
 
     residuals: Array
@@ -44,10 +45,8 @@ class Equations(NamedTuple):
     names: tuple[str, ...]
 
 
-def _is_names(instruments: Any) -> bool:
-    return not isinstance(instruments, Mapping) and not any(
-        isinstance(name, list) or callable(name) for name in instruments
-    )
+def _is_names(instruments: Sequence[PyTree]) -> bool:
+    return not any(isinstance(name, list) or callable(name) for name in instruments)
 
 
 class _Named(NamedTuple):
@@ -55,7 +54,12 @@ class _Named(NamedTuple):
     names: tuple[str, ...]
 
 
-def evaluate_instruments(instruments: Any, observation: Any) -> Any:
+def _instrument(name: str | int, observation: Observation) -> Array | float:
+    is_constant = name in ("1", 1) and name not in observation
+    return 1.0 if is_constant else observation[name]
+
+
+def evaluate_instruments(instruments: Instruments, observation: Observation) -> PyTree:
     """Evaluate a function, a list of column names, or a list or dict of those."""
     if callable(instruments):
         return instruments(observation)
@@ -74,13 +78,13 @@ def evaluate_instruments(instruments: Any, observation: Any) -> Any:
         raise InputError("The data has no named columns. Pass `instruments` as a function.")
     if not len(instruments):
         raise InputError("`instruments` is empty. Name at least one column.")
-    parts = [1.0 if str(c) == "1" and c not in observation else observation[c] for c in instruments]
+    parts = [_instrument(name, observation) for name in instruments]
     names = trees.element_names(list(map(str, instruments)), list(map(jnp.shape, parts)))
     flat = [jnp.ravel(part) if jnp.ndim(part) > 1 else part for part in parts]
     return _Named(join(*flat).astype(float_type()), names)
 
 
-def _pairs(residual: Any, instruments: Any) -> Sequence[tuple[str, Any, Any]]:
+def _pairs(residual: PyTree, instruments: PyTree) -> Sequence[tuple[str, PyTree, PyTree]]:
     """(name, residual, instruments) for each group of equations."""
     both = (residual, instruments)
     if isinstance(instruments, _Named) or not all(isinstance(x, list | tuple | dict) for x in both):
@@ -91,7 +95,7 @@ def _pairs(residual: Any, instruments: Any) -> Sequence[tuple[str, Any, Any]]:
     if not any(keyed) and len(residual) == len(instruments):
         return [(f"u[{i}]", u, z) for i, (u, z) in enumerate(zip(*both, strict=True))]
 
-    def describe(x: Any) -> str:
+    def describe(x: PyTree) -> str:
         return f"keys {listing(x)}" if isinstance(x, Mapping) else f"{len(x)} entries"
 
     raise InputError(
@@ -100,17 +104,25 @@ def _pairs(residual: Any, instruments: Any) -> Sequence[tuple[str, Any, Any]]:
     )
 
 
-def as_equations(residual: Any, instruments: Any, observation: Any) -> Equations:
-    residuals, expanded, equation, names = [], [], list[int](), list[tuple[str, str]]()
-    count = 0
+def as_equations(
+    residual: PyTree, instruments: Instruments, observation: Observation
+) -> MomentFactors:
+    residuals: list[Array] = []
+    expanded: list[Array] = []
+    equation: list[int] = []
+    names: list[tuple[str, str]] = []
     for label, u, z in _pairs(residual, evaluate_instruments(instruments, observation)):
         u, u_names = as_vector(u, label)
         z, z_names = z if isinstance(z, _Named) else as_vector(z, "z")
         residuals.append(u)
         for u_name in u_names:
+            equation += [len(expanded)] * len(z_names)
             expanded.append(z)
-            equation += [count] * len(z_names)
             names += [(u_name, z_name) for z_name in z_names]
-            count += 1
-    labels = tuple(f"{u}:{z}" if count > 1 else z for u, z in names)
-    return Equations(jnp.concatenate(residuals), jnp.concatenate(expanded), tuple(equation), labels)
+    has_several = len(expanded) > 1
+    return MomentFactors(
+        residuals=jnp.concatenate(residuals),
+        instruments=jnp.concatenate(expanded),
+        equation=tuple(equation),
+        names=tuple(f"{u}:{z}" if has_several else z for u, z in names),
+    )

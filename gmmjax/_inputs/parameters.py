@@ -3,7 +3,7 @@
 import functools
 import itertools
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from gmmjax._errors import InputError, listing
 from gmmjax._inputs import columns, trees
 from gmmjax._numerics.arrays import float_type, is_traced, namespace, replace
+from gmmjax._typing import AnyArray, Bounds, ByParameter, Params, PyTree
 
 _PARAMETER, _ARRAY = "<parameter>", "<array>"
 
@@ -23,10 +25,10 @@ class Layout(eqx.Module):
     """How a tree of parameters maps to the vector that is reported, in the order of `names`,
     and to the shorter vector θ of those that are not fixed."""
 
-    values: Any  # the start, with the fixed values in place
-    arrays: tuple[Any, ...]  # a module's arrays that are not parameters
-    structure: Any = eqx.field(static=True)
-    slots: tuple[Any, ...] = eqx.field(static=True)  # each leaf: a marker, or a constant
+    values: AnyArray  # the start, with the fixed values in place
+    arrays: tuple[AnyArray, ...]  # a module's arrays that are not parameters
+    structure: PyTreeDef = eqx.field(static=True)
+    slots: tuple[object, ...] = eqx.field(static=True)  # each leaf: a marker, or a constant
     leaf_names: tuple[str, ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     fixed: tuple[int, ...] = eqx.field(static=True, default=())
@@ -49,18 +51,18 @@ class Layout(eqx.Module):
     def start(self) -> Any:
         return self.values[self.free] if self.fixed else self.values
 
-    def _assemble(self, parameters: Any) -> Any:
+    def _assemble(self, parameters: Iterable[AnyArray]) -> Params:
         sources = {_PARAMETER: iter(parameters), _ARRAY: iter(self.arrays)}
         leaves = [
             next(sources[s]) if isinstance(s, str) and s in sources else s for s in self.slots
         ]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def unflatten(self, vector: Any) -> Any:
+    def unflatten(self, vector: AnyArray) -> Params:
         """The tree for a vector in the order of `names`. Leading axes are kept."""
         return self._assemble(_split(vector, self.shapes))
 
-    def params(self, theta: Array) -> Any:
+    def params(self, theta: Array) -> Params:
         """The tree for θ. A leaf that is wholly fixed does not depend on θ at all, so the model
         need not be differentiable in it."""
         free, leaves = self.free, []
@@ -75,7 +77,9 @@ class Layout(eqx.Module):
             leaves.append(leaf.reshape(shape))
         return self._assemble(leaves)
 
-    def entries(self, given: Any, role: str, prefix: str = "") -> Iterator[tuple[list[int], Any]]:
+    def entries(
+        self, given: object, role: str, prefix: str = ""
+    ) -> Iterator[tuple[list[int], PyTree]]:
         """The (positions, value) pairs of a dict keyed by parameter, which may be nested."""
         if not isinstance(given, Mapping):
             raise InputError(
@@ -88,7 +92,7 @@ class Layout(eqx.Module):
                 name = f"{prefix}{key}" if prefix else key
                 yield trees.positions(self.names, name, f"parameter in `{role}`"), value
 
-    def assign(self, vector: Any, where: list[int], value: Any, role: str) -> Any:
+    def assign(self, vector: AnyArray, where: list[int], value: PyTree, role: str) -> Any:
         """A copy of `vector` with `value` at the positions `where`."""
         xp = namespace((vector, value))
         value = xp.ravel(xp.asarray(value, dtype=float_type()))
@@ -113,14 +117,14 @@ def _split(vector: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
     return [x.reshape(vector.shape[:-1] + shape) for x, shape in zip(pieces, shapes, strict=True)]
 
 
-def _is_vector(node: Any) -> bool:
+def _is_vector(node: object) -> bool:
     if columns.is_pandas(node, "Series") or columns.is_number_list(node):
         return True
     # `jit` turns a list of numbers into a list of scalar tracers.
     return isinstance(node, list) and bool(node) and all(getattr(x, "ndim", 1) == 0 for x in node)
 
 
-def _numbers_to_floats(node: Any) -> Any:
+def _numbers_to_floats(node: PyTree) -> PyTree:
     """Make every leaf a float array, except inside a module, whose other leaves are settings."""
     if isinstance(node, eqx.Module):
         return node
@@ -135,12 +139,18 @@ def _numbers_to_floats(node: Any) -> Any:
     return array.astype(float_type())
 
 
-def _is_parameter(leaf: Any) -> bool:
+def _is_parameter(leaf: PyTree) -> bool:
     real = isinstance(leaf, numbers.Real) and not isinstance(leaf, numbers.Integral)
     return real or (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
-def read(start: Any, fixed: Any = None) -> Layout:
+def _slot(leaf: PyTree) -> object:
+    if _is_parameter(leaf):
+        return _PARAMETER
+    return _ARRAY if eqx.is_array(leaf) else leaf
+
+
+def read(start: Params, fixed: ByParameter | None = None) -> Layout:
     leaves, names, structure = trees.flatten(_numbers_to_floats(start), "theta")
     chosen = [i for i, leaf in enumerate(leaves) if _is_parameter(leaf)]
     xp = namespace(leaves)
@@ -151,9 +161,7 @@ def read(start: Any, fixed: Any = None) -> Layout:
         values=xp.concatenate([part.ravel() for part in parts]),
         arrays=tuple(x for x in leaves if eqx.is_array(x) and not _is_parameter(x)),
         structure=structure,
-        slots=tuple(
-            _PARAMETER if _is_parameter(x) else _ARRAY if eqx.is_array(x) else x for x in leaves
-        ),
+        slots=tuple(map(_slot, leaves)),
         leaf_names=tuple(names[i] for i in chosen),
         shapes=tuple(part.shape for part in parts),
     )
@@ -167,14 +175,17 @@ def read(start: Any, fixed: Any = None) -> Layout:
     return replace(layout, values=values, fixed=tuple(sorted(held)))
 
 
-def read_bounds(layout: Layout, bounds: Any) -> tuple[Any, Any]:
+def read_bounds(layout: Layout, bounds: Bounds) -> tuple[Any, Any]:
     """Lower and upper bounds on θ, from a dict of (low, high) pairs or one pair for each."""
     size = len(layout.values)
     if isinstance(bounds, list | tuple) and all(isinstance(b, list | tuple) for b in bounds):
         if len(bounds) != size:
             raise InputError(f"`bounds` has {len(bounds)} pairs for {size} parameters.")
         bounds = dict(zip(layout.names, bounds, strict=True))
-    limits = [np.full(size, -np.inf, float_type()), np.full(size, np.inf, float_type())]
+    limits: list[AnyArray] = [
+        np.full(size, -np.inf, float_type()),
+        np.full(size, np.inf, float_type()),
+    ]
     for where, pair in layout.entries(bounds, "bounds"):
         if not hasattr(pair, "__len__") or len(pair) != 2:
             raise InputError(

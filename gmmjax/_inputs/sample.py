@@ -2,19 +2,21 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._errors import InputError, listing
-from gmmjax._inputs import columns
+from gmmjax._errors import InputError
+from gmmjax._inputs import columns, labels, missing_values
 from gmmjax._inputs.functions import TracedMoments
-from gmmjax._inputs.tables import Dataset
+from gmmjax._inputs.tables import Dataset, check_shape
+from gmmjax._inputs.weights import read_weights
 from gmmjax._numerics.arrays import float_type, is_traced, namespace
 from gmmjax._tracing.programs import owned
+from gmmjax._typing import AnyArray, ColumnSource
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,9 +25,9 @@ class Sample:
     unchecked: tuple[Array, ...]  # columns that were on a device, and are checked there
     labels: tuple[str, ...]  # of those
     weights: Array | None
-    groups: tuple[Any, ...]  # cluster labels as integers
+    groups: tuple[AnyArray, ...]  # cluster labels as integers
     kept: np.ndarray | None  # the positions of these rows in the user's data, if some are gone
-    dropped: Any
+    dropped: AnyArray | int
     given_rows: int  # before any were dropped
 
     @property
@@ -34,10 +36,12 @@ class Sample:
         return None if self.kept is None else np.isin(np.arange(self.given_rows), self.kept)
 
 
-def _automatic(values: Any) -> Any:
+def _automatic(values: AnyArray) -> AnyArray:
     """Leave it to the compiler to shard what is computed from this array. Explicit mesh axes,
     which are JAX's default, would have to be named in every sum over rows."""
-    sharding = None if is_traced(values) else getattr(values, "sharding", None)
+    if is_traced(values) or not isinstance(values, Array):
+        return values
+    sharding = values.sharding
     if not isinstance(sharding, jax.NamedSharding) or not sharding.mesh.explicit_axes:
         return values
     mesh = jax.sharding.Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
@@ -47,55 +51,19 @@ def _automatic(values: Any) -> Any:
     )
 
 
-def _by_row(flags: Any) -> Any:
-    return flags.reshape(len(flags), -1).any(axis=1)
+class _Converted(NamedTuple):
+    """Everything that has one entry for each row."""
 
-
-def check_finite(values: Any, label: str, *, allow_missing: bool = False) -> None:
-    if not jnp.issubdtype(values.dtype, jnp.floating):
-        return
-    values = np.asarray(values)
-    with np.errstate(all="ignore"):
-        if np.isfinite(values.sum()):
-            return
-    infinite, missing = _by_row(np.isinf(values)), _by_row(np.isnan(values))
-    if infinite.any():
-        raise InputError(
-            f"{label} is infinite in rows {listing(np.flatnonzero(infinite), 5)} (counting from "
-            "0). Look for a logarithm of zero or a division by zero, and correct or remove them."
-        )
-    if missing.any() and not allow_missing:
-        raise InputError(
-            f"{label} is missing (NaN) in {missing.sum()} of {len(missing)} rows: "
-            f'{listing(np.flatnonzero(missing), 5)} (counting from 0). Pass missing="drop" to '
-            "leave those rows out."
-        )
-
-
-def check_weights(weights: Any, label: str) -> None:
-    negative = np.flatnonzero(np.asarray(weights) < 0)
-    if len(negative):
-        raise InputError(
-            f"{label} is negative in rows {listing(negative, 5)}. A weight counts how often its "
-            "row occurs, so it must be zero or more."
-        )
-    if not np.nansum(weights) > 0:
-        raise InputError(f"{label} is zero in every row, which leaves no observations.")
-
-
-def _one_per_row(values: Any, label: str, rows: int) -> Any:
-    if values.shape != (rows,):
-        raise InputError(
-            f"{label} has shape {values.shape}, but needs one value for each of {rows} rows."
-        )
-    return values
+    values: list[AnyArray]
+    weights: AnyArray | None
+    codes: list[AnyArray]
 
 
 def read(
     dataset: Dataset,
     traced: TracedMoments,
-    weights: Any,
-    groups: Sequence[Any],
+    weights: ColumnSource | None,
+    groups: Sequence[ColumnSource],
     *,
     drop: bool,
     keep_gaps: bool,
@@ -108,30 +76,32 @@ def read(
             distance between the others does not change.
         rows: The number of rows that the moments have, which weights and groups must match.
     """
-    labels = [dataset.labels[i] for i in traced.used]
+    column_labels = [dataset.labels[i] for i in traced.used]
     values = [
         _automatic(columns.numeric(dataset.columns[i], dataset.labels[i])) for i in traced.used
     ]
-    checked = list(zip(values, labels, strict=True))
+    checked = list(zip(values, column_labels, strict=True))
+    row_weights = None
     if weights is not None:
-        column, label = dataset.resolve(weights, "weights")
-        weights = _one_per_row(_automatic(columns.numeric(column, label)), label, rows)
-        checked.append((weights, label))
-        if not is_traced(weights):
-            check_weights(weights, label)
+        row_weights, label = read_weights(dataset, weights)
+        check_shape(row_weights, label, rows)
+        row_weights = _automatic(row_weights)
+        checked.append((row_weights, label))
     codes = []
     for source in groups:
         column, label = dataset.resolve(source, "cluster labels")
-        codes.append(_one_per_row(columns.labels_to_codes(column, label), label, rows))
-        marked = codes[-1] if is_traced(codes[-1]) else np.where(codes[-1] < 0, np.nan, 0.0)
-        checked.append((marked, label))
+        codes.append(labels.as_codes(column, label))
+        check_shape(codes[-1], label, rows)
+        checked.append((labels.with_nan(codes[-1]), label))
 
     for array, label in checked:
         if not isinstance(array, Array):
-            check_finite(array, label, allow_missing=drop)
+            missing_values.check_finite(array, label, allow_missing=drop)
 
-    kept, dropped = None, 0
-    floats = [x for x, _ in checked if jnp.issubdtype(x.dtype, jnp.floating)]
+    converted = _Converted(values, row_weights, codes)
+    kept = None
+    dropped: AnyArray | int = 0
+    floats = [array for array, _ in checked if _is_float(array)]
     if drop and floats:
         if rows != dataset.rows:
             raise InputError(
@@ -139,28 +109,24 @@ def read(
                 f"{rows} rows for {dataset.rows} rows of data. Remove incomplete rows first."
             )
         xp = namespace(floats)
-        missing = xp.any(xp.stack([_by_row(xp.isnan(xp.asarray(x))) for x in floats]), axis=0)
+        missing = xp.stack([missing_values.nan_rows(array) for array in floats]).any(axis=0)
         dropped = missing.sum()
         if xp is jnp or dropped:
-            values, weights, codes, kept = _without(
-                missing, values, weights, codes, keep_gaps, traced.whole
-            )
-    if weights is not None and not traced.whole and not is_traced(weights) and not weights.all():
-        values = [_fill(x, np.asarray(weights) == 0) for x in values]
-    cast = tuple(map(owned, values, traced.dtypes))
-    on_device = [
-        (x, label)
-        for x, label in [
-            *zip(values, labels, strict=True),
-            *((c, "A cluster label") for c in codes),
-        ]
-        if isinstance(x, Array) and jnp.issubdtype(x.dtype, jnp.floating)
-    ]
+            converted, kept = _without(missing, converted, keep_gaps, traced.whole)
+
+    values, row_weights, codes = converted
+    has_known_weights = row_weights is not None and not is_traced(row_weights)
+    if has_known_weights and not traced.whole:
+        weightless = np.asarray(row_weights) == 0
+        if weightless.any():
+            values = [_fill(array, weightless) for array in values]
+    named = [*zip(values, column_labels, strict=True), *((c, "A cluster label") for c in codes)]
+    on_device = [(x, label) for x, label in named if isinstance(x, Array) and _is_float(x)]
     return Sample(
-        data=cast,
-        unchecked=tuple(x for x, _ in on_device),
+        data=tuple(map(owned, values, traced.dtypes)),
+        unchecked=tuple(array for array, _ in on_device),
         labels=tuple(label for _, label in on_device),
-        weights=None if weights is None else owned(weights, float_type()),
+        weights=None if row_weights is None else owned(row_weights, float_type()),
         groups=tuple(codes),
         kept=kept,
         dropped=dropped,
@@ -168,7 +134,11 @@ def read(
     )
 
 
-def _fill(values: Any, unused: Any) -> Any:
+def _is_float(values: AnyArray) -> bool:
+    return jnp.issubdtype(values.dtype, jnp.floating)
+
+
+def _fill(values: AnyArray, unused: AnyArray) -> AnyArray:
     """Replace the rows that have no weight by one that has, so that their moments are finite."""
     xp = jnp if isinstance(values, Array) else namespace(unused)
     source = xp.where(unused, xp.argmin(unused), xp.arange(len(unused)))
@@ -176,29 +146,26 @@ def _fill(values: Any, unused: Any) -> Any:
 
 
 def _without(
-    missing: Any, values: list[Any], weights: Any, codes: list[Any], keep_gaps: bool, whole: bool
-) -> tuple[list[Any], Any, list[Any], np.ndarray | None]:
+    missing: AnyArray, converted: _Converted, keep_gaps: bool, whole: bool
+) -> tuple[_Converted, np.ndarray | None]:
+    """Remove the missing rows, or give no weight to those that must stay. Also return the
+    positions of the rows that are left, if they are known."""
     kept = None
     if not is_traced(missing):
+        missing_values.require_rows(~missing)
         kept = np.flatnonzero(~missing)
-        if not len(kept):
-            raise InputError(
-                f"All {len(missing)} rows have a missing value in a column that the model reads, "
-                "so no rows are left."
-            )
         if keep_gaps:
             kept = np.arange(kept[0], kept[-1] + 1)
-        values, weights, codes, missing = jax.tree.map(
-            lambda x: x[kept], (values, weights, codes, missing)
-        )
+        converted, missing = jax.tree.map(lambda x: x[kept], (converted, missing))
         if not missing.any():
-            return values, weights, codes, kept
+            return converted, kept
     if whole:
         raise InputError(
             'missing="drop" cannot leave a gap in the data of a WholeSample function, as it would '
             "have to under HAC or under a JAX transformation. Handle those rows in the function."
         )
+    values, weights, codes = converted
     xp = namespace((missing, weights))
     weights = xp.where(missing, 0.0, 1.0 if weights is None else weights)
     values, codes = jax.tree.map(lambda x: _fill(x, missing), (values, codes))
-    return values, weights, codes, kept
+    return _Converted(values, weights, codes), kept

@@ -1,65 +1,32 @@
 """Tables and pytrees as a list of named columns that are converted only when used."""
 
 import dataclasses
+import functools
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax._errors import InputError, listing, unknown
 from gmmjax._inputs import columns
+from gmmjax._inputs.row import Row, repeated_name
+from gmmjax._typing import AnyArray, Column, ColumnSource, Data, Observation
 
-
-@jax.jit
-def join(*parts: Any) -> jax.Array:
-    """Scalars and vectors as one vector. Being compiled, it is traced once and not on each fit."""
-    return jnp.hstack(parts)
-
-
-@jax.tree_util.register_pytree_node_class
-class Row(dict[Any, Any]):
-    """What a moment function sees of a table: `d["x"]` is a column, `d[["x", "z"]]` several."""
-
-    def __init__(self, items: Any, whole: bool = False, repeated: tuple[Any, ...] = ()) -> None:
-        super().__init__(items)
-        self._whole, self._repeated = whole, repeated
-
-    def __getitem__(self, name: Any) -> Any:
-        if isinstance(name, list | np.ndarray) or columns.is_pandas(name, "Index"):
-            parts = [self[one] for one in name]
-            if not parts:
-                return jnp.zeros((*next(iter(self.values())).shape[: self._whole], 0))
-            return jnp.column_stack(parts) if self._whole else join(*parts)
-        if name in self._repeated:
-            raise _repeated_name(name)
-        if name not in self:
-            raise unknown("column", name, self)
-        return super().__getitem__(name)
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return tuple(self.values()), (tuple(self), self._whole, self._repeated)
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, values: Any) -> "Row":
-        return cls(zip(static[0], values, strict=True), *static[1:])
-
-
-def _repeated_name(name: Any) -> InputError:
-    return InputError(f"The table has more than one column named {name!r}. Rename or drop one.")
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
     """The user's data before conversion."""
 
-    columns: Sequence[Any]
+    columns: Sequence[Column]
     labels: Sequence[str]  # how messages name each column
-    names: Sequence[Any]  # how options name them; empty unless the data has named columns
-    build: Callable[[Sequence[Any], bool], Any]  # (values, whole sample?) -> the user's structure
+    names: Sequence[Hashable]  # how options name them; empty unless the data has named columns
+    build: Callable[[Sequence[AnyArray], bool], Observation]  # from values, and "whole sample?"
 
     @property
     def rows(self) -> int:
@@ -69,24 +36,68 @@ class Dataset:
         column = self.columns[index]
         return tuple(getattr(column, "shape", (len(column),)))
 
-    def resolve(self, source: Any, role: str) -> tuple[Any, str]:
-        """A column, given by name or as an array, and its label."""
-        if isinstance(source, str | int):
-            if list(self.names).count(source) > 1:
-                raise _repeated_name(source)
-            if source not in self.names:
-                if not self.names:
-                    raise InputError(f"The data has no named columns. Pass {role} as an array.")
-                raise unknown(f"column for {role}", source, self.names)
-            index = list(self.names).index(source)
-            return self.columns[index], self.labels[index]
-        label = f"The array of {role}"
-        if _has_index(source):
-            check_alignment([*self.columns, source], [*self.labels, label])
-        return source, label
+    @functools.cached_property
+    def index(self) -> "pd.Index | None":
+        """The index of the rows, if they come from pandas."""
+        return next((column.index for column in self.columns if _has_index(column)), None)
+
+    @functools.cached_property
+    def named(self) -> list[tuple[Hashable, Column]]:
+        """What a name can refer to: the columns, and the named levels of the index."""
+        pairs = list(zip(self.names, self.columns, strict=False))
+        if self.index is not None:
+            for position, name in enumerate(self.index.names):
+                if name is not None and name not in self.names:
+                    pairs.append((name, self.index.get_level_values(position)))
+        return pairs
+
+    @functools.cached_property
+    def spellings(self) -> list[str]:
+        """Those names as a formula writes them."""
+        return [str(name) for name, _ in self.named]
+
+    @functools.cached_property
+    def is_arrays(self) -> bool:
+        """Whether some column is traced or has several dimensions, as none in a table can."""
+        has_matrix = any(len(self.shape(i)) > 1 for i in range(len(self.columns)))
+        return has_matrix or any(isinstance(column, jax.core.Tracer) for column in self.columns)
+
+    def as_dict(self) -> dict[Hashable, Column]:
+        """The named columns as they are. A name that repeats is left out."""
+        counts = Counter(name for name, _ in self.named)
+        return {name: column for name, column in self.named if counts[name] == 1}
+
+    def resolve(self, source: ColumnSource, role: str | None = None) -> tuple[Column, str]:
+        """A column, given by name or as an array, and its label. `role` says what it is for."""
+        if not isinstance(source, str | int):
+            label = f"The array of {role}"
+            if _has_index(source):
+                check_alignment([*self.columns, source], [*self.labels, label])
+            return _as_list(source), label
+        if not self.named:
+            raise InputError(f"The data has no named columns. Pass {role} as an array.")
+        matches = [column for name, column in self.named if name == source]
+        matches = matches or [column for name, column in self.named if str(name) == str(source)]
+        if len(matches) > 1:
+            raise repeated_name(source)
+        if not matches:
+            kind = "column" if role is None else f"column for {role}"
+            raise unknown(kind, source, (name for name, _ in self.named))
+        return matches[0], f"Column {source!r}"
+
+    def floats(self, name: str) -> AnyArray:
+        return columns.floats(*self.resolve(name))
 
 
-def check_alignment(values: Sequence[Any], labels: Sequence[str]) -> None:
+def check_shape(values: AnyArray, label: str, rows: int, *, allow_matrix: bool = False) -> None:
+    shape = values.shape[:1] if allow_matrix else values.shape
+    if shape != (rows,):
+        raise InputError(
+            f"{label} has shape {values.shape}, but needs one value for each of {rows} rows."
+        )
+
+
+def check_alignment(values: Sequence[Column], labels: Sequence[str]) -> None:
     """pandas matches rows by index and an array by position, so the two must agree."""
     indexed = [(v, label) for v, label in zip(values, labels, strict=True) if _has_index(v)]
     for value, label in indexed[1:]:
@@ -102,11 +113,11 @@ def _inline(label: str) -> str:
     return label[0].lower() + label[1:]
 
 
-def _has_index(value: Any) -> bool:
+def _has_index(value: object) -> bool:
     return columns.is_pandas(value, "Series", "DataFrame")
 
 
-def _table_columns(data: Any) -> list[tuple[Any, Any]] | None:
+def _table_columns(data: Data) -> list[tuple[Hashable, Column]] | None:
     """The (name, column) pairs of a table, or `None` if `data` is not one."""
     if columns.is_pandas(data, "DataFrame"):
         return list(data.items())
@@ -114,20 +125,26 @@ def _table_columns(data: Any) -> list[tuple[Any, Any]] | None:
         return [(name, data[name]) for name in data.dtype.names]
     if columns.library_of(data) == "pyarrow" and hasattr(data, "column_names"):
         return list(zip(data.column_names, data.columns, strict=True))
-    if columns.library_of(data) in ("polars", "narwhals") and hasattr(type(data), "columns"):
+    if hasattr(type(data), "columns") and jax.tree_util.all_leaves([data]):
         import narwhals
 
-        frame = narwhals.from_native(data)
-        frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
-        return [(series.name, series.to_native()) for series in frame.iter_columns()]
+        frame = narwhals.from_native(data, pass_through=True)
+        if isinstance(frame, narwhals.LazyFrame):
+            frame = frame.collect()
+        if isinstance(frame, narwhals.DataFrame):
+            return [(series.name, series.to_native()) for series in frame.iter_columns()]
     return None
 
 
-def _is_column(value: Any) -> bool:
+def _as_list(column: Column) -> Column:
+    return list(column) if isinstance(column, tuple) else column
+
+
+def _is_column(value: object) -> bool:
     return columns.is_number_list(value) or jax.tree_util.all_leaves([value])
 
 
-def _as_column(value: Any, label: str) -> Any:
+def _as_column(value: Column, label: str) -> Column:
     """Tables inside a pytree become matrices, and lists become arrays."""
     parts = _table_columns(value)
     if parts is not None:
@@ -142,45 +159,79 @@ def _as_column(value: Any, label: str) -> Any:
     return value
 
 
-def read(data: Any) -> Dataset:
-    """Find the columns of `data` and check that they have the same, positive, length."""
-    if isinstance(data, Dataset):
-        return data
+def _refuse_file_name(data: Data) -> None:
     if isinstance(data, str | os.PathLike):
         raise InputError(
             f"`data` takes a table, not the name {str(data)!r}. Read it first, as with "
             "pandas.read_csv or gj.datasets.load."
         )
-    pairs = _table_columns(data)
-    if pairs is None and isinstance(data, Mapping) and all(map(_is_column, data.values())):
-        pairs = list(data.items())
-    if pairs is not None:
-        names, values = [name for name, _ in pairs], [value for _, value in pairs]
-        labels = [f"Column {name!r}" for name in names]
-        repeated = tuple(name for name, count in Counter(names).items() if count > 1)
 
-        def build(leaves: Sequence[Any], whole: bool) -> Any:
-            return Row(zip(names, leaves, strict=True), whole, repeated)
-    else:
-        found, structure = jax.tree.flatten_with_path(data, is_leaf=columns.is_number_list)
-        names, values = [], [value for _, value in found]
-        labels = [f"The array data{jax.tree_util.keystr(path)}" for path, _ in found]
 
-        def build(leaves: Sequence[Any], whole: bool) -> Any:
-            return jax.tree.unflatten(structure, leaves)
-
+def _checked(dataset: Dataset, data: Data) -> Dataset:
+    """The data set, if its columns have the same, positive, length."""
+    values, labels = dataset.columns, dataset.labels
     if not values:
         raise InputError("The data has no columns. Pass a table, or a pytree of arrays.")
     if not columns.is_pandas(data, "DataFrame"):
         check_alignment(values, labels)
         values = [_as_column(value, label) for value, label in zip(values, labels, strict=True)]
-    lengths = {len(value): label for value, label in zip(values[::-1], labels[::-1], strict=True)}
-    if len(lengths) > 1:
-        counts = listing(f"{_inline(label)} has {n}" for n, label in lengths.items())
+    first_of_length: dict[int, str] = {}
+    for value, label in zip(values, labels, strict=True):
+        first_of_length.setdefault(len(value), label)
+    if len(first_of_length) > 1:
+        counts = listing(f"{_inline(label)} has {n}" for n, label in first_of_length.items())
         raise InputError(
             f"The arrays in `data` have different numbers of rows: {counts}. Give each one row "
             "for each observation, and let the moment function close over anything else."
         )
-    if 0 in lengths:
+    if 0 in first_of_length:
         raise InputError("The data has 0 rows. Check the filter that selected the sample.")
-    return Dataset(values, labels, names, build)
+    return dataclasses.replace(dataset, columns=values)
+
+
+def read_table(data: Data) -> Dataset:
+    """Data that must have named columns: a table, or a dict of columns."""
+    if isinstance(data, Dataset):
+        return data
+    _refuse_file_name(data)
+    pairs = _table_columns(data)
+    if pairs is None and isinstance(data, Mapping):
+        pairs = [(name, _as_list(column)) for name, column in data.items()]
+    if pairs is None:
+        raise InputError(
+            "`data` takes a pandas, Polars or Arrow table, or a dict of arrays keyed by name, not "
+            f"{type(data).__name__}."
+        )
+    return _checked(_of_pairs(pairs), data)
+
+
+def _of_pairs(pairs: Sequence[tuple[Hashable, Column]]) -> Dataset:
+    names = [name for name, _ in pairs]
+    repeated = tuple(name for name, count in Counter(names).items() if count > 1)
+
+    def build(leaves: Sequence[Column], whole: bool) -> Row:
+        return Row(zip(names, leaves, strict=True), whole, repeated)
+
+    labels = [f"Column {name!r}" for name in names]
+    return Dataset([column for _, column in pairs], labels, names, build)
+
+
+def _of_tree(data: Data) -> Dataset:
+    leaves, structure = jax.tree.flatten_with_path(data, is_leaf=columns.is_number_list)
+
+    def build(values: Sequence[AnyArray], whole: bool) -> Observation:
+        return jax.tree.unflatten(structure, values)
+
+    labels = [f"The array data{jax.tree_util.keystr(path)}" for path, _ in leaves]
+    return Dataset([leaf for _, leaf in leaves], labels, [], build)
+
+
+def read(data: Data) -> Dataset:
+    """The columns of a table, or of any pytree of arrays."""
+    if isinstance(data, Dataset):
+        return data
+    _refuse_file_name(data)
+    pairs = _table_columns(data)
+    if pairs is None and isinstance(data, Mapping) and all(map(_is_column, data.values())):
+        pairs = list(data.items())
+    return _checked(_of_tree(data) if pairs is None else _of_pairs(pairs), data)

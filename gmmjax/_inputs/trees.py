@@ -1,33 +1,33 @@
 """Pytrees flattened in the user's order of keys, with a name for every number."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
-from jax.tree_util import DictKey, GetAttrKey
+from jax.tree_util import DictKey, GetAttrKey, KeyPath, PyTreeDef
 
 from gmmjax._errors import unknown
+from gmmjax._typing import PyTree
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class _Unsorted:
     """Stands in for a dict while flattening, because JAX sorts a dict's keys."""
 
-    def __init__(self, items: dict[Any, Any]) -> None:
+    def __init__(self, items: dict[Hashable, PyTree]) -> None:
         self.items = items
 
-    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[DictKey, PyTree]], tuple[Hashable, ...]]:
         return [(DictKey(key), value) for key, value in self.items.items()], tuple(self.items)
 
     @classmethod
-    def tree_unflatten(cls, keys: Any, values: Any) -> Any:
+    def tree_unflatten(cls, keys: Sequence[Hashable], values: Sequence[PyTree]) -> PyTree:
         return dict(zip(keys, values, strict=True))
 
 
-def _unsorted(tree: Any) -> Any:
-    def convert(node: Any) -> Any:
+def _unsorted(tree: PyTree) -> PyTree:
+    def convert(node: PyTree) -> PyTree:
         if type(node) is not dict:
             return node
         return _Unsorted({key: _unsorted(value) for key, value in node.items()})
@@ -35,7 +35,7 @@ def _unsorted(tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) is dict)
 
 
-def _path_name(path: Sequence[Any], default: str) -> str:
+def _path_name(path: KeyPath, default: str) -> str:
     name = ""
     for key in path:
         if isinstance(key, DictKey | GetAttrKey):
@@ -45,10 +45,11 @@ def _path_name(path: Sequence[Any], default: str) -> str:
     return name or default
 
 
-def flatten(tree: Any, default: str) -> tuple[list[Any], list[str], Any]:
+def flatten(tree: PyTree, default: str) -> tuple[list[PyTree], list[str], PyTreeDef]:
     """The leaves, their names and the structure. `default` names what has no key."""
-    found, structure = jax.tree.flatten_with_path(_unsorted(tree))
-    return [leaf for _, leaf in found], [_path_name(path, default) for path, _ in found], structure
+    leaves, structure = jax.tree.flatten_with_path(_unsorted(tree))
+    names = [_path_name(path, default) for path, _ in leaves]
+    return [leaf for _, leaf in leaves], names, structure
 
 
 def element_names(names: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> tuple[str, ...]:
@@ -65,15 +66,14 @@ def offsets(shapes: Sequence[tuple[int, ...]]) -> list[int]:
     return np.cumsum([0, *map(math.prod, shapes)]).tolist()
 
 
-def positions(names: Sequence[str], key: Any, kind: str) -> list[int]:
+def positions(names: Sequence[str], key: object, kind: str) -> list[int]:
     """The elements that a name, the name of a whole array or branch, or an index refers to."""
     if str(key) in names:
         return [list(names).index(str(key))]
     if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
         return [int(key) % len(names)]
-    found = [
-        i for i, name in enumerate(names) if name.startswith((f"{key}[", f"{key}.", f"{key}:"))
-    ]
-    if not found:
+    prefixes = (f"{key}[", f"{key}.", f"{key}:")
+    members = [i for i, name in enumerate(names) if name.startswith(prefixes)]
+    if not members:
         raise unknown(kind, key, names)
-    return found
+    return members

@@ -1,9 +1,11 @@
 """Wrappers that tell the engine more about a moment function."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
+from jax import Array
+
+from gmmjax._typing import Data, Instruments, MomentFunction, Observation, Params, PyTree
 
 
 class Instrumented(eqx.Module):
@@ -31,14 +33,14 @@ class Instrumented(eqx.Module):
         0.0501
     """
 
-    residual: Callable[[Any, Any], Any]
-    instruments: Any
+    residual: MomentFunction
+    instruments: Instruments
 
 
 class Gradient(eqx.Module):
     """Moments that are the gradient of a loss in the free parameters, as `score` makes them."""
 
-    loss: Callable[[Any, Any], Any]
+    loss: Callable[[Params, Observation], Array]
 
 
 class WholeSample(eqx.Module):
@@ -57,4 +59,4 @@ class WholeSample(eqx.Module):
         0.528
     """
 
-    function: Callable[[Any, Any], Any]
+    function: Callable[[Params, Data], PyTree]

@@ -137,7 +137,8 @@ class _Optimal(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, params: Any, observation: Any) -> dict[str, Array]:
-        whitened, root = self.learnt.whitened(self.source.instruments(observation))
+        features = outputs.evaluate_instruments(self.source.instruments, observation)
+        whitened, root = self.learnt.whitened(features)
         values = (root @ self.source.residual(params, observation)) @ whitened
         return dict(zip(self.names, jnp.unstack(values), strict=True))
 

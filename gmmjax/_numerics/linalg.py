@@ -1,27 +1,39 @@
-"""Every matrix factorisation in the library.
+"""Every matrix factorisation in the library, and the rule that decides rank.
 
 Batched LAPACK calls can deadlock XLA's thread pool on a CPU (jaxlib 0.10), so under `vmap` each
 factorisation here runs one matrix at a time on a CPU and batched elsewhere. Derivatives are given
 as matrix products, which keeps them off that path too. Matrices are scaled before they are
 factorised, so no decision about rank depends on units.
+
+The functions that are typed with `Values` keep a NumPy array on the host, and compile nothing.
 """
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gmmjax._numerics.arrays import epsilon, norm, positive_or_one, tolerances
+from gmmjax._numerics import host
+from gmmjax._numerics.arrays import norm, positive_or_one, tolerances
 from gmmjax._numerics.rules import custom_jvp
+from gmmjax._typing import AnyArray, PyTree
+
+Values = TypeVar("Values", bound=AnyArray)
 
 
-def _factorisation(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def _library(matrix: AnyArray) -> ModuleType:
+    return np if isinstance(matrix, np.ndarray) else jnp
+
+
+def _factorisation(function: Callable[[Array], PyTree]) -> Callable[[AnyArray], PyTree]:
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
-    def batched(size: int, in_batched: Any, matrices: Array) -> tuple[Any, Any]:
+    def batched(size: int, in_batched: list[bool], matrices: Array) -> tuple[PyTree, PyTree]:
         out = lax.platform_dependent(
             matrices, cpu=lambda stack: lax.map(single, stack), default=jax.vmap(function)
         )
@@ -30,9 +42,10 @@ def _factorisation(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return jax.jit(single)
 
 
-def _finite(matrix: Array) -> Array:
+def _finite(matrix: Values) -> Values:
     """LAPACK's iterative routines may not return when given NaN."""
-    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+    xp = _library(matrix)
+    return xp.where(xp.isfinite(matrix), matrix, 0)
 
 
 @_factorisation
@@ -51,13 +64,12 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @custom_jvp
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and the eigenvectors of a symmetric matrix."""
+def _differentiable_eigh(matrix: Array) -> tuple[Array, Array]:
     return _eigh(matrix)
 
 
-@eigh.defjvp
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+@_differentiable_eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PyTree, PyTree]:
     values, vectors = eigh(primals[0])
     rotated = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
     gaps = values[None, :] - values[:, None]
@@ -65,35 +77,62 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     return (values, vectors), (jnp.diagonal(rotated), vectors @ (turn * rotated))
 
 
+def eigh(matrix: Values) -> tuple[Values, Values]:
+    """Ascending eigenvalues and the eigenvectors of a symmetric matrix."""
+    xp = _library(matrix)
+    return xp.linalg.eigh(_finite(matrix)) if xp is np else _differentiable_eigh(matrix)
+
+
 @_factorisation
-def _inverse_cholesky(matrix: Array) -> Array:
+def _device_inverse_cholesky(matrix: Array) -> Array:
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
-def unit_scale(matrix: Array) -> Array:
+def _inverse_cholesky(matrix: AnyArray) -> AnyArray:
+    if isinstance(matrix, np.ndarray):
+        return host.inverse_cholesky(matrix)
+    return _device_inverse_cholesky(matrix)
+
+
+def unit_scale(matrix: Values) -> Values:
     """The factors that turn a covariance into a correlation matrix."""
-    return lax.rsqrt(positive_or_one(jnp.abs(jnp.diagonal(matrix))))
+    xp = _library(matrix)
+    variances = xp.abs(xp.diagonal(matrix))
+    divisors = xp.where(variances > 0, variances, 1)
+    return divisors**-0.5 if xp is np else xp.asarray(lax.rsqrt(divisors))
 
 
-def _dependent(inverse_factor: Array) -> Array:
+def _rounding(matrix: AnyArray) -> float:
+    """A bound on the rounding error in the eigenvalues of a computed correlation matrix."""
+    return max((8 + len(matrix)) * float(np.finfo(matrix.dtype).eps), 1e-13)
+
+
+def _dependent(inverse_factor: AnyArray) -> AnyArray:
     """Row j of L⁻¹ has squared length |c|² / c'Rc, where c takes variable j's regression residual
     on the earlier ones. The variable is dependent when c'Rc is at the level of rounding."""
-    return ~(_rounding(len(inverse_factor)) * jnp.sum(inverse_factor**2, axis=1) < 0.25)
+    return ~(_rounding(inverse_factor) * (inverse_factor**2).sum(axis=1) < 0.25)
 
 
-def _rounding(size: int) -> float:
-    """A bound on the rounding error in the eigenvalues of a computed correlation matrix."""
-    return max((8 + size) * epsilon(), 1e-13)
-
-
-def independent(matrix: Array) -> Array:
+def independent(matrix: Values) -> Values:
     """Which variables of a covariance matrix are not combinations of earlier ones."""
-    matrix = lax.stop_gradient(matrix)
+    xp = _library(matrix)
+    matrix = matrix if xp is np else lax.stop_gradient(matrix)
     scale = unit_scale(matrix)
-    ridge = _rounding(len(matrix)) * jnp.eye(len(matrix))
-    return ~_dependent(_inverse_cholesky(matrix * scale * scale[:, None] + ridge))
+    correlation = matrix * scale * scale[:, None]
+    ridge = _rounding(correlation) * xp.eye(len(matrix), dtype=correlation.dtype)
+    return xp.logical_not(_dependent(_inverse_cholesky(correlation + ridge)))
+
+
+def _whiten(matrix: AnyArray, keep: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """`whitener` without its check, and whether the check fails."""
+    xp = _library(matrix)
+    scale = unit_scale(matrix)
+    both = keep & keep[:, None]
+    identity = xp.eye(len(matrix), dtype=scale.dtype)
+    factor = _inverse_cholesky(xp.where(both, matrix * scale * scale[:, None], identity))
+    return xp.where(both, factor * scale, 0), xp.any(_dependent(factor))
 
 
 @custom_jvp
@@ -102,20 +141,41 @@ def whitener(matrix: Array, keep: Array) -> Array:
 
     It is NaN if that block of S is singular or indefinite.
     """
-    scale = unit_scale(matrix)
-    both = keep & keep[:, None]
-    factor = _inverse_cholesky(
-        jnp.where(both, matrix * scale * scale[:, None], jnp.eye(len(matrix)))
-    )
-    return jnp.where(_dependent(factor).any(), jnp.nan, jnp.where(both, factor * scale, 0))
+    root, is_singular = _whiten(jnp.asarray(matrix), keep)
+    return jnp.where(is_singular, jnp.nan, root)
 
 
 @whitener.defjvp
-def _whitener_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+def _whitener_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, object]
+) -> tuple[Array, Array]:
     root = whitener(*primals)
     change = root @ (tangents[0] + tangents[0].T) @ root.T / 2
     lower_half = jnp.tri(len(root)) - jnp.eye(len(root)) / 2
     return root, -(lower_half * change) @ root
+
+
+def gram_whitener(gram: Values) -> Values:
+    """The `whitener` of the `independent` variables. NaN if the matrix has no factor at all."""
+    if not len(gram):
+        return gram
+    xp = _library(gram)
+    keep = independent(gram)
+    root = _whiten(gram, keep)[0] if xp is np else whitener(gram, keep)
+    # A failed factorisation keeps no variable, which is right only for a matrix of zeros.
+    is_factorised = xp.isfinite(gram).all() & (keep.any() | (gram == 0).all())
+    return xp.where(is_factorised, root, xp.nan)
+
+
+def gram_inverse(gram: AnyArray) -> AnyArray:
+    """The inverse of a Gram matrix, with zeros for each column that the earlier ones span."""
+    root = gram_whitener(gram)
+    return root.T @ root
+
+
+def gram_root(gram: AnyArray) -> AnyArray:
+    """R such that R'R is this positive semidefinite matrix, singular or not."""
+    return gram_whitener(gram) @ gram
 
 
 @_factorisation
@@ -167,6 +227,6 @@ def reflect_negative(matrix: Array) -> tuple[Array, Array]:
     scale = unit_scale(matrix)
     scale = scale * scale[:, None]
     values, vectors = eigh(matrix * scale)
-    indefinite = jnp.min(values, initial=0) < -100 * _rounding(len(matrix))
+    indefinite = jnp.min(values, initial=0) < -100 * _rounding(matrix)
     repaired = (vectors * jnp.abs(values)) @ vectors.T / scale
     return jnp.where(indefinite, repaired, matrix), indefinite

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import difflib
 from importlib import resources
 from typing import TYPE_CHECKING
 
-import gmmjax as gj
+from gmmjax._errors import choose
 from gmmjax.datasets._catalogue import CATALOGUE
 
 if TYPE_CHECKING:
@@ -73,11 +72,4 @@ def describe(name: str) -> str:
 
 def _resolve(name: str) -> str:
     """The catalogue's spelling of `name`."""
-    key = str(name).lower()
-    if key in CATALOGUE:
-        return key
-    nearest = difflib.get_close_matches(key, CATALOGUE, n=1, cutoff=0.5)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise gj.InputError(
-        f"There is no data set named {name!r}.{hint} The data sets are {', '.join(CATALOGUE)}."
-    )
+    return choose("data set", name, CATALOGUE)

@@ -1,26 +1,44 @@
 """The method of moments for some distributions."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.special import digamma
 
 import gmmjax as gj
-from gmmjax.models import _formula
-from gmmjax.models._checks import (
-    as_list,
-    check_options,
-    choose,
-    is_traced,
-    listing,
-    namespace,
-    starting,
+from gmmjax._errors import InputError, choose, listing
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._typing import (
+    AnyArray,
+    Bounds,
+    ByParameter,
+    ColumnSource,
+    Data,
+    ErrorForm,
+    MethodName,
+    Missing,
+    MomentFunction,
+    Params,
+    ParamsFunction,
 )
-from gmmjax.models._sample import Sample
+from gmmjax.models import _formula
+from gmmjax.models._coefficients import Start, starting
+from gmmjax.models._frame import ModelFrame
+from gmmjax.models._options import FitOptions, SolverChoice, as_list, refuse_unknown
 
-_STATISTICS: dict[str, Callable[[Any], Any]] = {
+_FamilyName: TypeAlias = Literal["normal", "gamma", "inverse_gaussian", "normal_mixture"]
+
+_TITLES = {
+    "normal": "Normal",
+    "gamma": "Gamma",
+    "inverse_gaussian": "Inverse Gaussian",
+    "normal_mixture": "Normal mixture",
+}
+_STATISTICS: dict[str, Callable[[Array], Array]] = {
     "x": lambda x: x,
     "x^2": jnp.square,
     "log(x)": jnp.log,
@@ -30,9 +48,9 @@ _FREQUENCIES = np.array([0.5, 1.0, 1.5, 2.0])  # over the standard deviation
 
 
 class _Family(NamedTuple):
-    expectations: Mapping[str, Callable[[Any], Any]]  # of each statistic
+    expectations: Mapping[str, ParamsFunction]  # of each statistic
     default: tuple[str, ...]
-    start: Callable[[Any, Any], dict[str, Any]]  # from the mean and the variance
+    start: Callable[[AnyArray, AnyArray], Start]  # from the mean and the variance
 
 
 _FAMILIES = {
@@ -63,20 +81,22 @@ _FAMILIES = {
 }
 
 
-def _mixture(x: Any, mass: Any, mean: Any, variance: Any) -> tuple[Any, dict[str, Any]]:
+def _mixture(
+    x: AnyArray, mass: AnyArray, mean: AnyArray, variance: AnyArray
+) -> tuple[MomentFunction, Start]:
     """The moments of a mixture, and a start from the two sides of the mean. Sines and cosines
     are bounded, so a few extreme rows cannot dominate them as they do high powers."""
     t = _FREQUENCIES / variance**0.5
 
-    def moments(p: Any, x: Any) -> dict[str, Any]:
-        found = {}
+    def moments(p: Params, x: Array) -> dict[str, Array]:
+        deviations = {}
         for name, wave in {"cos": jnp.cos, "sin": jnp.sin}.items():
             one, two = (
                 wave(t * (p[f"mean{j}"] - mean)) * jnp.exp(-((t * p[f"sd{j}"]) ** 2) / 2)
                 for j in (1, 2)
             )
-            found[name] = wave(t * (x - mean)) - p["share"] * one - (1 - p["share"]) * two
-        return found
+            deviations[name] = wave(t * (x - mean)) - p["share"] * one - (1 - p["share"]) * two
+        return deviations
 
     start = {"share": mass @ (x <= mean) / mass.sum()}
     for j, side in ((1, mass * (x <= mean)), (2, mass * (x > mean))):
@@ -86,15 +106,23 @@ def _mixture(x: Any, mass: Any, mean: Any, variance: Any) -> tuple[Any, dict[str
 
 
 def distribution(
-    family: str,
-    data: Any,
+    family: _FamilyName,
+    data: Data,
     *,
     column: str | None = None,
     moments: Sequence[str] | None = None,
-    start: Mapping[str, Any] | None = None,
-    method: Any = "twostep",
-    cov: Any = gj.Robust(),  # noqa: B008 (immutable)
-    **options: Any,
+    start: Start | None = None,
+    method: gj.Method | MethodName = "twostep",
+    cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
+    **options: object,
 ) -> gj.Result:
     """Fit a distribution by matching the means of some statistics: E h(x) = μ(θ).
 
@@ -114,41 +142,50 @@ def distribution(
         column: The column of a table.
         moments: The statistics to match. With more than two, J tests the distribution.
         start: Starting values for some parameters.
-        method: As in `fit`.
-        cov: As in `fit`.
-        **options: The other arguments of `fit`.
+        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
         >>> print(gj.models.distribution("inverse_gaussian", [1.0, 2.0, 4.0]).estimates.round(3))
         [2.333 6.462]
     """
-    check_options(options, "column", "moments", "start")
-    family = choose("family", family, [*_FAMILIES, "normal_mixture"])
+    refuse_unknown(options, distribution)
+    fitting = FitOptions(
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+    family = choose("family", family, get_args(_FamilyName))
     if column is None:
         if isinstance(data, Mapping) or hasattr(data, "columns") or np.ndim(data) != 1:
-            raise gj.InputError("Pass one array of values, or a table and the name of a `column`.")
+            raise InputError("Pass one array of values, or a table and the name of a `column`.")
         data, column = {"x": data}, "x"
     terms = _formula.parse(f"`{column}`")
-    sample = Sample(data, terms, cov, options)
-    values = sample.outcome(terms).values[:, 0]
-    x, mass, xp = sample.filled(values), sample.mass, namespace(values, sample.mass)
+    frame = ModelFrame(data, terms, fitting)
+    values = frame.outcome(terms).values[:, 0]
+    x, mass, xp = frame.filled(values), frame.mass, namespace((values, frame.mass))
     mean = mass @ x / mass.sum()
     variance = mass @ (x - mean) ** 2 / mass.sum()
     if xp is np and np.ptp(x[mass > 0]) == 0:
-        raise gj.InputError(f"Column {column!r} has a single value, which no {family} law fits.")
+        raise InputError(f"Column {column!r} has a single value, which no {family} law fits.")
     if family in ("gamma", "inverse_gaussian") and not is_traced(values) and (values <= 0).any():
-        raise gj.InputError(
+        raise InputError(
             f"The {family} distribution needs positive values, but column {column!r} has others "
             f"in rows {listing(np.flatnonzero(values <= 0), 5)}."
         )
 
     if family == "normal_mixture":
         if moments is not None:
-            raise gj.InputError("The normal mixture has fixed moments. Leave `moments` out.")
+            raise InputError("The normal mixture has fixed moments. Leave `moments` out.")
         function, guess = _mixture(x, mass, mean, variance)
         limits = {"share": (0, 1), "sd1": (0, None), "sd2": (0, None)}
-        sample.options["bounds"] = limits | dict(options.get("bounds") or {})
+        frame.options = dataclasses.replace(frame.options, bounds=limits | dict(bounds or {}))
     else:
         expectations, default, from_moments = _FAMILIES[family]
         chosen = [choose("moment", name, expectations) for name in as_list(moments or default)]
@@ -156,11 +193,9 @@ def distribution(
             variance = xp.minimum(variance, mean**2 / 1.5)
         guess = from_moments(mean, variance)
 
-        def function(p: Any, x: Any) -> dict[str, Any]:  # type: ignore[misc]
+        def function(p: Params, x: Array) -> dict[str, Array]:  # type: ignore[misc]
             return {name: _STATISTICS[name](x) - expectations[name](p) for name in chosen}
 
     start = starting(guess, start)
-    result = gj.fit(function, values, start, method=method, cov=sample.cov, **sample.options)
-    return result.annotate(
-        title=f"{family.replace('_', ' ').capitalize()} distribution".replace("gauss", "Gauss")
-    )
+    result = frame.options.fit(function, values, start, method)
+    return result.annotate(title=f"{_TITLES[family]} distribution")

@@ -3,32 +3,38 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Literal
 
 import equinox as eqx
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.models import _formula
-from gmmjax.models._checks import (
-    check_options,
-    choose,
-    drops_missing,
-    is_traced,
-    known,
-    listing,
-    method_among,
-    namespace,
-    starting,
-    vector,
+from gmmjax._errors import InputError, listing
+from gmmjax._estimators.names import as_method
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.host import known
+from gmmjax._typing import (
+    AnyArray,
+    Bounds,
+    ByParameter,
+    ColumnSource,
+    Data,
+    ErrorForm,
+    MethodName,
+    Missing,
+    Params,
+    ParamsFunction,
+    Scalar,
 )
-from gmmjax.models._panel import instruments as instruments
+from gmmjax.models._coefficients import Start, starting, vector
+from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name, refuse_unknown
 from gmmjax.models._panel import specification_tests
 from gmmjax.models._panel.equations import Units
-from gmmjax.models._panel.grid import Panel, with_operators, without_lags
-from gmmjax.models._panel.model import Model, Specification
+from gmmjax.models._panel.grid import Panel
+from gmmjax.models._panel.operators import panel_terms, without_lags
+from gmmjax.models._panel.prepared import PreparedPanel
+from gmmjax.models._panel.settings import FirstWeight, Lags, Placement, Transform, read_settings
 
-_STEPWISE: dict[str, Any] = {"onestep": gj.OneStep, "twostep": gj.TwoStep, "iterated": gj.Iterated}
 _FIRST_WEIGHTS = {
     "full": "the covariance of all rows under white noise",
     "block": "the covariance under white noise within each equation",
@@ -37,28 +43,42 @@ _FIRST_WEIGHTS = {
 
 
 class Dynamics(eqx.Module):
-    """A fitted dynamic panel. It is `result.model`."""
+    """A fitted dynamic panel: its residuals, fitted values and long-run effects.
 
-    _outcome: Any
-    _residuals: Any
+    It is the `result.model` of `dynamic_panel`. It survives pickling with its result, and is not
+    made directly.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.models.dynamic_panel(
+        ...     "log(emp) ~ log(L1.emp) + log(L2.emp) + log(wage) + log(capital)",
+        ...     gj.datasets.load("empluk"), unit="firm", time="year", time_effects=False,
+        ...     gmm={"log(emp)": (2, 4), "log(wage)": (1, 3)}, iv=["log(capital)"],
+        ... )
+        >>> list(result.model.long_run(result.params))
+        ['log(wage)', 'log(capital)']
+    """
+
+    _outcome: AnyArray
+    _residuals: AnyArray
     _own_lags: tuple[str, ...] | None = eqx.field(static=True)  # `None` if they are not linear
     _effects: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
 
-    def residuals(self) -> Any:
+    def residuals(self) -> AnyArray:
         """The residuals in levels, which include the unit's effect, arranged as the data is.
         They are NaN where the equation cannot be evaluated."""
         return self._residuals
 
-    def predict(self) -> Any:
+    def predict(self) -> AnyArray:
         """The dependent variable less `residuals()`."""
         return self._outcome - self._residuals
 
-    def long_run(self, params: Mapping[str, Any]) -> dict[str, Any]:
+    def long_run(self, params: Mapping[str, Scalar]) -> dict[str, Scalar]:
         """The effect of a lasting change in each regressor: the sum of its coefficients over all
         lags, divided by one less that sum for the dependent variable. For standard errors, call
         `gj.delta_method(result, result.model.long_run)`."""
         if self._own_lags is None:
-            raise gj.InputError(
+            raise InputError(
                 "Lags of the dependent variable enter through products or transformations, so "
                 "long-run effects are not constant. Pass your own function to gj.delta_method."
             )
@@ -66,14 +86,13 @@ class Dynamics(eqx.Module):
         return {base: sum(params[name] for name in lags) / scale for base, lags in self._effects}
 
 
-def _dynamics(model: Model, theta: Any) -> Dynamics:
+def _dynamics(model: PreparedPanel, theta: AnyArray) -> Dynamics:
     panel, outcome, x = model.panel, model.outcome, model.regressors
     levels = model.equations.residuals(theta, model.units)
     levels = namespace(levels).where(model.units.usable > 0, levels, np.nan)
-    if not isinstance(model.kept, slice):
-        levels = namespace(levels).where(
-            model.kept[:, None], levels[model.kept.cumsum() - 1], np.nan
-        )
+    if not isinstance(model.kept, slice):  # put back the units that were left out
+        position = model.kept.cumsum() - 1
+        levels = namespace(levels).where(model.kept[:, None], levels[position], np.nan)
     lags: dict[str, tuple[str, ...]] = {}
     is_linear, sources = True, panel.sources(outcome.owners)
     for name, term in zip(x.names, x.owners, strict=True):
@@ -82,11 +101,26 @@ def _dynamics(model: Model, theta: Any) -> Dynamics:
             lags[base] = (*lags.get(base, ()), name)
             is_linear &= base == outcome.names[0] or not sources <= panel.sources((term,))
     own = lags.pop(outcome.names[0], ())
-    by_row = map(panel.by_row, (outcome.values[:, 0], levels))
-    return Dynamics(*by_row, own if is_linear else None, tuple(lags.items()))  # type: ignore[call-arg]
+    return Dynamics(
+        _outcome=panel.by_row(outcome.values[:, 0]),
+        _residuals=panel.by_row(levels),
+        _own_lags=own if is_linear else None,
+        _effects=tuple(lags.items()),
+    )
 
 
-def _check_count(model: Model, is_efficient: bool) -> None:
+def _check_covariance(cov: gj.Covariance) -> None:
+    """A unit is one row to `fit`, so rows or one grouping of them must be independent."""
+    by_unit = cov.has_independent_rows and not cov.is_homoskedastic
+    if cov.is_serial or not (by_unit or len(cov.sources) == 1):
+        raise InputError(
+            f"A dynamic panel cannot use this {cov.name}. It takes cov=gj.Robust(), which allows "
+            "any dependence within units, or gj.Cluster with one grouping of units. For "
+            'classical errors pass se="weight".'
+        )
+
+
+def _check_count(model: PreparedPanel, is_efficient: bool) -> None:
     count, free = len(model.moment_names), len(model.names)
     available, what = len(model.weights), "units"
     if model.clusters is not None and not is_traced(model.clusters):
@@ -98,14 +132,14 @@ def _check_count(model: Model, is_efficient: bool) -> None:
             "set lag limits in `gmm`, as in (2, 4)."
         )
         if is_efficient:
-            raise gj.InputError(message)
+            raise InputError(message)
         warnings.warn(message, gj.GMMWarning, stacklevel=3)
         model.notes.append(message)
 
 
-def _note_uninstrumented(model: Model) -> None:
-    spec, panel, x = model.spec, model.panel, model.regressors
-    covered = panel.sources(_formula.parse([with_operators(k) for k in (*spec.gmm, *spec.iv)]))
+def _note_uninstrumented(model: PreparedPanel) -> None:
+    settings, panel, x = model.settings, model.panel, model.regressors
+    covered = panel.sources(panel_terms([*settings.gmm, *settings.iv]))
     pairs = zip(x.names, x.owners, strict=True)
     if bare := [name for name, term in pairs if not panel.sources((term,)) & covered]:
         model.notes.append(
@@ -113,47 +147,58 @@ def _note_uninstrumented(model: Model) -> None:
         )
 
 
-def _specification(formula: Any, gmm: Any, iv: Any, collapse: Any, **flags: Any) -> Specification:
-    equation = _formula.equation(with_operators(formula) if isinstance(formula, str) else formula)
-    if equation.endogenous or equation.excluded:
-        raise gj.InputError(
-            "A panel's formula has no brackets. Pass instruments in `gmm` and `iv`."
-        )
-    if gmm is None:
-        gmm = {formula.partition("~")[0].strip(): (2, None)}
-    if not isinstance(gmm, Mapping):
-        raise gj.InputError(f"`gmm` takes a dict, as in {{'y': (2, None)}}, not {gmm!r}.")
-    for name in ("system", "ahn_schmidt", "time_effects"):
-        choices = [True, False, *["both"] * (name == "time_effects")]
-        if flags[name] not in choices:
-            raise gj.InputError(f"`{name}` takes one of {choices}, not {flags[name]!r}.")
-    if flags["system"] and flags["ahn_schmidt"]:
-        raise gj.InputError(
-            "The moments in levels imply Ahn and Schmidt's. Choose system=True or "
-            "ahn_schmidt=True, not both."
-        )
-    iv, collapse = instruments.placements(iv, flags["system"]), instruments.collapsed(collapse, gmm)
-    return Specification(equation, gmm, iv, collapse, **flags)
+def _details(model: PreparedPanel, result: gj.Result) -> dict[str, Scalar | str]:
+    periods = model.panel.periods
+    details: dict[str, Scalar | str] = {
+        "Units": model.weights @ model.units.usable.max(axis=1),
+        "Observations": model.observations,
+    }
+    if model.settings.system:
+        details["Transformed rows"] = model.transformed_rows
+    details["Instruments"] = (~known(result.diagnostics.redundant)).sum()
+    details["Periods"] = f"{len(periods)}, from {periods[0]} to {periods[-1]}"
+    if model.clusters is None:
+        details["Clusters"] = "units"
+    return details
+
+
+def _title(model: PreparedPanel) -> str:
+    title = "Difference GMM"
+    if model.settings.system:
+        title = "System GMM"
+    elif model.settings.ahn_schmidt:
+        title = "Ahn-Schmidt GMM"
+    if model.settings.orthogonal:
+        title += " on orthogonal deviations"
+    return f"{title}: {model.outcome.names[0]}"
 
 
 def dynamic_panel(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    unit: Any = None,
-    time: Any = None,
-    gmm: Mapping[str, Any] | None = None,
-    iv: Any = (),
+    unit: ColumnSource | None = None,
+    time: ColumnSource | None = None,
+    gmm: Mapping[str, Lags] | None = None,
+    iv: Strings | Mapping[str, Placement] = (),
     system: bool = False,
-    transform: str = "difference",
-    collapse: Any = False,
-    time_effects: bool | str = True,
+    transform: Transform = "difference",
+    collapse: bool | Strings = False,
+    time_effects: bool | Literal["both"] = True,
     ahn_schmidt: bool = False,
-    first_weight: str = "full",
-    start: Mapping[str, Any] | None = None,
-    method: Any = "twostep",
-    cov: Any = gj.Robust(),  # noqa: B008 (immutable)
-    **options: Any,
+    first_weight: FirstWeight = "full",
+    start: Start | None = None,
+    method: gj.Method | MethodName = "twostep",
+    cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
+    **options: object,
 ) -> gj.Result:
     """y_it = x_it'b + a_i + e_it, where x may hold lags of y and other endogenous variables.
 
@@ -185,9 +230,10 @@ def dynamic_panel(
         first_weight: The H in the first weight (Σ Z_i'H Z_i)⁻¹: `"full"`, `"block"` (no
             covariance between the two equations) or `"identity"`.
         start: Starting values for some terms. The default is the one-step estimate.
-        method: As in `fit`.
         cov: `Robust`, which clusters by unit, or a one-way `Cluster` of whole units.
-        **options: The other arguments of `fit`. `weights` must be constant within units.
+        se: As in `fit`. The default is `"windmeijer"` for the methods that allow it.
+        weights: As in `fit`. They must be constant within units.
+        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -199,76 +245,74 @@ def dynamic_panel(
         >>> print(f"{result.params['log(L1.emp)']:.4f} {result.tests['ar2'].stat:.2f}")
         0.1701 -0.81
     """
-    own = "unit time gmm iv system transform collapse time_effects ahn_schmidt first_weight start"
-    check_options(options, *own.split())
-    orthogonal = choose("transform", transform, ["difference", "orthogonal"]) == "orthogonal"
-    spec = _specification(
+    refuse_unknown(options, dynamic_panel)
+    fitting = FitOptions(
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+    settings = read_settings(
         formula,
-        gmm,
-        iv,
-        collapse,
+        gmm=gmm,
+        iv=iv,
+        collapse=collapse,
         system=system,
-        orthogonal=orthogonal,
+        transform=transform,
         time_effects=time_effects,
         ahn_schmidt=ahn_schmidt,
-        first_weight=choose("value of `first_weight`", first_weight, _FIRST_WEIGHTS),
+        first_weight=first_weight,
     )
-    method = method_among(method, ())
-    method = _STEPWISE[method]() if isinstance(method, str) and method in _STEPWISE else method
-    is_default = type(method) in _STEPWISE.values() and method.weight is None
-    if is_default and ahn_schmidt and isinstance(method, gj.OneStep):
-        raise gj.InputError(
-            'The first step gives Ahn and Schmidt\'s moments no weight. Use method="twostep".'
+    estimator = as_method(method_name(method, ()) or method)
+    uses_own_weight = estimator.accepts_first_weight
+    if ahn_schmidt and uses_own_weight and not estimator.is_efficient:
+        raise InputError(
+            f"{estimator.label} would keep the first step's weight, which gives Ahn and "
+            'Schmidt\'s moments no weight. Use method="twostep".'
         )
-    if not (isinstance(cov, gj.Robust) or (isinstance(cov, gj.Cluster) and len(cov.groups) == 1)):
-        raise gj.InputError(
-            "A dynamic panel takes cov=gj.Robust(), which allows any dependence within units, or "
-            'gj.Cluster with one grouping of units. For classical errors pass se="weight".'
-        )
-    panel = Panel(data, unit, time, drops_missing(options))
-    weights = panel.unit_weights(options)
-    model = Model(panel, spec, weights, next(iter(panel.unit_clusters(cov)), None))
-    is_efficient = not isinstance(method, gj.OneStep)
-    is_restricted = bool(options.get("fixed") or options.get("constraint"))
-    _check_count(model, is_efficient)
+    _check_covariance(cov)
+    panel = Panel(data, unit, time, fitting.drops_missing)
+    unit_weights = panel.unit_weights(weights)
+    clusters = panel.unit_clusters(cov.sources[0]) if cov.sources else None
+    model = PreparedPanel(panel, settings, unit_weights, clusters)
+    _check_count(model, estimator.is_efficient)
     _note_uninstrumented(model)
-    if len(model.moment_names) < len(model.names) and not is_restricted:
-        raise gj.InputError(
+    if len(model.moment_names) < len(model.names) and not fitting.is_restricted:
+        raise InputError(
             f"There are {len(model.moment_names)} instruments for {len(model.names)} regressors. "
             f"List exogenous regressors in `iv`, and others in `gmm`. {' '.join(model.notes)}"
         )
 
-    if model.clusters is not None:
-        cov = gj.Cluster(model.clusters, center=cov.center)
-    if isinstance(method, gj.TwoStep | gj.Iterated):
-        options["se"] = options.get("se") or "windmeijer"
-    options |= {"weights": None if weights is None else model.weights, "missing": "raise"}
+    fitting = fitting.for_rows(
+        weights=None if weights is None else model.weights,
+        clusters=[] if model.clusters is None else [model.clusters],
+    )
+    if se is None and "windmeijer" in estimator.errors and "windmeijer" in cov.errors:
+        se = "windmeijer"
+    fitting = dataclasses.replace(fitting, se=se, missing="raise")  # the gaps are zeros by now
     start = starting(dict(zip(model.names, model.start, strict=True)), start)
+    if uses_own_weight:
+        estimator = estimator.with_first_weight(model.first_weight())
 
-    def moments(params: Mapping[str, Any], unit: Units) -> Any:
+    def moments(params: Params, unit: Units) -> AnyArray:
         return model.equations.moments(vector(params, model.names), unit)
 
-    method = type(method)(model.first_weight()) if is_default else method
-    result = gj.fit(moments, model.units, start, method=method, cov=cov, **options)
+    result = fitting.fit(moments, model.units, start, estimator)
     result = dataclasses.replace(result, moment_names=tuple(model.moment_names))
-    details = {
-        "Units": model.weights @ (model.units.usable.max(axis=1)),
-        "Observations": model.observations,
-        **({"Transformed rows": model.transformed_rows} if system else {}),
-        "Instruments": (~known(result.diagnostics.redundant)).sum(),
-        "Periods": f"{len(panel.periods)}, from {panel.periods[0]} to {panel.periods[-1]}",
-    }
-    if model.clusters is None:
-        details["Clusters"] = "units"
-    if is_default:
-        details["First weight"] = f"(Σ Z'HZ)⁻¹, where H is {_FIRST_WEIGHTS[spec.first_weight]}"
-    title = "System GMM" if system else "Ahn-Schmidt GMM" if ahn_schmidt else "Difference GMM"
-    kinds = {"is_efficient": is_efficient, "is_restricted": is_restricted}
+    details = _details(model, result)
+    if uses_own_weight:
+        pattern = _FIRST_WEIGHTS[settings.first_weight]
+        details["First weight"] = f"(Σ Z'HZ)⁻¹, where H is {pattern}"
     with np.errstate(all="ignore"):  # a failed fit has tests of NaN
-        return result.annotate(
-            title=f"{title}{' on orthogonal deviations' * orthogonal}: {model.outcome.names[0]}",
-            tests=specification_tests.of_result(result, model, **kinds),
-            details=details,
-            notes=model.notes,
-            model=_dynamics(model, known(result.estimates)),
+        tests = specification_tests.of_result(
+            result, model, is_efficient=estimator.is_efficient, is_restricted=fitting.is_restricted
         )
+        dynamics = _dynamics(model, known(result.estimates))
+    return result.annotate(
+        title=_title(model), tests=tests, details=details, notes=model.notes, model=dynamics
+    )

@@ -1,31 +1,31 @@
 """The Hansen-Jagannathan distance and its distribution."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.models import _linalg
-from gmmjax.models._checks import known, namespace
+from gmmjax._numerics import least_squares
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.host import known
+from gmmjax._numerics.linalg import eigh, gram_root, unit_scale
+from gmmjax._typing import AnyArray, Scalar
 
 _SHARES = 1 / (1 + np.exp(-np.linspace(-12, 16, 281)))
 _STEP = 0.05
 _NODES = _STEP * (np.arange(500) + 0.5)
 
 
-def mixture_tail(x: Any, weights: Any) -> Any:
+def mixture_tail(x: Scalar, weights: AnyArray) -> AnyArray:
     """P(Σ w_j χ²_j > x) for independent χ²(1) variables and weights that are not negative.
 
     It is the integral of exp(K(s) - sx) / (2πi s) up a path that crosses the real axis between
     zero and the first pole of the cumulant function K. The path goes through the saddle point, so
     that small probabilities keep their relative accuracy, and bends right, where exp(-sx) decays.
     """
-    xp = namespace(x, weights)
+    xp = namespace((x, weights))
     x, weights = x / weights.max(), weights / weights.max()
 
-    def exponent(s: Any) -> Any:
+    def exponent(s: AnyArray) -> AnyArray:
         return -xp.log(1 - 2 * s[:, None] * weights).sum(axis=1) / 2 - s * x - xp.log(s)
 
     saddle = xp.asarray(_SHARES / 2)[exponent(_SHARES / 2).argmin()]
@@ -35,34 +35,32 @@ def mixture_tail(x: Any, weights: Any) -> Any:
     return xp.clip((xp.exp(exponent(path)) * speed).imag.sum() * _STEP / np.pi, 0, 1)
 
 
-def _eigenvalues(left: Any, right: Any) -> Any:
+def _eigenvalues(left: AnyArray, right: AnyArray) -> AnyArray:
     """Of the product of two positive semidefinite matrices."""
-    xp = namespace(left, right)
-    scale = xp.sqrt(xp.where(right.diagonal() > 0, right.diagonal(), 1))
+    xp = namespace((left, right))
+    scale = unit_scale(right)
     scale = scale * scale[:, None]
-    values, vectors = xp.linalg.eigh(xp.nan_to_num(right / scale))
+    values, vectors = eigh(right * scale)
     root = vectors * xp.sqrt(xp.maximum(values, 0))
-    return xp.maximum(xp.linalg.eigvalsh(xp.nan_to_num(root.T @ (left * scale) @ root)), 0)
+    values, _ = eigh(root.T @ (left / scale) @ root)
+    return xp.maximum(values, 0)
 
 
 def test(result: gj.Result, is_restricted: bool) -> gj.TestResult:
     """n δ² is a sum of χ²(1) variables, weighted by the eigenvalues of
     (W - WG(G'WG)⁻¹G'W) S (Jagannathan and Wang, 1996)."""
     mean, weight, nobs = known((result.mean_moments, result.weight, result.nobs))
-    xp, square = namespace(mean, weight), mean @ weight @ mean
-    jacobian, cov, vcov = known(
-        jax.lax.stop_gradient((result.jacobian, result.moment_cov, result.vcov))
+    xp, square = namespace((mean, weight)), mean @ weight @ mean
+    stat, df = nobs * square, known(result.j_test.df)
+    # The p-value has no derivative.
+    fields = stat, weight, result.jacobian, result.moment_cov, result.vcov
+    stat, weight, jacobian, cov, vcov = known(
+        jax.lax.stop_gradient(fields) if is_traced(fields) else fields
     )
     # The columns of the covariance span the directions that any restrictions leave free.
     jacobian = jacobian @ vcov if is_restricted else jacobian
-    pull = weight @ jacobian
-    rest = weight - pull @ _linalg.inverse(jacobian.T @ pull) @ pull.T
-    stat, df = nobs * square, known(result.j_test.df)
-    if xp is jnp:  # batched LAPACK calls can deadlock, so a batch goes one matrix at a time
-        stat, rest = jax.lax.stop_gradient((stat, rest))
-    weights = (jax.custom_batching.sequential_vmap(_eigenvalues) if xp is jnp else _eigenvalues)(
-        rest, cov
-    )
+    rest = weight - weight @ jacobian @ least_squares.sensitivity(jacobian, gram_root(weight))
+    weights = _eigenvalues(rest, cov)
     valid = known(result.converged)
     with np.errstate(all="ignore"):
         pvalue = xp.where(valid & (df > 0), mixture_tail(stat, weights), np.nan)

@@ -1,112 +1,145 @@
 """Random effects that are correlated with some of the regressors."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.models import _formula, _linalg
-from gmmjax.models._checks import (
-    as_list,
-    check_options,
-    drops_missing,
-    is_traced,
-    listing,
-    method_among,
-    namespace,
-    unknown,
-    vector,
+from gmmjax._errors import InputError, listing, unknown
+from gmmjax._estimators.names import as_method
+from gmmjax._numerics import least_squares
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.linalg import independent
+from gmmjax._typing import (
+    AnyArray,
+    Bounds,
+    ByParameter,
+    ColumnSource,
+    Data,
+    ErrorForm,
+    MethodName,
+    Missing,
+    ParamsFunction,
+    Scalar,
 )
-from gmmjax.models._formula import Design, Terms
-from gmmjax.models._panel.grid import Panel, with_operators
+from gmmjax.models import _formula
+from gmmjax.models._coefficients import vector
+from gmmjax.models._design import Design
+from gmmjax.models._formula import Terms
+from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name, refuse_unknown
+from gmmjax.models._panel.grid import Panel
+from gmmjax.models._panel.operators import panel_equation, panel_terms
 
 
-class _Rows:
+class _WithinBetween:
     """Variables as units × periods × columns, and their parts within and between units."""
 
-    def __init__(self, usable: Any, weights: Any) -> None:
-        self.usable, self.xp = usable[..., None], namespace(usable, weights)
+    def __init__(self, usable: AnyArray, weights: AnyArray) -> None:
+        self.usable, self.xp = usable[..., None], namespace((usable, weights))
         self.length = self.xp.maximum(self.usable.sum(axis=1, keepdims=True), 1)
         self.mass = (usable * weights[:, None]).ravel()
         self.count, self.units = self.mass.sum(), weights @ usable.any(axis=1)
 
-    def filled(self, design: Design) -> Any:
-        xp = namespace(design.values, self.usable)
+    def filled(self, design: Design) -> AnyArray:
+        xp = namespace((design.values, self.usable))
         return xp.where(self.usable, design.values.swapaxes(1, 2), 0)
 
-    def means(self, values: Any) -> Any:
+    def means(self, values: AnyArray) -> AnyArray:
         return values.sum(axis=1, keepdims=True) / self.length * self.usable
 
-    def within(self, values: Any) -> Any:
+    def within(self, values: AnyArray) -> AnyArray:
         return values - self.means(values)
 
-    def independent(self, values: Any) -> Any:
+    def independent(self, values: AnyArray) -> np.ndarray:
         if is_traced((values, self.mass)):
             return np.ones(values.shape[-1], bool)
-        return _linalg.independent((_flat(values).T * self.mass) @ _flat(values))
+        return independent(np.asarray((_flat(values).T * self.mass) @ _flat(values)))
 
 
-def _flat(values: Any) -> Any:
+def _flat(values: AnyArray) -> AnyArray:
     return values.reshape(values.shape[0] * values.shape[1], -1)
 
 
-def _varies(panel: Panel, design: Design, x: Any, rows: _Rows) -> np.ndarray:
+def _varies(panel: Panel, design: Design, x: AnyArray, rows: _WithinBetween) -> np.ndarray:
     """Which columns change over time: by their values, or else by the shapes of their arrays."""
     if not is_traced(x):
         return np.abs(rows.within(x)).max(axis=(0, 1)) > 1e-12 * np.abs(x).max(axis=(0, 1))
     sources = [panel.sources((term,)) for term in design.owners]
-    return np.array([any(np.ndim(panel.table.raw(s)[0]) > 1 for s in own) for own in sources])
+    return np.array([any(np.ndim(panel.table.resolve(s)[0]) > 1 for s in own) for own in sources])
 
 
-def _variances(rows: _Rows, y: Any, x: Any, varies: Any, exogenous: Any) -> tuple[Any, Any]:
+def _variances(
+    rows: _WithinBetween, y: AnyArray, x: AnyArray, varies: np.ndarray, exogenous: np.ndarray
+) -> tuple[AnyArray, AnyArray]:
     """The variances of the idiosyncratic error and of the effect."""
     within = _flat(rows.within(y)), _flat(rows.within(x[..., varies]))
-    rest = y - x[..., varies] @ _linalg.coefficients(*within, rows.mass)
+    rest = y - x[..., varies] @ least_squares.coefficients(*within, rows.mass)
     idiosyncratic = rows.mass @ _flat(rows.within(rest))[:, 0] ** 2 / (rows.count - rows.units)
     effects, constant = _flat(rows.means(rest)), _flat(x[..., ~varies])
-    effects = effects - constant @ _linalg.two_stage(
+    effects = effects - constant @ least_squares.two_stage(
         effects, constant, _flat(x[..., exogenous]), rows.mass
     )
     effect = (rows.mass @ effects[:, 0] ** 2 - rows.units * idiosyncratic) / rows.count
     return idiosyncratic, namespace(effect).maximum(effect, 0)
 
 
-def _endogenous_terms(endogenous: Any, regressors: Terms) -> Terms:
-    terms = _formula.parse([with_operators(name) for name in as_list(endogenous)])
+def _check_covariance(cov: gj.Covariance) -> None:
+    """The rows reach `fit` sorted by unit, so nothing may depend on their order."""
+    if cov.is_serial or not (cov.has_independent_rows or cov.sources):
+        raise InputError(
+            f"Hausman-Taylor cannot use {cov.name}. Leave `cov` out to allow any dependence "
+            "within units."
+        )
+
+
+def _endogenous_terms(endogenous: Strings, regressors: Terms) -> Terms:
+    terms = panel_terms(endogenous)
     for term in terms:
         if term not in regressors:
             raise unknown("term in `endogenous`", str(term), map(str, regressors))
     return terms
 
 
-def _by_period(rows: _Rows, x: Any, names: Any, periods: Any) -> dict[str, Any]:
-    """Each period's value of each column, as a variable that is constant within units."""
+def _by_period(
+    rows: _WithinBetween, x: AnyArray, names: Iterable[str], periods: Sequence[str], first: int
+) -> dict[str, AnyArray]:
+    """Each column's value in each period from `first`, as a variable that is constant in a unit."""
     usable = rows.usable[..., 0]
     if not is_traced(usable):
         live = usable[usable.any(axis=1)]
         if (live != live[0]).any():
-            raise gj.InputError(
+            raise InputError(
                 "Amemiya and MaCurdy's instruments need a balanced panel. Keep the units that "
                 "have every period, or use amemiya_macurdy=False."
             )
     return {
         f"{name}[{period}]": x[:, t : t + 1, j] * usable
         for j, name in enumerate(names)
-        for t, period in enumerate(periods)
+        for t, period in enumerate(periods[first:], first)
     }
 
 
 def hausman_taylor(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    endogenous: Any,
-    unit: Any = None,
-    time: Any = None,
+    endogenous: Strings,
+    unit: ColumnSource | None = None,
+    time: ColumnSource | None = None,
     amemiya_macurdy: bool = False,
-    method: Any = "2sls",
-    cov: Any = None,
-    **options: Any,
+    method: gj.Method | MethodName | Literal["2sls"] = "2sls",
+    cov: gj.Covariance | None = None,
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
+    **options: object,
 ) -> gj.Result:
     """y_it = x_it'b + a_i + e_it, where some regressors are correlated with a_i and none with e.
 
@@ -127,7 +160,8 @@ def hausman_taylor(
         method: `"2sls"`, or any method of `fit`.
         cov: The default clusters by unit. `Homoskedastic` gives the classical errors, and a
             `Cluster` must be of whole units.
-        **options: The other arguments of `fit`. `weights` must be constant within units.
+        weights: As in `fit`. They must be constant within units.
+        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -138,31 +172,45 @@ def hausman_taylor(
         >>> print(f"{result.params['log(capital)']:.2f}")
         0.64
     """
-    check_options(options, "endogenous", "unit", "time", "amemiya_macurdy")
-    method = method_among(method, ["2sls"])
-    equation = _formula.equation(with_operators(formula) if isinstance(formula, str) else formula)
-    if equation.endogenous or isinstance(cov, gj.HAC):
-        raise gj.InputError(
-            "Hausman-Taylor takes neither brackets in the formula nor HAC. List terms in "
-            "`endogenous`, and leave `cov` out to allow any dependence within units."
+    refuse_unknown(options, hausman_taylor)
+    fitting = FitOptions(
+        cov=gj.Robust() if cov is None else cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+    estimator = gj.OneStep() if method_name(method, ["2sls"]) == "2sls" else as_method(method)
+    _check_covariance(fitting.cov)
+    equation = panel_equation(formula)
+    if equation.endogenous or equation.excluded:
+        raise InputError(
+            "Hausman-Taylor takes no brackets in the formula. List terms in `endogenous`."
         )
     suspect = _endogenous_terms(endogenous, equation.exogenous)
-    panel = Panel(data, unit, time, drops_missing(options))
+    panel = Panel(data, unit, time, fitting.drops_missing)
     outcome, design = panel.design(equation.outcome, single=True), panel.design(equation.exogenous)
-    weights, clusters = panel.unit_weights(options), panel.unit_clusters(cov)
-    xp = namespace(outcome.values, design.values, weights, clusters)
+    unit_weights = panel.unit_weights(weights)
+    clusters = [panel.unit_clusters(source) for source in fitting.cov.sources]
+    xp = namespace((outcome.values, design.values, unit_weights, clusters))
     usable = ~xp.isnan(xp.concatenate([outcome.values, design.values], axis=1)).any(axis=1)
-    for labels in clusters:
-        usable &= (labels == labels)[:, None]
-    rows = _Rows(usable, np.ones(len(usable)) if weights is None else weights)
+    for codes in clusters:
+        usable &= ~xp.isnan(codes)[:, None]
+    rows = _WithinBetween(usable, np.ones(len(usable)) if unit_weights is None else unit_weights)
 
     y, x = rows.filled(outcome), rows.filled(design)
     keep, varies = rows.independent(x), _varies(panel, design, x, rows)
-    notes = [f"Dropped as collinear: {listing(np.array(design.names)[~keep])}."] * (not keep.all())
+    notes = []
+    if not keep.all():
+        notes.append(f"Dropped as collinear: {listing(np.array(design.names)[~keep])}.")
     names, x, varies = np.array(design.names)[keep], x[..., keep], varies[keep]
     exogenous = ~design.of(suspect)[keep]
     if (varies & exogenous).sum() < (~varies & ~exogenous).sum():
-        raise gj.InputError(
+        raise InputError(
             f"Each endogenous regressor that is constant over time "
             f"({listing(names[~varies & ~exogenous])}) needs an exogenous one that varies, and "
             f"there are {(varies & exogenous).sum()}. Add some, or shorten `endogenous`."
@@ -175,8 +223,7 @@ def hausman_taylor(
     if amemiya_macurdy:
         both, depth = varies & exogenous, panel.depth(_formula.union(*equation))
         between = {f"mean({names[j]})": means[..., j] for j in np.flatnonzero(exogenous & ~varies)}
-        by_period = _by_period(rows, x[..., both], names[both], panel.periods)
-        between |= {k: v for i, (k, v) in enumerate(by_period.items()) if i % y.shape[1] >= depth}
+        between |= _by_period(rows, x[..., both], names[both], panel.periods, depth)
     columns = {f"within({names[j]})": within[..., j] for j in np.flatnonzero(varies)}
     columns |= {name: (1 - share[..., 0]) * values for name, values in between.items()}
     z = xp.stack(list(columns.values()), axis=-1)
@@ -185,24 +232,28 @@ def hausman_taylor(
 
     used = slice(None) if is_traced(usable) else usable.ravel()
     arrays = {"y": y - share * rows.means(y), "x": x - share * means, "z": z[..., useful]}
-    if cov is None or clusters:
-        groups = [xp.repeat(xp.nan_to_num(c), y.shape[1])[used] for c in clusters]
-        groups = groups or [np.repeat(np.arange(len(y)), y.shape[1])[used]]
-        cov = gj.Cluster(*groups, center=cov is not None and cov.center)
+
+    def by_row(of_units: AnyArray) -> AnyArray:
+        return namespace(of_units).repeat(of_units, len(panel.periods))[used]
+
     is_weighted = weights is not None or is_traced(usable)
-    options |= {"weights": rows.mass[used] if is_weighted else None, "missing": "raise"}
-    result = gj.fit(
+    fitting = fitting.for_rows(
+        weights=rows.mass[used] if is_weighted else None,
+        clusters=[by_row(xp.nan_to_num(codes)) for codes in clusters],
+    )
+    if cov is None:
+        by_unit = fitting.cov.clustered(by_row(np.arange(len(y))))
+        fitting = dataclasses.replace(fitting, cov=by_unit)
+    result = dataclasses.replace(fitting, missing="raise").fit(
         gj.Instrumented(
             lambda p, d: d["y"][0] - d["x"] @ vector(p, names.tolist()),
             lambda d: dict(zip(labels, d["z"], strict=True)),
         ),
         {name: _flat(values)[used] for name, values in arrays.items()},
         dict.fromkeys(names.tolist(), 0.0),
-        method="onestep" if isinstance(method, str) and method == "2sls" else method,
-        cov=cov,
-        **options,
+        estimator,
     )
-    details = {
+    details: dict[str, Scalar | str] = {
         "Units": rows.units,
         "Error variance": idiosyncratic,
         "Effect variance": effect,

@@ -1,51 +1,68 @@
 """Asset pricing."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import gmmjax as gj
-from gmmjax.models import _formula, _hansen_jagannathan, _linalg
-from gmmjax.models._checks import (
-    as_list,
-    check_options,
-    is_traced,
-    known,
-    listing,
-    method_among,
-    namespace,
-    starting,
-    vector,
+from gmmjax._errors import InputError, listing
+from gmmjax._estimators.names import as_method
+from gmmjax._inputs import tables
+from gmmjax._numerics import least_squares
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.host import known
+from gmmjax._numerics.linalg import gram_inverse
+from gmmjax._typing import (
+    AnyArray,
+    Bounds,
+    ByParameter,
+    ColumnSource,
+    Data,
+    ErrorForm,
+    MethodName,
+    Missing,
+    MomentFunction,
+    Observation,
+    Params,
+    ParamsFunction,
 )
-from gmmjax.models._formula import Design
-from gmmjax.models._panel.grid import shifted
-from gmmjax.models._sample import Sample
-from gmmjax.models._table import Table
+from gmmjax.models import _design, _formula, _hansen_jagannathan
+from gmmjax.models._coefficients import Start, starting, vector
+from gmmjax.models._design import Design
+from gmmjax.models._frame import ModelFrame
+from gmmjax.models._options import (
+    FitOptions,
+    SolverChoice,
+    Strings,
+    as_list,
+    method_name,
+    refuse_unknown,
+)
+from gmmjax.models._panel.operators import shifted
 
 
-def _read(data: Any, cov: Any, options: Any, **roles: Any) -> tuple[Sample, list[Design]]:
+def _read(data: Data, options: FitOptions, **roles: Strings) -> tuple[ModelFrame, list[Design]]:
     """Each role is a list of columns or terms. Only instruments may be absent."""
-    names, terms = Table(data).names, []
+    table, terms = tables.read_table(data), []
     for role, given in roles.items():
-        terms.append(_formula.parse([f"`{x}`" if str(x) in names else x for x in as_list(given)]))
+        quoted = [f"`{x}`" if str(x) in table.spellings else x for x in as_list(given)]
+        terms.append(_formula.parse(quoted))
         if not terms[-1] and role != "instruments":
-            raise gj.InputError(f"`{role}` is empty. Name at least one column.")
-    sample = Sample(data, _formula.union(*terms), cov, options)
-    for name, values in sample.columns.items():
-        if hasattr(values, "isna"):
-            sample.columns[name] = sample.table.numbers(name)
-    return sample, [sample.design(own) for own in terms]
+            raise InputError(f"`{role}` is empty. Name at least one column.")
+    frame = ModelFrame(table, _formula.union(*terms), options)
+    # No role takes categories, so a column that holds some must hold numbers as well.
+    frame.variables = {name: table.floats(name) for name in frame.variables}
+    return frame, [frame.design(own) for own in terms]
 
 
-def _marked(sample: Sample, design: Design) -> Any:
-    return namespace(design.values, sample.keep).where(sample.keep[:, None], design.values, np.nan)
-
-
-def _pricing_moments(errors: Any, assets: Any, instruments: Any) -> gj.Instrumented:
-    def named(d: Any) -> dict[str, Any]:
+def _pricing_moments(
+    errors: MomentFunction, assets: Sequence[str], instruments: Sequence[str]
+) -> gj.Instrumented:
+    def named(d: Observation) -> dict[str, Array]:
         return dict(zip(["1", *instruments], jnp.append(1.0, d["<z>"]), strict=True))
 
     return gj.Instrumented(
@@ -55,16 +72,24 @@ def _pricing_moments(errors: Any, assets: Any, instruments: Any) -> gj.Instrumen
 
 
 def euler(
-    data: Any,
+    data: Data,
     *,
-    returns: Any,
+    returns: Strings,
     growth: str,
-    instruments: Any = (),
+    instruments: Strings = (),
     lags: int = 1,
-    start: Mapping[str, Any] | None = None,
-    method: Any = "twostep",
-    cov: Any = gj.Robust(),  # noqa: B008 (immutable)
-    **options: Any,
+    start: Start | None = None,
+    method: gj.Method | MethodName = "twostep",
+    cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
+    **options: object,
 ) -> gj.Result:
     """The consumption Euler equation with power utility (Hansen and Singleton, 1982).
 
@@ -78,9 +103,7 @@ def euler(
         lags: How many lags of growth and the returns are instruments, beside a constant. That
             many rows are lost at the start.
         start: Starting values. The default is one for both.
-        method: As in `fit`.
-        cov: As in `fit`.
-        **options: The other arguments of `fit`.
+        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -89,62 +112,75 @@ def euler(
         >>> print(f"{result.params['beta']:.3f} {result.params['gamma']:.2f}")
         0.992 1.32
     """
-    check_options(options, "returns", "growth", "instruments", "lags", "start")
-    sample, (r, g, z) = _read(
-        data, cov, options, returns=returns, growth=growth, instruments=instruments
+    refuse_unknown(options, euler)
+    fitting = FitOptions(
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
     )
-    if not isinstance(lags, Integral) or not 0 <= lags < sample.table.rows:
-        raise gj.InputError(f"`lags` must be from 0 to {sample.table.rows - 1}, not {lags!r}.")
-    _formula.one_column(g)
-    xp = namespace(r.values, g.values, z.values)
+    frame, (r, g, z) = _read(data, fitting, returns=returns, growth=growth, instruments=instruments)
+    if not isinstance(lags, Integral) or not 0 <= lags < frame.table.rows:
+        raise InputError(f"`lags` must be from 0 to {frame.table.rows - 1}, not {lags!r}.")
+    _design.one_column(g)
+    xp = namespace((r.values, g.values, z.values))
     series, names = xp.concatenate([g.values, r.values], axis=1), (*g.names, *r.names)
     if not is_traced(series):
         net = np.nanmedian(series, axis=0) < 0.5
         net[0] |= np.nanmin(series[:, 0]) <= 0
         if net.any():
-            raise gj.InputError(
+            raise InputError(
                 f"{listing(np.array(names)[net])} must be gross rates, such as 1.01, with growth "
                 "above zero. Add 1 to net rates."
             )
     past = [shifted(series.T, lag).T for lag in range(1, lags + 1)]
     labels = [*(f"L{lag}.{name}" for lag in range(1, lags + 1) for name in names), *z.names]
-    columns = {"<r>": _marked(sample, r), "<g>": g.values, "<z>": xp.hstack([*past, z.values])}
-    if sample.weights is not None:
-        sample.options["weights"] = sample.weights[lags:]
-    if isinstance(cov := sample.cov, gj.Cluster):
-        cov = gj.Cluster(*(group[lags:] for group in cov.groups), center=cov.center)
-    result = gj.fit(
+    columns = {"<r>": frame.marked(r.values), "<g>": g.values, "<z>": xp.hstack([*past, z.values])}
+    later_weights = None if frame.weights is None else frame.weights[lags:]
+    later_clusters = [codes[lags:] for codes in frame.clusters]
+    result = fitting.for_rows(later_weights, later_clusters).fit(
         _pricing_moments(
             lambda p, d: p["beta"] * d["<r>"] * d["<g>"] ** -p["gamma"] - 1, r.names, labels
         ),
         {name: values[lags:] for name, values in columns.items()},
         starting({"beta": 1.0, "gamma": 1.0}, start),
-        method=method,
-        cov=cov,
-        **sample.options,
+        method,
     )
     return result.annotate(title="Consumption Euler equation")
 
 
-def _payoff_weight(sample: Sample, returns: Design, instruments: Design) -> Any:
+def _payoff_weight(frame: ModelFrame, returns: Design, instruments: Design) -> AnyArray:
     """The inverse second moments of the returns, each scaled by each instrument."""
-    r, z, mass = sample.filled(returns.values), sample.filled(instruments.values), sample.mass
+    r, z, mass = frame.filled(returns.values), frame.filled(instruments.values), frame.mass
     z = namespace(z).hstack([np.ones((len(z), 1)), z])
     payoffs = (r[:, :, None] * z[:, None]).reshape(len(r), -1)
-    return _linalg.inverse((payoffs.T * mass) @ payoffs / mass.sum())
+    return gram_inverse((payoffs.T * mass) @ payoffs / mass.sum())
 
 
 def discount_factor(
-    model: Any,
-    data: Any,
+    model: Strings | MomentFunction,
+    data: Data,
     *,
-    returns: Any,
+    returns: Strings,
     excess: bool = True,
-    instruments: Any = (),
-    start: Any = None,
-    method: Any = "twostep",
-    cov: Any = gj.Robust(center=True),  # noqa: B008 (immutable)
-    **options: Any,
+    instruments: Strings = (),
+    start: Params | None = None,
+    method: gj.Method | MethodName | Literal["hj"] = "twostep",
+    cov: gj.Covariance = gj.Robust(center=True),  # noqa: B008 (immutable)
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
+    **options: object,
 ) -> gj.Result:
     """A stochastic discount factor m that prices some assets: E z (m R - price) = 0.
 
@@ -163,7 +199,7 @@ def discount_factor(
         start: Starting values, which a function needs.
         method: `"hj"`, or any method of `fit`.
         cov: As in `fit`. The default is centred, since pricing errors are seldom zero.
-        **options: The other arguments of `fit`.
+        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -174,51 +210,67 @@ def discount_factor(
         >>> print(f"{result.tests['hj'].stat:.4f}")
         0.2102
     """
-    check_options(options, "returns", "excess", "instruments", "start")
-    method = method_among(method, ["hj"])
-    factors = {} if callable(model) else {"model": model}
-    sample, (r, z, *f) = _read(
-        data, cov, options, returns=returns, instruments=instruments, **factors
+    refuse_unknown(options, discount_factor)
+    fitting = FitOptions(
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
     )
+    is_distance = method_name(method, ["hj"]) == "hj"
+    factors = {} if callable(model) else {"model": model}
+    frame, (r, z, *f) = _read(data, fitting, returns=returns, instruments=instruments, **factors)
     if callable(model):
         if start is None:
-            raise gj.InputError("Pass `start`, the parameters that the function `model` takes.")
-        discount, columns = model, sample.table.as_dict()
+            raise InputError("Pass `start`, the parameters that the function `model` takes.")
+        discount, columns = model, frame.table.as_dict()
     else:
         names, columns = f[0].names, {"<f>": f[0].values}
         level = {} if excess else {_formula.INTERCEPT: 1.0}
         start = starting(level | dict.fromkeys(names, 0.0), start)
 
-        def discount(p: Any, d: Any) -> Any:
+        def discount(p: Params, d: Observation) -> Array:
             return (1 if excess else p[_formula.INTERCEPT]) - d["<f>"] @ vector(p, names)
 
     price = 0 if excess else 1
     moments = _pricing_moments(lambda p, d: discount(p, d) * d["<r>"] - price, r.names, z.names)
-    columns |= {"<r>": _marked(sample, r), "<z>": z.values}
-    is_distance = isinstance(method, str) and method == "hj"
-    if is_distance and callable(model) and sample.drop:
-        raise gj.InputError(
+    columns |= {"<r>": frame.marked(r.values), "<z>": z.values}
+    if is_distance and callable(model) and frame.drop:
+        raise InputError(
             'With method="hj" and a function, remove incomplete rows first: the weight must be '
             "computed from the same rows as the fit."
         )
-    method = gj.OneStep(_payoff_weight(sample, r, z)) if is_distance else method
-    result = gj.fit(moments, columns, start, method=method, cov=sample.cov, **sample.options)
-    result = result.annotate(
-        title=f"{'' if callable(model) else 'Linear '}discount factor".capitalize()
-    )
+    estimator = gj.OneStep(_payoff_weight(frame, r, z)) if is_distance else as_method(method)
+    result = frame.options.fit(moments, columns, start, estimator)
+    title = "Discount factor" if callable(model) else "Linear discount factor"
+    result = result.annotate(title=title)
     if not is_distance:
         return result
-    test = _hansen_jagannathan.test(result, bool(options.get("fixed") or options.get("constraint")))
+    test = _hansen_jagannathan.test(result, fitting.is_restricted)
     return result.annotate(tests={"hj": test}, details={"Given weight": "(E RR')⁻¹"})
 
 
 def risk_premia(
-    factors: Any,
-    data: Any,
+    factors: Strings,
+    data: Data,
     *,
-    returns: Any,
-    cov: Any = gj.Robust(),  # noqa: B008 (immutable)
-    **options: Any,
+    returns: Strings,
+    method: gj.Method | MethodName = "twostep",
+    cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
+    **options: object,
 ) -> gj.Result:
     """Two-pass regressions as one exactly identified system (Cochrane, 2005, chapter 12).
 
@@ -231,8 +283,7 @@ def risk_premia(
         factors: The columns of factors.
         data: A table or a dict of arrays, with one row for each period.
         returns: The columns of excess returns.
-        cov: As in `fit`.
-        **options: The other arguments of `fit`.
+        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -241,31 +292,41 @@ def risk_premia(
         >>> print(f"{result.params['MktRF']:.4f}")
         0.0044
     """
-    method = options.pop("method", "twostep")
-    check_options(options, "returns")
-    sample, (r, f) = _read(data, cov, options, returns=returns, factors=factors)
+    refuse_unknown(options, risk_premia)
+    fitting = FitOptions(
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+    frame, (r, f) = _read(data, fitting, returns=returns, factors=factors)
     if len(r.names) < len(f.names):
-        raise gj.InputError(f"{len(f.names)} factors need at least as many columns in `returns`.")
+        raise InputError(f"{len(f.names)} factors need at least as many columns in `returns`.")
     alphas = [f"alpha:{asset}" for asset in r.names]
     betas = [f"beta:{asset}:{factor}" for asset in r.names for factor in f.names]
 
-    def moments(p: Any, d: Any) -> dict[str, Any]:
+    def moments(p: Params, d: Observation) -> dict[str, Array]:
         beta = vector(p, betas).reshape(len(alphas), -1)
         error = d["r"] - vector(p, alphas) - beta @ d["f"]
         pricing = beta.T @ (d["r"] - beta @ vector(p, f.names))
         return {"time_series": jnp.outer(error, jnp.append(1.0, d["f"])), "pricing": pricing}
 
-    y, x, mass = sample.filled(r.values), sample.filled(f.values), sample.mass
-    xp = namespace(y, x, mass)
-    first = _linalg.coefficients(y, xp.hstack([np.ones((len(x), 1)), x]), mass)
-    premia = _linalg.coefficients(mass @ y / mass.sum(), first[1:].T, 1.0)
+    y, x, mass = frame.filled(r.values), frame.filled(f.values), frame.mass
+    xp = namespace((y, x, mass))
+    first = least_squares.coefficients(y, xp.hstack([np.ones((len(x), 1)), x]), mass)
+    premia = least_squares.coefficients(mass @ y / mass.sum(), first[1:].T, 1.0)
     values = xp.concatenate([premia, first[0], first[1:].T.ravel()])
     start = dict(zip([*f.names, *alphas, *betas], values, strict=True))
-    columns = {"r": _marked(sample, r), "f": f.values}
-    result = gj.fit(moments, columns, start, method=method, cov=sample.cov, **sample.options)
+    columns = {"r": frame.marked(r.values), "f": f.values}
+    result = frame.options.fit(moments, columns, start, method)
     where = slice(len(f.names), len(f.names) + len(alphas))
     estimates, vcov = known((result.estimates, result.vcov))
-    weight = _linalg.inverse(vcov[where, where])
-    stat, df = estimates[where] @ weight @ estimates[where], (weight.diagonal() > 0).sum()
+    weight = gram_inverse(vcov[where, where])
+    stat, df = estimates[where] @ weight @ estimates[where], least_squares.rank_of(weight)
     test = gj.TestResult(stat, df, "all the alphas are zero", name="Wald test")
     return result.annotate(title="Two-pass risk premia", tests={"alpha": test})

@@ -1,83 +1,101 @@
 """One equation with instruments, and a mean that is linear, exponential or a probit."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.special import ndtr
 
 import gmmjax as gj
-from gmmjax.models import _first_stage, _formula, _linalg
-from gmmjax.models._checks import (
-    check_options,
-    choose,
-    is_traced,
-    known,
-    listing,
-    method_among,
-    namespace,
-    starting,
-    vector,
+from gmmjax._errors import InputError, choose, listing
+from gmmjax._estimators.names import as_method
+from gmmjax._numerics import least_squares
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.host import known
+from gmmjax._typing import (
+    Bounds,
+    ByParameter,
+    ColumnSource,
+    Data,
+    ErrorForm,
+    MethodName,
+    Missing,
+    ParamsFunction,
+    Scalar,
 )
-from gmmjax.models._formula import Design, Equation
-from gmmjax.models._sample import Regression, Sample
+from gmmjax.models import _first_stage, _formula
+from gmmjax.models._coefficients import Start, starting, vector
+from gmmjax.models._design import Design
+from gmmjax.models._formula import Equation
+from gmmjax.models._frame import ModelFrame
+from gmmjax.models._options import FitOptions, SolverChoice, method_name, refuse_unknown
+from gmmjax.models._sample import Regression
+
+_IVMethod: TypeAlias = Literal["ols", "2sls", "fuller"]
 
 
-class _Model(NamedTuple):
-    sample: Sample
+class _SingleEquation(NamedTuple):
+    frame: ModelFrame
     equation: Equation
     y: Design
     x: Design
     z: Design
 
 
-def _read(equation: Equation, data: Any, cov: Any, options: Mapping[str, Any]) -> _Model:
-    check_options(options, "start")
-    sample = Sample(data, _formula.union(*equation), cov, options)
-    y = sample.outcome(equation.outcome)
-    x, z = sample.design(equation.regressors), sample.design(equation.instruments)
-    x = sample.pruned(x, "regressors")
+def _read(equation: Equation, data: Data, options: FitOptions) -> _SingleEquation:
+    frame = ModelFrame(data, _formula.union(*equation), options)
+    y = frame.outcome(equation.outcome)
+    x, z = frame.design(equation.regressors), frame.design(equation.instruments)
+    x = frame.pruned(x, "regressors")
     z = z.only(np.isin(z.names, x.names) | z.of(equation.excluded))
-    z = sample.pruned(z, "instruments")
+    z = frame.pruned(z, "instruments")
     if not x.names:
-        raise gj.InputError("The formula has no regressors. Write at least `y ~ 1`.")
+        raise InputError("The formula has no regressors. Write at least `y ~ 1`.")
     if len(z.names) < len(x.names):
         endogenous = np.array(x.names)[x.of(equation.endogenous)]
-        raise gj.InputError(
+        raise InputError(
             f"There are {z.of(equation.excluded).sum()} excluded instruments for the "
             f"{len(endogenous)} endogenous regressors {listing(endogenous)}, and each needs one. "
-            f"Add instruments after the ~ in the brackets. {' '.join(sample.notes)}"
+            f"Add instruments after the ~ in the brackets. {' '.join(frame.notes)}"
         )
-    return _Model(sample, equation, y, x, z)
+    return _SingleEquation(frame, equation, y, x, z)
 
 
 def _fit(
-    model: _Model,
-    residual: Callable[[Any, Any], Any],
-    start: Mapping[str, Any],
-    method: Any,
-    mean: Any = None,
+    model: _SingleEquation,
+    residual: Callable[[Array, Array], Array],
+    start: Start,
+    method: gj.Method | MethodName,
+    mean: Callable[[Array], Array] | None = None,
 ) -> gj.Result:
     """Fit E z residual(y, x'b) = 0."""
-    sample, _, y, x, z = model
+    frame, _, y, x, z = model
     moments = gj.Instrumented(
         lambda p, d: residual(d["y"], d["x"] @ vector(p, x.names)),
         lambda d: dict(zip(z.names, d["z"], strict=True)),
     )
-    xp = namespace(y.values, sample.keep)
-    data = {"y": xp.where(sample.keep, y.values[:, 0], np.nan), "x": x.values, "z": z.values}
-    result = gj.fit(moments, data, dict(start), method=method, cov=sample.cov, **sample.options)
-    return result.annotate(model=Regression(result.estimates, y, x, mean), notes=sample.notes)
+    data = {"y": frame.marked(y.values[:, 0]), "x": x.values, "z": z.values}
+    result = frame.options.fit(moments, data, dict(start), method)
+    return result.annotate(model=Regression(result.estimates, y, x, mean), notes=frame.notes)
 
 
 def iv(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    method: Any = "2sls",
-    cov: Any = gj.Robust(),  # noqa: B008 (immutable)
-    **options: Any,
+    method: gj.Method | MethodName | _IVMethod = "2sls",
+    cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
+    **options: object,
 ) -> gj.Result:
     """Linear regression with instruments: E z (y - x'b) = 0.
 
@@ -90,8 +108,7 @@ def iv(
         data: A table, or a dict of arrays. Those may be matrices, and may be traced.
         method: `"2sls"`, `"ols"` (which ignores the instruments), `"liml"`, `"fuller"` (with a
             constant of 1; see `gj.LIML` for others), or any method of `fit`.
-        cov: As in `fit`.
-        **options: The other arguments of `fit`, such as `se`, `weights` and `missing`.
+        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -100,41 +117,61 @@ def iv(
         >>> print(f"{result.params['educ']:.4f} {result.tests['first_stage:educ'].stat:.1f}")
         0.0804 104.3
     """
-    method = method_among(method, ["ols", "2sls", "liml", "fuller"])
-    name, equation = method if isinstance(method, str) else None, _formula.equation(formula)
+    refuse_unknown(options, iv)
+    fitting = FitOptions(
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+    name = method_name(method, get_args(_IVMethod))
+    equation = _formula.equation(formula)
     if name == "ols":
-        equation = Equation(equation.outcome, equation.regressors, (), ())
-    model = _read(equation, data, cov, options)
-    # Under homoskedasticity a second step changes nothing, and shows that the weight is efficient.
-    two_stage = "twostep" if isinstance(cov, gj.Homoskedastic) else "onestep"
-    method = {"ols": "onestep", "2sls": two_stage, "fuller": gj.LIML(1.0)}.get(name or "", method)
-    start = {name: 0.0 for name in model.x.names}
-    for key, (low, high) in _limits(options.get("bounds")):
-        if key in start:
-            start[key] = np.clip(0.0, -np.inf if low is None else low, high)
-    result = _fit(model, lambda y, index: y - index, start, method)
-    title = "Instrumental variables" if equation.excluded else "Least squares"
-    title = "Two-stage least squares" if name == "2sls" and equation.excluded else title
+        equation = Equation(equation.outcome, equation.regressors, endogenous=(), excluded=())
+    model = _read(equation, data, fitting)
+    start = {term: _nearest_to_zero(term, bounds) for term in model.x.names}
+    result = _fit(model, lambda y, index: y - index, start, _iv_estimator(name, method, cov))
+
+    if not equation.excluded:
+        title = "Least squares"
+    else:
+        title = "Two-stage least squares" if name == "2sls" else "Instrumental variables"
     result = result.annotate(title=f"{title}: {model.y.names[0]}")
     if (kappa := known(result.diagnostics.kappa)) is not None:
         result = result.annotate(details={"Kappa": kappa})
-        if name == "liml" and isinstance(cov, gj.Homoskedastic):
+        if name == "liml" and cov.is_homoskedastic:
             stat, df = known(result.nobs) * namespace(kappa).log(kappa), result.j_test.df
             test = gj.TestResult(stat, df, result.j_test.null, name="Anderson-Rubin n log κ")
             result = result.annotate(tests={"anderson_rubin": test})
-    return _first_stage.annotate(result, *model)
+    return _first_stage.annotate(result, model.frame, equation, model.y, model.x, model.z)
 
 
-def _limits(bounds: Any) -> list[tuple[Any, Any]]:
-    """The entries of `bounds` that are pairs. `fit` explains what is wrong with any others."""
-    entries = bounds.items() if isinstance(bounds, Mapping) else ()
-    return [(key, pair) for key, pair in entries if np.shape(pair) == (2,)]
+def _iv_estimator(name: str | None, method: gj.Method | str, cov: gj.Covariance) -> gj.Method:
+    if name == "fuller":
+        return gj.LIML(1.0)
+    if name == "2sls" and cov.is_homoskedastic:
+        # The second step changes nothing, and shows that the weight is efficient.
+        return gj.TwoStep()
+    return gj.OneStep() if name in ("ols", "2sls") else as_method(method)
 
 
-def _check_range(model: _Model, high: float, remedy: str) -> None:
-    values = model.sample.filled(model.y.values[:, 0])
+def _nearest_to_zero(term: str, bounds: Bounds | None) -> Scalar:
+    """A start within the term's bounds. `fit` explains what is wrong with any that are no pair."""
+    if not isinstance(bounds, Mapping) or np.shape(bounds.get(term, ())) != (2,):
+        return 0.0
+    low, high = bounds[term]
+    return np.clip(0.0, -np.inf if low is None else low, high)
+
+
+def _check_range(model: _SingleEquation, high: float, remedy: str) -> None:
+    values = model.frame.filled(model.y.values[:, 0])
     if not is_traced(values) and (outside := (values < 0) | (values > high)).any():
-        raise gj.InputError(
+        raise InputError(
             f"{model.y.names[0]} is outside [0, {high:g}] in rows "
             f"{listing(np.flatnonzero(outside), 5)}. {remedy}"
         )
@@ -142,13 +179,21 @@ def _check_range(model: _Model, high: float, remedy: str) -> None:
 
 def exponential(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    error: str = "additive",
-    start: Mapping[str, Any] | None = None,
-    method: Any = "twostep",
-    cov: Any = gj.Robust(),  # noqa: B008 (immutable)
-    **options: Any,
+    error: Literal["additive", "multiplicative"] = "additive",
+    start: Start | None = None,
+    method: gj.Method | MethodName = "twostep",
+    cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
+    **options: object,
 ) -> gj.Result:
     """An exponential mean with instruments, for counts and other outcomes that are not negative.
 
@@ -160,9 +205,7 @@ def exponential(
         data: As in `iv`.
         error: `"additive"` or `"multiplicative"`.
         start: Starting values for some terms. The default is a model with an intercept alone.
-        method: As in `fit`.
-        cov: As in `fit`.
-        **options: The other arguments of `fit`.
+        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -170,28 +213,51 @@ def exponential(
         >>> print(result.model.predict().round(3))
         [2. 2. 6. 6.]
     """
-    residual = {
+    refuse_unknown(options, exponential)
+    fitting = FitOptions(
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+    residuals = {
         "additive": lambda y, index: y - jnp.exp(index),
         "multiplicative": lambda y, index: y * jnp.exp(-index) - 1,
-    }[choose("error", error, ["additive", "multiplicative"])]
-    model = _read(_formula.equation(formula), data, cov, options)
+    }
+    residual = residuals[choose("error", error, residuals)]
+    model = _read(_formula.equation(formula), data, fitting)
     _check_range(model, np.inf, "An exponential mean needs an outcome that is not negative.")
-    y, x, mass = *map(model.sample.filled, (model.y.values, model.x.values)), model.sample.mass
-    xp, mean = namespace(y, x, mass), mass @ y[:, 0] / mass.sum()
+    y, x = model.frame.filled(model.y.values), model.frame.filled(model.x.values)
+    mass = model.frame.mass
+    xp = namespace((y, x, mass))
+    mean = mass @ y[:, 0] / mass.sum()
     level = xp.log(xp.where(mean > 0, mean, 1)) * xp.ones(len(y))
-    flat = dict(zip(model.x.names, _linalg.coefficients(level, x, mass), strict=True))
+    flat = dict(zip(model.x.names, least_squares.coefficients(level, x, mass), strict=True))
     result = _fit(model, residual, starting(flat, start), method, _exp)
     return result.annotate(title=f"Exponential mean, {error.lower()} error: {model.y.names[0]}")
 
 
 def probit(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    start: Mapping[str, Any] | None = None,
-    method: Any = "twostep",
-    cov: Any = gj.Robust(),  # noqa: B008 (immutable)
-    **options: Any,
+    start: Start | None = None,
+    method: gj.Method | MethodName = "twostep",
+    cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
+    **options: object,
 ) -> gj.Result:
     """A probit mean with instruments, for a binary or fractional outcome: E z (y - Φ(x'b)) = 0.
 
@@ -202,9 +268,7 @@ def probit(
         formula: As in `iv`.
         data: As in `iv`.
         start: Starting values for some terms. The default is zero.
-        method: As in `fit`.
-        cov: As in `fit`.
-        **options: The other arguments of `fit`.
+        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -212,7 +276,19 @@ def probit(
         >>> print(f"{result.model.predict().mean():.4f}")
         0.5684
     """
-    model = _read(_formula.equation(formula), data, cov, options)
+    refuse_unknown(options, probit)
+    fitting = FitOptions(
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+    model = _read(_formula.equation(formula), data, fitting)
     _check_range(model, 1, "Code it as 0 and 1, or as a share.")
     zeros = starting({name: 0.0 for name in model.x.names}, start)
     result = _fit(model, lambda y, index: y - ndtr(index), zeros, method, _normal_cdf)
@@ -220,9 +296,9 @@ def probit(
 
 
 # Functions of this module, since a result must survive pickling.
-def _exp(index: Any) -> Any:
+def _exp(index: Array) -> Array:
     return jnp.exp(index)
 
 
-def _normal_cdf(index: Any) -> Any:
+def _normal_cdf(index: Array) -> Array:
     return ndtr(index)

@@ -1,24 +1,43 @@
 """Systems of equations."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from typing import Literal, TypeAlias, get_args
 
-import numpy as np
+from jax import Array
 
 import gmmjax as gj
-from gmmjax.models import _formula, _nonlinear_sur
-from gmmjax.models._checks import (
-    as_list,
-    check_options,
-    listing,
-    method_among,
-    namespace,
-    starting,
-    unknown,
-    vector,
+from gmmjax._errors import InputError, listing, unknown
+from gmmjax._estimators.names import as_method
+from gmmjax._typing import (
+    Bounds,
+    ByParameter,
+    ColumnSource,
+    Data,
+    ErrorForm,
+    MethodName,
+    Missing,
+    MomentFunction,
+    Observation,
+    Params,
+    ParamsFunction,
 )
+from gmmjax.models import _formula, _nonlinear_sur
+from gmmjax.models._coefficients import Start, starting, vector
 from gmmjax.models._formula import Equation, Terms
-from gmmjax.models._sample import Regression, Sample
+from gmmjax.models._frame import ModelFrame
+from gmmjax.models._options import (
+    FitOptions,
+    SolverChoice,
+    Strings,
+    as_list,
+    method_name,
+    refuse_unknown,
+)
+from gmmjax.models._sample import Regression
+
+_SystemMethod: TypeAlias = Literal["sur", "2sls", "3sls"]
+_Instruments: TypeAlias = Strings | Mapping[str, Strings | None] | None
 
 _TITLES = {
     "sur": "Seemingly unrelated regressions",
@@ -28,28 +47,28 @@ _TITLES = {
 
 
 def _instrument_terms(
-    equations: Mapping[str, Any], linear: Mapping[str, Equation], given: Any, is_sur: bool
+    equations: Collection[str], linear: Mapping[str, Equation], given: _Instruments, is_sur: bool
 ) -> dict[str, Terms]:
     if is_sur:
         if given is not None or any(e.endogenous or e.excluded for e in linear.values()):
-            raise gj.InputError('method="sur" takes equations without instruments. Use "3sls".')
+            raise InputError('method="sur" takes equations without instruments. Use "3sls".')
         if len(linear) < len(equations):
             return {}
         return dict.fromkeys(equations, _formula.union(*(e.exogenous for e in linear.values())))
-    given = given if isinstance(given, Mapping) else dict.fromkeys(equations, given)
-    for name in given:
+    by_equation = given if isinstance(given, Mapping) else dict.fromkeys(equations, given)
+    for name in by_equation:
         if name not in equations:
             raise unknown("equation in `instruments`", name, equations)
-    found = {}
+    terms = {}
     for name in equations:
         own = linear[name].instruments if name in linear else ()
-        if given.get(name) is not None:
-            bracketed = name in linear and linear[name].endogenous
-            own = _formula.union(own if bracketed else (), _formula.parse(given[name], True))
+        if (listed := by_equation.get(name)) is not None:
+            has_brackets = name in linear and linear[name].endogenous
+            own = _formula.union(own if has_brackets else (), _formula.parse(listed, True))
         if not own:
-            raise gj.InputError(f"The equation {name!r} has no instruments. Pass `instruments`.")
-        found[name] = own
-    return found
+            raise InputError(f"The equation {name!r} has no instruments. Pass `instruments`.")
+        terms[name] = own
+    return terms
 
 
 def _renaming(names: Sequence[str], shared: Mapping[str, Sequence[str]]) -> dict[str, str]:
@@ -57,37 +76,43 @@ def _renaming(names: Sequence[str], shared: Mapping[str, Sequence[str]]) -> dict
     renamed: dict[str, str] = {}
     for parameter, members in shared.items():
         if parameter in names and parameter not in as_list(members):
-            raise gj.InputError(f"{parameter!r} already names a coefficient. Choose another name.")
+            raise InputError(f"{parameter!r} already names a coefficient. Choose another name.")
         for member in as_list(members):
             if member not in names:
                 raise unknown("coefficient in `shared`", member, names)
             if renamed.setdefault(member, parameter) != parameter:
-                raise gj.InputError(f"{member!r} is in two entries of `shared`. Merge them.")
+                raise InputError(f"{member!r} is in two entries of `shared`. Merge them.")
     return {name: renamed.get(name, name) for name in names}
 
 
-def _estimator(method: Any, cov: Any, options: dict[str, Any]) -> tuple[Any, Any]:
-    if method not in ("sur", "3sls"):
-        return "onestep" if method == "2sls" else method, gj.Robust() if cov is None else cov
-    if cov is not None and not isinstance(cov, gj.Homoskedastic):
-        raise gj.InputError(
-            f'method="{method}" assumes homoskedastic residuals. With another `cov`, use '
+def _for_gls(name: str | None, options: FitOptions) -> FitOptions:
+    """The options under which two-step GMM is 3SLS, with its classical errors."""
+    if not options.cov.is_homoskedastic:
+        raise InputError(
+            f'method="{name}" assumes homoskedastic residuals. With {options.cov.name}, use '
             'method="twostep", which is system GMM, or method="2sls".'
         )
-    options["se"] = options.get("se") or "weight"
-    return "twostep", gj.Homoskedastic()
+    return dataclasses.replace(options, se=options.se or "weight")
 
 
 def system(
-    equations: Mapping[str, Any],
-    data: Any,
+    equations: Mapping[str, str | MomentFunction],
+    data: Data,
     *,
-    instruments: Any = None,
+    instruments: _Instruments = None,
     shared: Mapping[str, Sequence[str]] | None = None,
-    start: Mapping[str, Any] | None = None,
-    method: Any = "3sls",
-    cov: Any = None,
-    **options: Any,
+    start: Start | None = None,
+    method: gj.Method | MethodName | _SystemMethod = "3sls",
+    cov: gj.Covariance | None = None,
+    se: ErrorForm | None = None,
+    weights: ColumnSource | None = None,
+    bounds: Bounds | None = None,
+    fixed: ByParameter | None = None,
+    constraint: ParamsFunction | None = None,
+    missing: Missing = "raise",
+    solver: SolverChoice = None,
+    throw: bool = True,
+    **options: object,
 ) -> gj.Result:
     """Several equations, each with its own instruments: E z_j u_j(θ) = 0 for each j.
 
@@ -107,7 +132,7 @@ def system(
         start: Starting values for the parameters of the functions, which share them by name.
         method: `"3sls"`, `"sur"`, `"2sls"`, or any method of `fit`: `"twostep"` is system GMM.
         cov: As in `fit`. The default is `Homoskedastic` for 3SLS and SUR, and otherwise `Robust`.
-        **options: The other arguments of `fit`.
+        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -117,64 +142,81 @@ def system(
         >>> print(f"{result.params['wage:educ']:.3f}")
         0.066
     """
-    check_options(options, "instruments", "shared", "start")
     if not isinstance(equations, Mapping) or not equations:
-        raise gj.InputError('`equations` takes a dict, as in {"demand": "q ~ [p ~ cost]"}.')
-    method = method_among(method, _TITLES)
-    label = method if isinstance(method, str) else ""
-    nonlinear_sur = label == "sur" and any(map(callable, equations.values()))
-    if nonlinear_sur and isinstance(cov, gj.Homoskedastic):
-        raise gj.InputError("Nonlinear SUR has sandwich errors. Leave out `cov`, or pass another.")
-    if label and not nonlinear_sur:
-        method, cov = _estimator(label, cov, options)
+        raise InputError('`equations` takes a dict, as in {"demand": "q ~ [p ~ cost]"}.')
     linear = {name: _formula.equation(e) for name, e in equations.items() if not callable(e)}
     functions = {name: e for name, e in equations.items() if callable(e)}
+    label = method_name(method, get_args(_SystemMethod))
+    is_nonlinear_sur = label == "sur" and bool(functions)
+    is_gls = label in ("sur", "3sls") and not is_nonlinear_sur
+    if cov is None:
+        cov = gj.Homoskedastic() if is_gls else gj.Robust()
+    refuse_unknown(options, system)
+    fitting = FitOptions(
+        cov=cov,
+        se=se,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        constraint=constraint,
+        missing=missing,
+        solver=solver,
+        throw=throw,
+    )
+    if is_gls:
+        fitting = _for_gls(label, fitting)
+    if is_nonlinear_sur and cov.is_homoskedastic:
+        raise InputError(
+            f"Nonlinear SUR has sandwich errors, so it cannot use {cov.name}. Leave out `cov`, "
+            "or pass another."
+        )
     if functions and not (isinstance(start, Mapping) and start):
-        raise gj.InputError(f"Pass `start`, a dict of the parameters of {listing(functions)}.")
+        raise InputError(f"Pass `start`, a dict of the parameters of {listing(functions)}.")
     terms = _instrument_terms(equations, linear, instruments, label == "sur")
     everything = _formula.union(
         *terms.values(), *(e.outcome + e.regressors for e in linear.values())
     )
-    sample = Sample(data, everything, gj.Robust() if cov is None else cov, options)
-    y = {name: sample.outcome(e.outcome) for name, e in linear.items()}
-    x = {name: sample.design(e.regressors) for name, e in linear.items()}
-    z = {name: sample.design(own) for name, own in terms.items()}
+    frame = ModelFrame(data, everything, fitting)
+    y = {name: frame.outcome(e.outcome) for name, e in linear.items()}
+    x = {name: frame.design(e.regressors) for name, e in linear.items()}
+    z = {name: frame.design(own) for name, own in terms.items()}
     if not shared:  # a restriction across equations can identify what is collinear in one
-        x = {name: sample.pruned(own, f"regressors of {name}") for name, own in x.items()}
-    z = {name: sample.pruned(own, f"instruments of {name}") for name, own in z.items()}
+        x = {name: frame.pruned(own, f"regressors of {name}") for name, own in x.items()}
+    z = {name: frame.pruned(own, f"instruments of {name}") for name, own in z.items()}
 
-    labels = {name: [f"{name}:{term}" for term in own.names] for name, own in x.items()}
-    renamed = _renaming([label for own in labels.values() for label in own], shared or {})
-    slots = {name: [renamed[label] for label in own] for name, own in labels.items()}
+    coefficients = {name: [f"{name}:{term}" for term in own.names] for name, own in x.items()}
+    renamed = _renaming([one for own in coefficients.values() for one in own], shared or {})
+    slots = {name: [renamed[one] for one in own] for name, own in coefficients.items()}
     zeros = dict.fromkeys(renamed.values(), 0.0)
     start = {**zeros, **(start or {})} if functions else starting(zeros, start)
 
-    def residuals(p: Any, d: Any) -> dict[str, Any]:
-        return {
-            name: functions[name](p, d)
-            if name in functions
-            else d[f"<y {name}>"][0] - d[f"<x {name}>"] @ vector(p, slots[name])
-            for name in equations
-        }
+    def residual(name: str, p: Params, d: Observation) -> Array:
+        if name in functions:
+            return functions[name](p, d)
+        return d[f"<y {name}>"][0] - d[f"<x {name}>"] @ vector(p, slots[name])
 
-    def of_equations(d: Any) -> dict[str, Any]:
+    def residuals(p: Params, d: Observation) -> dict[str, Array]:
+        return {name: residual(name, p, d) for name in equations}
+
+    def of_equations(d: Observation) -> dict[str, dict[str, Array]]:
         return {name: dict(zip(z[name].names, d[f"<z {name}>"], strict=True)) for name in z}
 
-    columns = sample.table.as_dict() if functions else {}
+    columns = frame.table.as_dict() if functions else {}
     for part, designs in {"y": y, "x": x, "z": z}.items():
         for name, design in designs.items():
-            xp = namespace(design.values, sample.keep)
-            columns[f"<{part} {name}>"] = xp.where(sample.keep[:, None], design.values, np.nan)
-    options = sample.options | {"cov": sample.cov}
-    if nonlinear_sur:
+            columns[f"<{part} {name}>"] = frame.marked(design.values)
+    if is_nonlinear_sur:
         result = _nonlinear_sur.fit(
-            residuals, len(equations), columns, sample.keep, start, **options
+            residuals, len(equations), columns, frame.keep, start, frame.options
         )
-        sample.notes.append(_nonlinear_sur.NOTE)
+        frame.notes.append(_nonlinear_sur.NOTE)
     else:
+        if is_gls:
+            method = "twostep"
+        estimator = gj.OneStep() if label == "2sls" else as_method(method)
         moments = gj.Instrumented(residuals, of_equations)
-        result = gj.fit(moments, columns, start, method=method, **options)
+        result = frame.options.fit(moments, columns, start, estimator)
     params = result.params
     fitted = {n: Regression(vector(params, slots[n]), y[n], x[n]) for n in linear}
-    title = _TITLES.get(label, "System of equations")
-    return result.annotate(title=title, notes=sample.notes, model=fitted)
+    title = _TITLES.get(label or "", "System of equations")
+    return result.annotate(title=title, notes=frame.notes, model=fitted)

@@ -52,7 +52,7 @@ def test_misspelt_name_suggests_the_nearest(function):
 
 @pytest.mark.parametrize("name", ["xyz", "", None])
 def test_unknown_name_lists_the_valid_ones(name):
-    with pytest.raises(ValueError, match="hall, mroz, card, empluk, dahlberg, french"):
+    with pytest.raises(ValueError, match="'hall', 'mroz', 'card', 'empluk', 'dahlberg', 'french'"):
         datasets.load(name)
 
 

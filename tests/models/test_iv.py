@@ -179,9 +179,9 @@ def test_arrays_under_vmap_agree_with_tables(workers, robust):
         (lambda t: t.assign(lwage="high"), {}, "'lwage' is not numeric"),
         (lambda t: t.assign(educ=np.inf), {}, "'educ' is infinite"),
         (lambda t: cases.data("mroz"), {}, "'lwage' is missing"),
-        (lambda t: t.assign(educ=np.nan), {"missing": "drop"}, "Every row"),
+        (lambda t: t.assign(educ=np.nan), {"missing": "drop"}, "All 428 rows"),
         (lambda t: t[:0], {}, "0 rows"),
-        (lambda t: pd.concat([t, t["educ"]], axis=1), {}, "2 columns are named 'educ'"),
+        (lambda t: pd.concat([t, t["educ"]], axis=1), {}, "more than one column named 'educ'"),
         (
             lambda t: t.assign(g=[None, *"ab" * 213, "c"]),
             {"cov": gj.Cluster("g")},

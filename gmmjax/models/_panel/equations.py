@@ -9,22 +9,24 @@ units share. Time is the last axis of every array, and leading axes are free.
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.models._checks import is_traced, namespace
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._typing import AnyArray
 
 ZERO, ONE, MINUS_ONE = 0, 1, 2  # the first sources of every unit
 _BLOCK_NUMBERS = 2**18
 
 
-def differences(values: Any, usable: Any) -> Any:
+def differences(values: AnyArray, usable: AnyArray) -> AnyArray:
     return (values[..., 1:] - values[..., :-1]) * (usable[..., 1:] * usable[..., :-1])
 
 
-def deviations(values: Any, usable: Any) -> Any:
+def deviations(values: AnyArray, usable: AnyArray) -> AnyArray:
     """Forward orthogonal deviations (Arellano and Bover, 1995), each dated one period late."""
     later = np.tri(values.shape[-1], k=-1)[:, :-1]
     count = usable @ later
@@ -35,23 +37,37 @@ def deviations(values: Any, usable: Any) -> Any:
     )
 
 
+class InstrumentGroup(NamedTuple):
+    """Moments that come from one option, or from one variable of `gmm`."""
+
+    kind: Literal["gmm", "levels", "iv", "constant", "ahn_schmidt"]
+    variable: str | None = None
+
+    def __str__(self) -> str:
+        return self.kind if self.variable is None else f"{self.kind}({self.variable})"
+
+
 class Instrument(NamedTuple):
-    group: str
+    group: InstrumentGroup
     label: str
     cells: dict[int, int]  # the source in each row that has one
+
+    @property
+    def name(self) -> str:
+        return f"{self.group}:{self.label}"
 
 
 class Units(NamedTuple):
     """The data, with zeros where a value does not exist."""
 
-    y: Any  # units × periods
-    x: Any  # units × regressors × periods
-    usable: Any  # units × periods: one where the equation in levels can be evaluated
-    sources: Any  # units × sources
+    y: AnyArray  # units × periods
+    x: AnyArray  # units × regressors × periods
+    usable: AnyArray  # units × periods: one where the equation in levels can be evaluated
+    sources: AnyArray  # units × sources
 
 
 @dataclasses.dataclass(frozen=True)
-class Equations:
+class StackedEquations:
     """What all units have in common.
 
     Attributes:
@@ -70,23 +86,23 @@ class Equations:
     def periods(self) -> int:
         return self.deterministic.shape[1]
 
-    def transformed(self, values: Any, usable: Any) -> Any:
+    def transformed(self, values: AnyArray, usable: AnyArray) -> AnyArray:
         return (deviations if self.orthogonal else differences)(values, usable)
 
-    def _with_levels(self, transformed: Any, levels: Any) -> Any:
+    def _with_levels(self, transformed: AnyArray, levels: AnyArray) -> AnyArray:
         if not self.system:
             return transformed
         return namespace(transformed).concatenate([transformed, levels], axis=-1)
 
-    def stacked(self, values: Any, usable: Any) -> Any:
+    def stacked(self, values: AnyArray, usable: AnyArray) -> AnyArray:
         """A variable in each of the unit's rows."""
         return self._with_levels(self.transformed(values, usable), values * usable)
 
-    def has_transformed(self, usable: Any) -> Any:
+    def has_transformed(self, usable: AnyArray) -> AnyArray:
         """One for each transformed row that exists."""
         return (self.transformed(np.arange(self.periods, dtype=float), usable) != 0) * 1.0
 
-    def residuals(self, theta: Any, units: Units) -> Any:
+    def residuals(self, theta: AnyArray, units: Units) -> AnyArray:
         """The residuals in levels, which include the unit's effect."""
         count = units.x.shape[-2]
         fitted = (units.x * theta[:count, None]).sum(axis=-2) + theta[count:] @ self.deterministic
@@ -96,12 +112,12 @@ class Equations:
     def _indices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows and sources of the instruments with one cell, and a table for the others."""
         single = [next(iter(z.cells.items())) for z in self.instruments if len(z.cells) == 1]
-        rows = range(self.periods - 1 + self.system * self.periods)
+        rows = range(2 * self.periods - 1 if self.system else self.periods - 1)
         table = [[z.cells.get(row, ZERO) for row in rows] for z in self.instruments[len(single) :]]
         where, what = np.array(single, int).reshape(-1, 2).T
         return where, what, np.array(table, int).reshape(-1, len(rows))
 
-    def moments(self, theta: Any, units: Units) -> Any:
+    def moments(self, theta: AnyArray, units: Units) -> AnyArray:
         where, what, table = self._indices
         levels = self.residuals(theta, units)
         rows, xp = self.stacked(levels, units.usable), namespace(levels)
@@ -116,36 +132,45 @@ class Equations:
 
     def error_pattern(self, first_weight: str) -> np.ndarray:
         """H: the covariance of a unit's rows if the errors in levels are white noise."""
-        mixing = self.stacked(np.eye(self.periods), np.ones(self.periods))
-        pattern, is_level = mixing.T @ mixing, np.arange(mixing.shape[1]) >= self.periods - 1
-        masks = {"full": 1, "block": is_level == is_level[:, None], "identity": None}
-        return np.eye(len(pattern)) if first_weight == "identity" else pattern * masks[first_weight]
+        mixing = np.asarray(self.stacked(np.eye(self.periods), np.ones(self.periods)))
+        pattern = mixing.T @ mixing
+        if first_weight == "identity":
+            return np.eye(len(pattern))
+        if first_weight == "block":
+            is_level = np.arange(len(pattern)) >= self.periods - 1
+            return pattern * (is_level == is_level[:, None])
+        return pattern
 
-    def blocks(self, units: Units, *others: Any) -> Iterator[Any]:
+    def blocks(self, units: Units, other: AnyArray) -> Iterator[tuple[Units, AnyArray]]:
         """The same arrays for a few units at a time, so that what is made of them stays small."""
         size = _BLOCK_NUMBERS // (len(self.instruments) + self._indices[2].size + 1)
-        size = len(units.y) if is_traced((units, others)) else max(size, 16)
+        size = len(units.y) if is_traced((units, other)) else max(size, 16)
         for start in range(0, len(units.y), size):
-            yield jax.tree.map(lambda x: x[start : start + size], (units, *others))  # noqa: B023
+            yield jax.tree.map(lambda x: x[start : start + size], (units, other))  # noqa: B023
 
-    def cross_products(self, units: Units, weights: Any, pattern: np.ndarray) -> list[Any]:
+    def cross_products(
+        self, units: Units, weights: AnyArray, pattern: np.ndarray
+    ) -> list[AnyArray]:
         """Σ Z_i'H Z_i, Σ Z_i'V_i and Σ V_i'V_i, where V holds the regressors and then y."""
-        totals: Any = 0, 0, 0
+        totals: list[AnyArray] = [np.zeros(())] * 3
         for block, mass in self.blocks(units, weights):
             terms = self._cross_products(block, mass, pattern)
             totals = [total + term for total, term in zip(totals, terms, strict=True)]
         return totals
 
-    def _cross_products(self, units: Units, mass: Any, pattern: np.ndarray) -> tuple[Any, ...]:
-        (where, what, table), count, xp = self._indices, len(mass), namespace(units, mass)
+    def _cross_products(
+        self, units: Units, mass: AnyArray, pattern: np.ndarray
+    ) -> tuple[AnyArray, ...]:
+        where, what, table = self._indices
+        count, xp = len(mass), namespace((units, mass))
         exists = self._with_levels(self.has_transformed(units.usable), units.usable)
         single = units.sources[:, what] * exists[:, where]
         summed = units.sources[:, table] * exists[:, None]
 
-        def inner(left: Any, right: Any) -> Any:
+        def inner(left: AnyArray, right: AnyArray) -> AnyArray:
             return xp.tensordot(left * mass[:, None, None], right, ((0, 2), (0, 2)))
 
-        def instrumented(columns: Any) -> Any:
+        def instrumented(columns: AnyArray) -> AnyArray:
             every = (single.T * mass) @ columns.reshape(count, -1)
             own = every.reshape(len(where), *columns.shape[1:])[np.arange(len(where)), :, where]
             return xp.concatenate([own, inner(summed, columns)])
@@ -159,17 +184,17 @@ class Equations:
         return xp.concatenate([left, right], axis=1), instrumented(values), inner(values, values)
 
 
-def _take(values: Any, index: np.ndarray) -> Any:
+def _take(values: AnyArray, index: np.ndarray) -> AnyArray:
     """`values[..., index]`, without the operations that JAX adds for negative indices."""
     if not is_traced(values):
         return values[..., index]
-    return values.at[..., index].get(wrap_negative_indices=False)
+    return jnp.asarray(values).at[..., index].get(wrap_negative_indices=False)
 
 
-def _has_later(usable: Any) -> Any:
+def _has_later(usable: AnyArray) -> AnyArray:
     return usable @ np.tri(usable.shape[-1], k=-1) > 0
 
 
-def early_differences(values: Any, usable: Any) -> Any:
+def early_differences(values: AnyArray, usable: AnyArray) -> AnyArray:
     """The differences that end before the unit's last usable period."""
     return differences(values, usable) * _has_later(usable)[..., 1:]

@@ -1,16 +1,18 @@
 """A column of times as consecutive whole numbers."""
 
 import datetime
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-import gmmjax as gj
-from gmmjax.models._checks import listing
-from gmmjax.models._table import as_numbers
+from gmmjax._errors import InputError, listing
+from gmmjax._inputs import columns
 
 _DAY = 86_400_000_000  # microseconds
+#: Integers that are evenly spaced in time, and the function that names one.
+_Ticks: TypeAlias = tuple[np.ndarray, Callable[[int], object]]
 
 
 class Periods(NamedTuple):
@@ -18,12 +20,12 @@ class Periods(NamedTuple):
     labels: tuple[str, ...]  # of each period, whether or not it has rows
 
 
-def _from_dates(times: pd.Series) -> tuple[np.ndarray, Any]:
+def _from_dates(times: pd.Series) -> _Ticks:
     """Dates count in months if no two are closer than that, since months differ in length."""
     dates = times.dt.tz_localize(None).to_numpy("datetime64[us]")
     distinct = np.unique(dates)
-    instants: Any = distinct.astype(np.int64)
-    months: Any = distinct.astype("datetime64[M]").astype(np.int64)
+    instants: np.ndarray = distinct.astype(np.int64)
+    months: np.ndarray = distinct.astype("datetime64[M]").astype(np.int64)
     if np.all(np.diff(instants) > 24 * _DAY) and np.all(np.diff(months) > 0):
         unit = "M" if len(np.unique(months % 12)) > 1 else "Y"
     else:
@@ -32,8 +34,7 @@ def _from_dates(times: pd.Series) -> tuple[np.ndarray, Any]:
     return ticks, lambda tick: np.datetime64(tick, unit)  # type: ignore[call-overload]
 
 
-def _ticks(times: pd.Series, label: str) -> tuple[np.ndarray, Any]:
-    """Integers that are evenly spaced in time, and the function that names one."""
+def _ticks(times: pd.Series, label: str) -> _Ticks:
     if isinstance(times.dtype, pd.CategoricalDtype):
         times = times.astype(times.cat.categories.dtype)
     if times.dtype == object and isinstance(times.iloc[0], datetime.date):
@@ -44,11 +45,11 @@ def _ticks(times: pd.Series, label: str) -> tuple[np.ndarray, Any]:
     if times.dtype.kind == "M":
         return _from_dates(times)
     try:
-        numbers = as_numbers(times, label)
-    except gj.InputError:
+        numbers = np.asarray(columns.floats(times, label))
+    except InputError:
         numbers = np.full(len(times), np.nan)
     if (bad := ~np.isfinite(numbers) | (numbers != np.round(numbers))).any():
-        raise gj.InputError(
+        raise InputError(
             f"{label} must hold whole numbers, dates or periods, but it holds "
             f"{listing(map(repr, times[bad].astype(str).unique()), 3)}. Number the periods, or "
             "convert text with pandas.to_datetime."
@@ -63,7 +64,7 @@ def read(times: pd.Series, label: str) -> Periods:
     step = max(int(np.gcd.reduce(np.diff(distinct))), 1)
     count = int(distinct[-1] - distinct[0]) // step + 1
     if count > max(5 * len(distinct), 50):
-        raise gj.InputError(
+        raise InputError(
             f"{label} has {len(distinct)} distinct times spread over {count:,} periods, so they "
             "are not evenly spaced. Number the periods, or convert dates with .dt.to_period()."
         )

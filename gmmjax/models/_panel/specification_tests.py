@@ -1,33 +1,34 @@
 """The specification tests of a dynamic panel, from a finished fit."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.models import _linalg
-from gmmjax.models._checks import is_traced, known, namespace
+from gmmjax._numerics import least_squares
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.host import known
+from gmmjax._numerics.linalg import gram_root, gram_whitener
+from gmmjax._typing import AnyArray
 from gmmjax.models._panel.equations import differences
-from gmmjax.models._panel.grid import shifted
 from gmmjax.models._panel.instruments import NONLINEAR_GROUP, STANDARD_GROUP
-from gmmjax.models._panel.model import Model
+from gmmjax.models._panel.operators import shifted
+from gmmjax.models._panel.prepared import PreparedPanel
 
 
-def _sargan(model: Model, theta: Any, free: Any) -> gj.TestResult:
+def _sargan(model: PreparedPanel, theta: AnyArray, free: AnyArray) -> gj.TestResult:
     """The first step's criterion over σ², for the linear moments."""
     slopes = model.cross[:, :-1]
     mean = model.cross[:, -1] - slopes @ theta
-    step, value, rank = _linalg.least_quadratic(mean, -slopes @ free, model.inverse)
+    step, value, rank = least_squares.least_quadratic(mean, -slopes @ free, model.root)
     return gj.TestResult(
         model.weights.sum() * value / model.error_variance(theta + free @ step),
-        (model.inverse.diagonal() > 0).sum() - rank,
+        least_squares.rank_of(model.root) - rank,
         "the instruments are valid, and the errors are homoskedastic",
         name="Sargan's test",
     )
 
 
-def _cluster_totals(values: Any, model: Model) -> Any:
+def _cluster_totals(values: AnyArray, model: PreparedPanel) -> AnyArray:
     """For each unit, the sum of `values` over the units that it is not independent of."""
     if model.clusters is None:
         return values
@@ -39,13 +40,15 @@ def _cluster_totals(values: Any, model: Model) -> Any:
     return jax.ops.segment_sum(values, codes, count)[codes]
 
 
-def _serial_correlation(model: Model, theta: Any, vcov: Any, influence: Any) -> dict[str, Any]:
+def _serial_correlation(
+    model: PreparedPanel, theta: AnyArray, vcov: AnyArray, influence: AnyArray
+) -> dict[str, gj.TestResult]:
     """Arellano and Bond's (1991) tests. With c_i the unit's sum of products of differenced
     residuals and -q its derivative through the later one, the variance of Σ c_i is
     Σ c_i² - 2 q' cov(θ̂, Σ c_i) + q'Vq."""
     equations, units, weights = model.equations, model.units, model.weights
     changes = differences(equations.residuals(theta, units), units.usable)
-    xp, count = namespace(changes, vcov), equations.periods
+    xp, count = namespace((changes, vcov)), equations.periods
     differencing = differences(np.eye(count), np.ones(count))
     earlier = [shifted(changes, order, 0.0) for order in (1, 2)]
     products = [(changes * lagged).sum(axis=1) for lagged in earlier]
@@ -71,25 +74,32 @@ def _serial_correlation(model: Model, theta: Any, vcov: Any, influence: Any) -> 
     return tests
 
 
-def _groups(model: Model) -> dict[str, np.ndarray]:
+def _groups(model: PreparedPanel) -> dict[str, np.ndarray]:
     """The sets of moments that are tested, where enough are left without them."""
-    groups = [z.group for z in model.equations.instruments]
-    own = np.array(groups + [NONLINEAR_GROUP] * (len(model.moment_names) - len(groups)))
-    found = {"levels": np.char.startswith(own, "levels(")}
-    for group in dict.fromkeys(g for g in groups if g.startswith("gmm(")):
-        found[group] = (own == group) | (own == f"levels{group.removeprefix('gmm')}")
-    found |= {group: own == group for group in (STANDARD_GROUP, NONLINEAR_GROUP)}
-    return {k: v for k, v in found.items() if v.any() and (~v).sum() >= len(model.names)}
+    groups = model.moment_groups
+    suspects = {"levels": [group.kind == "levels" for group in groups]}
+    for group in groups:
+        if group.kind == "gmm":  # with the same variable's instruments for the equation in levels
+            suspects[str(group)] = [other.variable == group.variable for other in groups]
+    for group in (STANDARD_GROUP, NONLINEAR_GROUP):
+        suspects[str(group)] = [other == group for other in groups]
+    return {
+        name: np.array(flags)
+        for name, flags in suspects.items()
+        if any(flags) and flags.count(False) >= len(model.names)
+    }
 
 
-def _differences_in_hansen(model: Model, mean: Any, jacobian: Any, weight: Any) -> dict[str, Any]:
+def _differences_in_hansen(
+    model: PreparedPanel, mean: AnyArray, jacobian: AnyArray, root: AnyArray
+) -> dict[str, gj.TestResult]:
     """Giving each suspect moment a free mean is the same as leaving it out and weighting the
     others by the inverse of their block of S."""
-    xp, tests = namespace(mean, jacobian, weight), {}
-    _, full, rank = _linalg.least_quadratic(mean, jacobian, weight)
+    xp, tests = namespace((mean, jacobian, root)), {}
+    _, full, rank = least_squares.least_quadratic(mean, jacobian, root)
     for group, suspect in _groups(model).items():
         widened = xp.concatenate([jacobian, np.eye(len(suspect))[:, suspect]], axis=1)
-        _, rest, wider = _linalg.least_quadratic(mean, widened, weight)
+        _, rest, wider = least_squares.least_quadratic(mean, widened, root)
         tests[f"hansen:{group}"] = gj.TestResult(
             model.weights.sum() * (full - rest),
             wider - rank,
@@ -100,7 +110,7 @@ def _differences_in_hansen(model: Model, mean: Any, jacobian: Any, weight: Any) 
 
 
 def of_result(
-    result: gj.Result, model: Model, *, is_efficient: bool, is_restricted: bool
+    result: gj.Result, model: PreparedPanel, *, is_efficient: bool, is_restricted: bool
 ) -> dict[str, gj.TestResult]:
     fields = result.estimates, result.vcov, result.mean_moments, result.jacobian, result.weight
     theta, vcov, mean, jacobian, weight = known(fields)
@@ -109,9 +119,10 @@ def of_result(
     # The columns of the covariance span the directions that any restrictions leave free.
     free = vcov if is_restricted else np.eye(len(theta))
     jacobian = jacobian @ free
-    influence = -free @ _linalg.inverse(jacobian.T @ weight @ jacobian) @ jacobian.T @ weight
+    root = gram_root(weight)
+    influence = -free @ least_squares.sensitivity(jacobian, root)
     tests = {"sargan": _sargan(model, theta, free)}
     tests |= _serial_correlation(model, theta, vcov, influence)
-    efficient = weight if is_efficient else _linalg.inverse(known(result.moment_cov))
+    efficient_root = root if is_efficient else gram_whitener(known(result.moment_cov))
     mean = xp.where(xp.isnan(known(result.j_test.stat)), np.nan, mean)
-    return tests | _differences_in_hansen(model, mean, jacobian, efficient)
+    return tests | _differences_in_hansen(model, mean, jacobian, efficient_root)

@@ -1,0 +1,57 @@
+"""Labels that put rows into groups: clusters, and the units of a panel."""
+
+import unicodedata
+
+import jax
+import numpy as np
+
+from gmmjax._errors import InputError
+from gmmjax._inputs import columns
+from gmmjax._numerics.arrays import is_traced
+from gmmjax._typing import AnyArray, Column
+
+MISSING = -1  # the code of a row without a label
+
+
+def as_codes(column: Column, label: str) -> AnyArray:
+    """Labels of any type as integers. Traced labels are returned as they are."""
+    values = columns.raw_values(column, label)
+    if isinstance(values, jax.core.Tracer):
+        return values
+    values = np.asarray(values)
+    if values.dtype.kind in "biu":
+        return np.unique(values, return_inverse=True)[1].reshape(values.shape)
+    if columns.may_be_rounded(values):
+        raise InputError(
+            f"{label} holds labels too large for {values.dtype} to keep apart, so some may have "
+            'merged. Read them as text or integers, as in pandas.read_csv(..., dtype={"id": str}).'
+        )
+    import pandas
+
+    codes, distinct = pandas.factorize(values.ravel())
+    if values.dtype.kind in "OUT":
+        codes = np.where(np.isin(codes, _blank_labels(distinct.tolist(), label)), MISSING, codes)
+    return codes.reshape(values.shape)
+
+
+def with_nan(codes: AnyArray) -> AnyArray:
+    """The codes, with NaN where a label is missing, as in any other column."""
+    return codes if is_traced(codes) else np.where(codes == MISSING, np.nan, codes)
+
+
+def _blank_labels(distinct: list[object], label: str) -> list[int]:
+    """The positions of labels that stand for a missing one: empty text, and Stata's ".". Labels
+    that differ only in type, spacing or the encoding of accents are ambiguous, and refused."""
+    blank: list[int] = []
+    seen: dict[str, object] = {}
+    for position, value in enumerate(distinct):
+        text = unicodedata.normalize("NFC", " ".join(str(value).split()))
+        if text in ("", "."):
+            blank.append(position)
+        elif seen.setdefault(text, value) is not value:
+            raise InputError(
+                f"{label} has both {seen[text]!a} and {value!a}, which may or may not be the same "
+                "group. If they are, write them alike, as with `.astype(str).str.strip()`. If "
+                "not, rename one."
+            )
+    return blank

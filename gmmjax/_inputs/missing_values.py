@@ -1,0 +1,58 @@
+"""Missing and infinite values: which rows have them, and whether that is an error."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax._errors import InputError, choose, listing
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._typing import AnyArray
+
+
+def are_dropped(missing: str) -> bool:
+    """What the option `missing` asks for."""
+    return choose("value of `missing`", missing, ["raise", "drop"]) == "drop"
+
+
+def _by_row(flags: AnyArray) -> AnyArray:
+    return namespace(flags).any(flags, axis=tuple(range(1, flags.ndim)))
+
+
+def nan_rows(values: AnyArray) -> AnyArray:
+    xp = namespace(values)
+    return _by_row(xp.isnan(xp.asarray(values)))
+
+
+def check_finite(values: AnyArray, label: str, *, allow_missing: bool = False) -> None:
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return
+    values = np.asarray(values)
+    with np.errstate(all="ignore"):
+        if np.isfinite(values.sum()):
+            return
+    infinite, missing = _by_row(np.isinf(values)), nan_rows(values)
+    if infinite.any():
+        raise InputError(
+            f"{label} is infinite in rows {listing(np.flatnonzero(infinite), 5)} (counting from "
+            "0). Look for a logarithm of zero or a division by zero, and correct or remove them."
+        )
+    if missing.any() and not allow_missing:
+        raise InputError(
+            f"{label} is missing (NaN) in {missing.sum()} of {len(missing)} rows: "
+            f'{listing(np.flatnonzero(missing), 5)} (counting from 0). Pass missing="drop" to '
+            "leave those rows out."
+        )
+
+
+def missing_rows(values: AnyArray, label: str, drop: bool) -> AnyArray:
+    """The rows with a missing value, which are an error unless they may be dropped."""
+    if not is_traced(values):
+        check_finite(values, label, allow_missing=drop)
+    return nan_rows(values)
+
+
+def require_rows(complete: AnyArray) -> None:
+    if not is_traced(complete) and not complete.any():
+        raise InputError(
+            f"All {len(complete)} rows have a missing value in a column that the model reads, "
+            "so no rows are left."
+        )

@@ -1,0 +1,99 @@
+"""The rows of a cross-section or time series that a model with formulas can use."""
+
+import numpy as np
+
+from gmmjax._errors import listing
+from gmmjax._inputs import columns, labels, missing_values, tables
+from gmmjax._inputs.missing_values import missing_rows
+from gmmjax._inputs.tables import check_shape
+from gmmjax._inputs.weights import read_weights
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.linalg import independent
+from gmmjax._typing import AnyArray, ColumnSource, Data
+from gmmjax.models import _design
+from gmmjax.models._design import Design
+from gmmjax.models._formula import Terms
+from gmmjax.models._options import FitOptions
+
+
+class ModelFrame:
+    """Reads the variables of some terms, with the weights and clusters of a fit.
+
+    Incomplete rows stay in place as NaN. `fit` drops and counts them, and keeps the distance
+    between the others under `HAC`.
+
+    Attributes:
+        keep: The complete rows.
+        options: Those given, with the weights and the cluster labels as arrays.
+        notes: What was left out as collinear.
+    """
+
+    def __init__(self, data: Data, terms: Terms, options: FitOptions) -> None:
+        self.table = tables.read_table(data)
+        self.drop = options.drops_missing
+        self.notes: list[str] = []
+        self.variables, missing = _design.read_variables(self.table, terms, self.drop)
+        self.keep = ~missing
+        self.weights = None if options.weights is None else self._read_weights(options.weights)
+        self.clusters = [self._read_clusters(source) for source in options.cov.sources]
+        self.options = options.for_rows(self.weights, self.clusters)
+        missing_values.require_rows(self.keep)
+
+    def _leave_out_missing(self, values: AnyArray, label: str) -> None:
+        check_shape(values, label, self.table.rows)
+        self.keep = self.keep & ~missing_rows(values, label, self.drop)
+
+    def _read_weights(self, source: ColumnSource) -> AnyArray:
+        values, label = read_weights(self.table, source)
+        weights = columns.floats(values, label)
+        self._leave_out_missing(weights, label)
+        return weights
+
+    def _read_clusters(self, source: ColumnSource) -> AnyArray:
+        column, label = self.table.resolve(source, "cluster labels")
+        codes = labels.with_nan(labels.as_codes(column, label))
+        self._leave_out_missing(codes, label)
+        # A row without a label has no weight, so any cluster will do for it.
+        return codes if is_traced(codes) else np.nan_to_num(codes)
+
+    def _checked(self, design: Design) -> Design:
+        """Also leave out the rows in which a transformation is not defined."""
+        if is_traced((design.values, self.keep)):
+            self.keep = self.keep & ~missing_values.nan_rows(design.values)
+        elif not np.isfinite(design.values[self.keep]).all():
+            for name, values in zip(design.names, design.values.T, strict=True):
+                self._leave_out_missing(self.filled(values), f"The term {name}")
+            missing_values.require_rows(self.keep)
+        return design
+
+    def design(self, terms: Terms) -> Design:
+        return self._checked(_design.build(terms, self.variables, self.keep))
+
+    def outcome(self, terms: Terms) -> Design:
+        variables = _design.read_outcome(self.table, terms)
+        return self._checked(_design.one_column(_design.build(terms, variables, self.keep)))
+
+    @property
+    def mass(self) -> AnyArray:
+        """Each row's weight, or zero. Read it once all the designs are made."""
+        weights = 1.0 if self.weights is None else self.weights
+        return namespace((self.keep, weights)).where(self.keep, weights, 0)
+
+    def filled(self, values: AnyArray, fill: float = 0) -> AnyArray:
+        """The values, with `fill` in the incomplete rows."""
+        return namespace((values, self.keep)).where(self.keep, values.T, fill).T
+
+    def marked(self, values: AnyArray) -> AnyArray:
+        """The values, with NaN in the incomplete rows, which tells `fit` to drop those."""
+        return self.filled(values, np.nan)
+
+    def pruned(self, design: Design, role: str) -> Design:
+        """The design without the columns that earlier ones span, if their values are known."""
+        if is_traced((design.values, self.mass)):
+            return design
+        values = self.filled(design.values)
+        keep = independent((values.T * self.mass) @ values)
+        if not keep.all():
+            dropped = listing(np.array(design.names)[~keep])
+            self.notes.append(f"Dropped from the {role}, as collinear with the others: {dropped}.")
+        return design.only(keep)

@@ -1,0 +1,86 @@
+"""Stata's lag and difference operators, as they are written in a formula."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from gmmjax._errors import InputError
+from gmmjax._numerics.arrays import namespace
+from gmmjax._typing import AnyArray
+from gmmjax.models import _formula
+from gmmjax.models._formula import Equation, Terms
+from gmmjax.models._options import Strings, as_list
+
+_OPERATOR = re.compile(
+    r"(?<![\w.`])(?=[LD])(?:L(?P<lags>\d*|\(\d+/\d+\)))?\.?(?P<d>D\d*)?\.(?P<name>\w+|`[^`]+`)"
+    r"(?P<call>[.(])?|`[^`]*`"
+)
+_OPERATED = re.compile(r"(?=[LD])(?:L(\d+))?(D\d*)?\.(.+)")
+
+
+class Operated(NamedTuple):
+    """A column, differenced and then lagged."""
+
+    column: str
+    lag: int = 0
+    differences: int = 0
+
+
+def operated(name: str) -> Operated:
+    """What a name that `with_operators` wrote stands for."""
+    match = _OPERATED.fullmatch(name)
+    if match is None:
+        return Operated(name)
+    lag, difference, column = match.groups()
+    differences = 0 if difference is None else int(difference.removeprefix("D") or 1)
+    return Operated(column, int(lag or 0), differences)
+
+
+def _lags(written: str | None) -> range:
+    """The lags in what follows an `L`: nothing, a number, or a range such as `(1/2)`."""
+    if written is None:
+        return range(1)
+    ends = [int(end) for end in re.findall(r"\d+", written)] or [1]
+    return range(min(ends), max(ends) + 1)
+
+
+def with_operators(text: str) -> str:
+    """Rewrite `L.x`, `L(1/2).x` and `LD.x` as the quoted names `L1.x`, `L2.x` and `L1D.x`."""
+
+    def quoted(match: re.Match[str]) -> str:
+        if match["name"] is None:
+            return match[0]
+        if match["call"]:
+            raise InputError(
+                f"In {text!r}, a lag must be applied to a column. Put it inside any function, as "
+                "in log(L1.x), and write two lags as L2.x."
+            )
+        column, names = match["name"].strip("`"), []
+        for lag in _lags(match["lags"]):
+            prefix = (f"L{lag}" if lag else "") + (match["d"] or "")
+            names.append(f"`{prefix}.{column}`" if prefix else f"`{column}`")
+        return names[0] if len(names) == 1 else f"({' + '.join(names)})"
+
+    return _OPERATOR.sub(quoted, str(text))
+
+
+def panel_terms(texts: Strings, intercept: bool = False) -> Terms:
+    """The terms of one side of a formula that may hold operators, or of several."""
+    return _formula.parse([with_operators(text) for text in as_list(texts)], intercept)
+
+
+def panel_equation(formula: str) -> Equation:
+    # `equation` explains what is wrong with anything but a string.
+    return _formula.equation(with_operators(formula) if isinstance(formula, str) else formula)
+
+
+def without_lags(name: str) -> str:
+    return re.sub(r"(?<![\w.])L\d+(\.|(?=D\d*\.))", "", name)
+
+
+def shifted(values: AnyArray, lag: int, fill: float = np.nan) -> AnyArray:
+    """The values of `lag` periods earlier, along the last axis."""
+    xp, lag = namespace(values), min(lag, values.shape[-1])
+    padding = xp.full((*values.shape[:-1], lag), fill)
+    return xp.concatenate([padding, values[..., : values.shape[-1] - lag]], axis=-1)

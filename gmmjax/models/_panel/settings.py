@@ -1,0 +1,117 @@
+"""The options of `dynamic_panel`, checked."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Literal, NamedTuple, TypeAlias, get_args
+
+import numpy as np
+
+from gmmjax._errors import InputError, choose, unknown
+from gmmjax.models._formula import Equation
+from gmmjax.models._options import Strings, as_list
+from gmmjax.models._panel.operators import panel_equation
+
+Lags: TypeAlias = (
+    tuple[int | None, int | None] | Literal["endogenous", "predetermined", "exogenous"]
+)
+Placement: TypeAlias = Literal["both", "transformed", "levels"]
+Transform: TypeAlias = Literal["difference", "orthogonal"]
+FirstWeight: TypeAlias = Literal["full", "block", "identity"]
+
+_KINDS = {"endogenous": (2, None), "predetermined": (1, None), "exogenous": (None, None)}
+
+
+class PanelSettings(NamedTuple):
+    equation: Equation
+    gmm: Mapping[str, Lags]
+    iv: Mapping[str, Placement]
+    collapse: list[str]
+    system: bool
+    orthogonal: bool
+    time_effects: bool | Literal["both"]
+    ahn_schmidt: bool
+    first_weight: FirstWeight
+
+
+def lag_range(name: str, lags: Lags, periods: int) -> range:
+    pair: tuple[int | None, int | None]
+    if isinstance(lags, str):
+        pair = _KINDS[choose(f"kind of variable for {name!r}", lags, _KINDS)]
+    else:
+        pair = lags
+    is_pair = isinstance(pair, tuple | list) and len(pair) == 2
+    if is_pair and all(lag is None or isinstance(lag, Integral) for lag in pair):
+        first, last = pair
+        if first is None or last is None or first <= last:
+            last = periods if last is None else min(last, periods)
+            return range(-periods if first is None else max(first, -periods), last + 1)
+    raise InputError(
+        f"The lags of {name!r} in `gmm` must be (first, last) with first <= last and None for no "
+        f'limit, or "endogenous", "predetermined" or "exogenous", not {lags!r}.'
+    )
+
+
+def _collapsed(collapse: bool | Strings, gmm: Mapping[str, Lags]) -> list[str]:
+    if isinstance(collapse, bool | np.bool_):
+        return list(gmm) if collapse else []
+    for name in as_list(collapse):
+        if name not in gmm:
+            raise unknown("variable in `collapse`", name, gmm)
+    return as_list(collapse)
+
+
+def _placements(iv: Strings | Mapping[str, Placement], system: bool) -> dict[str, Placement]:
+    """The equations that each standard instrument enters."""
+    given = iv if isinstance(iv, Mapping) else dict.fromkeys(as_list(iv), "both")
+    placements = {
+        name: choose(f"equation for {name!r} in `iv`", where, get_args(Placement))
+        for name, where in given.items()
+    }
+    if not system and "levels" in placements.values():
+        raise InputError('An instrument for the "levels" equation needs system=True.')
+    return placements
+
+
+def _check_flag(name: str, value: object, choices: Sequence[object] = (True, False)) -> None:
+    if value not in choices:
+        raise InputError(f"`{name}` takes one of {list(choices)}, not {value!r}.")
+
+
+def read_settings(
+    formula: str,
+    *,
+    gmm: Mapping[str, Lags] | None,
+    iv: Strings | Mapping[str, Placement],
+    collapse: bool | Strings,
+    system: bool,
+    transform: Transform,
+    time_effects: bool | Literal["both"],
+    ahn_schmidt: bool,
+    first_weight: FirstWeight,
+) -> PanelSettings:
+    equation = panel_equation(formula)
+    if equation.endogenous or equation.excluded:
+        raise InputError("A panel's formula has no brackets. Pass instruments in `gmm` and `iv`.")
+    if gmm is None:
+        gmm = {formula.partition("~")[0].strip(): (2, None)}
+    if not isinstance(gmm, Mapping):
+        raise InputError(f"`gmm` takes a dict, as in {{'y': (2, None)}}, not {gmm!r}.")
+    _check_flag("system", system)
+    _check_flag("ahn_schmidt", ahn_schmidt)
+    _check_flag("time_effects", time_effects, (True, False, "both"))
+    if system and ahn_schmidt:
+        raise InputError(
+            "The moments in levels imply Ahn and Schmidt's. Choose system=True or "
+            "ahn_schmidt=True, not both."
+        )
+    return PanelSettings(
+        equation=equation,
+        gmm=gmm,
+        iv=_placements(iv, system),
+        collapse=_collapsed(collapse, gmm),
+        system=system,
+        orthogonal=choose("transform", transform, get_args(Transform)) == "orthogonal",
+        time_effects=time_effects,
+        ahn_schmidt=ahn_schmidt,
+        first_weight=choose("value of `first_weight`", first_weight, get_args(FirstWeight)),
+    )
