@@ -2,20 +2,26 @@
 
 import argparse
 import contextlib
+import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gmmjax as gj
 from gmmjax._errors import import_extra
 from gmmjax.studies import _euler as euler
 from gmmjax.studies import panel, panel_intervals
 
+if TYPE_CHECKING:
+    import distributed
+    import pandas
+
+
 _COLUMNS = ["median_bias", "median_abs_error", "rmse", "coverage90", "coverage95", "failures"]
 
 
-def _show(table: Any) -> None:
+def _show(table: "pandas.DataFrame") -> None:
     print(table[_COLUMNS].to_string(float_format="{:.4f}".format))
 
 
@@ -38,13 +44,15 @@ def _output_paths(out: Path) -> tuple[Path, Path]:
     return table, table.with_suffix(".png")
 
 
-def _intervals(args: argparse.Namespace, client: Any, csv: Path) -> None:
+def _intervals(args: argparse.Namespace, client: "distributed.Client | None", csv: Path) -> None:
     import pandas
 
     def coverage(periods: int) -> pandas.DataFrame:
-        folder = args.checkpoint and args.checkpoint / f"T{periods}-intervals"
-        options = {"reps": args.reps, "seed": args.seed, "checkpoint": folder, "client": client}
-        return panel_intervals.coverage(panel_intervals.run(periods, **options))
+        folder = None if args.checkpoint is None else args.checkpoint / f"T{periods}-intervals"
+        study = panel_intervals.run(
+            periods, reps=args.reps, seed=args.seed, checkpoint=folder, client=client
+        )
+        return panel_intervals.coverage(study)
 
     table = pandas.concat({periods: coverage(periods) for periods in args.periods}, names=["T"])
     table.to_csv(csv)
@@ -93,7 +101,13 @@ def _periods(text: str) -> list[int]:
 class _Flatten(argparse.Action):
     """Joins the lists made of each argument, without repeats."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
         setattr(namespace, self.dest, list(dict.fromkeys(x for part in values for x in part)))
 
 
@@ -149,9 +163,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"gmmjax: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        resumable = getattr(args, "checkpoint", None)
-        print("Interrupted." + " The same command resumes." * bool(resumable), file=sys.stderr)
-        return 130
+        hint = " The same command resumes." if getattr(args, "checkpoint", None) else ""
+        print(f"Interrupted.{hint}", file=sys.stderr)
+        return 128 + signal.SIGINT  # as a shell reports it
     return 0
 
 

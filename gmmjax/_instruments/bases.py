@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,21 +13,24 @@ from jax import Array
 from gmmjax._errors import InputError, check_count, listing
 from gmmjax._inputs import columns, functions, outputs, parameters, tables
 from gmmjax._numerics.arrays import is_traced
+from gmmjax._tracing.programs import Program
+from gmmjax._typing import Data, Instruments, Observation, Params
 
 
-def _read(variables: Any, observation: Any) -> tuple[Array, tuple[str, ...]]:
+def _read(variables: Instruments, observation: Observation) -> tuple[Array, tuple[str, ...]]:
     """The variables of one observation, and their names."""
     values = outputs.evaluate_instruments(variables, observation)
     return values if hasattr(values, "names") else outputs.as_vector(values, "x")
 
 
-def _quantiles(variables: Any, data: Any, count: int) -> Array:
+def _quantiles(variables: Instruments, data: Data, count: int) -> Array:
     """Equally spaced quantiles of each variable, from its minimum to its maximum."""
-    dataset, names = tables.read(data), list[str]()
+    dataset = tables.read(data)
+    names: list[str] = []
 
-    def values(_: Any, observation: Any) -> Array:
-        vector, found = _read(variables, observation)
-        names[:] = found
+    def values(_: Params, observation: Observation) -> Array:
+        vector, labels = _read(variables, observation)
+        names[:] = labels
         return vector
 
     traced = functions.trace_moments(values, dataset, parameters.read(0.0), dataset.rows)
@@ -39,7 +41,8 @@ def _quantiles(variables: Any, data: Any, count: int) -> Array:
     points = _sample_quantiles(traced.program, used, rows=dataset.rows, count=count)
     if not is_traced(points):
         span = np.asarray(points[:, -1] - points[:, 0])
-        if (bad := ~(np.isfinite(span) & (span > 0))).any():
+        bad = ~(np.isfinite(span) & (span > 0))
+        if bad.any():
             raise InputError(
                 f"{listing(np.array(names)[bad])} is constant or infinite, so no basis can span "
                 "it. Leave it out: the basis includes a constant."
@@ -48,21 +51,21 @@ def _quantiles(variables: Any, data: Any, count: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("rows", "count"))
-def _sample_quantiles(program: Any, data: list[Array], *, rows: int, count: int) -> Array:
+def _sample_quantiles(program: Program, data: list[Array], *, rows: int, count: int) -> Array:
     values = jax.vmap(lambda row: program(jnp.zeros(1), *row)[0], axis_size=rows)(data)
     return jnp.nanquantile(values, jnp.linspace(0, 1, count), axis=0).T
 
 
 class _Polynomials(eqx.Module):
-    variables: Any
+    variables: Instruments
     limits: Array
     degree: int = eqx.field(static=True)
 
-    def __call__(self, observation: Any) -> Array:
+    def __call__(self, observation: Observation) -> Array:
         low, high = self.limits.T
         x = (2 * _read(self.variables, observation)[0] - low - high) / (high - low)
         legendre = [jnp.ones_like(x), x]
-        for j in range(1, self.degree):
+        for j in range(1, self.degree):  # Bonnet's recursion
             legendre.append(((2 * j + 1) * x * legendre[j] - j * legendre[j - 1]) / (j + 1))
         powers = [
             np.bincount(np.array(factors, int), minlength=len(x))
@@ -77,7 +80,8 @@ def _b_splines(x: Array, breaks: Array, degree: int) -> Array:
     x = jnp.where(x < breaks[0], breaks[0], jnp.where(x > breaks[-1], breaks[-1], x))
     knots = jnp.pad(breaks, degree, mode="edge")
     left, right = knots[:-1], knots[1:]
-    values = ((left <= x) & ((x < right) | ((right == breaks[-1]) & (left < right)))) * 1.0
+    is_last = (right == breaks[-1]) & (left < right)  # the one interval that includes its right end
+    values = ((left <= x) & ((x < right) | is_last)) * 1.0
     for order in range(1, degree + 1):
         width = knots[order:] - knots[:-order]
         rising = (x - knots[:-order]) / jnp.where(width > 0, width, 1)
@@ -86,12 +90,12 @@ def _b_splines(x: Array, breaks: Array, degree: int) -> Array:
 
 
 class _Splines(eqx.Module):
-    variables: Any
+    variables: Instruments
     breaks: Array
     degree: int = eqx.field(static=True)
     tensor: bool = eqx.field(static=True)
 
-    def __call__(self, observation: Any) -> Array:
+    def __call__(self, observation: Observation) -> Array:
         x = _read(self.variables, observation)[0]
         first, *rest = jax.vmap(lambda x, b: _b_splines(x, b, self.degree))(x, self.breaks)
         if self.tensor:
@@ -100,7 +104,9 @@ class _Splines(eqx.Module):
         return jnp.concatenate([first, *(splines[1:] for splines in rest)])
 
 
-def polynomial_basis(variables: Any, data: Any, *, degree: int = 3) -> Callable[[Any], Array]:
+def polynomial_basis(
+    variables: Instruments, data: Data, *, degree: int = 3
+) -> Callable[[Observation], Array]:
     """Instruments that span all polynomials in some variables, with a constant and interactions.
 
     They are products of Legendre polynomials over each variable's range in `data`, which are far
@@ -124,8 +130,8 @@ def polynomial_basis(variables: Any, data: Any, *, degree: int = 3) -> Callable[
 
 
 def spline_basis(
-    variables: Any, data: Any, *, knots: int = 2, degree: int = 3, tensor: bool = False
-) -> Callable[[Any], Array]:
+    variables: Instruments, data: Data, *, knots: int = 2, degree: int = 3, tensor: bool = False
+) -> Callable[[Observation], Array]:
     """B-spline instruments with knots at equally spaced quantiles. They span a constant.
 
     Args:

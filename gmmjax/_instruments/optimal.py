@@ -6,8 +6,7 @@ positive definite: each residual is regressed on the earlier ones with slopes th
 b(x), and the variance of what is left is exponential in b(x).
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,12 +19,24 @@ from gmmjax._errors import IdentificationError, InputError
 from gmmjax._fit import reading
 from gmmjax._fit.entry import fit
 from gmmjax._inputs import outputs
+from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.wrappers import Instrumented
+from gmmjax._moments.kinds import Products
 from gmmjax._numerics.arrays import all_finite, epsilon, is_traced
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import independent, whitener
 from gmmjax._problem import Problem
 from gmmjax._tracing import compiling
+from gmmjax._typing import (
+    ByParameter,
+    ColumnSource,
+    Data,
+    Instruments,
+    Missing,
+    MomentFunction,
+    Observation,
+    Params,
+)
 
 
 class _Conditionals(NamedTuple):
@@ -59,32 +70,38 @@ def _log_variance(basis: Array, squares: Array, mass: Array) -> Array:
     root, nobs = _orthonormal(basis, mass), mass.sum()
 
     def score(slopes: Array, row: tuple[Array, Array]) -> Array:
-        return row[0] * (1 - row[1] * jnp.exp(-row[0] @ slopes)) + slopes / nobs
+        regressors, square = row
+        return regressors * (1 - square * jnp.exp(-regressors @ slopes)) + slopes / nobs
 
     result = fit(score, ((root @ basis).T, squares), jnp.zeros(len(basis)), weights=mass)
     return valid_if(result.converged, result.estimates @ root)
 
 
 @compiling.jit
-def _learn(problem: Problem, unchecked: Any) -> tuple[_Conditionals, Array]:
+def _learn(problem: Problem, unchecked: tuple[Array, ...]) -> tuple[_Conditionals, Array]:
     """The conditional moments at the problem's start, and the bound that they imply."""
-    moments: Any = problem.moments
-    theta, mass, count = jnp.asarray(problem.start), moments.mass, moments.equation[-1] + 1
+    moments = problem.moments
+    assert isinstance(moments, Products)
+    theta, mass = jnp.asarray(problem.start), moments.mass
+    count = moments.equation[-1] + 1
     residuals, basis = moments.outputs(theta)
-    basis = basis[: len(basis) // count]
+    basis = basis[: len(basis) // count]  # every equation has the same one
     derivatives = jax.jacfwd(lambda theta: moments.outputs(theta)[0])(theta)
     loadings, logs, variances = jnp.zeros((count, count, len(basis))), [], []
     for j, left in enumerate(residuals):
         if j:
             earlier = (residuals[:j, None] * basis).reshape(-1, moments.rows)
-            found = _regression(earlier, left, mass)
-            loadings, left = loadings.at[j, :j].set(found.reshape(j, -1)), left - found @ earlier
+            coefficients = _regression(earlier, left, mass)
+            loadings = loadings.at[j, :j].set(coefficients.reshape(j, -1))
+            left = left - coefficients @ earlier
         variance = left**2 @ mass / moments.nobs
         varies = variance > epsilon() * (residuals[j] ** 2 @ mass) / moments.nobs
         variances.append(valid_if(varies, variance))
         logs.append(_log_variance(basis, left**2 / variance, mass))
     slopes = _regression(basis, derivatives.swapaxes(1, 2), mass)
-    learnt = _Conditionals(slopes, loadings, jnp.stack(logs), jnp.stack(variances))
+    learnt = _Conditionals(
+        slopes=slopes, loadings=loadings, logs=jnp.stack(logs), variances=jnp.stack(variances)
+    )
     learnt = valid_if(reading.is_valid(problem, unchecked), learnt)
     whitened, _ = jax.vmap(learnt.whitened, in_axes=1)(basis)
     information = jnp.einsum("n,nqk,nql->kl", mass, whitened, whitened)
@@ -92,23 +109,42 @@ def _learn(problem: Problem, unchecked: Any) -> tuple[_Conditionals, Array]:
     return learnt, root.T @ root
 
 
-def _estimated(
-    moments: Any, data: Any, params: Any, basis: Any, **options: Any
-) -> tuple[_Conditionals, Array, Instrumented, reading.Setup]:
-    if isinstance(moments, Instrumented):
-        basis, moments = moments.instruments if basis is None else basis, moments.residual
-    if not callable(moments) or basis is None:
+class _FirstPass(NamedTuple):
+    """What the data says at a first estimate."""
+
+    learnt: _Conditionals
+    bound: Array  # the efficiency bound of the free parameters
+    flat: Instrumented  # the residuals and the basis, each as one vector
+    layout: Layout
+
+
+def _first_pass(
+    moments: Instrumented | MomentFunction,
+    data: Data,
+    params: Params,
+    basis: Instruments | None,
+    *,
+    weights: ColumnSource | None,
+    fixed: ByParameter | None,
+    missing: Missing,
+) -> _FirstPass:
+    residual = moments.residual if isinstance(moments, Instrumented) else moments
+    if basis is None and isinstance(moments, Instrumented):
+        basis = moments.instruments
+    if not callable(residual) or basis is None:
         raise InputError(
             "Conditional moments need a residual and a basis. Pass gj.Instrumented(residual, "
             'instruments), or the residual function with basis=gj.spline_basis("x", data).'
         )
 
-    def vector(observation: Any) -> Array:
+    def vector(observation: Observation) -> Array:
         values = outputs.evaluate_instruments(basis, observation)
         return values[0] if hasattr(values, "names") else outputs.as_vector(values, "z")[0]
 
-    flat = Instrumented(lambda p, d: outputs.as_vector(moments(p, d), "u")[0], vector)
-    given = reading.read(flat, data, params, cov=Robust(), **options)
+    flat = Instrumented(lambda p, d: outputs.as_vector(residual(p, d), "u")[0], vector)
+    given = reading.read(
+        flat, data, params, cov=Robust(), weights=weights, fixed=fixed, missing=missing
+    )
     problem = given.problem
     if problem.moments.count >= problem.moments.rows:
         raise InputError(
@@ -118,15 +154,17 @@ def _estimated(
     learnt, bound = _learn(problem, given.sample.unchecked)
     if not is_traced(bound) and not all_finite(bound):
         reading.check_columns(given)
+        if all_finite(*learnt):
+            raise IdentificationError(
+                "The basis does not identify the parameters: the residual's expected derivatives "
+                "are collinear. Add variables to the basis, or use `fixed`."
+            )
         raise IdentificationError(
-            "The basis does not identify the parameters: the residual's expected derivatives are "
-            "collinear. Add variables to the basis, or use `fixed`."
-            if all_finite(*learnt)
-            else "The residual's conditional variance could not be estimated. Check that the "
+            "The residual's conditional variance could not be estimated. Check that the "
             "residuals are finite at `params` and that none is a combination of the others, or "
             "use a smaller basis."
         )
-    return learnt, bound, flat, given
+    return _FirstPass(learnt=learnt, bound=bound, flat=flat, layout=given.layout)
 
 
 class _Optimal(eqx.Module):
@@ -136,7 +174,7 @@ class _Optimal(eqx.Module):
     learnt: _Conditionals
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, params: Any, observation: Any) -> dict[str, Array]:
+    def __call__(self, params: Params, observation: Observation) -> dict[str, Array]:
         features = outputs.evaluate_instruments(self.source.instruments, observation)
         whitened, root = self.learnt.whitened(features)
         values = (root @ self.source.residual(params, observation)) @ whitened
@@ -144,15 +182,15 @@ class _Optimal(eqx.Module):
 
 
 def optimal_instruments(
-    moments: Any,
-    data: Any,
-    params: Any,
+    moments: Instrumented | MomentFunction,
+    data: Data,
+    params: Params,
     *,
-    basis: Any = None,
-    weights: Any = None,
-    fixed: Any = None,
-    missing: str = "raise",
-) -> Callable[[Any, Any], Any]:
+    basis: Instruments | None = None,
+    weights: ColumnSource | None = None,
+    fixed: ByParameter | None = None,
+    missing: Missing = "raise",
+) -> MomentFunction:
     """The efficient moments D(x)'Ω(x)⁻¹u(θ) for E[u(θ) | x] = 0 and independent rows (Newey, 1993).
 
     D = E[∂u/∂θ' | x] and Ω = E[uu' | x] are estimated by series regression at a first estimate.
@@ -178,21 +216,19 @@ def optimal_instruments(
         >>> print(f"{gj.fit(best, data, 0.0).params:.1f}")
         1.0
     """
-    learnt, _, flat, given = _estimated(
-        moments, data, params, basis, weights=weights, fixed=fixed, missing=missing
-    )
-    return _Optimal(flat, learnt, tuple(given.layout.free_names))
+    first = _first_pass(moments, data, params, basis, weights=weights, fixed=fixed, missing=missing)
+    return _Optimal(first.flat, first.learnt, tuple(first.layout.free_names))
 
 
 def efficiency_bound(
-    moments: Any,
-    data: Any,
-    params: Any,
+    moments: Instrumented | MomentFunction,
+    data: Data,
+    params: Params,
     *,
-    basis: Any = None,
-    weights: Any = None,
-    fixed: Any = None,
-    missing: str = "raise",
+    basis: Instruments | None = None,
+    weights: ColumnSource | None = None,
+    fixed: ByParameter | None = None,
+    missing: Missing = "raise",
 ) -> Array:
     """The least covariance that any instruments can give under E[u(θ) | x] = 0 with independent
     rows: (E[D'Ω⁻¹D])⁻¹/n (Chamberlain, 1987).
@@ -208,8 +244,6 @@ def efficiency_bound(
         >>> print(f"{np.sqrt(gj.efficiency_bound(level, data, 1.0)[0, 0]):.2f}")
         0.01
     """
-    _, bound, _, given = _estimated(
-        moments, data, params, basis, weights=weights, fixed=fixed, missing=missing
-    )
-    free, size = given.layout.free, len(given.layout.names)
-    return jnp.zeros((size, size)).at[np.ix_(free, free)].set(bound)
+    first = _first_pass(moments, data, params, basis, weights=weights, fixed=fixed, missing=missing)
+    free, size = first.layout.free, len(first.layout.names)
+    return jnp.zeros((size, size)).at[np.ix_(free, free)].set(first.bound)

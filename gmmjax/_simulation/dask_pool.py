@@ -8,22 +8,27 @@ import functools
 import hashlib
 import threading
 from collections.abc import Generator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.stages import Compiled
 
 from gmmjax._errors import InputError, import_extra
-from gmmjax._simulation.job import Draws, Job
-from gmmjax._simulation.local import Span
+from gmmjax._simulation.job import Draws, Job, Span
 from gmmjax._tracing.compiling import ONE_THREAD, cpu_options
+
+if TYPE_CHECKING:
+    import distributed
+
 
 _COMPILING = threading.Lock()
 
 
 @functools.lru_cache(maxsize=8)
-def _executable(program: bytes) -> Any:
+def _executable(program: bytes) -> Compiled:
     # JAX loads its LAPACK kernels when it first lowers one, which an exported program bypasses.
     jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
     exported = jax.export.deserialize(bytearray(program))
@@ -34,7 +39,8 @@ def _run(payload: tuple[bytes, list[np.ndarray]], span: Span) -> tuple[Span, Dra
     program, arrays = payload
     with _COMPILING:
         executable = _executable(program)
-    return span, [np.asarray(x)[: span[1]] for x in executable(*arrays, *map(np.int32, span))]
+    rows = executable(*arrays, np.int32(span.first), np.int32(span.length))
+    return span, [np.asarray(x)[: span.length] for x in rows]
 
 
 def _platform() -> tuple[str, bool]:
@@ -42,10 +48,12 @@ def _platform() -> tuple[str, bool]:
 
 
 class Dask:
-    def __init__(self, job: Job, client: Any) -> None:
-        distributed = import_extra("distributed", "dask")
+    """The workers of a cluster, each of which compiles the program once."""
+
+    def __init__(self, job: Job, client: "distributed.Client") -> None:
+        library = import_extra("distributed", "dask")
         import_extra("flatbuffers", "dask")
-        if not isinstance(client, distributed.Client):
+        if not isinstance(client, library.Client):
             raise InputError(f"`client` must be a distributed.Client, not {client!r}.")
         platform, double = client.submit(_platform, pure=False).result()
         if double != _platform()[1]:
@@ -56,7 +64,7 @@ class Dask:
         is_key = [jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in constants]
         plain = [jax.random.key_data(x) if k else x for x, k in zip(constants, is_key, strict=True)]
 
-        def flat(*args: Any) -> Any:
+        def flat(*args: Array) -> list[Array]:
             values = [
                 jax.random.wrap_key_data(x, impl=jax.random.key_impl(like)) if k else x
                 for x, like, k in zip(args, constants, is_key, strict=False)
@@ -71,7 +79,7 @@ class Dask:
         digest = hashlib.sha256(b"".join([program, *(x.tobytes() for x in arrays)])).hexdigest()
         # A task, unlike scattered data, is run again if the worker that holds it dies.
         self._payload = client.submit(tuple, [program, arrays], key=f"gmmjax-program-{digest}")
-        self._client, self._completed = client, distributed.as_completed
+        self._client, self._completed = client, library.as_completed
         self.workers = max(sum(client.nthreads().values()), 1)
 
     def map(self, spans: Sequence[Span]) -> Generator[tuple[Span, Draws], None, None]:

@@ -2,24 +2,35 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
 
 from gmmjax._inputs.functions import explained
 from gmmjax._inputs.keys import as_key
 from gmmjax._moments.binding import available_bytes
 from gmmjax._tracing.compiling import ONE_THREAD, cpu_options
 from gmmjax._tracing.programs import Code, trace
+from gmmjax._typing import Key, PyTree
 
 Draws = list[np.ndarray]  # one array for each output, with a row for each replication
 
-_SEQUENTIAL_SIZE = 32
-_WIDEST = 4096
+_SEQUENTIAL_SIZE = 32  # enough to hide the cost of a call, and little to lose in an interruption
+_WIDEST = 4096  # lanes of a `vmap`; a cap keeps progress and checkpoints frequent
+
+
+class Span(NamedTuple):
+    """The replications of one batch."""
+
+    first: int
+    length: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +42,9 @@ class Batch:
     size: int
     vectorize: bool
 
-    def __call__(self, constants: Any, key_data: Array, first: Array, count: Array) -> list[Array]:
+    def __call__(
+        self, constants: Sequence[Array], key_data: Array, first: Array, count: Array
+    ) -> list[Array]:
         key = jax.random.wrap_key_data(key_data, impl=self.generator)
 
         def replication(index: Array) -> list[Array]:
@@ -48,7 +61,12 @@ class Batch:
 
 
 @functools.lru_cache(maxsize=32)
-def _compile(batch: Batch, device: Any, shapes: Any, structure: Any) -> Any:
+def _compile(
+    batch: Batch,
+    device: jax.Device,
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...],
+    structure: PyTreeDef,
+) -> Compiled:
     sharding = jax.device_put(0, device).sharding
     args = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
     lowered = jax.jit(batch.__call__).lower(*jax.tree.unflatten(structure, args))
@@ -60,21 +78,23 @@ class Job:
     """Replication i is `function(fold_in(key, i))`, whatever batch or device it falls to."""
 
     batch: Batch
-    constants: tuple[Any, ...]
+    constants: tuple[Array, ...]
     key_data: np.ndarray
-    structure: Any  # of the function's output
+    structure: PyTreeDef  # of the function's output
 
-    def arguments(self, first: int = 0, count: int = 0) -> tuple[Any, ...]:
+    def arguments(
+        self, first: int = 0, count: int = 0
+    ) -> tuple[tuple[Array, ...], np.ndarray, np.int32, np.int32]:
         return self.constants, self.key_data, np.int32(first), np.int32(count)
 
     def empty(self, reps: int) -> Draws:
         return [np.zeros((reps, *x.shape), x.dtype) for x in self.batch.code.outputs]
 
-    def compiled(self, device: Any) -> Any:
+    def compiled(self, device: jax.Device) -> Compiled:
         leaves, structure = jax.tree.flatten(self.arguments())
         return _compile(self.batch, device, tuple((x.shape, x.dtype) for x in leaves), structure)
 
-    def runner(self, device: Any) -> Callable[[int, int], Draws]:
+    def runner(self, device: jax.Device) -> Callable[[int, int], Draws]:
         """A function from (first, count) to those replications' draws."""
         executable, constants = self.compiled(device), jax.device_put(self.constants, device)
 
@@ -87,20 +107,25 @@ class Job:
     def resized(self, size: int) -> "Job":
         return dataclasses.replace(self, batch=dataclasses.replace(self.batch, size=size))
 
-    def working_bytes(self, device: Any) -> int:
+    def working_bytes(self, device: jax.Device) -> int:
         usage = self.compiled(device).memory_analysis()
         return 0 if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
 
 
 def prepare(
-    function: Callable[[Array], Any], key: Any, reps: int, size: int | None, vectorize: bool | None
+    function: Callable[[Array], PyTree],
+    key: Key,
+    reps: int,
+    size: int | None,
+    vectorize: bool | None,
 ) -> Job:
     """Trace `function`, and choose batches that suit the hardware.
 
     On a CPU, replications run one after another, because a wide `vmap` leaves the cache and
     waits for its slowest lane. An accelerator gets as many lanes as fit in a third of its memory.
     """
-    key, seen = as_key(key), []
+    key = as_key(key)
+    seen: list[PyTreeDef] = []
 
     def flat(key: Array) -> list[Array]:
         leaves, structure = jax.tree.flatten(function(key))
@@ -110,10 +135,20 @@ def prepare(
     with explained("The simulation"):
         program, _ = trace(flat, [key], 1)
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
-    batch = Batch(program.code, str(jax.random.key_impl(key)), size or _SEQUENTIAL_SIZE, vectorize)
-    job = Job(batch, program.constants, np.asarray(jax.random.key_data(key)), seen[0])
+    batch = Batch(
+        code=program.code,
+        generator=str(jax.random.key_impl(key)),
+        size=size or _SEQUENTIAL_SIZE,
+        vectorize=vectorize,
+    )
+    job = Job(
+        batch=batch,
+        constants=program.constants,
+        key_data=np.asarray(jax.random.key_data(key)),
+        structure=seen[0],
+    )
     if vectorize and size is None and reps > batch.size:
         each = max(job.working_bytes(jax.local_devices()[0]) / batch.size, 1)
-        share = -(-reps // jax.local_device_count())
+        share = math.ceil(reps / jax.local_device_count())
         job = job.resized(int(np.clip(available_bytes() / 3 / each, 1, min(share, _WIDEST))))
     return job

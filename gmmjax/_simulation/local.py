@@ -10,9 +10,7 @@ import threadpoolctl
 
 from gmmjax._errors import InputError
 from gmmjax._moments.binding import available_bytes
-from gmmjax._simulation.job import Draws, Job
-
-Span = tuple[int, int]  # the first replication of a batch, and how many it has
+from gmmjax._simulation.job import Draws, Job, Span
 
 
 def cores() -> int:
@@ -32,6 +30,7 @@ class Local:
             )
         self.workers = len(devices)
         if jax.default_backend() == "cpu":
+            # Half of the memory is left for the draws and for other programs.
             affordable = int(available_bytes() / 2 / max(need, 1))
             self.workers = max(min(max(self.workers, cores()), affordable), 1)
         runners = [job.runner(device) for device in devices[: self.workers]]
@@ -57,6 +56,8 @@ class Local:
             for span in spans:
                 running.add(pool.submit(self._run, span))
                 if len(running) > self.workers:
-                    done, running = concurrent.futures.wait(running, return_when="FIRST_COMPLETED")
-                    yield from (future.result() for future in done)
+                    finished, running = concurrent.futures.wait(
+                        running, return_when="FIRST_COMPLETED"
+                    )
+                    yield from (future.result() for future in finished)
             yield from (future.result() for future in concurrent.futures.as_completed(running))

@@ -1,8 +1,7 @@
 """Simulation studies."""
 
-import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +14,17 @@ from gmmjax._results.result import Result
 from gmmjax._results.tails import chi2_tail
 from gmmjax._simulation.replicate import replicate
 from gmmjax._simulation.study import Study
+from gmmjax._typing import Data, FilePath, Key, Params, Scalar, Vector
+
+if TYPE_CHECKING:
+    import distributed
 
 
-def _record(name: str, value: Any) -> dict[str, dict[str, Array]]:
+#: What a study can keep of one estimator.
+Output: TypeAlias = Result | TestResult | Scalar | Vector
+
+
+def _record(name: str, value: Output) -> dict[str, dict[str, Array]]:
     """The few numbers that are kept of one output. The rest is never computed."""
     if isinstance(value, TestResult):
         return {name: {"stat": value.stat, "pvalue": value.pvalue}}
@@ -46,7 +53,9 @@ def _record(name: str, value: Any) -> dict[str, dict[str, Array]]:
     return records
 
 
-def _true_values(truth: Any, names: Mapping[str, tuple[str, ...]]) -> dict[str, np.ndarray]:
+def _true_values(
+    truth: Params | None, names: Mapping[str, tuple[str, ...]]
+) -> dict[str, np.ndarray]:
     """For each estimator, the truth by parameter name, or by position if it has no names."""
     if truth is None:
         return {key: np.full(len(own), np.nan) for key, own in names.items()}
@@ -67,15 +76,16 @@ def _true_values(truth: Any, names: Mapping[str, tuple[str, ...]]) -> dict[str, 
 
 
 def monte_carlo(
-    simulate: Callable[[Array], Any],
-    estimators: Mapping[str, Callable[[Any], Any]] | Callable[[Any], Any],
+    simulate: Callable[[Array], Data],
+    estimators: Mapping[str, Callable[[Data], Output]]
+    | Callable[[Data], Output | Mapping[str, Output]],
     *,
-    key: Any,
+    key: Key,
     reps: int,
-    truth: Any = None,
+    truth: Params | None = None,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    checkpoint: FilePath | None = None,
+    client: "distributed.Client | None" = None,
     batch_size: int | None = None,
     vectorize: bool | None = None,
 ) -> Study:
@@ -117,17 +127,19 @@ def monte_carlo(
         if isinstance(estimators, Mapping):
             outputs = {name: estimator(data) for name, estimator in estimators.items()}
         else:
-            outputs = estimators(data)
-            outputs = outputs if isinstance(outputs, Mapping) else {"fit": outputs}
+            returned = estimators(data)
+            outputs = dict(returned) if isinstance(returned, Mapping) else {"fit": returned}
         if not outputs:
             raise InputError("There are no estimators. Pass at least one function of the data.")
         names.update({str(k): v.names for k, v in outputs.items() if isinstance(v, Result)})
         true_values.update(_true_values(truth, names))
-        records = {k: v for name, x in outputs.items() for k, v in _record(str(name), x).items()}
+        records: dict[str, dict[str, Array]] = {}
+        for name, output in outputs.items():
+            records |= _record(str(name), output)
         order.extend(records)
         return records
 
-    done = replicate(
+    replications = replicate(
         replication,
         key=key,
         reps=reps,
@@ -137,7 +149,13 @@ def monte_carlo(
         client=client,
         checkpoint=checkpoint,
     )
-    draws = {name: done.draws[name] for name in order}
+    draws = {name: replications.draws[name] for name in order}
     for name in names:
         draws[name]["j_pvalue"] = chi2_tail(draws[name]["j_stat"], draws[name]["j_df"])
-    return Study(draws, names, true_values, done.compile_seconds, done.run_seconds)
+    return Study(
+        draws=draws,
+        names=names,
+        truth=true_values,
+        compile_seconds=replications.compile_seconds,
+        run_seconds=replications.run_seconds,
+    )

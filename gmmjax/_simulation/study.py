@@ -1,47 +1,62 @@
 """The draws of a simulation study, and their summaries."""
 
 import dataclasses
-import os
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gmmjax._errors import Status
 from gmmjax._results import archive
 from gmmjax._results.tails import check_level, critical_value
+from gmmjax._typing import FilePath, Scalar
 
 if TYPE_CHECKING:
     import pandas
 
 _KIND, _VERSION = "study", 1
+_Z95 = 1.96  # the normal quantile of a two-sided 95% interval
 
 
-def _mean(values: np.ndarray) -> tuple[float, float]:
-    """A mean, and its Monte Carlo standard error."""
+class _Measured(NamedTuple):
+    """A figure from the replications, with its Monte Carlo standard error."""
+
+    value: float
+    error: float
+
+
+def _mean(values: np.ndarray) -> _Measured:
     if len(values) < 2:
-        return (float(values[0]) if len(values) else np.nan), np.nan
-    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+        return _Measured(float(values[0]) if len(values) else np.nan, np.nan)
+    return _Measured(float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))))
 
 
-def _median(values: np.ndarray) -> tuple[float, float]:
-    """A median, and a standard error from the order statistics that bound it with 95% chance."""
+def _median(values: np.ndarray) -> _Measured:
+    """The error comes from the order statistics that bound the median with 95% chance."""
     if not len(values):
-        return np.nan, np.nan
-    reach = min(0.98 / np.sqrt(len(values)), 0.5)
+        return _Measured(np.nan, np.nan)
+    # The share of the values that fall below the true median has a deviation of 1 / (2√n).
+    reach = min(_Z95 / 2 / np.sqrt(len(values)), 0.5)
     low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
-    return float(middle), float((high - low) / (2 * 1.96))
+    return _Measured(float(middle), float((high - low) / (2 * _Z95)))
 
 
-def _share_below(values: np.ndarray, limits: Any) -> tuple[float, float]:
+def _root_mean_square(values: np.ndarray) -> _Measured:
+    """The error is that of the mean square, by the delta method."""
+    square = _mean(values**2)
+    root = square.value**0.5
+    return _Measured(root, square.error / (2 * root or np.nan))
+
+
+def _share_below(values: np.ndarray, limits: Scalar) -> _Measured:
     known = ~np.isnan(values - limits)
-    return _mean((values < limits)[known].astype(float))
+    return _mean(np.asarray(values < limits)[known].astype(float))
 
 
-def _with_errors(**figures: tuple[float, float]) -> dict[str, float]:
-    values = {name: value for name, (value, _) in figures.items()}
-    return values | {f"{name}_mcse": error for name, (_, error) in figures.items()}
+def _with_errors(**figures: _Measured) -> dict[str, float]:
+    values = {name: figure.value for name, figure in figures.items()}
+    return values | {f"{name}_mcse": figure.error for name, figure in figures.items()}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -68,20 +83,20 @@ class Study:
     def reps(self) -> int:
         return len(next(x for draws in self.draws.values() for x in draws.values()))
 
-    def _row(self, estimator: str, index: int) -> dict[str, Any]:
+    def _row(self, estimator: str, index: int) -> dict[str, str | float]:
         draws, truth = self.draws[estimator], self.truth[estimator][index]
         ok = draws["status"] == Status.CONVERGED
         error, se = draws["estimates"][ok, index] - truth, draws["std_errors"][ok, index]
         df = draws["df_resid"][ok] if "df_resid" in draws else None
-        median, typical = _median(error), _median(se)[0] or np.nan
-        square = _mean(error**2)
+        median = _median(error)
+        typical = _median(se).value or np.nan
         causes = Counter(Status(code).name for code in draws["status"][~ok].tolist())
         figures = _with_errors(
             bias=_mean(error),
             median_bias=median,
-            relative_median_bias=(median[0] / typical, median[1] / typical),
+            relative_median_bias=_Measured(median.value / typical, median.error / typical),
             median_abs_error=_median(np.abs(error)),
-            rmse=(square[0] ** 0.5, square[1] / (2 * square[0] ** 0.5 or np.nan)),
+            rmse=_root_mean_square(error),
             coverage90=_share_below(np.abs(error), critical_value(0.90, df) * se),
             coverage95=_share_below(np.abs(error), critical_value(0.95, df) * se),
             j_rejection=_share_below(draws["j_pvalue"][ok], 0.05),
@@ -93,7 +108,8 @@ class Study:
             "reps": len(ok),
             "failures": int(np.sum(~ok)),
             "failure_causes": ", ".join(f"{name} {n}" for name, n in causes.most_common()),
-        } | figures
+            **figures,
+        }
 
     def summary(self) -> "pandas.DataFrame":
         """One row for each estimator and parameter.
@@ -121,7 +137,7 @@ class Study:
         }
         return pandas.DataFrame.from_dict(rows, orient="index").rename_axis("test")
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the study to one file, in a versioned format that uses no pickle."""
         header = {
             "draws": {name: list(draws) for name, draws in self.draws.items()},
@@ -137,7 +153,7 @@ class Study:
         archive.write(Path(path), _KIND, _VERSION, header, arrays)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Study":
+    def load(cls, path: FilePath) -> "Study":
         """Read a file that `save` wrote, in this or any earlier release."""
         header, arrays = archive.read(Path(path), _KIND, _VERSION)
         places = {name: i for i, name in enumerate(header["draws"])}

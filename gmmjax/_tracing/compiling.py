@@ -7,11 +7,15 @@ The options apply to that one program; no global setting changes.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import jax
 
 from gmmjax._numerics.arrays import is_traced
+
+# JAX annotates an option as text or a flag, but it also takes the numbers that XLA wants.
+_Setting: TypeAlias = Any
+_Output = TypeVar("_Output")
 
 _QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 #: For programs that run side by side, one on each core, where more threads only get in the way.
@@ -21,11 +25,18 @@ ONE_THREAD = (
 )
 
 
+class _Sized(Protocol):
+    @property
+    def is_small(self) -> bool: ...
+
+
 @functools.cache
-def cpu_options(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+def cpu_options(wanted: tuple[tuple[str, _Setting], ...]) -> dict[str, _Setting]:
     """Those of the options that this version of XLA knows, and none on an accelerator."""
-    known: dict[str, Any] = {}
-    for name, value in wanted if jax.default_backend() == "cpu" else ():
+    known: dict[str, _Setting] = {}
+    if jax.default_backend() != "cpu":
+        return known
+    for name, value in wanted:
         try:
             jax.jit(lambda: None).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:
@@ -34,7 +45,7 @@ def cpu_options(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     return known
 
 
-def jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+def jit(function: Callable[..., _Output], *static: str) -> Callable[..., _Output]:
     """Compile `function`, whose first argument says by `is_small` whether the job is small.
 
     Args:
@@ -43,13 +54,14 @@ def jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
     thorough = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def quick() -> Callable[..., Any]:
+    def quick() -> Callable[..., _Output]:
         return jax.jit(function, static_argnames=static, compiler_options=cpu_options(_QUICK))
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(job: _Sized, *args: object, **kwargs: object) -> _Output:
         # Only an outermost program can have options, and inside `jit` even a constant is traced.
-        outermost = not is_traced(args) and not is_traced(jax.device_put(0))
-        return (quick() if outermost and args[0].is_small else thorough)(*args, **kwargs)
+        outermost = not is_traced((job, args)) and not is_traced(jax.device_put(0))
+        compiled = quick() if outermost and job.is_small else thorough
+        return compiled(job, *args, **kwargs)
 
     return call

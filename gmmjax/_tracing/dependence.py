@@ -2,12 +2,11 @@
 
 import enum
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax.extend import core
 
-from gmmjax._tracing.programs import Program, opened, primitives
+from gmmjax._tracing.programs import Atom, Program, opened, primitives
 
 
 class Dependence(enum.IntEnum):
@@ -30,7 +29,7 @@ _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"}
 _JUMPS = {"sign", "floor", "ceil", "round"}
 
 
-def _is_float(variable: Any) -> bool:
+def _is_float(variable: Atom) -> bool:
     return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact)
 
 
@@ -52,7 +51,7 @@ def _of_equation(equation: core.JaxprEqn, inputs: list[Dependence]) -> Dependenc
     return worst if linear and makes_float else max(worst, Dependence.SMOOTH)
 
 
-def propagate(jaxpr: Any, inputs: Sequence[Dependence]) -> dict[Any, Dependence]:
+def propagate(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> dict[core.Var, Dependence]:
     """The dependence of each variable, given that of the inputs."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     for equation in jaxpr.eqns:
@@ -60,21 +59,21 @@ def propagate(jaxpr: Any, inputs: Sequence[Dependence]) -> dict[Any, Dependence]
         if equation.primitive.name in ("jit", "pjit") and any(given):
             inner = opened(equation.params["jaxpr"])
             inside = propagate(inner, given)
-            found = [lookup(inside, x) for x in inner.outvars]
+            outputs = [lookup(inside, x) for x in inner.outvars]
             if {"stop_gradient", "while"}.intersection(primitives(inner)):
                 # A solver, such as an inner fit, compares its iterates but has a smooth answer.
-                found = [min(d, Dependence.SMOOTH) for d in found]
+                outputs = [min(d, Dependence.SMOOTH) for d in outputs]
         else:
-            found = [_of_equation(equation, given)] * len(equation.outvars)
-        known.update(zip(equation.outvars, found, strict=True))
+            outputs = [_of_equation(equation, given)] * len(equation.outvars)
+        known.update(zip(equation.outvars, outputs, strict=True))
     return known
 
 
-def lookup(known: dict[Any, Dependence], atom: Any) -> Dependence:
+def lookup(known: dict[core.Var, Dependence], atom: Atom) -> Dependence:
     return Dependence.NONE if isinstance(atom, core.Literal) else known.get(atom, Dependence.NONE)
 
 
-def of_variables(program: Program) -> dict[Any, Dependence]:
+def of_variables(program: Program) -> dict[core.Var, Dependence]:
     jaxpr = program.code.jaxpr
     inputs = [Dependence.NONE] * len(jaxpr.invars)
     inputs[len(program.constants)] = Dependence.AFFINE

@@ -5,7 +5,8 @@ the maximum and again for that comparison, and round the two differently. Nothin
 and the derivative is 0 / 0. Choosing the element by its position needs no comparison of floats.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,13 @@ from jax.extend import core
 
 from gmmjax._tracing.programs import opened, primitives
 
-POSITION: dict[str, Any] = {"reduce_max": jnp.argmax, "reduce_min": jnp.argmin}
+POSITION: dict[str, Callable[..., Array]] = {"reduce_max": jnp.argmax, "reduce_min": jnp.argmin}
 
 
-def _rewritten(equation: Any) -> Any:
+def _rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
     if equation.primitive.name not in POSITION:
         return equation.replace(params={k: by_position(v) for k, v in equation.params.items()})
-    operand = equation.invars[0].aval
+    operand = cast(jax.core.ShapedArray, equation.invars[0].aval)
     if not (operand.size and jnp.issubdtype(operand.dtype, jnp.floating)):
         return equation
 
@@ -34,7 +35,7 @@ def _rewritten(equation: Any) -> Any:
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def by_position(value: Any) -> Any:
+def by_position(value: Any) -> Any:  # an operation's parameter can be of any type
     """A jaxpr with its extremes rewritten, nested ones included. Anything else is unchanged."""
     if type(value) is tuple:
         return tuple(map(by_position, value))

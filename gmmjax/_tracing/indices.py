@@ -1,63 +1,77 @@
 """Find indices past the end of the parameters, which JAX would silently clamp."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import core
 from jax.interpreters import partial_eval
+from jax.typing import ArrayLike
 
 from gmmjax._errors import InputError
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._tracing import dependence
-from gmmjax._tracing.programs import Program, evaluate
+from gmmjax._tracing.programs import Atom, Program, evaluate, shape_of
+from gmmjax._typing import PyTree
 
 
-def _lookups(equation: core.JaxprEqn) -> list[tuple[Any, Any, int]]:
-    """(index variable, which of its columns, axis indexed) for an indexing operation."""
+class _Lookup(NamedTuple):
+    """The indexing of one axis of an array."""
+
+    positions: Atom
+    column: int | None  # of `positions`, where it holds those on several axes
+    axis: int
+
+
+def _lookups(equation: core.JaxprEqn) -> list[_Lookup]:
+    """The unchecked lookups that an operation makes in its first input."""
     if equation.primitive.name == "dynamic_slice":
-        return [(index, ..., axis) for axis, index in enumerate(equation.invars[1:])]
+        return [_Lookup(index, None, axis) for axis, index in enumerate(equation.invars[1:])]
     unchecked = jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
     if equation.primitive.name == "gather" and equation.params["mode"] == unchecked:
         axes = equation.params["dimension_numbers"].start_index_map
-        return [(equation.invars[1], (..., j), axis) for j, axis in enumerate(axes)]
+        return [_Lookup(equation.invars[1], column, axis) for column, axis in enumerate(axes)]
     return []
 
 
-def _values(program: Program, index: Any, data: Sequence[Any], whole: bool) -> Any:
+def _values(program: Program, index: Atom, data: Sequence[Array], whole: bool) -> ArrayLike | None:
     """The values that an index takes, or `None` if they depend on something traced."""
     if isinstance(index, core.Literal):
         return index.val
     jaxpr, used = partial_eval.dce_jaxpr(program.code.jaxpr.replace(outvars=[index]), [True])
     axes = [None] * (len(program.constants) + 1) + [None if whole else 0] * len(data)
-    inputs = [*program.constants, None, *data]
+    inputs: list[PyTree] = [*program.constants, None, *data]  # no index here depends on θ
     args = [x for x, keep in zip(inputs, used, strict=True) if keep]
     axes = [axis for axis, keep in zip(axes, used, strict=True) if keep]
     if is_traced(args):
         return None
 
-    def run(*args: Any) -> Any:
+    def run(*args: Array) -> Array:
         return evaluate(jaxpr, *args)[0]
 
     with jax.ensure_compile_time_eval():
         return (jax.vmap(run, tuple(axes)) if 0 in axes else run)(*args)
 
 
-def check_indices(program: Program, data: Sequence[Any], subject: str, whole: bool = False) -> None:
-    equations = [(e, found) for e in program.code.jaxpr.eqns if (found := _lookups(e))]
+def check_indices(
+    program: Program, data: Sequence[Array], subject: str, whole: bool = False
+) -> None:
+    equations = [e for e in program.code.jaxpr.eqns if _lookups(e)]
     known = dependence.of_variables(program) if equations else {}
-    for equation, lookups in equations:
+    for equation in equations:
         operand = equation.invars[0]
         if not dependence.lookup(known, operand):
             continue
-        for index, column, axis in lookups:
-            values = (
-                None if dependence.lookup(known, index) else _values(program, index, data, whole)
-            )
-            if values is None or not getattr(values, "is_fully_addressable", True):
+        for index, column, axis in _lookups(equation):
+            if dependence.lookup(known, index):  # it moves with the parameters
                 continue
-            values, length = np.asarray(values)[column], operand.aval.shape[axis]
+            taken = _values(program, index, data, whole)
+            if taken is None or not getattr(taken, "is_fully_addressable", True):
+                continue
+            values = np.asarray(taken) if column is None else np.asarray(taken)[..., column]
+            length = shape_of(operand).shape[axis]
             outside = (values < 0) | (values > length - equation.params["slice_sizes"][axis])
             if outside.any():
                 bad = int(values[outside].flat[0])

@@ -7,7 +7,6 @@ way, which gives higher orders.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +18,29 @@ from jax.extend import core
 from gmmjax._errors import InputError
 from gmmjax._numerics.rules import custom_jvp
 from gmmjax._tracing.extremes import POSITION, by_position
-from gmmjax._tracing.programs import Code, Program, evaluate, opened, primitives, structure, trace
-
-Function = Callable[..., Sequence[Array]]
+from gmmjax._tracing.programs import (
+    Atom,
+    Code,
+    FlatFunction,
+    Program,
+    evaluate,
+    opened,
+    primitives,
+    shape_of,
+    structure,
+    trace,
+)
+from gmmjax._typing import AnyArray, PyTree
 
 _ONE_MODE = {"while", "custom_vjp_call"}
 _CUSTOM = {"custom_vjp_call", "custom_jvp_call"}
 
 
-def _is_float(x: Any) -> bool:
+def _is_float(x: Array | jax.ShapeDtypeStruct) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 
 
-def _restrict(function: Function, args: Sequence[Any], moving: Sequence[int]) -> Function:
+def _restrict(function: FlatFunction, args: Sequence[Array], moving: Sequence[int]) -> FlatFunction:
     """The float outputs as a function of the arguments at `moving`."""
 
     def restricted(*values: Array) -> list[Array]:
@@ -41,11 +50,11 @@ def _restrict(function: Function, args: Sequence[Any], moving: Sequence[int]) ->
     return restricted
 
 
-def _derivative(jaxpr: Any, forward: bool) -> Any:
+def _derivative(jaxpr: core.Jaxpr, forward: bool) -> core.ClosedJaxpr | None:
     """The jaxpr of the derivative in one mode, or `None` if JAX cannot take it."""
-    moving = [i for i, x in enumerate(jaxpr.invars) if _is_float(x.aval)]
+    moving = [i for i, x in enumerate(jaxpr.invars) if _is_float(shape_of(x))]
 
-    def derivative(*args: Array) -> Any:
+    def derivative(*args: Array) -> Sequence[Array]:
         function = _restrict(functools.partial(evaluate, jaxpr), args, moving)
         point = [args[i] for i in moving]
         if forward:
@@ -54,17 +63,21 @@ def _derivative(jaxpr: Any, forward: bool) -> Any:
         return pull_back(out)
 
     try:
-        found = jax.make_jaxpr(derivative)(*(x.aval for x in jaxpr.invars))
+        traced = jax.make_jaxpr(derivative)(*(x.aval for x in jaxpr.invars))
     except (TypeError, ValueError, NotImplementedError):
         return None
     # Under `jit` a forward derivative of a `custom_vjp` traces, and fails only when it is run.
-    return None if "custom_lin" in primitives(found) else found
+    return None if "custom_lin" in primitives(traced) else traced
 
 
-def _through_jacobian(function: Function, jacobian: Callable[..., Any]) -> Function:
+def _through_jacobian(
+    function: FlatFunction, jacobian: Callable[..., Callable[..., PyTree]]
+) -> FlatFunction:
     wrapped = custom_jvp(lambda *args: list(function(*args)))
 
-    def rule(args: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+    def rule(
+        args: Sequence[Array], tangents: Sequence[Array]
+    ) -> tuple[list[Array], list[AnyArray]]:
         out = wrapped(*args)
         moving = [
             i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_float(t)
@@ -74,12 +87,12 @@ def _through_jacobian(function: Function, jacobian: Callable[..., Any]) -> Funct
             partial = jacobian(_restrict(function, args, moving), tuple(range(len(moving))))
             return jax.tree.leaves(partial(*(args[i] for i in moving))) if moving else []
 
-        found = iter(_apply(blocks, args))
+        jacobians = iter(_apply(blocks, args))
 
-        def push(y: Array) -> Any:
+        def push(y: Array) -> AnyArray:
             if not _is_float(y):
                 return np.zeros(y.shape, jax.dtypes.float0)
-            terms = (jnp.tensordot(next(found), tangents[i], args[i].ndim) for i in moving)
+            terms = (jnp.tensordot(next(jacobians), tangents[i], args[i].ndim) for i in moving)
             return sum(terms, jnp.zeros_like(y)).astype(y.dtype)
 
         return out, [push(y) for y in out]
@@ -88,22 +101,23 @@ def _through_jacobian(function: Function, jacobian: Callable[..., Any]) -> Funct
     return wrapped
 
 
-def _apply(function: Function, args: Sequence[Any]) -> Sequence[Array]:
+def _apply(function: FlatFunction, args: Sequence[Array]) -> list[Array]:
     program, _ = trace(function, args, len(args))
     return _in_both_modes(program.code.jaxpr)(*program.constants, *args)
 
 
-def _piecewise(jaxpr: Any) -> Function:
+def _piecewise(jaxpr: core.Jaxpr) -> FlatFunction:
     """Treat each operation by itself, for a program that mixes the two kinds."""
 
     def run(*args: Array) -> list[Array]:
         values = dict(zip(jaxpr.invars, args, strict=True))
 
-        def read(x: Any) -> Any:
+        def read(x: Atom) -> Array:
             return x.val if isinstance(x, core.Literal) else values[x]
 
         for equation in jaxpr.eqns:
-            inputs = list({x: None for x in equation.invars if not isinstance(x, core.Literal)})
+            variables = [x for x in equation.invars if not isinstance(x, core.Literal)]
+            inputs = list(dict.fromkeys(variables))
             piece = jaxpr.replace(
                 invars=inputs, outvars=equation.outvars, eqns=[equation], effects=equation.effects
             )
@@ -114,11 +128,12 @@ def _piecewise(jaxpr: Any) -> Function:
     return run
 
 
-def _in_both_modes(jaxpr: Any) -> Function:
+def _in_both_modes(jaxpr: core.Jaxpr) -> FlatFunction:
     function = functools.partial(evaluate, jaxpr)
     if not _ONE_MODE.intersection(primitives(jaxpr)):
         return function
-    forward, reverse = (_derivative(jaxpr, mode) is not None for mode in (True, False))
+    forward = _derivative(jaxpr, forward=True) is not None
+    reverse = _derivative(jaxpr, forward=False) is not None
     if forward and reverse:
         return function
     if forward or reverse:
@@ -134,7 +149,7 @@ def _in_both_modes(jaxpr: Any) -> Function:
         )
     closed = equation.params["jaxpr"]
 
-    def inlined(*args: Array) -> Sequence[Array]:
+    def inlined(*args: Array) -> list[Array]:
         values = dict(zip(jaxpr.invars, args, strict=True))
         given = [x.val if isinstance(x, core.Literal) else values[x] for x in equation.invars]
         inner = functools.partial(jax.core.eval_jaxpr, opened(closed), closed.consts)
@@ -147,12 +162,12 @@ def _in_both_modes(jaxpr: Any) -> Function:
 def differentiable(program: Program) -> Program:
     """The program in a form that has both modes, and whose key covers its custom rules."""
     jaxpr = program.code.jaxpr
-    found = set(primitives(jaxpr))
-    if not found & {*_ONE_MODE, *_CUSTOM, *POSITION}:
+    used = set(primitives(jaxpr))
+    if not used & {*_ONE_MODE, *_CUSTOM, *POSITION}:
         return program
     rules = None
-    if found & _CUSTOM:
-        derivative = _derivative(jaxpr, forward="custom_vjp_call" not in found)
+    if used & _CUSTOM:
+        derivative = _derivative(jaxpr, forward="custom_vjp_call" not in used)
         rules = object() if derivative is None else structure(derivative)
     adapted = functools.cache(lambda: _in_both_modes(by_position(jaxpr)))
     return Program(program.constants, Code(jaxpr, lambda *args: adapted()(*args), rules))

@@ -9,7 +9,7 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -17,22 +17,29 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 from jax.interpreters import partial_eval
+from jax.typing import ArrayLike, DTypeLike
 
 from gmmjax._numerics.arrays import is_traced
 
-_NESTED_KEYS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+#: An input of an operation: a variable, or a constant written in place.
+Atom: TypeAlias = core.Var | core.Literal
+AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
+#: A function from arrays to arrays, as a jaxpr computes.
+FlatFunction: TypeAlias = Callable[..., list[Array]]
+
+_NESTED_KEYS: weakref.WeakKeyDictionary[AnyJaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
-def _array_key(value: Any) -> Hashable:
+def _array_key(value: ArrayLike) -> Hashable:
     if is_traced(value):
         return object()  # equal to nothing, so the program is never taken from the cache
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
+        value = jax.random.key_data(cast(Array, value))
     array = np.asarray(value)
     return array.dtype.str, array.shape, array.tobytes()
 
 
-def _parameter_key(value: Any) -> Hashable:
+def _parameter_key(value: object) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         if value not in _NESTED_KEYS:
             _NESTED_KEYS[value] = structure(value)
@@ -44,26 +51,32 @@ def _parameter_key(value: Any) -> Hashable:
     return value if isinstance(value, Hashable) else object()
 
 
-def _is_rule(equation: core.JaxprEqn, value: Any) -> bool:
+def _is_rule(equation: core.JaxprEqn, value: object) -> bool:
     """Whether a parameter is a Python callback holding a custom derivative or batching rule."""
     return equation.primitive.name.startswith("custom_") and (
         callable(value) or hasattr(value, "call_wrapped")
     )
 
 
-def opened(jaxpr: Any) -> Any:
+def opened(jaxpr: AnyJaxpr) -> core.Jaxpr:
     """The jaxpr inside a closed one. From JAX 0.12 the two are one class."""
-    return getattr(jaxpr, "jaxpr", jaxpr)
+    return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr))
 
 
-def structure(jaxpr: Any) -> Hashable:
+def shape_of(atom: Atom) -> jax.ShapeDtypeStruct:
+    """The shape and type of a variable that holds an array."""
+    aval = cast(jax.core.ShapedArray, atom.aval)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def structure(jaxpr: AnyJaxpr) -> Hashable:
     """A key that is equal for two jaxprs only if they compute the same values."""
     constants = tuple(map(_array_key, getattr(jaxpr, "consts", ())))
     jaxpr = opened(jaxpr)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: i for i, variable in enumerate(inputs)}
 
-    def atom(x: Any) -> Hashable:
+    def atom(x: Atom) -> Hashable:
         return (x.aval, _array_key(x.val)) if isinstance(x, core.Literal) else numbers[x]
 
     equations = []
@@ -79,7 +92,7 @@ def structure(jaxpr: Any) -> Hashable:
     return constants, shapes, tuple(equations), tuple(map(atom, jaxpr.outvars))
 
 
-def primitives(jaxpr: Any) -> Iterator[str]:
+def primitives(jaxpr: AnyJaxpr) -> Iterator[str]:
     """The names of all operations, nested ones included."""
     for equation in opened(jaxpr).eqns:
         yield equation.primitive.name
@@ -87,23 +100,23 @@ def primitives(jaxpr: Any) -> Iterator[str]:
             yield from primitives(inner)
 
 
-def evaluate(jaxpr: Any, *args: Any) -> list[Array]:
+def evaluate(jaxpr: core.Jaxpr, *args: ArrayLike) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, (), *args)
 
 
 class Code:
     """A jaxpr without constants. `extra` holds whatever else must match for two to be equal."""
 
-    def __init__(self, jaxpr: Any, run: Callable[..., Any] | None = None, extra: Any = None):
+    def __init__(self, jaxpr: core.Jaxpr, run: FlatFunction | None = None, extra: Hashable = None):
         self.jaxpr = jaxpr
-        self.run = run or functools.partial(evaluate, jaxpr)
+        self.run: FlatFunction = run or functools.partial(evaluate, jaxpr)
         self.key = (structure(jaxpr), extra)
         self._hash = hash(self.key)
 
     @property
     def outputs(self) -> list[jax.ShapeDtypeStruct]:
         """The shape and type of each output."""
-        return [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in self.jaxpr.outvars]
+        return [shape_of(x) for x in self.jaxpr.outvars]
 
     @functools.cached_property
     def work(self) -> float:
@@ -125,10 +138,10 @@ class Code:
 class Program(eqx.Module):
     """A function from arrays to a list of arrays, with the arrays it closed over as leaves."""
 
-    constants: tuple[Any, ...]
+    constants: tuple[Array, ...]
     code: Code = eqx.field(static=True)
 
-    def __call__(self, *args: Any) -> list[Array]:
+    def __call__(self, *args: ArrayLike) -> list[Array]:
         return self.code.run(*self.constants, *args)
 
     @property
@@ -143,7 +156,9 @@ class Program(eqx.Module):
 
 
 def trace(
-    function: Callable[..., Sequence[Array]], shapes: Sequence[Any], required: int
+    function: Callable[..., Sequence[Array]],
+    shapes: Sequence[ArrayLike | jax.ShapeDtypeStruct],
+    required: int,
 ) -> tuple[Program, list[bool]]:
     """Trace `function`, and drop those arguments after the first `required` that it ignores.
 
@@ -162,7 +177,7 @@ def trace(
     return Program(constants, Code(jaxpr)), used[count + required :]
 
 
-def owned(array: Any, dtype: Any = None) -> Array:
+def owned(array: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     """A JAX array that later changes to a NumPy array do not reach."""
     if isinstance(array, Array):
         return array if dtype is None or array.dtype == dtype else array.astype(dtype)

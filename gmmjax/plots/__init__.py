@@ -4,7 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from gmmjax.plots._fits import moments, probabilities
-from gmmjax.plots._sets import criterion, pvalues
-from gmmjax.plots._studies import coverage, sampling_distribution
+from gmmjax.plots._profiles import criterion, pvalues
+from gmmjax.plots._sampling import coverage, sampling_distribution
 
 __all__ = ["coverage", "criterion", "moments", "probabilities", "pvalues", "sampling_distribution"]

@@ -1,16 +1,22 @@
 """How well a model fits its moments."""
 
-from typing import Any
+import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import gmmjax as gj
 from gmmjax.plots._canvas import GUIDE, canvas, require
 
-_MOST_LABELS = 60
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def moments(result: gj.Result, *, level: float = 0.95, ax: Any = None) -> Any:
+_MOST_LABELS = 60  # about what a page can hold
+_MOST_VECTOR_POINTS = 5000  # more are drawn as an image, to keep a PDF small
+
+
+def moments(result: gj.Result, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The t-ratio of each moment, from `gj.moment_tests`, with the band that holds each with
     probability `level`. A moment that the estimate sets to zero is an open circle.
 
@@ -34,14 +40,14 @@ def moments(result: gj.Result, *, level: float = 0.95, ax: Any = None) -> Any:
     ax.hlines(rows[free], 0, table["stat"][free], color="C0")
     ax.plot(table["stat"][free], rows[free], "o", color="C0")
     ax.plot(np.zeros(np.sum(~free)), rows[~free], "o", color="0.35", markerfacecolor="white")
-    every = -(-len(table) // _MOST_LABELS)
+    every = math.ceil(len(table) / _MOST_LABELS)
     ax.set_yticks(rows[::every], table.index[::every])
     ax.set(xlabel=f"t-ratio of the mean moment, with a {100 * level:g}% band")
     ax.set_ylim(len(table) - 0.5, -0.5)
     return ax
 
 
-def probabilities(result: gj.Result, *, ax: Any = None) -> Any:
+def probabilities(result: gj.Result, *, ax: "Axes | None" = None) -> "Axes":
     """The implied probability of each row or cluster, as a multiple of their mean. Those of zero
     weight are left out.
 
@@ -59,8 +65,15 @@ def probabilities(result: gj.Result, *, ax: Any = None) -> Any:
             'Implied probabilities need one converged fit with method="el", "et" or a relative.'
         )
     values = np.asarray(result.probabilities)
-    ax, units = canvas(ax), np.flatnonzero(values)
-    ax.plot(units, values[units] * len(units), ".", markersize=4, rasterized=len(units) > 5000)
+    units = np.flatnonzero(values)
+    ax = canvas(ax)
+    ax.plot(
+        units,
+        values[units] * len(units),
+        ".",
+        markersize=4,
+        rasterized=len(units) > _MOST_VECTOR_POINTS,
+    )
     ax.axhline(1, **GUIDE)
     unit = "Row" if result.diagnostics.clusters is None else "Cluster"
     ax.set(xlabel=unit, ylabel="Implied probability / mean probability")

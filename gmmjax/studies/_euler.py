@@ -1,16 +1,14 @@
 """The consumption Euler equation of Hansen and Singleton (1982), on Hall's monthly data."""
 
-from typing import Any
-
 from jax import Array
 
 import gmmjax as gj
-from gmmjax._typing import MethodName
+from gmmjax._typing import MethodName, Observation
 
 METHODS: tuple[MethodName, ...] = ("twostep", "cue", "el", "et")
 
 
-def _pricing_error(p: dict[str, Array], d: Any) -> Array:
+def _pricing_error(p: dict[str, Array], d: Observation) -> Array:
     return p["beta"] * d["ewr"] * d["consrat"] ** -p["gamma"] - 1
 
 

@@ -5,8 +5,7 @@ periods there are (T + 1)(T - 2) / 2 moments, and the bias of two-step GMM grows
 relative to its standard error, while that of exponential tilting does not.
 """
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +14,21 @@ import jax.numpy as jnp
 from jax import Array
 
 import gmmjax as gj
-from gmmjax._typing import MethodName
+from gmmjax._errors import import_extra
+from gmmjax._typing import FilePath, MethodName
+from gmmjax.plots._canvas import Z95
 
 if TYPE_CHECKING:
+    import distributed
     import pandas
+    from matplotlib.figure import Figure
 
 __all__ = ["estimate", "figure", "run", "simulate", "table"]
 
-UNITS, THETA, SD_EFFECT, SD_SHOCK = 1434, 0.9, 0.3, 0.3
+UNITS = 1434
+THETA = 0.9
+SD_EFFECT = 0.3  # of η
+SD_SHOCK = 0.3  # of ε
 ESTIMATORS: tuple[MethodName, ...] = ("twostep", "et")
 
 
@@ -58,8 +64,15 @@ def estimate(y: Array, estimators: Sequence[MethodName] = ESTIMATORS) -> dict[st
     return {name: gj.fit(MOMENTS, y, 0.0, method=name) for name in estimators}
 
 
-def study(periods: int, fits: Callable[[Array], Any], *, seed: int, **options: Any) -> gj.Study:
-    """Apply `fits` to the panels that this seed and number of periods give."""
+def study(
+    periods: int,
+    fits: Callable[[Array], Mapping[str, gj.Result | gj.TestResult]],
+    *,
+    seed: int,
+    **options: Any,
+) -> gj.Study:
+    """Apply `fits` to the panels that this seed and number of periods give. `options` go to
+    `gj.monte_carlo`."""
     if periods < 3:
         raise gj.InputError(f"The moments need at least 3 periods, not {periods}.")
     return gj.monte_carlo(
@@ -76,44 +89,74 @@ def run(
     reps: int = 10_000,
     estimators: Sequence[MethodName] = ESTIMATORS,
     seed: int = 0,
-    **options: Any,
+    progress: bool | None = None,
+    checkpoint: FilePath | None = None,
+    client: "distributed.Client | None" = None,
+    batch_size: int | None = None,
+    vectorize: bool | None = None,
 ) -> gj.Study:
-    """The study for one number of periods. `options` go to `gj.monte_carlo`."""
+    """The study for one number of periods. The last five options are those of `gj.monte_carlo`."""
     return study(
-        periods, lambda y: estimate(y, estimators), seed=seed, reps=reps, truth=THETA, **options
+        periods,
+        lambda y: estimate(y, estimators),
+        seed=seed,
+        reps=reps,
+        truth=THETA,
+        progress=progress,
+        checkpoint=checkpoint,
+        client=client,
+        batch_size=batch_size,
+        vectorize=vectorize,
     )
 
 
 def table(
-    periods: Sequence[int], *, checkpoint: str | os.PathLike[str] | None = None, **options: Any
+    periods: Sequence[int],
+    *,
+    reps: int = 10_000,
+    estimators: Sequence[MethodName] = ESTIMATORS,
+    seed: int = 0,
+    progress: bool | None = None,
+    checkpoint: FilePath | None = None,
+    client: "distributed.Client | None" = None,
+    batch_size: int | None = None,
+    vectorize: bool | None = None,
 ) -> "pandas.DataFrame":
-    """`Study.summary()` for each number of periods, indexed by T and estimator.
-
-    Args:
-        checkpoint: A folder, in which each T gets its own.
-        options: As for `run`.
-    """
+    """`Study.summary()` for each number of periods, indexed by T and estimator. The options are
+    those of `run`, except that each T gets a folder of its own inside `checkpoint`."""
     import pandas
 
     def summary(length: int) -> pandas.DataFrame:
         folder = None if checkpoint is None else Path(checkpoint) / f"T{length}"
-        return run(length, checkpoint=folder, **options).summary().droplevel("parameter")
+        one = run(
+            length,
+            reps=reps,
+            estimators=estimators,
+            seed=seed,
+            progress=progress,
+            checkpoint=folder,
+            client=client,
+            batch_size=batch_size,
+            vectorize=vectorize,
+        )
+        return one.summary().droplevel("parameter")
 
     return pandas.concat({length: summary(length) for length in periods}, names=["T"])
 
 
-def figure(table: "pandas.DataFrame") -> Any:
+def figure(table: "pandas.DataFrame") -> "Figure":
     """A matplotlib figure of each estimator's bias and coverage against T."""
-    from matplotlib.figure import Figure
-
-    drawing = Figure(figsize=(9, 3.6), layout="constrained")
+    drawing = import_extra("matplotlib.figure", "plot").Figure(
+        figsize=(9, 3.6), layout="constrained"
+    )
     panels = [
         ("relative_median_bias", "Median bias / standard error", 0.0),
         ("coverage90", "Coverage of 90% intervals", 0.9),
     ]
     for axes, (column, title, ideal) in zip(drawing.subplots(1, 2), panels, strict=True):
         for name, rows in table.groupby("estimator", sort=False):
-            lengths, reach = rows.index.get_level_values("T"), 1.96 * rows[f"{column}_mcse"]
+            lengths = rows.index.get_level_values("T")
+            reach = Z95 * rows[f"{column}_mcse"]
             axes.errorbar(lengths, rows[column], reach, marker="o", capsize=2, label=name)
         axes.axhline(ideal, color="grey", linestyle=":")
         axes.set(title=title, xlabel="Periods, T", xticks=table.index.unique("T"))

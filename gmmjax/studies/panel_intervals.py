@@ -4,14 +4,16 @@ A set from inverting a test covers the truth exactly when the test does not reje
 replication needs one test at the true value and no search for end points.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jax import Array
 
 import gmmjax as gj
+from gmmjax._typing import FilePath, Params
 from gmmjax.studies import panel
 
 if TYPE_CHECKING:
+    import distributed
     import pandas
 
 __all__ = ["coverage", "run"]
@@ -29,10 +31,35 @@ def tests_of_truth(y: Array) -> dict[str, gj.TestResult]:
     }
 
 
-def run(periods: int, *, reps: int = 10_000, seed: int = 0, **options: Any) -> gj.Study:
+def run(
+    periods: int,
+    *,
+    reps: int = 10_000,
+    seed: int = 0,
+    truth: Params | None = None,
+    progress: bool | None = None,
+    checkpoint: FilePath | None = None,
+    client: "distributed.Client | None" = None,
+    batch_size: int | None = None,
+    vectorize: bool | None = None,
+) -> gj.Study:
     """The study for one number of periods, on the same panels as `panel.run` with this seed.
-    `options` go to `gj.monte_carlo`."""
-    return panel.study(periods, tests_of_truth, reps=reps, seed=seed, **options)
+
+    The last six options are those of `gj.monte_carlo`. The tests are of θ = 0.9 whatever `truth`
+    is, since that describes fits and this study keeps none.
+    """
+    return panel.study(
+        periods,
+        tests_of_truth,
+        seed=seed,
+        reps=reps,
+        truth=truth,
+        progress=progress,
+        checkpoint=checkpoint,
+        client=client,
+        batch_size=batch_size,
+        vectorize=vectorize,
+    )
 
 
 def coverage(study: gj.Study) -> "pandas.DataFrame":

@@ -95,5 +95,5 @@ def test_wrong_inputs_are_refused(result, study):
         gj.plots.probabilities(result)
     with pytest.raises(gj.InputError, match=r"gj\.confidence_set"):
         gj.plots.pvalues(result)
-    with pytest.raises(gj.InputError, match="one of"):
+    with pytest.raises(gj.InputError, match=r"Unknown parameter 'mu'.*'theta'"):
         gj.plots.coverage(study, "mu")

@@ -1,32 +1,40 @@
 """The draws of a simulation study."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.plots._canvas import GUIDE, canvas, require
+from gmmjax._errors import listing, unknown
+from gmmjax.plots._canvas import GUIDE, Z95, canvas, require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True)
-class _Draws:
+class _ConvergedFits:
     """One estimator's converged fits, for one parameter."""
 
     estimates: np.ndarray
     std_errors: np.ndarray
-    df_resid: Any
+    df_resid: np.ndarray | float
     truth: float
 
 
-def _select(study: gj.Study, parameter: str | None) -> tuple[str | None, dict[str, _Draws]]:
+def _select(study: gj.Study, parameter: str | None) -> tuple[str | None, dict[str, _ConvergedFits]]:
     require(study, gj.Study, "gj.monte_carlo")
     names = list(dict.fromkeys(name for own in study.names.values() for name in own))
     if parameter is None and len(names) == 1:
         parameter = names[0]
-    if parameter not in names and (names or parameter is not None):
-        raise gj.InputError(f"`parameter` must be one of {names}, not {parameter!r}.")
-    found = {}
+    if parameter is None and names:
+        raise gj.InputError(f"`parameter` must be one of {listing(map(repr, names))}.")
+    if parameter is not None and not names:
+        raise gj.InputError("This study holds no fit, and so no parameter. Leave out `parameter`.")
+    if parameter is not None and parameter not in names:
+        raise unknown("parameter", parameter, names)
+    fits = {}
     for estimator, own in study.names.items():
         draws = study.draws[estimator]
         ok = draws["status"] == gj.Status.CONVERGED
@@ -34,12 +42,18 @@ def _select(study: gj.Study, parameter: str | None) -> tuple[str | None, dict[st
             i = own.index(parameter)
             label = estimator if ok.all() else f"{estimator} ({np.sum(~ok)} failed)"
             df = draws["df_resid"][ok] if "df_resid" in draws else np.inf
-            columns = (draws[field][ok, i] for field in ("estimates", "std_errors"))
-            found[label] = _Draws(next(columns), next(columns), df, study.truth[estimator][i])
-    return parameter, found
+            fits[label] = _ConvergedFits(
+                estimates=draws["estimates"][ok, i],
+                std_errors=draws["std_errors"][ok, i],
+                df_resid=df,
+                truth=study.truth[estimator][i],
+            )
+    return parameter, fits
 
 
-def sampling_distribution(study: gj.Study, parameter: str | None = None, *, ax: Any = None) -> Any:
+def sampling_distribution(
+    study: gj.Study, parameter: str | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """A histogram of each estimator's estimates of one parameter, with the truth. The outer 0.5%
     on each side is out of view, since some estimators have very long tails.
 
@@ -59,7 +73,8 @@ def sampling_distribution(study: gj.Study, parameter: str | None = None, *, ax: 
         raise gj.InputError("This study holds no converged fit. See `study.summary()`.")
     limits = [np.quantile(draws.estimates, [0.005, 0.995]) for draws in fits.values()]
     bins = int(np.clip(np.sqrt(study.reps), 10, 60))
-    ax, edges = canvas(ax), np.histogram_bin_edges(np.ravel(limits), bins)
+    edges = np.histogram_bin_edges(np.ravel(limits), bins)
+    ax = canvas(ax)
     for label, draws in fits.items():
         density = np.histogram(draws.estimates, edges)[0] / len(draws.estimates) / np.diff(edges)
         ax.stairs(density, edges, label=label, linewidth=1.5)
@@ -70,7 +85,7 @@ def sampling_distribution(study: gj.Study, parameter: str | None = None, *, ax: 
     return ax
 
 
-def coverage(study: gj.Study, parameter: str | None = None, *, ax: Any = None) -> Any:
+def coverage(study: gj.Study, parameter: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Actual against nominal coverage, with the band that simulation error alone would fill.
 
     There is a curve for each estimator's Wald interval, and one for each test in the study. A test
@@ -99,8 +114,9 @@ def coverage(study: gj.Study, parameter: str | None = None, *, ax: Any = None) -
     pvalues = {label: p[~np.isnan(p)] for label, p in pvalues.items() if not np.isnan(p).all()}
     if not pvalues:
         raise gj.InputError("Coverage needs a test in the study, or its `truth`. Pass that.")
-    ax, levels = canvas(ax), np.linspace(0.5, 0.99, 50)
-    reach = 1.96 * np.sqrt(levels * (1 - levels) / study.reps)
+    ax = canvas(ax)
+    levels = np.linspace(0.5, 0.99, 50)
+    reach = Z95 * np.sqrt(levels * (1 - levels) / study.reps)
     ax.fill_between(levels, levels - reach, np.minimum(levels + reach, 1), color="0.9", linewidth=0)
     ax.plot(levels, levels, **GUIDE)
     for label, p in pvalues.items():
