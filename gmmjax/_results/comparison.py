@@ -69,15 +69,17 @@ def _latex(*sections: Sequence[Sequence[str]]) -> str:
     return "\n".join([*lines, r"\end{tabular}"])
 
 
-def _csv(rows: Sequence[Sequence[str]]) -> str:
-    def cell(text: str) -> str:
-        # A spreadsheet runs what begins like a formula, and reads (0.1) as a negative number.
-        risky = text.lstrip(" ").startswith(tuple("=+-@(\t\r")) and not _NUMBER.fullmatch(text)
-        return "'" * risky + text
+def _csv_cell(text: str) -> str:
+    # A spreadsheet runs what begins like a formula, and reads (0.1) as a negative number.
+    risky = text.lstrip(" ").startswith(tuple("=+-@(\t\r\n")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if risky else text
 
+
+def _csv_line(row: Sequence[str]) -> str:
+    # The writer quotes a cell for the characters of its own line ending, so that must have both.
     out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows([cell(text) for text in row] for row in rows)
-    return out.getvalue()
+    csv.writer(out, lineterminator="\r\n").writerow(map(_csv_cell, row))
+    return out.getvalue().removesuffix("\r\n") + "\n"
 
 
 def table(
@@ -111,6 +113,6 @@ def table(
     if format == "latex":
         return _latex([header], body, footer)
     if format == "csv":
-        return _csv([header, *body, *footer])
+        return "".join(map(_csv_line, [header, *body, *footer]))
     laid_out = summary.render("", [], [header, *body, *footer], [])
     return laid_out.html if format == "html" else laid_out

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.plots._canvas import GUIDE, canvas, require
+from gmmjax.plots._canvas import GUIDE, as_label, canvas, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,7 @@ def moments(result: gj.Result, *, level: float = 0.95, ax: "Axes | None" = None)
     ax.plot(table["stat"][free], rows[free], "o", color="C0")
     ax.plot(np.zeros(np.sum(~free)), rows[~free], "o", color="0.35", markerfacecolor="white")
     every = math.ceil(len(table) / _MOST_LABELS)
-    ax.set_yticks(rows[::every], table.index[::every])
+    ax.set_yticks(rows[::every], [as_label(name) for name in table.index[::every]])
     ax.set(xlabel=f"t-ratio of the mean moment, with a {100 * level:g}% band")
     ax.set_ylim(len(table) - 0.5, -0.5)
     return ax

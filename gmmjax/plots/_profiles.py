@@ -6,7 +6,7 @@ import numpy as np
 
 import gmmjax as gj
 from gmmjax._typing import Names, SetStatistic
-from gmmjax.plots._canvas import GUIDE, canvas, require
+from gmmjax.plots._canvas import GUIDE, as_label, canvas, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,7 @@ def _curve(ax: "Axes", confidence_set: gj.ConfidenceSet, values: np.ndarray, lab
     if confidence_set.is_empty:
         ax.plot([], [], " ", label=f"The {name} is empty")
     ax.axvline(confidence_set.estimates[0], color="0.2", linewidth=0.8, label="Estimate")
-    ax.set(xlabel=confidence_set.names[0], ylabel=label, xlim=(grid[0], grid[-1]))
+    ax.set(xlabel=as_label(confidence_set.names[0]), ylabel=label, xlim=(grid[0], grid[-1]))
 
 
 def _surface(
@@ -50,7 +50,7 @@ def _surface(
         name = f"The {name} is empty"
     ax.plot([], [], color="C3", label=name + ("" if confidence_set.is_bounded else ", unbounded"))
     ax.plot(*confidence_set.estimates, "+", color="C3", markersize=9, label="Estimate")
-    ax.set(xlabel=confidence_set.names[0], ylabel=confidence_set.names[1])
+    ax.set(xlabel=as_label(confidence_set.names[0]), ylabel=as_label(confidence_set.names[1]))
 
 
 def criterion(

@@ -7,7 +7,7 @@ import numpy as np
 
 import gmmjax as gj
 from gmmjax._errors import listing, unknown
-from gmmjax.plots._canvas import GUIDE, Z95, canvas, require
+from gmmjax.plots._canvas import GUIDE, Z95, as_label, canvas, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,10 +77,10 @@ def sampling_distribution(
     ax = canvas(ax)
     for label, draws in fits.items():
         density = np.histogram(draws.estimates, edges)[0] / len(draws.estimates) / np.diff(edges)
-        ax.stairs(density, edges, label=label, linewidth=1.5)
+        ax.stairs(density, edges, label=as_label(label), linewidth=1.5)
     for truth in {draws.truth for draws in fits.values() if np.isfinite(draws.truth)}:
         ax.axvline(truth, **GUIDE, label="Truth")
-    ax.set(xlabel=parameter, ylabel="Density")
+    ax.set(xlabel=as_label(parameter), ylabel="Density")
     ax.legend(frameon=False)
     return ax
 
@@ -120,7 +120,7 @@ def coverage(study: gj.Study, parameter: str | None = None, *, ax: "Axes | None"
     ax.fill_between(levels, levels - reach, np.minimum(levels + reach, 1), color="0.9", linewidth=0)
     ax.plot(levels, levels, **GUIDE)
     for label, p in pvalues.items():
-        ax.plot(levels, np.mean(p[:, None] > 1 - levels, axis=0), label=label)
+        ax.plot(levels, np.mean(p[:, None] > 1 - levels, axis=0), label=as_label(label))
     ax.set(xlabel="Nominal coverage", ylabel="Actual coverage")
     ax.legend(frameon=False)
     return ax

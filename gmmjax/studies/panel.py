@@ -16,7 +16,7 @@ from jax import Array
 import gmmjax as gj
 from gmmjax._errors import import_extra
 from gmmjax._typing import FilePath, MethodName
-from gmmjax.plots._canvas import Z95
+from gmmjax.plots._canvas import Z95, as_label
 
 if TYPE_CHECKING:
     import distributed
@@ -157,7 +157,7 @@ def figure(table: "pandas.DataFrame") -> "Figure":
         for name, rows in table.groupby("estimator", sort=False):
             lengths = rows.index.get_level_values("T")
             reach = Z95 * rows[f"{column}_mcse"]
-            axes.errorbar(lengths, rows[column], reach, marker="o", capsize=2, label=name)
+            axes.errorbar(lengths, rows[column], reach, marker="o", capsize=2, label=as_label(name))
         axes.axhline(ideal, color="grey", linestyle=":")
         axes.set(title=title, xlabel="Periods, T", xticks=table.index.unique("T"))
         axes.legend(frameon=False)

@@ -1,15 +1,20 @@
 """Each figure shows the numbers that it is given."""
 
+import dataclasses
 import io
+from xml.etree import ElementTree
 
 import jax
+import matplotlib
 import numpy as np
+import pandas
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import cases
 import gmmjax as gj
+from gmmjax.studies import panel
 
 
 @pytest.fixture
@@ -88,6 +93,58 @@ def test_coverage_agrees_with_the_summary(study, ax):
     levels, shares = gj.plots.coverage(study, ax=ax).lines[1].get_data()
     expected = study.summary()[["coverage90", "coverage95"]].iloc[0]
     np.testing.assert_allclose(np.interp([0.9, 0.95], levels, shares), expected)
+
+
+NAMES = ["a_$_b_$", "$x$", "_hidden", r"c\$d", "one\r\ntwo\rthree\tfour"]
+SHOWN = ["a_$_b_$", "$x$", "_hidden", r"c\$d", "one", "two", "three four"]
+
+
+def drawn(figure):
+    """Each line of plain text in the figure, as an SVG file has it."""
+    out = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(out, format="svg")
+    texts = ElementTree.fromstring(out.getvalue()).iter("{http://www.w3.org/2000/svg}text")
+    return {(element.text or "").strip() for element in texts}
+
+
+@pytest.mark.parametrize("parse_math", [True, False])
+@pytest.mark.parametrize("plot", [gj.plots.sampling_distribution, gj.plots.coverage])
+def test_estimators_names_stay_text(study, plot, parse_math):
+    renamed = dataclasses.replace(
+        study,
+        draws=dict.fromkeys(NAMES, study.draws["mean"]),
+        names=dict.fromkeys(NAMES, ("theta",)),
+        truth=dict.fromkeys(NAMES, study.truth["mean"]),
+    )
+    with matplotlib.rc_context({"text.parse_math": parse_math}):
+        ax = plot(renamed, ax=Figure().subplots())
+        assert set(SHOWN) <= drawn(ax.figure)
+        ax.legend(loc="upper left")
+        assert set(SHOWN) <= drawn(ax.figure)
+
+
+def test_parameters_and_moments_names_stay_text(study):
+    def moments(p, x):
+        return {name: x[i] - p[NAMES[i % 2]] for i, name in enumerate(NAMES)}
+
+    def shown(plot, *args, **options):
+        return drawn(plot(*args, **options, ax=Figure().subplots()).figure)
+
+    first, second = NAMES[:2]
+    data = np.random.default_rng(0).normal(size=(50, len(NAMES)))
+    result = gj.fit(moments, data, {first: 0.0, second: 0.0})
+    assert set(SHOWN) <= shown(gj.plots.moments, result)
+    assert first in shown(gj.plots.criterion, result, first, points=5)
+    assert {first, second} <= shown(gj.plots.criterion, result, [first, second], points=5)
+    renamed = dataclasses.replace(study, names={"mean": (first,)})
+    assert first in shown(gj.plots.sampling_distribution, renamed)
+
+
+def test_names_in_the_panel_figure_stay_text(study):
+    row = study.summary().reset_index(drop=True)
+    rows = pandas.concat({(3, name): row for name in NAMES}, names=["T", "estimator"])
+    assert set(SHOWN) <= drawn(panel.figure(rows))
 
 
 def test_wrong_inputs_are_refused(result, study):

@@ -77,6 +77,17 @@ def test_names_stay_text(result):
     np.testing.assert_allclose(float(rows[3][1]), result.estimates[1], rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["x\r=2*3", "x\n@y", "x\r\n+y", 'x",=y', "\n=y", "\r=y"])
+def test_a_name_stays_in_its_csv_cell(result, name):
+    def read(heading):
+        text = gj.table({heading: result}, format="csv")
+        return list(csv.reader(io.StringIO(text, newline="")))
+
+    header, *rest = read(name)
+    assert header == ["", name if name.startswith("x") else f"'{name}"]
+    assert rest == read("plain")[1:]
+
+
 def test_maketables_reads_results(result):
     mroz = gj.fit(*cases.mroz())
     table = maketables.ETable([mroz, result])
