@@ -179,8 +179,8 @@ def _notes(result: "Result") -> Iterator[str | None]:
         )
     if np.asarray(diagnostics.at_bound).any():
         yield (
-            f"On a bound: {named(result.names, diagnostics.at_bound)}. The standard errors and tests "
-            "ignore bounds, and the usual distributions do not hold there."
+            f"On a bound: {named(result.names, diagnostics.at_bound)}. The standard errors and "
+            "tests ignore bounds, and the usual distributions do not hold there."
         )
     if (
         result.converged

@@ -132,3 +132,22 @@ def test_a_pickle_from_a_later_release_is_refused(result, monkeypatch):
         data = pickle.dumps(result)
     with pytest.raises(gj.InputError, match="Upgrade gmmjax"):
         pickle.loads(data)
+
+
+@pytest.mark.parametrize("small_sample", [False, True])
+def test_flat_errors_ratios_and_p_values_work_under_jit_and_vmap(small_sample):
+    samples = np.random.default_rng(0).normal(0.3, size=(2, 12))
+
+    def figures(x):
+        start = {"mean": 0.0, "held": 2.0}
+        result = gj.fit(lambda p, x: x - p["mean"], x, start, fixed={"held": 2.0})
+        result = gj.with_se(result, small_sample=small_sample)
+        return result.flat_std_errors, result.stat, result.pvalue
+
+    errors, ratios, pvalues = jax.jit(jax.vmap(figures))(samples)
+    expected = samples.std(axis=1, ddof=small_sample) / np.sqrt(12)
+    distribution = stats.t(11) if small_sample else stats.norm()
+    np.testing.assert_allclose(errors, np.column_stack([expected, [0, 0]]))
+    np.testing.assert_allclose(ratios[:, 0], samples.mean(axis=1) / expected)
+    np.testing.assert_allclose(pvalues[:, 0], 2 * distribution.sf(np.abs(ratios[:, 0])))
+    assert np.isnan(ratios[:, 1]).all() and np.isnan(pvalues[:, 1]).all()

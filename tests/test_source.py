@@ -1,0 +1,51 @@
+"""Rules of the code base that no linter knows."""
+
+import ast
+import re
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+import gmmjax as gj
+from gmmjax._numerics.arrays import replace
+
+PACKAGE = Path(gj.__file__).parent
+SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
+
+
+def nodes(kind):
+    for path, text in SOURCES.items():
+        yield from ((path, node) for node in ast.walk(ast.parse(text)) if isinstance(node, kind))
+
+
+def descendants(cls):
+    return {cls.__name__}.union(*map(descendants, cls.__subclasses__()))
+
+
+def test_any_appears_at_most_20_times_in_1000_lines():
+    text = "".join(SOURCES.values())
+    assert len(re.findall(r"\bAny\b", text)) <= 0.020 * text.count("\n")
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(node.name.lstrip("_") for _, node in nodes(ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_covariances_and_methods_are_asked_and_not_sniffed():
+    variants = (descendants(gj.Covariance) | descendants(gj.Method)) - {"Covariance", "Method"}
+    sniffed = [
+        f"{path}:{call.lineno}"
+        for path, call in nodes(ast.Call)
+        if path.parts[0] != "_covariance"
+        and ast.unparse(call.func) == "isinstance"
+        and variants & set(re.findall(r"\w+", ast.unparse(call.args[1])))
+    ]
+    assert sniffed == []
+
+
+def test_replace_refuses_a_field_that_does_not_exist():
+    assert replace(gj.Robust(), center=True).center
+    with pytest.raises(TypeError, match="Robust has no field centre"):
+        replace(gj.Robust(), centre=True)
