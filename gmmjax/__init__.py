@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import sys
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -45,6 +46,7 @@ from gmmjax._inference.sets import ConfidenceSet, confidence_set
 from gmmjax._inference.specification import c_test, moment_tests, overid_test, selection_criteria
 from gmmjax._inference.stability import StabilityTest, stability_test
 from gmmjax._inference.weak import weak_id_test
+from gmmjax._inputs.weights import SamplingWeights
 from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._instruments.bases import polynomial_basis, spline_basis
 from gmmjax._instruments.optimal import efficiency_bound, optimal_instruments
@@ -98,6 +100,7 @@ __all__ = [
     "Regularized",
     "Result",
     "Robust",
+    "SamplingWeights",
     "Selection",
     "Solver",
     "StabilityTest",
@@ -145,6 +148,16 @@ __all__ = [
     "weak_id_test",
     "with_se",
 ]
+
+# A pickle names the module of each class in it, so modules that have moved keep their old names.
+_MOVED = {
+    "_estimators.solver": "_fit.solver",
+    "_estimators.tilting": "_estimators.gel.family",
+    "_families.bases": "_instruments.bases",
+    "_inference.resampling": "_inference.bootstrap",
+    "_layers": "_differentiable",
+}
+sys.modules.update({f"gmmjax.{old}": sys.modules[f"gmmjax.{new}"] for old, new in _MOVED.items()})
 
 _SUBPACKAGES = ("datasets", "models", "plots", "studies")
 

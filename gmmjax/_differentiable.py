@@ -13,12 +13,13 @@ from gmmjax._estimators.gel.family import Tilting
 from gmmjax._estimators.names import as_method
 from gmmjax._fit import reading
 from gmmjax._fit.reading import MomentModel
+from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._problem import Problem
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._tracing import compiling
-from gmmjax._typing import ColumnSource, Data, MethodName, Missing, Observation, Params, PyTree
+from gmmjax._typing import Data, MethodName, Missing, Observation, Params, PyTree
 
 
 @compiling.jit
@@ -34,7 +35,7 @@ def criterion(
     *,
     method: Method | MethodName = "cue",
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     missing: Missing = "raise",
 ) -> Array:
     """The objective of an estimator at `params`, on the chi-square scale, as a loss.
@@ -51,6 +52,7 @@ def criterion(
     """
     method = as_method(method)
     given = reading.read(moments, data, params, cov=cov, weights=weights, missing=missing)
+    reading.warn_of_fractions(given.problem)
     method = method.bind(given.problem)
     if method.is_efficient:
         reading.check_rank(given.problem)
@@ -60,9 +62,7 @@ def criterion(
     return value
 
 
-def _read_array(
-    contributions: Data, cov: Covariance, weights: ColumnSource | None
-) -> reading.Setup:
+def _read_array(contributions: Data, cov: Covariance, weights: Weights | None) -> reading.Setup:
     def identity(_: Array, row: Observation) -> PyTree:
         return row
 
@@ -78,7 +78,7 @@ def long_run_cov(
     contributions: Data,
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
     *,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
 ) -> Array:
     """S, the covariance of √n times the column means of an n × m array. It is differentiable.
 
@@ -97,6 +97,7 @@ def long_run_cov(
          [-1.  2.]]
     """
     given = _read_array(contributions, cov, weights)
+    reading.warn_of_fractions(given.problem)
     estimate = _long_run_cov(given.problem)
     if not is_traced(estimate) and not jnp.isfinite(estimate).all():
         reading.check_columns(given)
@@ -127,7 +128,7 @@ class Tilt(eqx.Module):
 def _tilt(problem: Problem, method: Tilting, unchecked: tuple[Array, ...]) -> Tilt:
     theta = problem.start
     profile = method.criterion(
-        problem, screening.screened(problem, theta, screening.usable_moments(problem))
+        problem, screening.without_repeats(problem, theta, screening.before_any_estimate(problem))
     )
     multipliers = profile.dual.solve(theta)
     status = first_failure(
@@ -143,7 +144,7 @@ def tilt(
     contributions: Data,
     method: Method | MethodName = "et",
     *,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     throw: bool = True,
 ) -> Tilt:
     """Implied probabilities as a layer: the p nearest to uniform with Σ p_i g_i = 0.

@@ -60,6 +60,8 @@ class Status(enum.IntEnum):
     CYCLING = 8
     INFEASIBLE_CONSTRAINT = 9
     INVALID_INPUT = 10
+    FLAT_CRITERION = 11
+    NEARLY_COLLINEAR = 12
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

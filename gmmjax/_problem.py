@@ -1,6 +1,7 @@
 """What an estimator is given, and what it hands to the standard errors and the result."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,13 +10,82 @@ from jax import Array
 from gmmjax._covariance.base import Covariance
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import prepared
-from gmmjax._numerics.arrays import norm, positive_or_one, replace
+from gmmjax._numerics.arrays import epsilon, norm, positive_or_one, replace
 from gmmjax._numerics.linalg import left_inverse
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution
 from gmmjax._solvers.region import Region
 
 _SMALL_WORK = 2**21  # numbers computed for one Jacobian
 _SMALL_CLOSED_FORM = 2**27  # the same, where a fit needs only a few passes over the data
+
+
+class Repair(NamedTuple):
+    """What makes the moments that have no variance hold exactly. It has no derivative.
+
+    Attributes:
+        filler: F, whose columns are combinations of the Jacobian's. GMM weighted by (S + FF')⁻¹ is
+            efficient even where S is singular (Rao, 1971), and FF' has no other effect on it.
+        imposed: The moments that a weight other than S⁻¹ must be made to satisfy.
+        purge: Moves the parameters of those moments until they hold: ḡ becomes `purge` times ḡ.
+        scale: The usual size of each moment.
+    """
+
+    filler: Array
+    imposed: Array
+    purge: Array
+    scale: Array
+
+
+class Screen(NamedTuple):
+    """The part that each moment plays.
+
+    Attributes:
+        keep: The moments in an efficient weight and in J.
+        redundant: Those that repeat others, and so are in no weight. The rest of those outside
+            `keep` are thin: they rest on too few units, and are in a first step only.
+        exact: Those in `keep` that have no variance and hold exactly.
+        is_doubtful: Whether a quick look found that some moment may be of these kinds.
+        is_imprecise: Whether a moment that only nearly repeats others had to be left out.
+        repair: `None` if the moments were not examined, as in a fit that is not `thorough`.
+    """
+
+    keep: Array
+    redundant: Array
+    exact: Array
+    is_doubtful: Array
+    is_imprecise: Array
+    repair: Repair | None = None
+
+    @classmethod
+    def of(cls, keep: Array) -> "Screen":
+        """All the other moments are redundant."""
+        no = jnp.array(False)
+        return cls(keep, ~keep, jnp.zeros_like(keep), is_doubtful=no, is_imprecise=no)
+
+    @property
+    def thin(self) -> Array:
+        return ~self.keep & ~self.redundant
+
+    def filled(self, moment_cov: Array) -> Array:
+        """S, made invertible on the moments that hold exactly."""
+        if self.repair is None:
+            return moment_cov
+        return moment_cov + self.repair.filler @ self.repair.filler.T
+
+    def inverse_root(self, cov: Covariance, moment_cov: Array) -> Array:
+        """The root of the efficient weight."""
+        return cov.inverse_root(self.filled(moment_cov), self.keep)
+
+    def imposing(self, root: Array) -> Array:
+        """The root of a weight that is this one on the other moments, once the imposed ones hold.
+        Each row of `root` must belong to one moment."""
+        if self.repair is None:
+            return root
+        _, imposed, purge, scale = self.repair
+        others = jnp.where(imposed | imposed[:, None], 0, root)
+        # Any weight would do if the model were linear. A heavy one serves the others too.
+        heavy = positive_or_one(jnp.max(norm(others * scale, axis=1))) * epsilon() ** -0.125
+        return others @ purge + jnp.diag(jnp.where(imposed, heavy / scale, 0))
 
 
 class Problem(eqx.Module):
@@ -29,15 +99,32 @@ class Problem(eqx.Module):
     #: Whether the estimator takes at most two linear solves if the moments are affine.
     closed_form: bool = eqx.field(static=True, default=False)
 
+    #: Whether the program can deal with degenerate moments, or only notices them. A direct call
+    #: compiles that part when it is first needed.
+    thorough: bool = eqx.field(static=True, default=True)
+
     @property
     def dimension(self) -> int:
-        """The number of free parameters less the number of constraints."""
-        return self.start.shape[-1] - self.region.restrictions
+        """The number of free parameters less the number of constraints. It is too low if some
+        constraints follow from the others."""
+        return max(self.start.shape[-1] - self.region.restrictions, 0)
+
+    def dimension_at(self, theta: Array) -> Array | int:
+        """The number of directions in which the constraints let θ move."""
+        return len(theta) - self.region.rank(theta)
 
     @property
     def is_exact(self) -> bool:
         """Whether no moment is left over."""
         return self.moments.count <= self.dimension
+
+    @property
+    def may_invert(self) -> bool:
+        """Whether the counts allow S an inverse. A cluster's own dummy needs no cluster to spare,
+        so as many moments as there are parameters may yet turn out not to count."""
+        spare = self.dimension if self.cov.has_clusters else 0
+        rank, count = self.cov.max_rank(self.moments)[0], self.moments.count
+        return count <= rank or (count < rank + spare and count <= self.moments.rows)
 
     @property
     def is_small(self) -> bool:
@@ -74,7 +161,7 @@ class Estimate(eqx.Module):
         jacobian: G. For the EL family it is weighted by the implied probabilities.
         moment_cov: S at θ̂, weighted likewise, before any repair.
         root: R, where the last weight matrix is R'R.
-        keep: The moments that are not redundant.
+        screen: The part that each moment plays.
         statistic: The test of the over-identifying restrictions.
         df: Its degrees of freedom, if they are not the number of moments to spare.
         cov: The covariance estimator, with its bandwidth chosen.
@@ -91,7 +178,7 @@ class Estimate(eqx.Module):
     jacobian: Array
     moment_cov: Array
     root: Array
-    keep: Array
+    screen: Screen
     statistic: Array
     df: Array | None = None
     cov: Covariance
@@ -105,9 +192,13 @@ class Estimate(eqx.Module):
     stage_tests: tuple[tuple[Array, Array], ...] = ()
 
     @property
+    def keep(self) -> Array:
+        return self.screen.keep
+
+    @property
     def efficient_root(self) -> Array:
         """The root of S⁻¹ at the estimate."""
-        return self.cov.inverse_root(self.moment_cov, self.keep)
+        return self.screen.inverse_root(self.cov, self.moment_cov)
 
     @property
     def row_scale(self) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 from gmmjax._covariance.resamplers import Resampler, RowResampler
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
+from gmmjax._moments.views import weighted
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.linalg import reflect_negative, whitener
 from gmmjax._typing import ERROR_FORMS, AnyArray, ColumnSource, ErrorForm
@@ -92,9 +93,9 @@ class Covariance(eqx.Module):
         return False
 
     @property
-    def shows_redundancy(self) -> bool:
-        """Whether S is singular only if some moments are combinations of others."""
-        return False
+    def is_estimated(self) -> bool:
+        """Whether S comes from observations, as opposed to being given."""
+        return True
 
     @property
     def errors(self) -> tuple[ErrorForm, ...]:
@@ -159,6 +160,10 @@ class Covariance(eqx.Module):
         """Nearly independent units with the same weighted sum as the moments."""
         if not self.has_independent_rows:
             raise InputError(f"{self.name} does not say which units are independent. {_USUAL}")
+        return weighted(moments) if moments.is_sampled else moments
+
+    def finest_units(self, moments: Moments) -> Moments:
+        """The smallest parts of the sample whose sums S is made of."""
         return moments
 
     def cluster_counts(self, moments: Moments) -> Array | None:

@@ -42,6 +42,10 @@ class Partition(eqx.Module):
     def occupied(self, moments: Moments) -> Array:
         return self.add(moments.mass) > 0
 
+    def draws(self, moments: Moments) -> Array:
+        """A cluster with any weight counts once, or as often as its rows are drawn."""
+        return self.add(moments.mass) / positive_or_one(self.add(moments.weight))
+
 
 def _partition(labels: tuple[AnyArray, ...], sign: int) -> Partition:
     """The cells formed by crossing some labels."""
@@ -148,10 +152,11 @@ class Cluster(Centrable):
         return sum(p.sign * term(p) for p in self.partitions) / moments.nobs
 
     def cluster_counts(self, moments: Moments) -> Array:
-        return jnp.stack([p.occupied(moments).sum() for p in self.partitions[: self.ways]])
+        counts = [partition.draws(moments).sum() for partition in self.partitions[: self.ways]]
+        return jnp.round(jnp.stack(counts)).astype(int)
 
     def is_valid(self, moments: Moments) -> Array:
-        return self.sample_size(moments) > 1
+        return jnp.stack([p.occupied(moments).sum() for p in self.partitions]).min() > 1
 
     def matches(self, other: Covariance) -> bool:
         if not isinstance(other, Cluster) or (self.ways, self.center) != (other.ways, other.center):
@@ -177,6 +182,9 @@ class Cluster(Centrable):
     def units(self, moments: Moments) -> Moments:
         return _sums(moments, self.partitions[0])
 
+    def finest_units(self, moments: Moments) -> Moments:
+        return _sums(moments, self.partitions[-1])
+
     @property
     def unit_name(self) -> str:
         return "cluster sums"
@@ -200,12 +208,10 @@ class Cluster(Centrable):
 
 
 def _sums(moments: Moments, partition: Partition) -> ClusterSums:
-    # A cluster counts once, or as often as its rows are drawn.
-    draws = partition.add(moments.mass) / positive_or_one(partition.add(moments.weight))
     return ClusterSums(
         source=moments,
         partition=partition,
-        weights=draws,
+        weights=partition.draws(moments),
         rows=partition.size,
         count=moments.count,
         dependence=moments.dependence,

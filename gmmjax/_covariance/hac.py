@@ -15,6 +15,7 @@ from gmmjax._covariance.resamplers import BlockResampler, Resampler
 from gmmjax._covariance.smoothing import smoothed
 from gmmjax._errors import InputError, check_count, choose
 from gmmjax._moments.base import Moments
+from gmmjax._moments.views import as_given
 from gmmjax._numerics.arrays import positive_or_one, replace
 from gmmjax._numerics.linalg import inverse
 
@@ -125,11 +126,11 @@ class HAC(Centrable):
     def tuned(self, moments: Moments, theta: Array, keep: Array, unit_free: bool) -> Self:
         if not self.is_automatic:
             return self
-        scale = keep.astype(float)
+        moments, scale = as_given(moments), keep.astype(float)
         if unit_free:
             scale /= jnp.sqrt(positive_or_one(moments.mean_square(theta)))
         series = self._series(moments, theta)
-        chosen = _RULES[str(self.bandwidth)](series, KERNELS[self.kernel], scale)
+        chosen = _RULES[str(self.bandwidth)](series, KERNELS[self.kernel], scale, unit_free)
         if series.halo < moments.rows:
             chosen = jnp.minimum(chosen, series.halo)
         return replace(self, chosen=chosen)

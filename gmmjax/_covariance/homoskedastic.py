@@ -44,10 +44,6 @@ class Homoskedastic(Covariance):
         return combine(times, residuals[pairs] * instruments)
 
     @property
-    def shows_redundancy(self) -> bool:
-        return True
-
-    @property
     def has_independent_rows(self) -> bool:
         return True
 

@@ -66,16 +66,18 @@ class RowResampler(_Independent):
         draws = round(float(moments.nobs))
         if draws < 2:
             raise InputError(
-                "There are fewer than 2 observations to draw. Weights count as frequencies."
+                "There are fewer than 2 observations to draw. Weights count as frequencies, unless "
+                "they are passed as gj.SamplingWeights."
             )
-        return cls(moments.weights, draws)
+        return cls(None if moments.weights is None else moments.observations, draws)
 
     @property
     def words(self) -> str:
         return "observations"
 
     def draw(self, key: Array, moments: Moments) -> Moments:
-        return moments.drawn(self.counts(key, moments.rows) / positive_or_one(moments.weight))
+        counts = self.counts(key, moments.rows)
+        return moments.drawn(counts / positive_or_one(moments.observations))
 
 
 class ClusterResampler(_Independent):

@@ -27,16 +27,14 @@ class Robust(Centrable):
         mean = self.centre(moments, theta)
 
         def term(block: Moments, mass: Array) -> Array:
+            if moments.is_sampled:  # one observation of w g, and not w observations of g
+                mass = mass * block.weight
             if times is not None and mean is None:
                 return block.sums(theta, mass * block.combined(theta, times))
             values = deviations(block, theta, mean)
             return values @ (combine(times, values) * mass).T
 
         return moments.total(term) / moments.nobs
-
-    @property
-    def shows_redundancy(self) -> bool:
-        return not self.center
 
     @property
     def has_independent_rows(self) -> bool:

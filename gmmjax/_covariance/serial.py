@@ -21,7 +21,8 @@ def _lagged(x: Array) -> Array:
 
 class TimeSeries(NamedTuple):
     """e_t = u_t - A u_{t-1}, where u_t is the weighted moment less `mean`. A row of zero weight
-    is a gap: it keeps its place in time and adds to no sum."""
+    is a gap: it keeps its place in time, with u_t = 0. That is the series whose sum is in ḡ, so
+    it is the one to prewhiten (Parzen, 1963; Datta and Du, 2012)."""
 
     moments: Moments
     theta: Array
@@ -30,14 +31,26 @@ class TimeSeries(NamedTuple):
     halo: int  # the longest lag that a block can see
     transition: Array | None = None  # A
 
-    def add_up(self, term: Callable[[Array, Array, Array], T], halo: int = 2) -> T:
-        """The sum over blocks of `term(e, observed, own)`."""
+    def has_predecessor(self) -> Array:
+        """The rows after the first observation, up to the last."""
+        index, observed = jnp.arange(self.moments.rows), self.moments.mass > 0
+        return (index > jnp.argmax(observed)) & (index < len(index) - jnp.argmax(observed[::-1]))
+
+    def add_up(
+        self, term: Callable[[Array, Array, Array], T], halo: int = 2, rows: Array | None = None
+    ) -> T:
+        """The sum over blocks of `term(e, observed, own)`.
+
+        Args:
+            rows: The rows to call observed, if not those that have a value of e.
+        """
+        if self.transition is not None:
+            rows = self.has_predecessor()
 
         def of_block(block: Block) -> T:
             values = deviations(block.moments, self.theta, self.mean) * block.moments.amplitude
-            observed = block.moments.mass > 0
+            observed = block.moments.mass > 0 if rows is None else block.cut(rows)
             if self.transition is not None:
-                observed &= _lagged(observed)
                 values = (values - self.transition @ _lagged(values)) * observed
             return term(values, observed, block.own)
 
@@ -50,12 +63,12 @@ class TimeSeries(NamedTuple):
             before = _lagged(values) * (observed & own)
             return values @ before.T, before @ before.T
 
-        cross, square = self.add_up(term)
+        cross, square = self.add_up(term, rows=self.has_predecessor())
         root = whitener(square, independent(square))
         return self._replace(transition=cross @ root.T @ root)
 
 
-def andrews(series: TimeSeries, kernel: Kernel, scale: Array) -> Array:
+def andrews(series: TimeSeries, kernel: Kernel, scale: Array, unit_free: bool) -> Array:
     """Andrews' (1991) bandwidth, from an AR(1) with intercept for each scaled moment."""
 
     def term(values: Array, observed: Array, own: Array) -> tuple[Array, Array, Array]:
@@ -72,8 +85,12 @@ def andrews(series: TimeSeries, kernel: Kernel, scale: Array) -> Array:
     return _optimal(kernel, jnp.sum(4 * slope**2 * density / shape) / density.sum(), length)
 
 
-def newey_west(series: TimeSeries, kernel: Kernel, scale: Array) -> Array:
-    """Newey and West's (1994) bandwidth, from the autocovariances of the scaled moments' sum."""
+def newey_west(series: TimeSeries, kernel: Kernel, scale: Array, unit_free: bool) -> Array:
+    """Newey and West's (1994) bandwidth, from the autocovariances of the scaled moments' sum.
+
+    That sum changes with the sign of a moment, and persistence can cancel in it. If `unit_free`,
+    the moments' own autocovariances are added up instead.
+    """
     assert kernel.lag_rate is not None
     length = jnp.sum(series.moments.mass > 0)
     constant = 4 if series.transition is None else 3
@@ -84,8 +101,8 @@ def newey_west(series: TimeSeries, kernel: Kernel, scale: Array) -> Array:
         def weight(lags: Array) -> Array:
             return jnp.stack([jnp.ones_like(lags), lags**kernel.order]) * (lags <= last)
 
-        total = scale @ values
-        return convolve(total, weight, reach) @ (total * own)
+        scaled = scale[:, None] * values if unit_free else (scale @ values)[None]
+        return jnp.einsum("jwn,jn->w", convolve(scaled[:, None], weight, reach), scaled * own)
 
     level, curvature = series.add_up(term, reach + 1)
     return _optimal(kernel, (curvature / level) ** 2, length)

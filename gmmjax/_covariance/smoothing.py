@@ -30,7 +30,7 @@ class Smoothed(Moments):
 
         reach = len(self.taps) - 1
         coverage = convolve(jnp.ones(self.rows), weight, reach)
-        return convolve(values * self.source.weight / coverage, weight, reach) / self.weight
+        return convolve(values * self.source.mass / coverage, weight, reach) / self.weight
 
     def contributions(self, theta: Array) -> Array:
         return self._smooth(self.source.contributions(theta))
@@ -41,6 +41,10 @@ class Smoothed(Moments):
     def sums(self, theta: Array, weights: Array) -> Array:
         (by_row,) = jax.linear_transpose(self._smooth, weights)(weights)
         return self.source.sums(theta, by_row)
+
+    def shares(self, tilts: Array) -> Array:
+        # The average at a gap is made of its neighbours, but the gap is no observation.
+        return super().shares(tilts * (self.source.mass > 0))
 
     def fold(
         self, step: Callable[[T, Block], T], initial: T, rows: int | None = None, halo: int = 0
@@ -57,7 +61,6 @@ def smoothed(source: Moments, taps: Array) -> Smoothed:
         source=source,
         taps=taps,
         weights=jnp.full(source.rows, 2 * taps @ taps - taps[0] ** 2),
-        frequency=source.frequency,
         rows=source.rows,
         count=source.count,
         dependence=source.dependence,

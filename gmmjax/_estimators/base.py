@@ -7,7 +7,7 @@ import equinox as eqx
 from jax import Array
 
 from gmmjax._errors import InputError
-from gmmjax._problem import Estimate, Problem
+from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Criterion, Solution
 from gmmjax._typing import ErrorForm, Matrix, PyTree
 
@@ -42,6 +42,9 @@ class Method(eqx.Module):
     has_own_criterion: ClassVar[bool] = False
     #: Whether it has a first step, to show in `Result.first_step`.
     has_first_step: ClassVar[bool] = False
+    #: Whether it gives the same answer in any basis of the moments, once its first weight is
+    #: carried over, so that nearly collinear moments can be replaced by better ones.
+    allows_any_basis: ClassVar[bool] = False
     #: Whether it can fit one stage of `sequential`.
     can_be_stage: ClassVar[bool] = False
 
@@ -99,13 +102,13 @@ class Method(eqx.Module):
         """The criterion at θ, on the scale of a chi-square statistic."""
         raise self._no_criterion()
 
-    def criterion(self, problem: Problem, keep: Array) -> Criterion:
+    def criterion(self, problem: Problem, screen: Screen) -> Criterion:
         """Half the chi-square statistic, once `problem.cov` is tuned, if `has_own_criterion`."""
         raise self._no_criterion()
 
-    def minimise(self, problem: Problem, start: Array, root: Array, keep: Array) -> Solution:
+    def minimise(self, problem: Problem, start: Array, root: Array, screen: Screen) -> Solution:
         """Minimise `criterion` from a preliminary estimate, whose weight has this root."""
-        return problem.minimise(self.criterion(problem, keep), start)
+        return problem.minimise(self.criterion(problem, screen), start)
 
     def _no_criterion(self) -> InputError:
         return InputError(
@@ -117,7 +120,7 @@ class Method(eqx.Module):
         """The covariance of θ̂, if the estimator has a formula of its own."""
         return None
 
-    def fixed_root(self, problem: Problem, keep: Array) -> Array | None:
+    def fixed_root(self, problem: Problem, screen: Screen) -> Array | None:
         """The root of the final weight, if it does not depend on any estimate."""
         return None
 

@@ -1,5 +1,6 @@
 """What CUE and the EL family share: a start, a bandwidth, and a criterion with its own Hessian."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 from jax import Array
@@ -10,6 +11,7 @@ from gmmjax._estimators import screening, steps
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import Iterated
 from gmmjax._estimators.steps import Path, Plan
+from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import replace
 from gmmjax._problem import Problem
 from gmmjax._solvers.criterion import Solution, first_failure
@@ -31,6 +33,7 @@ class Continuous(Method):
 
     is_efficient: ClassVar[bool] = True
     is_unit_free: ClassVar[bool] = True
+    allows_any_basis: ClassVar[bool] = True
     has_own_criterion: ClassVar[bool] = True
 
     def tuned(self, problem: Problem, preliminary: Path) -> Problem:
@@ -41,16 +44,24 @@ class Continuous(Method):
 
     def search(self, problem: Problem) -> Descent:
         automatic = problem.cov.is_automatic
-        path = steps.run(problem, Plan(steps.MOST_UPDATES if automatic else 1, unit_free=True))
-        solution = self.minimise(self.tuned(problem, path), path.last.x, path.root, path.keep)
+        plan = Plan(
+            updates=steps.MOST_UPDATES if automatic else 1,
+            unit_free=True,
+            # No positive probabilities satisfy a moment that singles out a unit.
+            screen=functools.partial(screening.screened, strict=self.has_positive_probabilities),
+            imposes=as_products(problem.moments) is None,
+        )
+        path = steps.run(problem, plan)
+        solution = self.minimise(self.tuned(problem, path), path.last.x, path.root, path.screen)
         earlier = path.last.status
         fatal = (earlier == Status.NOT_FINITE) | (earlier == Status.SINGULAR_COVARIANCE)
+        fatal |= earlier == Status.NEARLY_COLLINEAR
         fatal |= automatic & (earlier != Status.CONVERGED)
         status = first_failure((fatal, earlier), otherwise=solution.status)
         total = solution.steps + path.last.steps
         return Descent(path, solution._replace(status=status, steps=total))
 
     def objective(self, problem: Problem, theta: Array) -> Array:
-        keep = screening.screened(problem, theta, screening.usable_moments(problem))
-        cov = problem.cov.tuned(problem.moments, theta, keep, unit_free=True)
-        return 2 * self.criterion(replace(problem, cov=cov), keep).value(theta)
+        screen = screening.without_repeats(problem, theta, screening.before_any_estimate(problem))
+        cov = problem.cov.tuned(problem.moments, theta, screen.keep, unit_free=True)
+        return 2 * self.criterion(replace(problem, cov=cov), screen).value(theta)

@@ -12,7 +12,7 @@ from gmmjax._estimators.continuous import Continuous, Descent
 from gmmjax._estimators.gmm import describe
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.linalg import whitener
-from gmmjax._problem import Estimate, Problem
+from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Criterion, Expansion, Solution, first_failure, follow
 
 
@@ -25,7 +25,7 @@ class Updated(Criterion):
 
     moments: Moments
     cov: Covariance
-    keep: Array
+    screen: Screen
 
     has_curvature: ClassVar[bool] = True
 
@@ -34,7 +34,7 @@ class Updated(Criterion):
         return self.moments.nobs
 
     def root(self, x: Array) -> Array:
-        return whitener(self.cov.estimate(self.moments, x), self.keep)
+        return whitener(self.screen.filled(self.cov.estimate(self.moments, x)), self.screen.keep)
 
     def value(self, x: Array) -> Array:
         return self.size * jnp.sum((self.root(x) @ self.moments.mean(x)) ** 2) / 2
@@ -102,16 +102,16 @@ class CUE(Continuous):
     def describe_weight(self, problem: Problem) -> str:
         return "S(θ)⁻¹, updated continuously"
 
-    def criterion(self, problem: Problem, keep: Array) -> Updated:
-        return Updated(problem.moments, problem.cov, keep)
+    def criterion(self, problem: Problem, screen: Screen) -> Updated:
+        return Updated(problem.moments, problem.cov, screen)
 
-    def minimise(self, problem: Problem, start: Array, root: Array, keep: Array) -> Solution:
-        solution = super().minimise(problem, start, root, keep)
+    def minimise(self, problem: Problem, start: Array, root: Array, screen: Screen) -> Solution:
+        solution = super().minimise(problem, start, root, screen)
         # The moments are finite at the preliminary estimate, so the fault is with S.
         singular = (solution.status == Status.NOT_FINITE, Status.SINGULAR_COVARIANCE)
         return solution._replace(status=first_failure(singular, otherwise=solution.status))
 
     def estimate(self, problem: Problem, searched: Descent) -> Estimate:
         problem, path = self.tuned(problem, searched.preliminary), searched.preliminary
-        theta, _ = follow(self.criterion(problem, path.keep), problem.region, searched.solution)
+        theta, _ = follow(self.criterion(problem, path.screen), problem.region, searched.solution)
         return describe(problem, path._replace(last=searched.solution), theta, None)

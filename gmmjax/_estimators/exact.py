@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gmmjax._estimators import steps
+from gmmjax._estimators import screening, steps
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._estimators.steps import Path, Plan
@@ -13,7 +13,7 @@ from gmmjax._problem import Estimate, Problem
 from gmmjax._solvers.criterion import follow
 from gmmjax._typing import PyTree
 
-_PLAN = Plan(0, unit_free=True, screen=False)
+_PLAN = Plan(0, unit_free=True, screen=None)
 
 
 def solves_equations(problem: Problem) -> bool:
@@ -31,7 +31,12 @@ def search(method: Method, problem: Problem) -> PyTree:
     if problem.is_exact:
         problem = replace(problem, start=method.approach(problem))
     if solves_equations(problem):
-        return steps.run(problem, _PLAN)
+        path = steps.run(problem, _PLAN)
+        if problem.moments.count < problem.dimension:
+            return path
+        # The estimate does not need the screen, but tests that weight the moments do.
+        screen = screening.screened(problem, path.last.x, path.screen)
+        return path._replace(screen=screen._replace(redundant=path.screen.redundant))
     if problem.is_exact:
         problem = replace(problem, start=steps.run(problem, _PLAN).last.x)
     return method.search(problem)
@@ -49,22 +54,24 @@ def _solved(method: Method, problem: Problem, path: Path) -> Estimate:
     if moments.count == problem.dimension:
         theta, _ = follow(Quadratic(moments, path.root), problem.region, path.last)
     mean, jacobian = moments.mean_and_jacobian(theta)
-    cov = problem.cov.tuned(moments, theta, path.keep, method.is_unit_free)
+    cov = problem.cov.tuned(moments, theta, ~path.screen.redundant, method.is_unit_free)
     moment_cov = cov.estimate(moments, theta)
-    root = method.fixed_root(problem, path.keep)
+    root = method.fixed_root(problem, path.screen)
     if root is None:
-        root = cov.inverse_root(moment_cov, independent(moment_cov))
+        filled = path.screen.filled(moment_cov)
+        root = cov.inverse_root(filled, independent(filled))
     multipliers = probabilities = None
     if method.is_tilting:
         units = cov.units(moments)
-        multipliers, probabilities = jnp.zeros_like(mean), units.mass / units.nobs
+        multipliers, probabilities = jnp.zeros_like(mean), units.shares(units.mass)
     return Estimate(
         theta=theta,
         mean=mean,
         jacobian=jacobian,
         moment_cov=moment_cov,
         root=root,
-        keep=path.keep,
+        screen=path.screen,
+        df=jnp.zeros((), int),
         statistic=jnp.zeros(()),
         cov=cov,
         solution=path.last,

@@ -15,7 +15,7 @@ from gmmjax._estimators.steps import Path, Plan
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.implicit import known_value
-from gmmjax._problem import Estimate, Problem
+from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import follow
 from gmmjax._typing import ErrorForm, Matrix
 
@@ -37,15 +37,15 @@ def describe(
     """
     moments = problem.moments
     mean, jacobian = moments.mean_and_jacobian(theta)
-    cov = problem.cov.tuned(moments, theta, path.keep, unit_free)
+    cov = problem.cov.tuned(moments, theta, path.screen.keep, unit_free)
     moment_cov = cov.estimate(moments, theta)
-    root = cov.inverse_root(moment_cov, path.keep) if root is None else root
+    root = path.screen.inverse_root(cov, moment_cov) if root is None else root
     if efficient:
         statistic = moments.nobs * jnp.sum((root @ mean) ** 2)
-    elif cov.max_rank(moments)[0] < moments.count:
+    elif not problem.may_invert:
         statistic = jnp.array(jnp.nan)
     else:
-        inverse_root = cov.inverse_root(moment_cov, path.keep)
+        inverse_root = path.screen.inverse_root(cov, moment_cov)
         statistic = overidentification(problem, theta, mean, jacobian, inverse_root)
     return Estimate(
         theta=theta,
@@ -53,7 +53,7 @@ def describe(
         jacobian=jacobian,
         moment_cov=moment_cov,
         root=root,
-        keep=path.keep,
+        screen=path.screen,
         statistic=statistic,
         cov=cov,
         solution=path.last,
@@ -67,6 +67,7 @@ class Stepwise(Method):
     weight: Matrix | Literal["identity"] | None = None
     identity: bool = eqx.field(static=True, default=False, init=False, repr=False)
     holds_weight_still: ClassVar[bool] = True
+    allows_any_basis: ClassVar[bool] = True
     can_be_stage: ClassVar[bool] = True
 
     @property
@@ -93,6 +94,12 @@ class Stepwise(Method):
         """The root of the user's matrix, once bound."""
         return None if self.weight is None else weight_matrices.root_of(jnp.asarray(self.weight))
 
+    def plan_of(self, problem: Problem, updates: int, unit_free: bool = False) -> Plan:
+        """A plan that begins with this estimator's first weight."""
+        imposes = self.has_default_weight and as_products(problem.moments) is None
+        given = self.given_root()
+        return Plan(updates, unit_free, given=given, identity=self.identity, imposes=imposes)
+
     @abc.abstractmethod
     def plan(self, problem: Problem) -> Plan: ...
 
@@ -116,16 +123,16 @@ class OneWeight(Stepwise):
         # The forms that take the weight to be efficient need a user who knows that it is.
         return ROBUST_ERRORS if self.weight is None else PLAIN_ERRORS
 
-    def fixed_root(self, problem: Problem, keep: Array) -> Array:
-        return steps.first_root(problem, self.plan(problem), keep)
+    def fixed_root(self, problem: Problem, screen: Screen) -> Array:
+        return steps.first_root(problem, self.plan(problem), screen)
 
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
-        root = self.fixed_root(problem, searched.keep)
+        root = self.fixed_root(problem, searched.screen)
         theta, _ = follow(Quadratic(problem.moments, root), problem.region, searched.last)
         return describe(problem, searched, theta, root, efficient=False)
 
     def objective(self, problem: Problem, theta: Array) -> Array:
-        root = self.fixed_root(problem, screening.usable_moments(problem))
+        root = self.fixed_root(problem, screening.before_any_estimate(problem))
         return 2 * Quadratic(problem.moments, root).value(theta)
 
 
@@ -136,13 +143,13 @@ class TwoWeights(Stepwise):
     has_first_step: ClassVar[bool] = True
 
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
-        def second_root(args: tuple[TwoWeights, Problem, Array, Array]) -> Array:
-            method, problem, first, keep = args
-            return steps.next_root(problem, method.plan(problem), first, keep)
+        def second_root(args: tuple[TwoWeights, Problem, Array, Screen]) -> Array:
+            method, problem, first, screen = args
+            return steps.next_root(problem, method.plan(problem), first, screen)
 
-        first_root = steps.first_root(problem, self.plan(problem), searched.keep)
+        first_root = steps.first_root(problem, self.plan(problem), searched.screen)
         first, _ = follow(Quadratic(problem.moments, first_root), problem.region, searched.first)
-        root = known_value(second_root, searched.root, (self, problem, first, searched.keep))
+        root = known_value(second_root, searched.root, (self, problem, first, searched.screen))
         theta, _ = follow(Quadratic(problem.moments, root), problem.region, searched.last)
         estimate = describe(problem, searched, theta, root, efficient=self.is_efficient)
         return replace(estimate, first_step=first, first_root=first_root)
@@ -173,8 +180,7 @@ class OneStep(OneWeight):
         return self.describe_first(problem)
 
     def plan(self, problem: Problem) -> Plan:
-        screen = screening.is_possible(problem)
-        return Plan(0, screen=screen, given=self.given_root(), identity=self.identity)
+        return self.plan_of(problem, 0)
 
 
 class TwoStep(TwoWeights):
@@ -205,17 +211,17 @@ class TwoStep(TwoWeights):
         return f"S⁻¹ at the first step, whose own weight is {self.describe_first(problem)}"
 
     def plan(self, problem: Problem) -> Plan:
-        return Plan(1, given=self.given_root(), identity=self.identity)
+        return self.plan_of(problem, 1)
 
 
 class _FixedPoint(Quadratic):
     """The first-order conditions with the weight evaluated at the same θ."""
 
     problem: Problem
-    keep: Array
+    screen: Screen
 
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
-        root = steps.next_root(self.problem, Plan(steps.MOST_UPDATES), x, self.keep)
+        root = steps.next_root(self.problem, Plan(steps.MOST_UPDATES), x, self.screen)
         return Quadratic(self.moments, root).conditions(x, None)
 
 
@@ -249,14 +255,9 @@ class Iterated(Stepwise):
         return "S⁻¹ at the estimate"
 
     def plan(self, problem: Problem) -> Plan:
-        return Plan(
-            steps.MOST_UPDATES,
-            unit_free=self.has_default_weight,
-            given=self.given_root(),
-            identity=self.identity,
-        )
+        return self.plan_of(problem, steps.MOST_UPDATES, unit_free=self.has_default_weight)
 
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
-        criterion = _FixedPoint(problem.moments, searched.root, problem, searched.keep)
+        criterion = _FixedPoint(problem.moments, searched.root, problem, searched.screen)
         theta, _ = follow(criterion, problem.region, searched.last)
         return describe(problem, searched, theta, None, unit_free=True)

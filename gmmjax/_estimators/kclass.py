@@ -14,21 +14,29 @@ from gmmjax._estimators.steps import Path
 from gmmjax._moments.kinds import Products, as_products
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.linalg import eigh, inverse, whitener
+from gmmjax._numerics.subspaces import orthonormaliser
 from gmmjax._problem import Estimate, Problem
 from gmmjax._typing import ErrorForm, Scalar
 
 
-def _grams(problem: Problem, theta: Array, root: Array) -> tuple[Array, Array]:
-    """V'V/n and V'PV/n, where V holds the residual at θ and its derivatives."""
+def _directions(problem: Problem, theta: Array, root: Array) -> Array:
+    """Directions in θ whose regressors are far from collinear, as a Gram matrix needs them."""
+    jacobian = problem.moments.mean_and_jacobian(theta)[1]
+    return orthonormaliser(jax.lax.stop_gradient(root @ jacobian))
+
+
+def _grams(problem: Problem, theta: Array, root: Array, directions: Array) -> tuple[Array, Array]:
+    """V'V/n and V'PV/n, where V holds the residual at θ and its derivatives in some directions."""
     products = as_products(problem.moments)
     assert products is not None
 
     def term(block: Products, mass: Array) -> Array:
         slopes, level = jax.jacfwd(lambda t: (block.outputs(t)[0][0],) * 2, has_aux=True)(theta)
-        columns = jnp.column_stack([level, slopes])
+        columns = jnp.column_stack([level, slopes @ directions])
         return (columns.T * mass) @ columns
 
-    projected = root @ jnp.column_stack(problem.moments.mean_and_jacobian(theta))
+    mean, jacobian = problem.moments.mean_and_jacobian(theta)
+    projected = root @ jnp.column_stack([mean, jacobian @ directions])
     return products.total(term) / products.nobs, projected.T @ projected
 
 
@@ -54,6 +62,7 @@ class LIML(Method):
     """
 
     fuller: Scalar = 0.0
+    allows_any_basis: ClassVar[bool] = True
     solves_equations: ClassVar[bool] = False  # with Fuller's modification it does not
 
     @property
@@ -88,25 +97,28 @@ class LIML(Method):
         return OneStep().search(problem)
 
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
-        root = OneStep().fixed_root(problem, searched.keep)
-        total, projected = _grams(problem, searched.last.x, root)
+        root = OneStep().fixed_root(problem, searched.screen)
+        directions = _directions(problem, searched.last.x, root)
+        total, projected = _grams(problem, searched.last.x, root, directions)
         scale = whitener(total, jnp.ones(len(total), bool))
         kappa = 1 / (1 - eigh(scale @ projected @ scale.T)[0][0])
-        kappa -= self.fuller / (problem.moments.nobs - searched.keep.sum())
+        kappa -= self.fuller / (problem.moments.nobs - jnp.sum(~searched.screen.redundant))
         normal = total - kappa * (total - projected)
-        theta = searched.last.x - inverse(normal[1:, 1:]) @ normal[1:, 0]
+        theta = searched.last.x - directions @ inverse(normal[1:, 1:]) @ normal[1:, 0]
         return replace(describe(problem, searched, theta, root, efficient=False), kappa=kappa)
 
     def vcov(self, problem: Problem, estimate: Estimate) -> Array:
         assert estimate.kappa is not None
-        total, projected = _grams(problem, estimate.theta, estimate.root)
+        directions = _directions(problem, estimate.theta, estimate.root)
+        total, projected = _grams(problem, estimate.theta, estimate.root, directions)
         bread = inverse((total - estimate.kappa * (total - projected))[1:, 1:])
         if estimate.cov.is_homoskedastic:
-            return total[0, 0] * bread / problem.moments.nobs
-        influence = bread @ (estimate.root @ estimate.jacobian).T @ estimate.root
+            return total[0, 0] * directions @ bread @ directions.T / problem.moments.nobs
+        whitened = estimate.root @ estimate.jacobian @ directions
+        influence = directions @ bread @ whitened.T @ estimate.root
         return influence @ estimate.moment_cov @ influence.T / problem.moments.nobs
 
     def objective(self, problem: Problem, theta: Array) -> Array:
-        root = OneStep().fixed_root(problem, screening.usable_moments(problem))
-        total, projected = _grams(problem, theta, root)
+        root = OneStep().fixed_root(problem, screening.before_any_estimate(problem))
+        total, projected = _grams(problem, theta, root, jnp.zeros((len(theta), 0)))
         return problem.moments.nobs * projected[0, 0] / total[0, 0]

@@ -12,16 +12,18 @@ from gmmjax._errors import InputError
 from gmmjax._estimators import screening, weight_matrices
 from gmmjax._estimators.base import count_as
 from gmmjax._estimators.gmm import TwoStep, TwoWeights
-from gmmjax._estimators.steps import Path, Plan
+from gmmjax._estimators.steps import Path, Plan, Screening
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import epsilon, is_traced, positive_or_one, replace
 from gmmjax._numerics.linalg import inverse, reflect_negative, unit_scale
-from gmmjax._problem import Estimate, Problem
+from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._typing import Matrix, Scalar, Vector
 
 
 class _Inefficient(TwoWeights):
     """Two steps, with some other function of S in place of its inverse."""
+
+    allows_any_basis: ClassVar[bool] = False
 
     @property
     def accepts_first_weight(self) -> bool:
@@ -32,8 +34,8 @@ class _Inefficient(TwoWeights):
     def root(self, problem: Problem, matrix: Array) -> Array:
         """The root of the weight that stands in for the inverse of `matrix`."""
 
-    def screens(self, problem: Problem) -> bool:
-        return False
+    @abc.abstractmethod
+    def screener(self) -> Screening: ...
 
     def first_root(self, problem: Problem) -> Array | None:
         """The root of the first step's weight, unless that is the identity."""
@@ -48,14 +50,23 @@ class _Inefficient(TwoWeights):
         return super().describe_first(problem)
 
     def plan(self, problem: Problem) -> Plan:
-        def reweight(cov: Covariance, moment_cov: Array, keep: Array) -> Array:
-            moment_cov = moment_cov * (keep & keep[:, None])
+        def reweight(cov: Covariance, moment_cov: Array, screen: Screen) -> Array:
+            weighted = screen.keep
+            if screen.repair is not None:
+                weighted &= ~screen.repair.imposed
+            moment_cov = moment_cov * (weighted & weighted[:, None])
             if not cov.is_definite:
                 moment_cov, _ = reflect_negative(moment_cov)
-            return self.root(problem, moment_cov)
+            return screen.imposing(self.root(problem, moment_cov))
 
-        given, screen = self.first_root(problem), self.screens(problem)
-        return Plan(1, screen=screen, given=given, identity=True, reweight=reweight)
+        return Plan(
+            updates=1,
+            screen=self.screener(),
+            given=self.first_root(problem),
+            identity=True,
+            imposes=self.has_default_weight,
+            reweight=reweight,
+        )
 
 
 class Diagonal(_Inefficient):
@@ -82,8 +93,8 @@ class Diagonal(_Inefficient):
     def describe_weight(self, problem: Problem) -> str:
         return f"diag(S)⁻¹ at the first step, whose own weight is {self.describe_first(problem)}"
 
-    def screens(self, problem: Problem) -> bool:
-        return screening.is_possible(problem)
+    def screener(self) -> Screening:
+        return screening.screened
 
     def with_instruments(self, weight: Array) -> Self:
         return self.with_first_weight(weight) if self.has_default_weight else self
@@ -167,6 +178,13 @@ class Regularized(_Inefficient):
         if self.quadrature is not None and self.has_default_weight:
             return jnp.diag(jnp.sqrt(jnp.asarray(self.quadrature)))
         return super().first_root(problem)
+
+    def screener(self) -> Screening:
+        return screening.own_moments_only
+
+    def search(self, problem: Problem) -> Path:
+        # Its screen is too small to be worth a program of its own.
+        return super().search(replace(problem, thorough=True))
 
     def _penalty(self, problem: Problem) -> Array:
         if self.penalty is not None:

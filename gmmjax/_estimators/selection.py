@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 
 from gmmjax._errors import InputError
-from gmmjax._estimators import screening, weight_matrices
+from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.base import count_as
 from gmmjax._estimators.gmm import OneStep, OneWeight
 from gmmjax._estimators.steps import Plan
@@ -59,7 +59,7 @@ class Selection(OneWeight):
     def plan(self, problem: Problem) -> Plan:
         matrix = jnp.asarray(self.matrix)
         root = matrix / positive_or_one(norm(matrix, axis=1))[:, None]
-        return Plan(0, given=root, screen=screening.is_possible(problem))
+        return Plan(0, given=root)
 
 
 count_as(OneStep, Selection)

@@ -23,7 +23,7 @@ from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import positive_or_one, replace
 from gmmjax._numerics.linalg import independent, left_inverse
-from gmmjax._problem import Estimate, Problem
+from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import code, first_failure
 from gmmjax._solvers.region import Region
 from gmmjax._typing import PyTree
@@ -63,8 +63,7 @@ def _part(source: Moments, rows: slice, before: Array, after: Array) -> Part:
         after=after,
         first=rows.start,
         count=rows.stop - rows.start,
-        weights=source.weights,
-        frequency=source.frequency,
+        **source.weighting(),
         rows=source.rows,
         dependence=source.dependence,
         block_rows=source.block_rows,
@@ -100,6 +99,13 @@ class Corrected(Covariance):
     def is_definite(self) -> bool:
         return self.base.is_definite
 
+    @property
+    def has_clusters(self) -> bool:
+        return self.base.has_clusters
+
+    def finest_units(self, moments: Moments) -> Moments:
+        return self.base.finest_units(moments)
+
     def max_rank(self, moments: Moments) -> tuple[int, str]:
         return self.base.max_rank(moments)
 
@@ -111,7 +117,7 @@ class _StageFit(NamedTuple):
     path: Path | None
     theta: Array
     selection: Array
-    keep: Array
+    screen: Screen
     statistic: Array
 
 
@@ -122,11 +128,11 @@ def _verified(problem: Problem, usable: Array) -> _StageFit:
     moment_cov = cov.estimate(moments, none)
     # A moment that the earlier stages fit exactly is left with rounding error for a variance.
     varies = jnp.diagonal(moment_cov) > jnp.finfo(none.dtype).eps ** 0.6 * moments.mean_square(none)
-    keep = screening.screened(problem, none, usable & varies)
+    keep = screening.without_repeats(problem, none, Screen.of(usable & varies)).keep
     keep &= independent(moment_cov * (keep & keep[:, None])) | (not cov.is_definite)
     whitened = cov.inverse_root(moment_cov, keep) @ moments.mean(none)
     selection = jnp.zeros((0, moments.count))
-    return _StageFit(None, none, selection, keep, moments.nobs * whitened @ whitened)
+    return _StageFit(None, none, selection, Screen.of(keep), moments.nobs * whitened @ whitened)
 
 
 def _estimated(method: Method, problem: Problem, path: Path) -> _StageFit:
@@ -135,7 +141,7 @@ def _estimated(method: Method, problem: Problem, path: Path) -> _StageFit:
     selection = problem.influence(estimate.theta, estimate.jacobian, root)
     # Any scale gives the same estimate. This one frees the rows of the parameters' units.
     selection /= positive_or_one(jnp.abs(selection) @ estimate.row_scale)[:, None]
-    return _StageFit(path, estimate.theta, selection, estimate.keep, estimate.statistic)
+    return _StageFit(path, estimate.theta, selection, estimate.screen, estimate.statistic)
 
 
 class Staged(Method):
@@ -184,7 +190,8 @@ class Staged(Method):
         if region.lower is not None and region.upper is not None:
             region = Region(region.lower[own], region.upper[own])
         solver = problem.solver.for_part(own)
-        return Problem(moments, cov, region, jnp.asarray(problem.start[own]), solver)
+        start = jnp.asarray(problem.start[own])
+        return Problem(moments, cov, region, start, solver, thorough=problem.thorough)
 
     def _run(
         self, problem: Problem, find: Callable[[int, Method, Problem], Path]
@@ -222,10 +229,12 @@ class Staged(Method):
         stages = self._run(problem, lambda i, *_: searched[i])
         theta = jnp.concatenate([stage.theta for stage in stages])
         selection = block_diag(*(stage.selection for stage in stages))
-        keep = jnp.concatenate([stage.keep for stage in stages])
-        path = _joined([path for path in searched if path is not None], keep)
+        screen = _stacked([stage.screen for stage in stages])
+        path = _joined([path for path in searched if path is not None], screen)
         estimate = describe(problem, path, theta, selection)
-        tests = tuple((stage.statistic, stage.keep.sum() - len(stage.theta)) for stage in stages)
+        tests = tuple(
+            (stage.statistic, stage.screen.keep.sum() - len(stage.theta)) for stage in stages
+        )
         return replace(estimate, statistic=_left_over(problem, estimate), stage_tests=tests)
 
 
@@ -243,7 +252,18 @@ def _left_over(problem: Problem, estimate: Estimate) -> Array:
     return overidentification(problem, estimate.theta, estimate.mean, jacobian, root)
 
 
-def _joined(paths: list[Path], keep: Array) -> Path:
+def _stacked(screens: list[Screen]) -> Screen:
+    """The stages' screens as one. `_left_over` fills in every direction of the Jacobian."""
+    return Screen(
+        keep=jnp.concatenate([screen.keep for screen in screens]),
+        redundant=jnp.concatenate([screen.redundant for screen in screens]),
+        exact=jnp.concatenate([screen.exact for screen in screens]),
+        is_doubtful=jnp.stack([screen.is_doubtful for screen in screens]).any(),
+        is_imprecise=jnp.stack([screen.is_imprecise for screen in screens]).any(),
+    )
+
+
+def _joined(paths: list[Path], screen: Screen) -> Path:
     """The stages' searches as one, with the first failure and the last stage's optima."""
     ends = [path.last for path in paths]
     solution = ends[-1]._replace(
@@ -260,4 +280,4 @@ def _joined(paths: list[Path], keep: Array) -> Path:
         points = jnp.tile(solution.x, (len(optima.x), 1)).at[:, -len(ends[-1].x) :].set(optima.x)
         solution = solution._replace(optima=optima._replace(x=points))
     updates = jnp.sum(jnp.stack([path.updates for path in paths]))
-    return Path(solution, solution, paths[-1].root, keep, updates)
+    return Path(solution, solution, paths[-1].root, screen, updates)

@@ -15,21 +15,23 @@ from gmmjax._covariance.base import Covariance
 from gmmjax._errors import Status
 from gmmjax._estimators import screening, weight_matrices
 from gmmjax._estimators.quadratic import Quadratic
+from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import all_finite, select, tolerances
-from gmmjax._problem import Problem
+from gmmjax._problem import Problem, Screen
 from gmmjax._solvers.criterion import Solution, code, first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors
 
-Reweight = Callable[[Covariance, Array, Array], Array]  # (estimator, S, keep) -> root
+Reweight = Callable[[Covariance, Array, Screen], Array]  # (estimator, S, screen) -> root
+Screening = Callable[[Problem, Array, Screen], Screen]  # (problem, θ, what is known) -> screen
 
 _LONGEST_CYCLE = 8  # iterated GMM that returns to one of this many earlier estimates cycles
 _SLOWEST_RATE = 0.999  # keeps the sum of the remaining moves finite
 MOST_UPDATES = 1000
 
 
-def efficient(cov: Covariance, moment_cov: Array, keep: Array) -> Array:
-    return cov.inverse_root(moment_cov, keep)
+def efficient(cov: Covariance, moment_cov: Array, screen: Screen) -> Array:
+    return screen.inverse_root(cov, moment_cov)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,34 +42,41 @@ class Plan:
         updates: How often to estimate the weight. More than one means until it settles.
         unit_free: Begin with a weight that does not depend on the moments' units. Then only the
             last step must succeed; otherwise the first defines the estimate too.
-        screen: Look for redundant moments after the first step.
+        screen: How to decide the part of each moment after the first step, if at all.
         given: The root of the first weight, if the user chose it.
         identity: Begin with the identity even if there are instruments.
+        imposes: Make the first step satisfy the moments that fix parameters of their own. The
+            2SLS weight does that by itself, and one that the user chose is left as it is.
     """
 
     updates: int
     unit_free: bool = False
-    screen: bool = True
+    screen: Screening | None = screening.screened
     given: Array | None = None
     identity: bool = False
+    imposes: bool = False
     reweight: Reweight = efficient
 
     @property
     def iterates(self) -> bool:
         return self.updates > 1
 
-    def first_root(self, instruments: Array | None, keep: Array) -> Array:
+    def first_root(self, moments: Moments, instruments: Array | None, screen: Screen) -> Array:
         """The root of the first weight, given Z'Z/n if there are instruments."""
-        if self.given is not None:
-            return self.given
-        return weight_matrices.two_stage_root(None if self.identity else instruments, keep)
+        if self.given is None and instruments is not None and not self.identity:
+            return weight_matrices.two_stage_root(instruments, ~screen.redundant)
+        root = jnp.diag(jnp.where(screen.redundant, 0.0, 1)) if self.given is None else self.given
+        # A weight that only supplies a start is better off in the well-conditioned basis.
+        if moments.basis is not None and not self.unit_free:
+            return root @ moments.basis.backward
+        return root
 
 
 class Path(NamedTuple):
     first: Solution
     last: Solution  # its status and steps cover the whole path
     root: Array  # of the last step's weight
-    keep: Array
+    screen: Screen
     updates: Array
 
 
@@ -82,15 +91,16 @@ class _Round(NamedTuple):
     finished: Array
 
 
-def first_root(problem: Problem, plan: Plan, keep: Array) -> Array:
+def first_root(problem: Problem, plan: Plan, screen: Screen) -> Array:
     instruments = weight_matrices.instrument_matrix(problem.moments, problem.start)
-    return plan.first_root(instruments, keep)
+    root = plan.first_root(problem.moments, instruments, screen)
+    return screen.imposing(root) if plan.imposes else root
 
 
-def next_root(problem: Problem, plan: Plan, theta: Array, keep: Array) -> Array:
+def next_root(problem: Problem, plan: Plan, theta: Array, screen: Screen) -> Array:
     """The root of the weight estimated at θ."""
-    cov = problem.cov.tuned(problem.moments, theta, keep, plan.unit_free or plan.iterates)
-    return plan.reweight(cov, cov.estimate(problem.moments, theta), keep)
+    cov = problem.cov.tuned(problem.moments, theta, screen.keep, plan.unit_free or plan.iterates)
+    return plan.reweight(cov, cov.estimate(problem.moments, theta), screen)
 
 
 def _progress(state: _Round, solution: Solution) -> tuple[Array, Array, Array]:
@@ -124,25 +134,40 @@ class _Loop:
         return not (moments.is_affine and (self.plan.updates == 0 or products is not None))
 
     @property
-    def may_repeat_first(self) -> bool:
-        """Redundant moments count twice in a default first weight, so once they are found that
-        step is taken again."""
-        return self.plan.screen and self.plan.given is None and not self.plan.unit_free
+    def counts_repeats_twice(self) -> bool:
+        """Whether redundant moments have a say in the first step until they are found."""
+        return self.plan.given is None and not self.plan.unit_free
 
-    def opening_root(self, theta: Array, keep: Array) -> Array:
-        root = self.plan.first_root(self.instruments, keep)
-        if not self.plan.unit_free:
-            return root
-        return root / weight_matrices.unit_free_scale(self.problem.moments, theta)
+    @property
+    def may_repeat_first(self) -> bool:
+        """Whether the screen can change the first weight, so that its step is taken again."""
+        depends_on_screen = self.counts_repeats_twice or self.plan.imposes
+        return self.problem.thorough and self.plan.screen is not None and depends_on_screen
+
+    def changes_first(self, old: Screen, new: Screen) -> Array:
+        assert new.repair is not None
+        changed = self.counts_repeats_twice & jnp.any(new.redundant != old.redundant)
+        return changed | (self.plan.imposes & new.repair.imposed.any())
+
+    def opening_root(self, theta: Array, screen: Screen) -> Array:
+        root = self.plan.first_root(self.problem.moments, self.instruments, screen)
+        if self.plan.unit_free:
+            root /= weight_matrices.unit_free_scale(self.problem.moments, theta)
+        return screen.imposing(root) if self.plan.imposes else root
 
     def begin(self) -> _Round:
         problem, plan, start = self.problem, self.plan, self.problem.start
-        keep = jnp.ones(problem.moments.count, bool)
-        if plan.screen or not plan.identity:
-            keep = screening.not_collinear(self.instruments, keep)
+        needs_instruments = plan.screen is not None or not plan.identity
+        if plan.screen is screening.own_moments_only or not needs_instruments:
+            screen = screening.not_collinear(None, problem.moments.count)
+        else:
+            screen = screening.not_collinear(self.instruments, problem.moments.count)
+        root = self.opening_root(start, screen)
+        if plan.screen is not None:
+            screen = screening.with_room(problem, screen)
         blank = problem.solver.blank(start)
         return _Round(
-            path=Path(blank, blank, self.opening_root(start, keep), keep, code(0)),
+            path=Path(blank, blank, root, screen, code(0)),
             stage=code(-1 if self.has_pilot else 0),
             screened=jnp.array(False),
             history=jnp.full((_LONGEST_CYCLE if plan.iterates else 1, len(start)), jnp.nan),
@@ -176,32 +201,38 @@ class _Loop:
         forgiven = (state.stage <= 0) & (self.plan.unit_free or self.plan.iterates)
         return (status != Status.CONVERGED) & (~forgiven | (status == Status.NOT_FINITE))
 
-    def reweight(self, state: _Round, theta: Array) -> tuple[Array, Array, Array]:
-        """The next root, the moments that it keeps, and whether it is for the first step again."""
-        problem, plan = self.problem, self.plan
-        root, keep, again = state.path.root, state.path.keep, jnp.array(False)
-        if plan.screen:
-            keep = jnp.where(state.screened, keep, screening.screened(problem, theta, keep))
+    def reweight(self, state: _Round, theta: Array) -> tuple[Array, Screen, Array]:
+        """The next root, its screen, and whether it is for the first step again."""
+        problem, plan, known = self.problem, self.plan, state.path.screen
+        root, screen, again = state.path.root, known, jnp.array(False)
+        if (look := plan.screen) is not None:
+            # Iterating can drive the variance of a thin moment to zero, so it is watched.
+            is_due = ~state.screened | (plan.iterates & known.is_doubtful)
+            screen = lax.cond(is_due, lambda: look(problem, theta, known), lambda: known)
         if plan.updates:
-            root = next_root(problem, plan, theta, keep)
+            root = next_root(problem, plan, theta, screen)
         if self.may_repeat_first:
-            again = jnp.any(keep != state.path.keep)
-            root = jnp.where(again, self.opening_root(theta, keep), root)
-        return root, keep, again
+            again = ~state.screened & self.changes_first(known, screen)
+            root = jnp.where(again, self.opening_root(theta, screen), root)
+        return root, screen, again
 
     def advance(self, state: _Round) -> _Round:
         path, stage, plan = state.path, state.stage, self.plan
         solution, is_last, move = self.minimise(state)
         stop = self.must_stop(state, solution.status)
 
-        root, keep, again = unchanged = path.root, path.keep, jnp.array(False)
-        if plan.updates or plan.screen:
-            wanted = (stage >= 0) & ~stop & (~is_last | (plan.screen & ~state.screened))
-            root, keep, again = lax.cond(
+        root, screen, again = unchanged = path.root, path.screen, jnp.array(False)
+        if plan.updates or plan.screen is not None:
+            is_unscreened = (plan.screen is not None) & ~state.screened
+            wanted = (stage >= 0) & ~stop & (~is_last | is_unscreened)
+            root, screen, again = lax.cond(
                 wanted, lambda: self.reweight(state, solution.x), lambda: unchanged
             )
         if self.has_pilot:
-            root = jnp.where(stage < 0, self.opening_root(solution.x, keep), root)
+            root = jnp.where(stage < 0, self.opening_root(solution.x, screen), root)
+        imprecise = (screen.is_imprecise, Status.NEARLY_COLLINEAR)
+        solution = solution._replace(status=first_failure(imprecise, otherwise=solution.status))
+        stop |= screen.is_imprecise
 
         finished = stop | (is_last & ~again)
         return _Round(
@@ -209,7 +240,7 @@ class _Loop:
                 first=select(stage <= 0, solution, path.first),
                 last=solution,
                 root=jnp.where(finished, path.root, root),
-                keep=keep,
+                screen=screen,
                 updates=jnp.maximum(stage, 0),
             ),
             stage=jnp.where(again, stage, stage + 1),

@@ -1,5 +1,8 @@
 """Weights that need no earlier estimate, each as a root R with W = R'R."""
 
+from collections.abc import Callable
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +10,7 @@ from jax import Array
 
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import Products, as_products
+from gmmjax._moments.kinds import Products, Rowwise, as_products
 from gmmjax._numerics.arrays import epsilon, float_type, is_traced, positive_or_one
 from gmmjax._numerics.linalg import independent, unit_scale, whitener
 from gmmjax._tracing.programs import owned
@@ -64,6 +67,33 @@ def instrument_matrix(moments: Moments, theta: Array) -> Array | None:
         return None
     equation = np.array(products.equation)
     return products.second_moments(theta, 1) * (equation == equation[:, None])
+
+
+class _Instruments(eqx.Module):
+    """A program of residuals and instruments, as one of the instruments alone."""
+
+    program: Callable[..., list[Array]]
+
+    def __call__(self, theta: Array, *data: Array) -> list[Array]:
+        return self.program(theta, *data)[1:]
+
+
+def instruments_of(products: Products) -> Moments:
+    """The instruments, as if they were the moments."""
+    return Rowwise(
+        program=_Instruments(products.program),
+        data=products.data,
+        **products.weighting(),
+        rows=products.rows,
+        count=products.count,
+        block_rows=products.block_rows,
+        in_place=products.in_place,
+    )
+
+
+def is_whole(moments: Moments, theta: Array) -> Array:
+    """The moments that are whole numbers in every row."""
+    return moments.total(lambda block, mass: (block.contributions(theta) % 1) @ mass) == 0
 
 
 def two_stage_root(instruments: Array | None, keep: Array) -> Array:

@@ -1,7 +1,10 @@
 """`fit`: prepare the inputs, run an estimator, judge the outcome."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
@@ -10,11 +13,13 @@ from gmmjax._errors import InputError, Status
 from gmmjax._estimators import exact
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.names import as_method
-from gmmjax._fit import failures, reading, standard_errors
+from gmmjax._fit import conditioning, failures, reading, standard_errors
 from gmmjax._fit.fitted import Fitted, run
 from gmmjax._fit.reading import MomentModel
 from gmmjax._fit.report import Report, report
 from gmmjax._fit.solver import SolverChoice
+from gmmjax._inputs.weights import Weights
+from gmmjax._moments.views import rebased
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._problem import Estimate, Problem
 from gmmjax._results import summary
@@ -24,7 +29,6 @@ from gmmjax._tracing import compiling
 from gmmjax._typing import (
     Bounds,
     ByParameter,
-    ColumnSource,
     Data,
     ErrorForm,
     MethodName,
@@ -35,6 +39,14 @@ from gmmjax._typing import (
 )
 
 
+class _Attempt(NamedTuple):
+    """What a compiled fit returns. The problem stays out of it, which would copy the data."""
+
+    figures: Report
+    searched: PyTree
+    estimate: Estimate
+
+
 def _run(
     problem: Problem,
     method: Method,
@@ -43,20 +55,40 @@ def _run(
     *,
     se: ErrorForm,
     fixed: tuple[int, ...],
-) -> tuple[Report, PyTree, Estimate]:
-    # The problem stays out of the output, which would copy the data.
+) -> _Attempt:
     fitted = run(problem, method, se)
     figures = report(fitted, values, reading.is_valid(problem, unchecked), fixed=fixed)
-    return figures, fitted.searched, fitted.estimate
+    return _Attempt(figures, fitted.searched, fitted.estimate)
 
 
 _solve = compiling.jit(_run, "se", "fixed")
 _report = compiling.jit(report, "fixed", "small_sample")
 
 
+def _directly(
+    problem: Problem, method: Method, solve: Callable[[Problem], _Attempt]
+) -> tuple[Problem, _Attempt]:
+    """Fit with the smallest program that the data allows. Most samples need only the first."""
+    attempt = solve(replace(problem, thorough=False))
+    must_examine = False
+    if conditioning.may_need_basis(problem, attempt.estimate.moment_cov):
+        converged = attempt.figures.status == Status.CONVERGED
+        theta = attempt.estimate.theta if converged else jnp.asarray(problem.start)
+        basis = conditioning.better_basis(problem, theta)
+        if basis is not None and method.allows_any_basis:
+            problem = replace(problem, moments=rebased(problem.moments, basis))
+            attempt = solve(replace(problem, thorough=False))
+        else:
+            must_examine = basis is not None
+    if must_examine or attempt.estimate.screen.is_doubtful:
+        attempt = solve(problem)
+    return problem, attempt
+
+
 def _describe_errors(problem: Problem, se: ErrorForm, small_sample: bool = False) -> str:
     text = standard_errors.DESCRIPTIONS[se]
-    if exact.solves_equations(problem) and se != "weight":
+    for_any_variance = se == "misspecification" and problem.cov.is_homoskedastic
+    if exact.solves_equations(problem) and se != "weight" and not for_any_variance:
         text = "G⁻¹ S G⁻¹'/n at the estimate"
     return f"{text}; {'with a' if small_sample else 'no'} small-sample factor"
 
@@ -69,7 +101,9 @@ def _conventions(problem: Problem, method: Method, se: ErrorForm) -> Conventions
     covariance = problem.cov.describe()
     if problem.cov.is_automatic and method.is_unit_free:
         covariance += "; the rule sees standardised moments"
-    if problem.moments.weights is not None:
+    if problem.moments.is_sampled:
+        covariance += "; sampling weights"
+    elif problem.moments.weights is not None:
         covariance += "; weights count as frequencies"
     weight = method.describe_weight(problem)
     if exact.is_solved(method, problem):
@@ -93,7 +127,7 @@ def fit(
     method: Method | MethodName = "twostep",
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,
@@ -117,7 +151,8 @@ def fit(
         cov: How the moments are dependent: `Robust`, `Homoskedastic`, `Cluster` or `HAC`.
         se: `"sandwich"`, `"efficient"`, `"weight"`, `"windmeijer"` or `"misspecification"`. The
             default is `"sandwich"`, and `"efficient"` for the EL family.
-        weights: How often each row occurs: a column name or an array.
+        weights: How often each row occurs: a column name or an array. For the weights of a
+            survey, wrap them in `SamplingWeights`.
         bounds: Limits by parameter, as in `{"gamma": (0, None)}`.
         fixed: Values to hold parameters at, as in `{"beta": 0.99}`.
         constraint: A function of the parameters that must equal zero.
@@ -156,9 +191,17 @@ def fit(
     method = method.bind(problem)
     reading.check_counts(problem, method)
     se = reading.checked_se(se, method, problem)
-    figures, searched, estimate = _solve(
-        problem, method, layout.values, given.sample.unchecked, se=se, fixed=layout.fixed
-    )
+
+    def solve(problem: Problem) -> _Attempt:
+        unchecked = given.sample.unchecked
+        return _solve(problem, method, layout.values, unchecked, se=se, fixed=layout.fixed)
+
+    if compiling.is_transformed((problem, method, layout.values, given.sample.unchecked)):
+        attempt = solve(problem)
+    else:
+        reading.warn_of_fractions(problem)
+        problem, attempt = _directly(problem, method, solve)
+    figures, searched, estimate = attempt
     diagnostics = replace(figures.diagnostics, dropped=given.sample.dropped)
     result = figures._replace(diagnostics=diagnostics).as_result(
         fitted=Fitted(problem, method, searched, estimate, se),
@@ -172,10 +215,13 @@ def fit(
     status = int(result.status)
     if status == Status.INVALID_INPUT:
         raise reading.explain_invalid(given)
+    if status == Status.SINGULAR_COVARIANCE:
+        reading.check_rank(problem)
     if status != Status.CONVERGED and throw:
         raise failures.error_for(result, problem, given.sample.kept)
     if status == Status.CONVERGED:
         failures.warn(summary.redundancy_note(result), summary.repair_note(result))
+        failures.warn(summary.thin_note(result), summary.no_variance_note(result))
         failures.warn(failures.restricted_score_note(result, problem))
         if result.diagnostics.has_std_errors:
             failures.warn(failures.jump_note(problem.moments.dependence))
@@ -224,7 +270,11 @@ def with_se(result: Result, se: ErrorForm | None = None, *, small_sample: bool =
         vcov=figures.vcov,
         flat_std_errors=figures.flat_std_errors,
         df_resid=figures.df_resid,
-        diagnostics=replace(result.diagnostics, repaired=figures.diagnostics.repaired),
+        diagnostics=replace(
+            result.diagnostics,
+            no_variance=figures.diagnostics.no_variance,
+            repaired=figures.diagnostics.repaired,
+        ),
         _conventions=dataclasses.replace(result._conventions, std_errors=text),
         _fit=fitted,
     )

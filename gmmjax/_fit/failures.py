@@ -15,6 +15,8 @@ from gmmjax._errors import (
     Status,
     listing,
 )
+from gmmjax._moments.views import as_given
+from gmmjax._numerics.arrays import epsilon
 from gmmjax._problem import Problem
 from gmmjax._results import summary
 from gmmjax._results.result import Result
@@ -37,6 +39,11 @@ _MESSAGES = {
         "Zero is outside the convex hull of the moments at every parameter value that was tried, "
         "so no positive probabilities satisfy them. The model is badly misspecified, or has too "
         'many moments for the sample. Remove moments, or use method="cue" or "twostep".'
+    ),
+    Status.NEARLY_COLLINEAR: (
+        "Some moments are nearly, but not exactly, combinations of others, as those of a calendar "
+        "year and its powers are. This kind of fit cannot tell them apart. Centre such variables "
+        "before taking their powers or products."
     ),
     Status.CYCLING: (
         "Iterated GMM cycles between estimates and has no limit here, which points to "
@@ -126,9 +133,41 @@ def _singular(result: Result, problem: Problem) -> str:
     if clusters is not None and np.min(clusters) < problem.moments.count:
         return too_many_moments(problem.moments.count, int(np.min(clusters)), "clusters")
     return (
-        "The moments' covariance is singular, so it gives no weight matrix. With clusters, a "
-        "moment may be zero in all of them but one, as for a cluster's own dummy; with centring, "
-        'one may be constant. Remove such moments, or use method="onestep".'
+        "The moments' covariance is singular, so it gives no weight matrix. There may be more "
+        "moments than observations or clusters with any weight, or with centring one may be "
+        'constant. Remove such moments, or use method="onestep".'
+    )
+
+
+def _flat(result: Result, problem: Problem) -> str:
+    units = problem.cov.max_rank(problem.moments)
+    return (
+        "The criterion is flat: it has the same value along a line of parameter values, so no "
+        "estimate exists. CUE's is when there are as many moments as independent units, and there "
+        f"are {problem.moments.count} moments for {units[0]} {units[1]}. Use fewer moments, or "
+        'method="onestep".'
+    )
+
+
+def _runaways(result: Result, problem: Problem) -> np.ndarray:
+    """The parameters whose effect on the moments has all but vanished on the way from the start."""
+    free, vanished = result._layout.free, np.zeros(len(result.names), bool)
+    if problem.moments.is_affine or problem.moments.count < problem.dimension:
+        return vanished
+    jacobian_at = jax.jit(lambda moments, theta: as_given(moments).mean_and_jacobian(theta)[1])
+    before = np.abs(np.asarray(jacobian_at(problem.moments, jnp.asarray(problem.start))))
+    after = np.abs(np.asarray(result.jacobian))[:, free]
+    vanished[free] = (after <= epsilon() ** 0.25 * before).all(axis=0) & before.any(axis=0)
+    return vanished
+
+
+def _no_estimate(result: Result, runaways: np.ndarray) -> str:
+    return (
+        f"No estimate of {summary.named(result.names, runaways)} was found: the solver moved it "
+        "until it had almost no effect on the moments, so the estimate may be infinite and not "
+        "exist. That is separation if a regressor predicts the outcome perfectly, as a dummy does "
+        "that is 1 only where a count is 0. Then drop the regressor and those rows. "
+        f"Otherwise: {_TRY}"
     )
 
 
@@ -144,6 +183,14 @@ def error_for(result: Result, problem: Problem, kept: np.ndarray | None = None) 
     status = Status(int(result.status))
     if status == Status.NOT_FINITE:
         return _not_finite(result, problem, kept)
+    if status == Status.FLAT_CRITERION:
+        return IdentificationError(_flat(result, problem), result)
+    if status == Status.NEARLY_COLLINEAR:
+        return IdentificationError(_MESSAGES[status], result)
+    lost = status in (Status.UNIDENTIFIED, Status.STALLED, Status.MAX_STEPS)
+    if lost and (runaways := _runaways(result, problem)).any():
+        error = IdentificationError if status == Status.UNIDENTIFIED else ConvergenceError
+        return error(_no_estimate(result, runaways), result)
     if status == Status.UNIDENTIFIED:
         return IdentificationError(_unidentified(result, problem), result)
     if status == Status.SINGULAR_COVARIANCE:
@@ -154,7 +201,7 @@ def error_for(result: Result, problem: Problem, kept: np.ndarray | None = None) 
             "log-likelihood, pass its negative. Otherwise try another start.",
             result,
         )
-    pairs = zip(result.names[:7], np.asarray(result.estimates), strict=False)
+    pairs = zip(result.names, np.asarray(result.estimates), strict=True)
     last = listing((f"{name} = {value:.6g}" for name, value in pairs), 6)
     return ConvergenceError(f"{_MESSAGES[status]} The last iterate was {last}.", result)
 

@@ -11,6 +11,7 @@ from gmmjax._fit import standard_errors
 from gmmjax._moments.binding import series
 from gmmjax._numerics.arrays import positive_or_one, replace
 from gmmjax._problem import Estimate, Problem
+from gmmjax._solvers.criterion import Solution
 from gmmjax._typing import ErrorForm, PyTree
 
 
@@ -57,6 +58,9 @@ class Fitted(eqx.Module):
         problem, estimate, se = self.problem.prepared(), self.estimate, self.se
         if (own := self.method.vcov(problem, estimate)) is not None:
             return own
+        if exact.solves_equations(problem) and se == "misspecification":
+            moment_cov = estimate.cov.for_series().estimate(problem.moments, estimate.theta)
+            estimate = replace(estimate, moment_cov=moment_cov)
         if exact.solves_equations(problem) and (self.method.is_efficient or se != "weight"):
             se = "sandwich"
         if se == "misspecification":
@@ -67,16 +71,33 @@ class Fitted(eqx.Module):
             at = (estimate.theta, estimate.jacobian, self.root, estimate.moment_cov)
             return standard_errors.sandwich(problem, *at)
         root = estimate.efficient_root if se == "efficient" else estimate.root
-        return standard_errors.from_weight(problem, estimate, root)
+        return standard_errors.from_weight(
+            problem, estimate, root, se == "efficient" or self.method.is_efficient
+        )
 
     def _from_influence(self) -> Array:
         """The variance of the sum of the rows' influences. Differentiating all first-order
         conditions in the rows' frequencies is the same as stacking them into one exactly
         identified system (Imbens, 1997; Hansen and Lee, 2021), and never assumes E g = 0."""
         moments = self.problem.moments
-        scores = self.influence_by_row() * moments.nobs / positive_or_one(moments.mass)
-        rows = replace(series(scores.T, moments.weights), frequency=moments.frequency)
+        scores = self._without_bounds().influence_by_row()
+        scores *= moments.nobs / positive_or_one(moments.mass)
+        if self.problem.region.lower is not None:
+            # On a bound the conditions do not hold, so the influences do not add up to zero.
+            scores -= (scores @ moments.mass / moments.nobs)[:, None]
+        rows = series(scores.T, moments)
         return self.estimate.cov.for_series().estimate(rows, jnp.zeros(0)) / moments.nobs
+
+    def _without_bounds(self) -> "Fitted":
+        """The same point, with no parameter held by a bound when it is differentiated."""
+
+        def release(node: PyTree) -> PyTree:
+            if not isinstance(node, Solution):
+                return node
+            return node._replace(active=jnp.zeros_like(node.active))
+
+        searched = jax.tree.map(release, self.searched, is_leaf=lambda x: isinstance(x, Solution))
+        return replace(self, searched=searched)
 
 
 def run(problem: Problem, method: Method, se: ErrorForm) -> Fitted:

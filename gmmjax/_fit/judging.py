@@ -8,7 +8,14 @@ from jax import Array
 from gmmjax._errors import Status
 from gmmjax._estimators import exact
 from gmmjax._fit.fitted import Fitted
-from gmmjax._numerics.arrays import all_finite, norm, positive_or_one, safe_sqrt, tolerances
+from gmmjax._numerics.arrays import (
+    all_finite,
+    epsilon,
+    norm,
+    positive_or_one,
+    safe_sqrt,
+    tolerances,
+)
 from gmmjax._numerics.linalg import reciprocal, reflect_negative, svd
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors, within_rounding
@@ -22,6 +29,7 @@ _TELLING = (
     Status.INFEASIBLE_CONSTRAINT,
     Status.SINGULAR_COVARIANCE,
     Status.OUTSIDE_CONVEX_HULL,
+    Status.NEARLY_COLLINEAR,
 )
 
 
@@ -39,6 +47,7 @@ class Judgement(NamedTuple):
     has_std_errors: Array
     optimality: Array
     next_step: Array | None
+    no_variance: Array
 
 
 def _rank_of(fitted: Fitted, jacobian: Array) -> Identification:
@@ -58,7 +67,7 @@ def _rank_of(fitted: Fitted, jacobian: Array) -> Identification:
 def _identification(fitted: Fitted) -> Identification:
     """The Jacobian must have full rank both when freed of units and as the weight sees it."""
     estimate = fitted.estimate
-    kept = jnp.where(estimate.keep[:, None], estimate.jacobian, 0)
+    kept = jnp.where(estimate.screen.redundant[:, None], 0, estimate.jacobian)
     plain = _rank_of(fitted, kept / estimate.row_scale[:, None])
     weighted = _rank_of(fitted, fitted.root @ estimate.jacobian)
     involved = jnp.where(plain.rank <= weighted.rank, plain.unidentified, weighted.unidentified)
@@ -73,11 +82,32 @@ def _remaining_step(fitted: Fitted, root: Array, errors: Array) -> Array:
     return jnp.where(settled, 0, in_standard_errors(step, errors))
 
 
-def _was_solved_directly(fitted: Fitted) -> bool:
-    """Whether the estimate came from a linear solve, whose accuracy no solver has measured."""
+def _is_least_squares(fitted: Fitted) -> bool:
+    """Whether the estimate must leave no Gauss-Newton step under its own weight."""
     problem, method = fitted.problem, fitted.method
     least_squares = method.holds_weight_still or exact.is_solved(method, problem)
-    return least_squares and problem.moments.is_affine and problem.region.is_everything
+    return least_squares and problem.region.lower is None
+
+
+def _is_linear_solve(fitted: Fitted) -> bool:
+    return fitted.problem.moments.is_affine and fitted.problem.region.is_everything
+
+
+def _yardstick(fitted: Fitted) -> Array:
+    """Where a standard error is zero, as it is for a parameter that a constraint or an exact
+    moment fixes, a step is judged beside the parameter itself."""
+    return epsilon() ** 0.5 * jnp.abs(fitted.estimate.theta)
+
+
+def _least_errors(fitted: Fitted) -> Array:
+    """Below these, a standard error is rounding error. Sums within clusters can cancel wholly, so
+    the limit is set by the rows."""
+    problem, estimate = fitted.problem, fitted.estimate
+    if not problem.cov.has_clusters:
+        return jnp.zeros_like(estimate.theta)
+    influence = problem.influence(estimate.theta, estimate.jacobian, fitted.root)
+    variances = problem.moments.mean_square(estimate.theta, influence) / problem.moments.nobs
+    return epsilon() ** 0.25 * jnp.sqrt(variances)
 
 
 def _is_saddle(fitted: Fitted) -> Array:
@@ -96,13 +126,23 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
     has_std_errors = ~(solution.polled & (jumps | low_rank)) & (vcov is not None)
 
     status, optimality, next_step = solution.status, solution.optimality, None
+    no_variance = jnp.zeros(len(estimate.theta), bool)
     if vcov is not None:
-        errors = safe_sqrt(jnp.diagonal(vcov))
-        if _was_solved_directly(fitted):
-            remaining = _remaining_step(fitted, fitted.root, errors)
-            optimality = jnp.maximum(optimality, remaining)
-            inaccurate = (status == Status.CONVERGED) & (remaining > 10 * tolerances().stalled)
-            status = first_failure((inaccurate, Status.STALLED), otherwise=status)
+        errors, least = safe_sqrt(jnp.diagonal(vcov)), _least_errors(fitted)
+        no_variance, errors = errors < least, jnp.maximum(errors, least)
+        if _is_least_squares(fitted):
+            # Nothing has measured a linear solve. A solver's own measure can be blind to a moment
+            # that has all but vanished, as one does when an estimate runs off to infinity.
+            remaining = _remaining_step(
+                fitted, fitted.root, jnp.maximum(errors, _yardstick(fitted))
+            )
+            was_measured = solution.polled | (optimality > tolerances().stalled)
+            if _is_linear_solve(fitted):
+                optimality = jnp.maximum(optimality, remaining)
+            inaccurate = ~was_measured & (remaining > 10 * tolerances().stalled)
+            status = first_failure(
+                ((status == Status.CONVERGED) & inaccurate, Status.STALLED), otherwise=status
+            )
         if estimate.first_root is not None and fitted.method.is_efficient:
             next_step = _remaining_step(fitted, estimate.efficient_root, errors)
 
@@ -113,8 +153,9 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
         ((status == Status.UNIDENTIFIED) & ~all_finite(estimate.jacobian), Status.NOT_FINITE),
         (has_std_errors & low_rank & usable, Status.UNIDENTIFIED),
         (status != Status.CONVERGED, status),
+        (solution.is_flat, Status.FLAT_CRITERION),
         (_is_saddle(fitted), Status.NOT_A_MINIMUM),
         (~all_finite(estimate.jacobian, estimate.moment_cov), Status.NOT_FINITE),
         (has_std_errors & ~all_finite(fitted.root), Status.SINGULAR_COVARIANCE),
     )
-    return Judgement(status, identification, has_std_errors, optimality, next_step)
+    return Judgement(status, identification, has_std_errors, optimality, next_step, no_variance)

@@ -1,6 +1,7 @@
 """From the arguments of a fit to a checked `Problem`."""
 
 import dataclasses
+import warnings
 from typing import TypeAlias
 
 import jax
@@ -8,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax._covariance.base import Covariance
-from gmmjax._errors import InputError, choose
+from gmmjax._errors import GMMWarning, InputError, choose
 from gmmjax._estimators.base import Method
 from gmmjax._fit import failures
 from gmmjax._fit.solver import SolverChoice, minimiser
 from gmmjax._inputs import functions, missing_values, parameters, sample, tables
+from gmmjax._inputs.functions import TracedMoments
 from gmmjax._inputs.parameters import Layout
+from gmmjax._inputs.weights import Weights
 from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._moments import binding
+from gmmjax._numerics.arrays import epsilon, is_traced
 from gmmjax._problem import Problem
 from gmmjax._solvers.region import Region
 from gmmjax._tracing.dependence import Dependence
@@ -24,7 +28,6 @@ from gmmjax._typing import (
     ERROR_FORMS,
     Bounds,
     ByParameter,
-    ColumnSource,
     Data,
     ErrorForm,
     Missing,
@@ -32,6 +35,8 @@ from gmmjax._typing import (
     Params,
     ParamsFunction,
 )
+
+_MOST_AVERAGES = 50  # a longer vector is more likely one moment for each of some groups
 
 MomentModel: TypeAlias = MomentFunction | Instrumented | WholeSample
 
@@ -57,15 +62,7 @@ def _region(layout: Layout, bounds: Bounds | None, constraint: ParamsFunction | 
     lower, upper = (None, None) if bounds is None else parameters.read_bounds(layout, bounds)
     if constraint is None:
         return Region(lower, upper)
-    region = Region(
-        lower, upper, functions.trace_of_parameters(constraint, layout, "The constraint")
-    )
-    if region.restrictions > len(layout.free):
-        raise InputError(
-            f"There are {region.restrictions} constraints on {len(layout.free)} free parameters. "
-            "Remove those that follow from the others."
-        )
-    return region
+    return Region(lower, upper, functions.trace_of_parameters(constraint, layout, "The constraint"))
 
 
 def read(
@@ -74,7 +71,7 @@ def read(
     start: Params,
     *,
     cov: Covariance,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,
@@ -89,6 +86,7 @@ def read(
             "a point, use gj.criterion(moments, data, params)."
         )
     traced = functions.trace_moments(moments, dataset, layout, dataset.rows)
+    _warn_of_averages(traced, dataset.rows)
     binding.check_memory(traced, dataset.rows, len(layout.free))
     rows = sample.read(
         dataset,
@@ -123,6 +121,44 @@ def check_rank(problem: Problem) -> None:
         raise InputError(failures.too_many_moments(problem.moments.count, rank, what))
 
 
+def check_invertible(problem: Problem) -> None:
+    """`check_rank` for a fit, in which the moments that hold exactly will not count."""
+    if not problem.may_invert:
+        check_rank(problem)
+
+
+def warn_of_fractions(problem: Problem) -> None:
+    """Warn the caller's caller of frequencies that are not whole numbers."""
+    weights = problem.moments.weights
+    if weights is None or problem.moments.is_sampled or not problem.cov.is_estimated:
+        return
+    if is_traced(weights) or not weights.is_fully_addressable:
+        return
+    values = np.asarray(weights)
+    if not np.allclose(values, np.round(values), rtol=8 * epsilon(), atol=0):
+        warnings.warn(
+            "The weights are not whole numbers, but they count as frequencies: their sum, "
+            f"{values.sum():.6g}, is taken for the number of observations. For survey weights "
+            "(Stata's pweight or aweight), pass weights=gj.SamplingWeights(...).",
+            GMMWarning,
+            stacklevel=3,
+        )
+
+
+def _warn_of_averages(traced: TracedMoments, rows: int) -> None:
+    """A function for SciPy returns the m mean moments, which would be read as m observations."""
+    returned = binding.output_rows(traced, rows)
+    is_short = len(traced.names) == 1 and returned <= min(rows / 4, _MOST_AVERAGES)
+    if is_short or returned == 1 < rows:
+        warnings.warn(
+            f"The WholeSample function returns {returned} rows for {rows} rows of data, and each "
+            "is taken for an observation. If these are averaged moments, return the moments of "
+            "every observation instead, as an n × m array.",
+            GMMWarning,
+            stacklevel=4,
+        )
+
+
 def check_counts(problem: Problem, method: Method) -> None:
     count = problem.moments.count
     if count < problem.dimension and not problem.solver.allows_more_parameters:
@@ -132,7 +168,7 @@ def check_counts(problem: Problem, method: Method) -> None:
             "a network without standard errors, pass an optax optimiser as `solver`."
         )
     if method.is_efficient and not problem.is_exact:
-        check_rank(problem)
+        check_invertible(problem)
 
 
 def checked_se(given: object, method: Method, problem: Problem) -> ErrorForm:
@@ -154,7 +190,7 @@ def checked_se(given: object, method: Method, problem: Problem) -> ErrorForm:
     if problem.moments.count < problem.dimension:
         raise InputError(f'se="{se}" is not defined with more parameters than moments. Omit it.')
     if se == "efficient" and not problem.is_exact:
-        check_rank(problem)
+        check_invertible(problem)
     return se
 
 
@@ -163,7 +199,7 @@ def is_valid(problem: Problem, unchecked: tuple[jax.Array, ...]) -> jax.Array:
     moments, region = problem.moments, problem.region
     checks = [problem.start == region.clip(problem.start), *map(jnp.isfinite, unchecked)]
     if moments.weights is not None:
-        checks += [moments.weights >= 0, jnp.isfinite(moments.nobs), moments.nobs > 0]
+        checks += [moments.weights >= 0, jnp.isfinite(moments.mass.sum()), moments.nobs > 0]
     checks.append(problem.cov.is_valid(moments))
     return jnp.stack([check.all() for check in checks]).all()
 

@@ -10,9 +10,11 @@ from gmmjax._errors import Status
 from gmmjax._fit.fitted import Fitted
 from gmmjax._fit.judging import judge
 from gmmjax._inputs.parameters import Layout
-from gmmjax._numerics.arrays import safe_sqrt
+from gmmjax._moments.base import Basis
+from gmmjax._numerics.arrays import replace, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import reflect_negative
+from gmmjax._problem import Estimate
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.hypothesis import TestResult
@@ -65,6 +67,21 @@ class Report(NamedTuple):
         )
 
 
+def in_given_basis(estimate: Estimate, basis: Basis | None) -> Estimate:
+    """The estimate with the arrays that a result shows in terms of the user's own moments."""
+    if basis is None:
+        return estimate
+    forward, backward = basis
+    return replace(
+        estimate,
+        mean=backward @ estimate.mean,
+        jacobian=backward @ estimate.jacobian,
+        moment_cov=backward @ estimate.moment_cov @ backward.T,
+        root=estimate.root @ forward,
+        multipliers=None if estimate.multipliers is None else estimate.multipliers @ forward,
+    )
+
+
 def _covariance(fitted: Fitted, small_sample: bool) -> tuple[Array | None, Array | None, Array]:
     """The covariance of θ̂, the degrees of freedom of t, and whether anything was repaired."""
     problem, estimate = fitted.problem, fitted.estimate
@@ -77,10 +94,11 @@ def _covariance(fitted: Fitted, small_sample: bool) -> tuple[Array | None, Array
         vcov, repaired = reflect_negative(vcov)
     if not estimate.cov.is_definite and fitted.method.is_efficient and not problem.is_exact:
         both = estimate.keep & estimate.keep[:, None]
-        repaired |= reflect_negative(estimate.moment_cov * both)[1]
+        repaired |= reflect_negative(estimate.screen.filled(estimate.moment_cov) * both)[1]
     if not small_sample:
         return vcov, None, repaired
-    factor, df_resid = estimate.cov.small_sample(problem.moments, problem.dimension)
+    parameters = problem.dimension_at(estimate.theta)
+    factor, df_resid = estimate.cov.small_sample(problem.moments, parameters)
     return vcov * factor, df_resid, repaired
 
 
@@ -119,7 +137,7 @@ def report(
 
     df = estimate.df
     if df is None:
-        df = jnp.maximum(estimate.keep.sum() - problem.dimension, 0)
+        df = jnp.maximum(estimate.keep.sum() - problem.dimension_at(estimate.theta), 0)
     statistic = valid_if(ok, estimate.statistic)
     optima, stopping_rule = estimate.solution.optima, None
     if optima is not None:
@@ -127,6 +145,7 @@ def report(
         optima = optima._replace(x=embed(optima.x, values))
     errors = jnp.zeros_like(estimate.theta) if vcov is None else safe_sqrt(jnp.diagonal(vcov))
     first_step = None if estimate.first_step is None else embed(estimate.first_step, values)
+    given = in_given_basis(estimate, moments.basis)
     null = "all the moment conditions hold"
     return Report(
         estimates=shown(embed(estimate.theta, values)),
@@ -135,11 +154,11 @@ def report(
         j_test=TestResult(statistic, df, null, name=fitted.method.test_name),
         nobs=jnp.asarray(moments.rows) if moments.weights is None else moments.nobs,
         status=judgement.status,
-        mean_moments=shown(estimate.mean),
-        jacobian=shown(embed(estimate.jacobian)),
-        weight=shown(estimate.root.T @ estimate.root),
-        moment_cov=shown(estimate.moment_cov),
-        multipliers=shown(estimate.multipliers),
+        mean_moments=shown(given.mean),
+        jacobian=shown(embed(given.jacobian)),
+        weight=shown(given.root.T @ given.root),
+        moment_cov=shown(given.moment_cov),
+        multipliers=shown(given.multipliers),
         probabilities=shown(estimate.probabilities),
         df_resid=df_resid,
         first_step=shown(first_step),
@@ -151,7 +170,10 @@ def report(
             condition=judgement.identification.condition,
             unidentified=embed(judgement.identification.unidentified),
             at_bound=embed(problem.region.on_bound(estimate.theta)),
-            redundant=~estimate.keep,
+            redundant=estimate.screen.redundant,
+            thin=estimate.screen.thin,
+            exact=estimate.screen.exact,
+            no_variance=embed(judgement.no_variance),
             repaired=repaired,
             has_std_errors=judgement.has_std_errors,
             updates=estimate.updates,

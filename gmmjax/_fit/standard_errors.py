@@ -23,10 +23,15 @@ def sandwich(problem: Problem, theta: Array, jacobian: Array, root: Array, cov: 
     return influence @ cov @ influence.T / problem.moments.nobs
 
 
-def from_weight(problem: Problem, estimate: Estimate, root: Array) -> Array:
-    """(G'WG)⁻¹ / n."""
+def from_weight(problem: Problem, estimate: Estimate, root: Array, is_filled: bool) -> Array:
+    """(G'WG)⁻¹ / n. `is_filled` says that W is the screen's efficient weight."""
     influence = problem.whitened_influence(estimate.theta, root @ estimate.jacobian)
-    return influence @ influence.T / problem.moments.nobs
+    vcov = influence @ influence.T
+    if is_filled and estimate.screen.repair is not None:
+        # The filler is in the weight but is no part of the moments' variance.
+        filled = influence @ root @ estimate.screen.repair.filler
+        vcov -= filled @ filled.T
+    return vcov / problem.moments.nobs
 
 
 def windmeijer(problem: Problem, estimate: Estimate) -> Array:
@@ -39,7 +44,7 @@ def windmeijer(problem: Problem, estimate: Estimate) -> Array:
     pull = root.T @ (root @ estimate.mean)
     change = jax.jacfwd(lambda theta: cov.estimate(moments, theta, pull))(first)
     effect = problem.influence(estimate.theta, estimate.jacobian, root) @ change
-    second = from_weight(problem, estimate, root)
+    second = from_weight(problem, estimate, root, is_filled=True)
     if estimate.first_root is None:
         total = inverse(jnp.eye(len(first)) - effect)
         return total @ second @ total.T

@@ -151,7 +151,9 @@ def _population(
         raise InputError("`block_length` is for time series. Fit with cov=gj.HAC().")
     resampler = cov.resampler(moments, block_length)
     if scheme == "recentered":
-        return recentring.recentred(moments, fitted.estimate.mean), resampler
+        # A thin moment must stay zero on the other units, or it would not be seen for what it is.
+        shift = jnp.where(fitted.estimate.screen.thin, 0, fitted.estimate.mean)
+        return recentring.recentred(moments, shift), resampler
     if scheme == "plain":
         return moments, resampler
     if cov.is_serial:
@@ -208,7 +210,9 @@ def bootstrap(
     """Repeat the whole fit on resampled data, for percentile-t intervals and a p-value for J.
 
     What is drawn follows the result's `cov`: observations, clusters, or under `HAC` circular
-    blocks of rows. Weights count as frequencies. The last five options are those of `monte_carlo`.
+    blocks of rows. Frequencies count as that many
+    rows, and a sampling weight is drawn with its row.
+    The last five options are those of `monte_carlo`.
 
     Args:
         result: A fit by any method.

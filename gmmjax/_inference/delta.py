@@ -1,6 +1,6 @@
 """Functions of the parameters: their standard errors, and the Wald test."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,10 +12,12 @@ from gmmjax._errors import InputError
 from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inputs import functions, outputs
 from gmmjax._numerics.arrays import epsilon, is_traced, safe_sqrt
-from gmmjax._numerics.linalg import whitener
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.linalg import unit_scale, whitener
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._results.tails import critical_value, t_ratios, two_sided_tail
+from gmmjax._solvers.region import Region
 from gmmjax._tracing.programs import Program
 from gmmjax._typing import AnyArray, Params, ParamsFunction, Restriction
 
@@ -133,28 +135,66 @@ def delta_method(result: Result, function: ParamsFunction) -> Estimates:
     return Estimates(value, vcov, result.df_resid, tuple(names))
 
 
+class _Wald(NamedTuple):
+    stat: Array
+    df: Array
+    is_contradictory: Array
+
+
+def _distinct(
+    restriction: Program, known: Region, theta: Array, vcov: Array
+) -> tuple[Array, Array]:
+    """The restrictions that do not follow from earlier ones or from the fit's constraints, and
+    whether the others contradict those."""
+    if restriction.output_size == 1 and known.constraint is None:
+        return jnp.ones(1, bool), jnp.array(False)
+    null = known.with_constraint(restriction, theta)
+    theta, scale = jax.lax.stop_gradient((theta, unit_scale(vcov)))
+    # Nonlinear restrictions may follow from one another only where they hold.
+    nearest = null.project(theta, scale)
+    is_met = null.satisfied(nearest, scale)
+    distinct = null.binding(jnp.where(is_met, nearest, theta))[known.restrictions :]
+    return distinct, ~is_met & ~distinct.all()
+
+
 @jax.jit
-def _wald(restriction: Program, theta: Array, vcov: Array) -> tuple[Array, Array]:
+def _wald(restriction: Program, known: Region, theta: Array, vcov: Array) -> _Wald:
     value, cov = _propagate(restriction, theta, vcov)
-    stat = jnp.sum((whitener(cov, jnp.ones(len(value), bool)) @ value) ** 2)
-    return stat, jnp.isnan(stat) & jnp.isfinite(vcov).all()
+    distinct, is_contradictory = _distinct(restriction, known, theta, vcov)
+    stat = jnp.sum((whitener(cov, distinct) @ value) ** 2)
+    is_test = distinct.any() & ~is_contradictory
+    return _Wald(valid_if(is_test, stat), distinct.sum(), is_contradictory)
 
 
-def wald_statistic(result: Result, restriction: Program) -> Array:
-    """h'(H V H')⁻¹h. Restrictions that repeat one another are refused."""
-    stat, degenerate = _wald(restriction, *_free_part(result))
-    if outcomes.is_known_true(degenerate):
+def wald_statistic(result: Result, restriction: Program) -> tuple[Array, Array]:
+    """h'(H V H')⁻¹h on the restrictions that do not follow from others, and their number."""
+    constraint = None if result._fit is None else result._fit.problem.region.constraint
+    theta, vcov = _free_part(result)
+    stat, df, is_contradictory = _wald(restriction, Region(constraint=constraint), theta, vcov)
+    if is_traced((stat, vcov)) or not np.isnan(stat) or not np.isfinite(vcov).all():
+        return stat, df
+    if is_contradictory:
         raise InputError(
-            "The restrictions are not finite at the estimate, or their covariance is singular: "
-            "one follows from the others or from the fit's `constraint`, or involves no free "
-            "parameter. Remove it."
+            "The restrictions contradict one another, the fit's `constraint` or a fixed value, so "
+            "no parameters satisfy them. Correct them."
         )
-    return stat
+    clusters = result.diagnostics.clusters
+    if clusters is not None and df >= np.min(clusters):
+        raise InputError(
+            f"There are {df} restrictions but only {np.min(clusters)} clusters, so their "
+            "covariance is singular. Test fewer at a time."
+        )
+    raise InputError(
+        "The restrictions are not finite at the estimate, or their covariance is singular: one "
+        "follows from the fit's `constraint`, involves no free parameter, or rests on too few "
+        "observations. Remove it."
+    )
 
 
 def wald_test(result: Result, restriction: Restriction) -> TestResult:
     """The Wald test of h(θ) = 0: h'(H V H')⁻¹h is chi-square, with H = ∂h/∂θ' and V the result's
     `vcov` (Newey and West, 1987). After `with_se(result, small_sample=True)` it is an F test.
+    Restrictions that follow from the others do not count.
 
     Args:
         result: A fit by any method.
@@ -169,5 +209,5 @@ def wald_test(result: Result, restriction: Restriction) -> TestResult:
     """
     guards.require_result(result)
     program, null = nulls.read_restriction(result._layout, restriction)
-    stat = wald_statistic(result, program)
-    return outcomes.chi2_or_f(result, stat, program.output_size, null, "Wald test")
+    stat, df = wald_statistic(result, program)
+    return outcomes.chi2_or_f(result, stat, df, null, "Wald test")

@@ -4,14 +4,15 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from gmmjax._errors import InputError, listing
+from gmmjax._estimators import exact
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._moments.binding import series
-from gmmjax._moments.kinds import Products
+from gmmjax._moments.kinds import Products, as_products
 from gmmjax._numerics.arrays import all_finite, epsilon, positive_or_one
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, independent, whitener
@@ -24,9 +25,9 @@ from gmmjax._typing import Names
 _Compared: TypeAlias = tuple[tuple[int, ...], ...]
 
 
-def _influence(fitted: Fitted, rows: tuple[int, ...]) -> Array:
-    at = fitted.estimate
-    return fitted.problem.influence(at.theta, at.jacobian, fitted.root)[np.array(rows)]
+def _influence(fitted: Fitted, rows: tuple[int, ...], theta: Array, jacobian: Array) -> Array:
+    """The rows of M for the compared parameters."""
+    return fitted.problem.influence(theta, jacobian, fitted.root)[np.array(rows)]
 
 
 def _homoskedastic_cross_cov(one: Fitted, other: Fitted) -> Array:
@@ -40,9 +41,9 @@ def _homoskedastic_cross_cov(one: Fitted, other: Fitted) -> Array:
     return of_residuals * ((z * share) @ w.T)
 
 
-def _scores(fitted: Fitted, influence: Array) -> Array:
+def _scores(fitted: Fitted, influence: Array, theta: Array) -> Array:
     """M g_i, with a row for each compared parameter and a column for each observation."""
-    moments, theta = fitted.problem.moments, fitted.estimate.theta
+    moments = fitted.problem.moments
 
     def of_parameter(coefficients: Array) -> Array:
         return moments.collect(lambda block: block.combined(theta, coefficients))
@@ -50,36 +51,72 @@ def _scores(fitted: Fitted, influence: Array) -> Array:
     return jnp.stack([of_parameter(row) for row in influence])
 
 
+def _cov_of(differences: Array, fitted: Fitted) -> Array:
+    gaps = series(differences.T, fitted.problem.moments)
+    return fitted.estimate.cov.for_series().estimate(gaps, jnp.zeros(0))
+
+
 def _difference_cov(pair: tuple[Fitted, Fitted], rows: _Compared) -> tuple[Array, Array]:
     """n times the covariance of the two estimates' difference, and the sum of their own."""
-    first, second = map(_influence, pair, rows)
-    own = first @ pair[0].estimate.moment_cov @ first.T
-    own += second @ pair[1].estimate.moment_cov @ second.T
+    one, other = pair[0].estimate, pair[1].estimate
+    first = _influence(pair[0], rows[0], one.theta, one.jacobian)
+    second = _influence(pair[1], rows[1], other.theta, other.jacobian)
+    own = first @ one.moment_cov @ first.T + second @ other.moment_cov @ second.T
     if pair[0].problem.cov.is_homoskedastic:
         shared = first @ _homoskedastic_cross_cov(*pair) @ second.T
         return own - shared - shared.T, own
-    differences = _scores(pair[0], first) - _scores(pair[1], second)
-    gaps = series(differences.T, pair[0].problem.moments.weights)
-    return pair[0].estimate.cov.for_series().estimate(gaps, jnp.zeros(0)), own
+    differences = _scores(pair[0], first, one.theta) - _scores(pair[1], second, other.theta)
+    return _cov_of(differences, pair[0]), own
+
+
+def _has_given_weight(fitted: Fitted) -> bool:
+    """Whether the weight behind the estimate owes nothing to the residuals."""
+    problem, products = fitted.problem, as_products(fitted.problem.moments)
+    is_two_stage = (
+        problem.cov.is_homoskedastic and products is not None and not products.equation[-1]
+    )
+    is_fixed = fitted.method.fixed_root(problem, fitted.estimate.screen) is not None
+    return is_two_stage or is_fixed or exact.solves_equations(problem)
+
+
+def _rank(pair: tuple[Fitted, Fitted], rows: _Compared, shared: _Compared, root: Array) -> Array:
+    """The rank of the difference's covariance under the null.
+
+    The null gives both fits one θ. Influences that are taken there cancel exactly in the directions
+    in which the estimators agree, apart from the noise in any estimated weight.
+    """
+    first, second = pair[0].estimate.theta, pair[1].estimate.theta
+    second = second.at[np.array(shared[1])].set(first[np.array(shared[0])])
+
+    def scores(fitted: Fitted, compared: tuple[int, ...], theta: Array) -> Array:
+        jacobian = fitted.problem.moments.mean_and_jacobian(theta)[1]
+        return _scores(fitted, _influence(fitted, compared, theta, jacobian), theta)
+
+    differences = scores(pair[0], rows[0], first) - scores(pair[1], rows[1], second)
+    values, _ = eigh(_cov_of(root @ differences, pair[0]))
+    least = jnp.asarray(epsilon() ** 0.5)
+    if not all(map(_has_given_weight, pair)):
+        # With N independent units that noise is of order 1/N, and a true eigenvalue of order one.
+        units = pair[0].estimate.cov.sample_size(pair[0].problem.moments)
+        least = jnp.maximum(least, values[-1] / jnp.sqrt(units))
+    return jnp.sum(values > least)
 
 
 def _hausman(
-    first: Fitted, second: Fitted, *, rows: _Compared, df: int | None
+    first: Fitted, second: Fitted, *, rows: _Compared, shared: _Compared, df: int | None
 ) -> tuple[Array, Array]:
     gap = first.estimate.theta[np.array(rows[0])] - second.estimate.theta[np.array(rows[1])]
     cov, own = _difference_cov((first, second), rows)
     root, n = whitener(own, independent(own)), first.problem.moments.nobs
     values, vectors = eigh(root @ cov @ root.T)
-    # An eigenvalue that is zero in the population is of order 1/n, and a true one of order one.
-    live = values > values[-1] / jnp.sqrt(n)
-    if df is not None:
-        live = jnp.arange(len(values)) >= len(values) - df
-    live &= values > epsilon() ** 0.5
+    pair, still = lax.stop_gradient(((first, second), root))
+    rank = _rank(pair, rows, shared, still) if df is None else df
+    live = (jnp.arange(len(values)) >= len(values) - rank) & (values > epsilon() ** 0.5)
     stat = n * jnp.sum(jnp.where(live, (root @ gap @ vectors) ** 2 / positive_or_one(values), 0))
     return valid_if(live.any() & all_finite(cov), stat), live.sum()
 
 
-_compiled = compiling.jit(_hausman, "rows", "df")
+_compiled = compiling.jit(_hausman, "rows", "shared", "df")
 
 
 def hausman_test(
@@ -97,8 +134,9 @@ def hausman_test(
         other: Another, with the same `cov` and `weights`.
         parameters: The names to compare. The default is all that are free in both.
         df: The rank of V, such as the number of regressors whose exogeneity is in question. By
-            default it counts the eigenvalues, relative to the fits' own covariances, that exceed
-            the largest over √n.
+            default it is found with both fits at one θ. It is exact unless a weight is estimated,
+            and then counts the eigenvalues that exceed the largest over the root of the number of
+            observations or clusters.
 
     Example:
         >>> import gmmjax as gj
@@ -122,12 +160,13 @@ def hausman_test(
     names = [name for name in result._layout.free_names if name in other._layout.free_names]
     if not names:
         raise InputError("The two fits share no free parameter. Give theirs the same names.")
+    shared = tuple(tuple(map(one._layout.free_names.index, names)) for one in results)
     if parameters is not None:
         names = [names[i] for i in nulls.positions_of(names, parameters, "shared parameter")]
     if df is not None and not (isinstance(df, int | np.integer) and 0 < df <= len(names)):
         raise InputError(f"`df` must be a whole number from 1 to {len(names)}, not {df!r}.")
     rows = tuple(tuple(map(one._layout.free_names.index, names)) for one in results)
-    stat, rank = _compiled(*pair, rows=rows, df=df)
+    stat, rank = _compiled(*pair, rows=rows, shared=shared, df=df)
     converged = result.converged & other.converged
     if outcomes.is_known_true(converged & (rank == 0)):
         raise InputError(
@@ -145,7 +184,8 @@ def _check_same_sample(first: Fitted, second: Fitted) -> None:
             f"The fits have {one.moments.rows} and {two.moments.rows} rows, but the Hausman test "
             "needs the same ones. Drop missing values before both fits."
         )
-    if not one.cov.matches(two.cov) or outcomes.is_known_true(
-        one.moments.weight != two.moments.weight
+    same_kind = one.cov.matches(two.cov) and one.moments.is_sampled == two.moments.is_sampled
+    if not same_kind or outcomes.is_known_true(
+        ~jnp.isclose(one.moments.weight, two.moments.weight)
     ):
         raise InputError("The two fits differ in `cov` or `weights`. Give both the same.")

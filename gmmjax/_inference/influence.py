@@ -29,8 +29,7 @@ Change: TypeAlias = Literal["sign", "significance"]
 def _scaled(fitted: Fitted, factor: Array) -> Fitted:
     """The model with each row's weight multiplied by a factor. A weight, unlike a frequency, also
     takes the row out of its cluster's sum and out of the autocovariances."""
-    moments = fitted.problem.moments
-    moments = replace(moments, weights=moments.weight * factor, plane=None, in_place=False)
+    moments = replace(fitted.problem.moments.scaled(factor), in_place=False)
     return replace(fitted, problem=replace(fitted.problem, moments=moments))
 
 

@@ -15,11 +15,11 @@ from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import left_inverse
-from gmmjax._problem import Problem
+from gmmjax._problem import Problem, Screen
 from gmmjax._solvers.criterion import Criterion, Solution, first_failure, follow
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
-from gmmjax._tracing.programs import Program, trace
+from gmmjax._tracing.programs import Program
 
 
 class Minimum(NamedTuple):
@@ -39,7 +39,7 @@ class Objective(eqx.Module):
     problem: Problem
     method: Method | None
     root: Array
-    keep: Array
+    screen: Screen
     centre: Array
 
     @property
@@ -49,7 +49,7 @@ class Objective(eqx.Module):
     def criterion(self) -> Criterion:
         if self.method is None:
             return Quadratic(self.problem.moments, self.root)
-        return self.method.criterion(self.problem, self.keep)
+        return self.method.criterion(self.problem, self.screen)
 
     def value(self, theta: Array) -> Array:
         return 2 * self.criterion().value(theta)
@@ -61,7 +61,7 @@ class Objective(eqx.Module):
         def run(start: Array) -> Solution:
             if self.method is None:
                 return problem.minimise(self.criterion(), start)
-            return self.method.minimise(problem, start, self.root, self.keep)
+            return self.method.minimise(problem, start, self.root, self.screen)
 
         points = region.clip(jnp.stack(starts))
         if len(starts) == 1:
@@ -119,14 +119,7 @@ def box(region: Region, theta: Array) -> tuple[Array, Array]:
 
 def constrained(problem: Problem, restriction: Program) -> Problem:
     """The problem with h(θ) = 0 added to its constraints."""
-    region, both = problem.region, restriction
-
-    def joined(theta: Array) -> list[Array]:
-        return [jnp.concatenate([region.violation(theta), restriction(theta)[0]])]
-
-    if region.constraint is not None:
-        both, _ = trace(joined, [problem.start], 1)
-    return replace(problem, region=replace(region, constraint=both))
+    return replace(problem, region=problem.region.with_constraint(restriction, problem.start))
 
 
 def own_objective(fitted: Fitted) -> Objective:
@@ -138,7 +131,7 @@ def own_objective(fitted: Fitted) -> Objective:
     problem = replace(fitted.problem, cov=estimate.cov).prepared()
     own = method if method.has_own_criterion else None
     return Objective(
-        problem=problem, method=own, root=root, keep=estimate.keep, centre=estimate.theta
+        problem=problem, method=own, root=root, screen=estimate.screen, centre=estimate.theta
     )
 
 

@@ -26,7 +26,7 @@ def is_known_true(condition: bool | np.bool_ | AnyArray) -> bool:
     return not is_traced(condition) and bool(np.any(condition))
 
 
-def chi2_or_f(result: Result, stat: Array, df: int, null: str, name: str) -> TestResult:
+def chi2_or_f(result: Result, stat: Array, df: Array | int, null: str, name: str) -> TestResult:
     """A chi-square test, or after a small-sample correction its F form."""
     if result.df_resid is None:
         return TestResult(stat, df, null, name=name)
@@ -37,4 +37,5 @@ def variance_factor(result: Result, fitted: Fitted) -> float | Array:
     """The small-sample factor that is in the result's covariance."""
     if result.df_resid is None:
         return 1.0
-    return fitted.estimate.cov.small_sample(fitted.problem.moments, fitted.problem.dimension)[0]
+    parameters = fitted.problem.dimension_at(fitted.estimate.theta)
+    return fitted.estimate.cov.small_sample(fitted.problem.moments, parameters)[0]

@@ -1,5 +1,6 @@
 """Tests of the Jacobian's rank."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,9 +10,10 @@ from gmmjax._estimators.weight_matrices import instrument_matrix
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards, joint
-from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one
+from gmmjax._numerics.arrays import all_finite, epsilon, is_traced, norm, positive_or_one
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.linalg import eigh, independent, whitener
+from gmmjax._numerics.linalg import eigh, whitener
+from gmmjax._numerics.subspaces import orthonormaliser
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
@@ -26,9 +28,11 @@ def rank_statistic(jacobian: Array, cov: Array, root: Array, deficiency: int = 1
     product. `cov` may be singular, as it is with exogenous regressors.
     """
     whitened = root @ jacobian
-    gram = whitened.T @ whitened
-    spanning = independent(gram)
-    orthonormal = whitener(gram, spanning).T
+    orthonormal = orthonormaliser(jax.lax.stop_gradient(whitened))
+    spanning = jnp.any(orthonormal != 0, axis=0)
+    # That basis has no derivative. A Cholesky factor in it is the identity, and has one.
+    gram = (whitened @ orthonormal).T @ (whitened @ orthonormal)
+    orthonormal = orthonormal @ whitener(gram, spanning).T
     noise = jnp.einsum("jalb,ab->jl", cov, root.T @ root)
     # The weakest directions have the most noise for their length, so they come last.
     directions = orthonormal @ eigh(orthonormal.T @ noise @ orthonormal)[1]
@@ -45,7 +49,7 @@ def rank_statistic(jacobian: Array, cov: Array, root: Array, deficiency: int = 1
     return valid_if(all_finite(whitened, cov), stat)
 
 
-def _rank(fitted: Fitted, *, deficiency: int) -> Array:
+def _rank(fitted: Fitted, *, size: int, deficiency: int) -> Array:
     problem, estimate = fitted.problem, fitted.estimate
     moments, theta = problem.moments, estimate.theta
     cov = estimate.cov.centred()
@@ -53,13 +57,16 @@ def _rank(fitted: Fitted, *, deficiency: int) -> Array:
     instruments = instrument_matrix(moments, theta)
     root = estimate.efficient_root if instruments is None else whitener(instruments, estimate.keep)
     jacobian, slopes = moments.mean_and_jacobian(theta)[1], stacked.slopes
+    scale = positive_or_one(norm(root @ jacobian, axis=0))
+    basis = jnp.eye(len(theta))
     if problem.region.constraint is not None:
-        basis = problem.region.basis(theta, positive_or_one(norm(root @ jacobian, axis=0)))
-        jacobian, slopes = jacobian @ basis, jnp.einsum("jp,jalb,lq->paqb", basis, slopes, basis)
-    return moments.nobs * rank_statistic(jacobian, slopes, root, deficiency)
+        basis = problem.region.basis(theta, scale)[:, -size:]
+    jacobian, slopes = jacobian @ basis, jnp.einsum("jp,jalb,lq->paqb", basis, slopes, basis)
+    stat = moments.nobs * rank_statistic(jacobian, slopes, root, deficiency)
+    return valid_if(jnp.equal(problem.dimension_at(theta), size), stat)
 
 
-_compiled = compiling.jit(_rank, "deficiency")
+_compiled = compiling.jit(_rank, "size", "deficiency")
 
 
 def rank_test(result: Result, *, rank: int | None = None) -> TestResult:
@@ -89,11 +96,13 @@ def rank_test(result: Result, *, rank: int | None = None) -> TestResult:
     guards.require_result(result)
     guards.require_jacobian(fitted, what, instead)
     guards.require_joint(fitted.problem, what, instead)
-    size = fitted.problem.dimension
+    size = fitted.problem.dimension_at(fitted.estimate.theta)
+    # Under a transformation the size must be known beforehand, and the test is NaN if it is wrong.
+    size = fitted.problem.dimension if is_traced(size) else int(size)
     rank = size - 1 if rank is None else rank
     if not isinstance(rank, int | np.integer) or not 0 <= rank < size:
         raise InputError(f"`rank` must be a whole number from 0 to {size - 1}, not {rank!r}.")
-    stat = _compiled(fitted, deficiency=size - int(rank))
+    stat = _compiled(fitted, size=size, deficiency=size - int(rank))
     # The Jacobian of affine moments does not depend on where the solver stopped.
     stat = valid_if(result.converged | fitted.problem.moments.is_affine, stat)
     count = fitted.estimate.keep.sum()

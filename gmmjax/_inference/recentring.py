@@ -66,5 +66,5 @@ def implied_probabilities(fitted: Fitted) -> Array:
     if estimate.probabilities is not None and fitted.method.has_positive_probabilities:
         return estimate.probabilities
     units = estimate.cov.units(fitted.problem.moments)
-    dual = Dual(units, estimate.keep, jnp.zeros(units.count), _EL_POWER)
+    dual = Dual.of(units, estimate.screen, _EL_POWER, fitted.problem.moments.nobs)
     return dual.probabilities(estimate.theta, dual.solve(estimate.theta))

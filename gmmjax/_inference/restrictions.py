@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jax import Array
 
-from gmmjax._errors import GMMWarning, InputError, Status
+from gmmjax._errors import GMMWarning, Status
 from gmmjax._estimators.quadratic import overidentification
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
@@ -46,9 +46,8 @@ def _compare(
     problem, root = objective.problem, objective.root
     mean, jacobian = problem.moments.mean_and_jacobian(theta)
     if objective.method is not None:
-        root = problem.cov.inverse_root(
-            problem.cov.estimate(problem.moments, theta), objective.keep
-        )
+        moment_cov = problem.cov.estimate(problem.moments, theta)
+        root = objective.screen.inverse_root(problem.cov, moment_cov)
     # Removing the restricted directions' share changes nothing at a GMM minimum. For CUE and the
     # EL family, whose first-order conditions differ, it gives Neyman's C(α) form.
     under_null = overidentification(constrained(problem, restriction), theta, mean, jacobian, root)
@@ -66,16 +65,11 @@ def _test(result: Result, restriction: Restriction, name: str, score: bool) -> T
     guards.require_result(result)
     guards.require_efficient(fitted, f"The {name}")
     program, null = nulls.read_restriction(result._layout, restriction)
-    df, tested, values = program.output_size, None, None
-    if df > fitted.problem.dimension:
-        raise InputError(
-            f"There are {df} restrictions on {fitted.problem.dimension} free parameters. Remove "
-            "those that follow from the others."
-        )
+    tested, values = None, None
     if isinstance(restriction, Mapping):
         tested, values, _ = nulls.read_point(result._layout, restriction, fitted.problem.region)
-    # Counting degrees of freedom needs restrictions that are independent of one another.
-    independent = ~result.diagnostics.has_std_errors | ~jnp.isnan(wald_statistic(result, program))
+    wald, df = wald_statistic(result, program)
+    testable = ~result.diagnostics.has_std_errors | ~jnp.isnan(wald)
     stat, status = _compiled(fitted, program, values, tested=tested, score=score)
     outcomes.raise_if_failed(
         result,
@@ -84,7 +78,7 @@ def _test(result: Result, restriction: Restriction, name: str, score: bool) -> T
         "Check that the restrictions can be met and that the moments are finite there, or use "
         "gj.wald_test, which needs no second fit.",
     )
-    stat = valid_if(result.converged & independent, stat)
+    stat = valid_if(result.converged & testable, stat)
     if outcomes.is_known_true(stat < -tolerances().stalled):
         warnings.warn(
             f"The criterion is lower by {-stat:.3g} under the null than at the estimate, which is "

@@ -16,6 +16,8 @@ from gmmjax._tracing import compiling
 def _of_fit(fitted: Fitted, ok: Array, *, free: tuple[int, ...], size: int) -> Array:
     estimate = fitted.estimate
     of_free = -fitted.problem.influence(estimate.theta, estimate.jacobian, fitted.root)
+    if fitted.problem.moments.basis is not None:
+        of_free = of_free @ fitted.problem.moments.basis.forward
     return valid_if(ok, jnp.zeros((size, len(estimate.mean))).at[jnp.array(free)].set(of_free))
 
 

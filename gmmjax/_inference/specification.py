@@ -9,12 +9,15 @@ from jax import Array
 from gmmjax._errors import InputError, choose, listing
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.report import in_given_basis
 from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inference.delta import Estimates
-from gmmjax._inference.objective import lowest_value, own_objective
+from gmmjax._inference.objective import Objective, lowest_value, own_objective
+from gmmjax._moments.base import Basis
+from gmmjax._moments.views import rebased
 from gmmjax._numerics.arrays import epsilon, replace
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.linalg import independent, left_inverse
+from gmmjax._numerics.linalg import independent, inverse, left_inverse
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
@@ -25,16 +28,37 @@ OveridStatistic: TypeAlias = Literal["j", "lm", "lr"]
 _HQIC_FACTOR = 2.1  # any factor above 2 is consistent; this is Andrews and Lu's (2001)
 
 
+def _apart(objective: Objective, suspect: Array) -> Objective:
+    """The objective in a basis in which no trusted moment has a part of a suspect one."""
+    moments, screen = objective.problem.moments, objective.screen
+    if moments.basis is None:
+        return objective
+    forward, backward = moments.basis
+    forward = jnp.where(~suspect[:, None] & suspect, 0, forward)
+    change = forward @ backward
+    undo = inverse(change + jnp.diag(jnp.where(jnp.diagonal(change) == 0, 1.0, 0)))
+    moments = rebased(moments, Basis(forward, backward @ undo))
+    if screen.repair is not None:
+        screen = screen._replace(
+            repair=screen.repair._replace(filler=change @ screen.repair.filler)
+        )
+    problem = replace(objective.problem, moments=moments).prepared()
+    return replace(objective, problem=problem, root=objective.root @ undo, screen=screen)
+
+
 @compiling.jit
 def _difference(fitted: Fitted, suspect: Array) -> tuple[Array, Array, Array]:
-    objective, estimate = own_objective(fitted), fitted.estimate
+    objective, estimate = _apart(own_objective(fitted), suspect), fitted.estimate
     # The inverse of a block of S is the Schur complement in W: project the other columns out.
     doubtful = jnp.where(suspect, objective.root, 0)
     root = objective.root - doubtful @ (left_inverse(doubtful) @ objective.root)
-    trusted = replace(objective, root=jnp.where(suspect, 0, root), keep=estimate.keep & ~suspect)
+    screen = objective.screen._replace(keep=estimate.keep & ~suspect)
+    trusted = replace(objective, root=jnp.where(suspect, 0, root), screen=screen)
     _, stat, status = trusted.minimum(objective.problem.region, [estimate.theta])
-    distinct = independent(estimate.moment_cov * (~suspect & ~suspect[:, None]))
-    df = jnp.where(jnp.any(distinct & ~estimate.keep), 0, jnp.sum(suspect & estimate.keep))
+    # A redundant moment that is trusted may stand in for a suspect one.
+    others = ~suspect & ~estimate.screen.thin
+    distinct = independent(screen.filled(estimate.moment_cov) * (others & others[:, None]))
+    df = jnp.where(jnp.any(distinct & screen.redundant), 0, jnp.sum(suspect & estimate.keep))
     return valid_if(df > 0, jnp.maximum(lowest_value(fitted) - stat, 0)), df, status
 
 
@@ -71,8 +95,8 @@ def c_test(result: Result, suspect: Names) -> TestResult:
     words = listing(names[i] for i in where)
     if outcomes.is_known_true(result.converged & (df == 0)):
         raise InputError(
-            f"The suspect moments ({words}) repeat trusted ones, so they cannot be tested apart "
-            "from them. Remove the redundant moments and fit again."
+            f"The suspect moments ({words}) repeat trusted ones or rest on too few units, so they "
+            "cannot be tested apart from them. Remove such moments and fit again."
         )
     remedy = "They must identify the parameters by themselves. Suspect fewer moments."
     outcomes.raise_if_failed(result, status, "The fit to the trusted moments", remedy)
@@ -116,8 +140,11 @@ def _residual_cov(fitted: Fitted) -> Array:
     estimate, problem = fitted.estimate, fitted.problem
     influence = problem.influence(estimate.theta, estimate.jacobian, fitted.root)
     left = jnp.eye(problem.moments.count) - estimate.jacobian @ influence
+    if problem.moments.basis is not None:
+        left = problem.moments.basis.backward @ left
     cov = left @ estimate.moment_cov @ left.T
-    solved = jnp.abs(jnp.diagonal(cov)) <= epsilon() ** 0.75 * jnp.diagonal(estimate.moment_cov)
+    variances = jnp.diagonal(in_given_basis(estimate, problem.moments.basis).moment_cov)
+    solved = (jnp.abs(jnp.diagonal(cov)) <= epsilon() ** 0.75 * variances) | estimate.screen.exact
     return jnp.where(solved | solved[:, None], 0, cov) / problem.moments.nobs
 
 

@@ -13,7 +13,7 @@ from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards, outcomes
 from gmmjax._inference.refit import refit
-from gmmjax._numerics.arrays import is_traced, replace
+from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, unit_scale
 from gmmjax._results.hypothesis import TestResult
@@ -78,7 +78,9 @@ class StabilityTest(TestResult):
     stats: Array
     _shares: Array
 
-    def __init__(self, dates: Array, stats: Array, shares: Array, df: int, known: bool) -> None:
+    def __init__(
+        self, dates: Array, stats: Array, shares: Array, df: Array | int, known: bool
+    ) -> None:
         stat = stats.max()
         when = "before and after the date" if known else "at all dates"
         super().__init__(
@@ -110,7 +112,7 @@ def _path(fitted: Fitted, dates: Array) -> tuple[Array, Array, Array]:
     moments, rows = problem.moments, jnp.arange(problem.moments.rows)
 
     def regime(inside: Array) -> tuple[Array, Array, Array]:
-        figures = refit(fitted, replace(moments, weights=moments.weight * inside))
+        figures = refit(fitted, moments.scaled(inside))
         assert figures.vcov is not None
         return figures.estimates, figures.vcov, figures.status
 
@@ -119,12 +121,13 @@ def _path(fitted: Fitted, dates: Array) -> tuple[Array, Array, Array]:
         scale = unit_scale(vcov.sum(axis=0))
         values, vectors = eigh(vcov.sum(axis=0) * scale * scale[:, None])
         # Each constraint takes away one dimension.
-        free = slice(problem.region.restrictions, None)
-        stat = jnp.sum(((theta[0] - theta[1]) * scale @ vectors[:, free]) ** 2 / values[free])
+        free = jnp.arange(len(values)) >= problem.region.rank(fitted.estimate.theta)
+        squares = ((theta[0] - theta[1]) * scale @ vectors) ** 2
+        stat = jnp.sum(jnp.where(free, squares / jnp.where(free, values, 1), 0))
         return valid_if(jnp.isfinite(vcov).all(), stat), status.max()
 
     stats, status = lax.map(wald, dates)
-    return stats, jnp.cumsum(moments.mass)[dates - 1] / moments.nobs, status.max()
+    return stats, jnp.cumsum(moments.observations)[dates - 1] / moments.nobs, status.max()
 
 
 def _candidates(fitted: Fitted, trim: float, most: int) -> Array:
@@ -141,7 +144,7 @@ def _candidates(fitted: Fitted, trim: float, most: int) -> Array:
     if moments.weights is None:
         return jnp.asarray(dates)
     targets = (dates - 0.5) / moments.rows * moments.nobs
-    return jnp.searchsorted(jnp.cumsum(moments.mass), targets) + 1
+    return jnp.searchsorted(jnp.cumsum(moments.observations), targets) + 1
 
 
 def stability_test(
@@ -194,4 +197,5 @@ def stability_test(
     outcomes.raise_if_failed(result, status, "The fit to one regime", remedy)
     stats = valid_if(result.converged & (status == Status.CONVERGED), stats)
     stats /= outcomes.variance_factor(result, fitted)
-    return StabilityTest(dates, stats, shares, df=fitted.problem.dimension, known=date is not None)
+    df = fitted.problem.dimension_at(fitted.estimate.theta)
+    return StabilityTest(dates, stats, shares, df=df, known=date is not None)

@@ -72,7 +72,7 @@ class WeakTest(eqx.Module):
 
     def _purged(self, cov: Joint, mean: Array, jacobian: Array) -> tuple[Array, Array]:
         """The root of S⁻¹, and D: the Jacobian less its regression on ḡ."""
-        root = self.problem.cov.inverse_root(cov.moments, self.objective.keep)
+        root = self.objective.screen.inverse_root(self.problem.cov, cov.moments)
         return root, jacobian - (cov.cross @ (root @ mean @ root)).T
 
     def _rank(self, theta: Array, mean: Array, jacobian: Array) -> Array:
@@ -85,7 +85,7 @@ class WeakTest(eqx.Module):
     def __call__(self, values: Array) -> Verdict:
         theta, _, status = self.objective.concentrated(self.tested, values)
         moments = self.objective.problem.moments
-        count = self.objective.keep.sum()
+        count = self.objective.screen.keep.sum()
         n, df_resid = moments.nobs, None
         if self.small_sample:
             factor, df_resid = self.problem.cov.small_sample(moments, count)
@@ -95,7 +95,7 @@ class WeakTest(eqx.Module):
         df_k, df_j = len(self.tested), count - len(theta)
 
         if self.statistic == "s":
-            root = self.problem.cov.inverse_root(cov.moments, self.objective.keep)
+            root = self.objective.screen.inverse_root(self.problem.cov, cov.moments)
             stat, df = n * jnp.sum((root @ moments.mean(theta)) ** 2), df_k + df_j
             if df_resid is None:
                 return Verdict(stat, chi2_tail(stat, df), status, df)
@@ -154,7 +154,7 @@ def prepare(
         problem=searched,
         method=CUE(),
         root=estimate.efficient_root,
-        keep=estimate.keep,
+        screen=estimate.screen,
         centre=centre,
     )
     return WeakTest(
@@ -175,7 +175,7 @@ def check(result: Result, fitted: Fitted, statistic: WeakStatistic) -> None:
             f"{what} cannot be used after a fit with `constraint`. Write the moments in terms of "
             "the parameters that remain free, or use the distance test."
         )
-    reading.check_rank(fitted.problem)
+    reading.check_invertible(fitted.problem)
     if statistic != "s":
         guards.require_jacobian(fitted, what, 'statistic="s"')
         guards.require_joint(fitted.problem, what, 'statistic="s"')

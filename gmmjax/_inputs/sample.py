@@ -13,7 +13,7 @@ from gmmjax._errors import InputError
 from gmmjax._inputs import columns, labels, missing_values
 from gmmjax._inputs.functions import TracedMoments
 from gmmjax._inputs.tables import Dataset, check_shape
-from gmmjax._inputs.weights import read_weights
+from gmmjax._inputs.weights import Weights, are_sampled, read_weights
 from gmmjax._numerics.arrays import float_type, is_traced, namespace
 from gmmjax._tracing.programs import owned
 from gmmjax._typing import AnyArray, ColumnSource
@@ -25,6 +25,7 @@ class Sample:
     unchecked: tuple[Array, ...]  # columns that were on a device, and are checked there
     labels: tuple[str, ...]  # of those
     weights: Array | None
+    is_sampled: bool  # whether those are sampling weights
     groups: tuple[AnyArray, ...]  # cluster labels as integers
     kept: np.ndarray | None  # the positions of these rows in the user's data, if some are gone
     dropped: AnyArray | int
@@ -62,7 +63,7 @@ class _Converted(NamedTuple):
 def read(
     dataset: Dataset,
     traced: TracedMoments,
-    weights: ColumnSource | None,
+    weights: Weights | None,
     groups: Sequence[ColumnSource],
     *,
     drop: bool,
@@ -127,6 +128,7 @@ def read(
         unchecked=tuple(array for array, _ in on_device),
         labels=tuple(label for _, label in on_device),
         weights=None if row_weights is None else owned(row_weights, float_type()),
+        is_sampled=are_sampled(weights),
         groups=tuple(codes),
         kept=kept,
         dropped=dropped,

@@ -20,6 +20,7 @@ from gmmjax._fit import reading
 from gmmjax._fit.entry import fit
 from gmmjax._inputs import outputs
 from gmmjax._inputs.parameters import Layout
+from gmmjax._inputs.weights import Weights
 from gmmjax._inputs.wrappers import Instrumented
 from gmmjax._moments.kinds import Products
 from gmmjax._numerics.arrays import all_finite, epsilon, is_traced
@@ -29,7 +30,6 @@ from gmmjax._problem import Problem
 from gmmjax._tracing import compiling
 from gmmjax._typing import (
     ByParameter,
-    ColumnSource,
     Data,
     Instruments,
     Missing,
@@ -124,7 +124,7 @@ def _first_pass(
     params: Params,
     basis: Instruments | None,
     *,
-    weights: ColumnSource | None,
+    weights: Weights | None,
     fixed: ByParameter | None,
     missing: Missing,
 ) -> _FirstPass:
@@ -187,7 +187,7 @@ def optimal_instruments(
     params: Params,
     *,
     basis: Instruments | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     fixed: ByParameter | None = None,
     missing: Missing = "raise",
 ) -> MomentFunction:
@@ -226,7 +226,7 @@ def efficiency_bound(
     params: Params,
     *,
     basis: Instruments | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     fixed: ByParameter | None = None,
     missing: Missing = "raise",
 ) -> Array:

@@ -8,14 +8,14 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar, cast
+from typing import NamedTuple, Self, TypedDict, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.arrays import replace, safe_sqrt
 from gmmjax._tracing.dependence import Dependence
 from gmmjax._typing import PyTree
 
@@ -38,15 +38,34 @@ class Block(NamedTuple):
         return lax.dynamic_slice_in_dim(array, self.start, len(self.own))
 
 
+class Basis(NamedTuple):
+    """Moments that stand in for nearly collinear ones: they are `forward` times the user's, and
+    the user's are `backward` times them."""
+
+    forward: Array
+    backward: Array
+
+
+class Weighting(TypedDict):
+    """The fields of `Moments` that say how much each row counts."""
+
+    weights: Array | None
+    frequency: Array | None
+    is_sampled: bool
+
+
 class Moments(eqx.Module):
     """The moments g_i(θ) of n rows.
 
     Attributes:
         weights: The user's observation weights.
+        is_sampled: Whether they are sampling weights. Each row is then one observation, and the
+            weights are scaled to add up to the number of observations.
         frequency: How often each row is drawn, for resampling and influence. It differs from a
             weight only where rows are dependent: drawing a cluster twice adds a second cluster,
             whereas doubling its weights makes one cluster twice as large.
         plane: The mean at θ = 0 and its Jacobian, if the moments are affine and these are known.
+        basis: How these moments relate to the user's, if they are not the same.
         is_gradient: Whether the moments are the gradient in θ of a loss.
         block_rows: The rows to read at a time, or `None` for all.
         in_place: Read blocks from the arrays as they are. Otherwise they are first stacked, which
@@ -57,6 +76,8 @@ class Moments(eqx.Module):
     weights: Array | None = None
     frequency: Array | None = None
     plane: tuple[Array, Array] | None = None
+    basis: Basis | None = None
+    is_sampled: bool = eqx.field(static=True, default=False)
     rows: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
     dependence: Dependence = eqx.field(static=True, default=Dependence.SMOOTH)
@@ -85,11 +106,27 @@ class Moments(eqx.Module):
 
     def take(self, index: Array) -> Self:
         """The sample made of these rows."""
-        return self.with_rows(jax.tree.map(lambda x: x[index], self.row_data()), len(index))
+        data = jax.tree.map(lambda x: x[index], self.row_data())
+        return self.with_rows(data, len(index)).normalised()
 
     def drawn(self, frequency: Array) -> Self:
         """The sample in which each row is drawn this often."""
-        return replace(self, frequency=frequency * self.draws, plane=None, in_place=False)
+        changed = replace(self, frequency=frequency * self.draws, plane=None, in_place=False)
+        return changed.normalised()
+
+    def scaled(self, factor: Array) -> Self:
+        """The sample with each row's weight multiplied by a factor."""
+        return replace(self, weights=self.weight * factor, plane=None).normalised()
+
+    def normalised(self) -> Self:
+        """Sampling weights have no scale of their own. Frequencies are left as they are."""
+        if not self.is_sampled:
+            return self
+        return replace(self, weights=self.weight * (self.nobs / self.mass.sum()))
+
+    def weighting(self) -> Weighting:
+        """For other moments of the same rows."""
+        return Weighting(weights=self.weights, frequency=self.frequency, is_sampled=self.is_sampled)
 
     @property
     def work(self) -> float:
@@ -116,13 +153,18 @@ class Moments(eqx.Module):
     @property
     def amplitude(self) -> Array:
         """Each row's factor in a covariance that multiplies different rows together."""
-        return self.weight if self.frequency is None else self.weight * jnp.sqrt(self.frequency)
+        return self.weight if self.frequency is None else self.weight * safe_sqrt(self.frequency)
+
+    @property
+    def observations(self) -> Array:
+        """How many observations each row stands for."""
+        return self.draws * (self.weight > 0) if self.is_sampled else self.mass
 
     @property
     def nobs(self) -> Array:
         if self.weights is None and self.frequency is None:
             return jnp.asarray(self.rows, float)
-        return self.mass.sum()
+        return self.observations.sum()
 
     def fold(
         self, step: Callable[[T, Block], T], initial: T, rows: int | None = None, halo: int = 0
@@ -194,6 +236,28 @@ class Moments(eqx.Module):
         differentiate = jax.jacfwd if len(theta) <= self.count else jax.jacrev
         jacobian, sums = differentiate(lambda t: (self.sums(t, weights),) * 2, has_aux=True)(theta)
         return sums, jacobian
+
+    def weighted_jacobian(self, theta: Array, factor: Array) -> Array:
+        """Σ factor_i w_i ∂g_i/∂θ', for one factor in each row."""
+
+        def term(block: Block) -> Array:
+            mass = block.moments.mass * block.own * block.cut(factor)
+            return block.moments.sums_and_jacobian(theta, mass)[1]
+
+        return self.add_up(term)
+
+    def gram(self, theta: Array, factor: Array | None = None) -> Array:
+        """Σ w_i g_i g_i', with a further factor in each row if one is given."""
+
+        def term(block: Block) -> Array:
+            values, mass = block.moments.contributions(theta), block.moments.mass * block.own
+            return values @ (values * (mass if factor is None else mass * block.cut(factor))).T
+
+        return self.add_up(term)
+
+    def shares(self, tilts: Array) -> Array:
+        """Implied probabilities, from a number in proportion to each."""
+        return tilts / tilts.sum()
 
     def curvature(self, theta: Array, coefficients: Array, weights: Array) -> Array:
         """Σ w_i ∂²(c'g_i)/∂θ∂θ'. Call it on a block."""

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._errors import InputError
@@ -11,8 +12,9 @@ from gmmjax._inputs.functions import TracedMoments
 from gmmjax._inputs.sample import Sample
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import Products, Rowwise, Series, Whole
-from gmmjax._numerics.arrays import float_type, is_traced
+from gmmjax._numerics.arrays import float_type, is_traced, namespace
 from gmmjax._tracing import dependence
+from gmmjax._tracing.programs import owned
 
 # Numbers in a block: about a megabyte stays in a CPU's cache; an accelerator wants far more.
 _BLOCK_NUMBERS = {"cpu": 2**17, "accelerator": 2**24}
@@ -37,12 +39,21 @@ def output_rows(traced: TracedMoments, rows: int) -> int:
     return traced.program.output_shape[0] if traced.whole else rows
 
 
+def _with_mean_one(weights: Array | None) -> Array:
+    """Over the rows that have any. Known weights are scaled on the host, which compiles nothing."""
+    assert weights is not None
+    xp = namespace(weights) if is_traced(weights) or weights.is_fully_replicated else jnp
+    values = xp.asarray(weights)
+    return owned(values * (xp.sum(values > 0) / xp.abs(values.sum())), float_type())
+
+
 def bind(traced: TracedMoments, sample: Sample, rows: int) -> Moments:
     count = len(traced.names)
     shared: dict[str, Any] = {
         "program": traced.program,
         "data": sample.data,
-        "weights": sample.weights,
+        "weights": _with_mean_one(sample.weights) if sample.is_sampled else sample.weights,
+        "is_sampled": sample.is_sampled,
         "rows": output_rows(traced, rows),
         "count": count,
         "is_gradient": traced.is_gradient,
@@ -57,17 +68,17 @@ def bind(traced: TracedMoments, sample: Sample, rows: int) -> Moments:
     return Products(equation=traced.equation, **shared)
 
 
-def series(values: Array, weights: Array | None = None) -> Series:
-    """An n × m array as moments."""
+def series(values: Array, like: Moments) -> Series:
+    """An n × m array as moments, whose rows count as those of `like` do."""
     rows, count = values.shape
     return Series(
         values=values,
-        weights=weights,
+        **like.weighting(),
         rows=rows,
         count=count,
         dependence=dependence.Dependence.NONE,
         block_rows=block_rows(rows, count, values),
-        in_place=not is_traced((values, weights)),
+        in_place=not is_traced((values, like.weighting())),
     )
 
 

@@ -109,20 +109,25 @@ def _rounding(matrix: AnyArray) -> float:
     return max((8 + len(matrix)) * float(np.finfo(matrix.dtype).eps), 1e-13)
 
 
-def _dependent(inverse_factor: AnyArray) -> AnyArray:
+def _dependent(inverse_factor: AnyArray, rounding: float) -> AnyArray:
     """Row j of L⁻¹ has squared length |c|² / c'Rc, where c takes variable j's regression residual
     on the earlier ones. The variable is dependent when c'Rc is at the level of rounding."""
-    return ~(_rounding(inverse_factor) * (inverse_factor**2).sum(axis=1) < 0.25)
+    return ~(rounding * (inverse_factor**2).sum(axis=1) < 0.25)
 
 
-def independent(matrix: Values) -> Values:
-    """Which variables of a covariance matrix are not combinations of earlier ones."""
+def independent(matrix: Values, rounding: float = 0.0) -> Values:
+    """Which variables of a covariance matrix are not combinations of earlier ones.
+
+    Args:
+        rounding: The error to allow for in the correlations, if more than arithmetic leaves.
+    """
     xp = _library(matrix)
     matrix = matrix if xp is np else lax.stop_gradient(matrix)
     scale = unit_scale(matrix)
     correlation = matrix * scale * scale[:, None]
-    ridge = _rounding(correlation) * xp.eye(len(matrix), dtype=correlation.dtype)
-    return xp.logical_not(_dependent(_inverse_cholesky(correlation + ridge)))
+    rounding = max(rounding, _rounding(correlation))
+    ridge = rounding * xp.eye(len(matrix), dtype=correlation.dtype)
+    return xp.logical_not(_dependent(_inverse_cholesky(correlation + ridge), rounding))
 
 
 def _whiten(matrix: AnyArray, keep: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -132,7 +137,7 @@ def _whiten(matrix: AnyArray, keep: AnyArray) -> tuple[AnyArray, AnyArray]:
     both = keep & keep[:, None]
     identity = xp.eye(len(matrix), dtype=scale.dtype)
     factor = _inverse_cholesky(xp.where(both, matrix * scale * scale[:, None], identity))
-    return xp.where(both, factor * scale, 0), xp.any(_dependent(factor))
+    return xp.where(both, factor * scale, 0), xp.any(_dependent(factor, _rounding(factor)))
 
 
 @custom_jvp
@@ -171,6 +176,13 @@ def gram_inverse(gram: AnyArray) -> AnyArray:
     """The inverse of a Gram matrix, with zeros for each column that the earlier ones span."""
     root = gram_whitener(gram)
     return root.T @ root
+
+
+def residual_maker(gram: Values, keep: AnyArray) -> Values:
+    """The matrix whose row j takes variable j's residual on the earlier variables in `keep`."""
+    xp = _library(gram)
+    root = _whiten(gram, keep)[0]
+    return xp.eye(len(gram)) - xp.triu(root @ gram, 1).T @ root
 
 
 def gram_root(gram: AnyArray) -> AnyArray:

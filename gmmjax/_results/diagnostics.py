@@ -19,6 +19,10 @@ class Diagnostics(eqx.Module):
         unidentified: The parameters that can move without changing the mean moments.
         at_bound: The parameters that lie on a bound.
         redundant: The moments that were left out as combinations of earlier ones.
+        thin: The moments that rest on too few units for their covariance to be estimated. They
+            are in a first step, and not in an efficient weight or in J.
+        exact: The moments that have no variance and hold exactly, as a one-row dummy's does.
+        no_variance: The parameters whose clustered variance is zero, up to rounding.
         repaired: Whether a covariance matrix was made positive semidefinite.
         has_std_errors: Whether standard errors are defined for this kind of fit.
         dropped: The number of rows dropped for missing values.
@@ -38,6 +42,9 @@ class Diagnostics(eqx.Module):
     unidentified: Array
     at_bound: Array
     redundant: Array
+    thin: Array
+    exact: Array
+    no_variance: Array
     repaired: Array
     has_std_errors: Array
     dropped: AnyArray | int = 0

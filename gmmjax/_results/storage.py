@@ -93,10 +93,18 @@ def to_record(result: "Result") -> Stored:
 
 
 def _from_version_1(record: Stored) -> Stored:
-    """Version 1 described its covariance in one text, of which the kind is the first part."""
+    """Version 1 described its covariance in one text, of which the kind is the first part, and
+    had three diagnostics fewer."""
     text = record["conventions"]["covariance"]
     added = {"covariance_kind": text.partition(",")[0], "chooses_bandwidth": " rule" in text}
+    moments, parameters = (record["diagnostics"][name] for name in ("redundant", "at_bound"))
+    none = {
+        "thin": np.zeros_like(moments),
+        "exact": np.zeros_like(moments),
+        "no_variance": np.zeros_like(parameters),
+    }
     return record | {
+        "diagnostics": record["diagnostics"] | none,
         "conventions": record["conventions"] | added,
         "flat_std_errors": record["std_errors"],
     }

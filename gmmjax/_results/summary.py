@@ -136,6 +136,27 @@ def redundancy_note(result: "Result") -> str | None:
     )
 
 
+def thin_note(result: "Result") -> str | None:
+    if not np.asarray(result.diagnostics.thin).any():
+        return None
+    units = "observations" if result.diagnostics.clusters is None else "clusters"
+    return (
+        f"These moments rest on too few {units} for their covariance to be estimated, and were "
+        "left out of the efficient weight and of J: "
+        f"{named(result.moment_names, result.diagnostics.thin)}."
+    )
+
+
+def no_variance_note(result: "Result") -> str | None:
+    if not np.asarray(result.diagnostics.no_variance).any():
+        return None
+    return (
+        f"The clustered variance of {named(result.names, result.diagnostics.no_variance)} is zero, "
+        "because the estimate makes the residuals cancel within every cluster that bears on it. "
+        "Its standard error means nothing. Use more clusters, or cluster at a finer level."
+    )
+
+
 def repair_note(result: "Result") -> str | None:
     if not result.diagnostics.repaired:
         return None
@@ -191,7 +212,15 @@ def _notes(result: "Result") -> Iterator[str | None]:
             f"One more step would move the estimate by {float(diagnostics.next_step):.2g} "
             'standard errors, so it depends on the first weight. Try method="iterated" or "cue".'
         )
+    if np.asarray(diagnostics.exact).any():
+        yield (
+            "These moments have no variance, and hold exactly: "
+            f"{named(result.moment_names, diagnostics.exact)}. The standard error of a parameter "
+            "that one of them fixes leaves out the noise in the rows that it rests on."
+        )
     yield redundancy_note(result)
+    yield thin_note(result)
+    yield no_variance_note(result)
     yield repair_note(result)
     if result._optima is not None:
         yield from _search_notes(result, result._optima)

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from gmmjax._errors import InputError, check_count
-from gmmjax._numerics.arrays import is_traced
 from gmmjax._simulation import job as jobs
 from gmmjax._simulation.checkpoint import Checkpoint
 from gmmjax._simulation.dask_pool import Dask
 from gmmjax._simulation.job import Span
 from gmmjax._simulation.local import Local
+from gmmjax._tracing.compiling import is_transformed
 from gmmjax._typing import FilePath, Key, PyTree
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def replicate(
     began = time.perf_counter()
     reps = check_count("reps", reps)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-    if is_traced((key, jax.device_put(0))):
+    if is_transformed(key):
         raise InputError("This function schedules its own batches, so call it outside `jit`.")
     job = jobs.prepare(function, key, reps, batch_size, vectorize)
     pool = Local(job) if client is None else Dask(job, client)

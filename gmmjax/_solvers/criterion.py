@@ -98,6 +98,7 @@ class Solution(NamedTuple):
     scale: Array  # the length of each column of `Expansion.root`
     active: Array  # the coordinates held by a bound
     polled: Array  # whether the point was judged by values alone, the function being rough
+    is_flat: Array  # whether the criterion has no curvature in some direction
     optima: Optima | None = None  # what a global search found
 
     @classmethod
@@ -113,6 +114,7 @@ class Solution(NamedTuple):
             scale=jnp.ones_like(x),
             active=jnp.zeros(x.shape, bool),
             polled=jnp.array(False),
+            is_flat=jnp.array(False),
             optima=optima,
         )
 

@@ -36,7 +36,10 @@ def judge(criterion: Criterion, x: Array, region: Region, tolerance: float) -> S
         (~finite, Status.NOT_FINITE),
         (~(optimality <= tolerance), Status.MAX_STEPS),
         (saddle, Status.NOT_A_MINIMUM),
-        (model.is_deficient(first, region) & (len(x) <= len(local.residual)), Status.UNIDENTIFIED),
+        (
+            model.is_deficient(x, first, region) & (len(x) <= len(local.residual)),
+            Status.UNIDENTIFIED,
+        ),
     )
     return Solution.blank(x, criterion.inner(x, local.carry))._replace(
         value=local.value,

@@ -214,7 +214,7 @@ def _decide(region: Region, tolerance: float, state: _State, verdict: _Examined)
     arrived = (stationary & ~saddle) | (good_enough & (stuck | (rejections > _CORNERED)))
     status = first_failure(
         ((state.steps == 0) & ~accepted, Status.NOT_FINITE),
-        (arrived & model.is_deficient(first, region), Status.UNIDENTIFIED),
+        (arrived & model.is_deficient(point.x, first, region), Status.UNIDENTIFIED),
         (arrived, Status.CONVERGED),
         (stuck & jnp.isinf(point.value), Status.INFEASIBLE_CONSTRAINT),
         (stuck & saddle, Status.NOT_A_MINIMUM),
@@ -246,7 +246,8 @@ def _least_squares(criterion: Criterion, start: Array, region: Region) -> Soluti
     return Solution.blank(jnp.where(finite, x, start))._replace(
         value=residual @ residual / 2,
         status=first_failure(
-            (~finite, Status.NOT_FINITE), (model.is_deficient(first, region), Status.UNIDENTIFIED)
+            (~finite, Status.NOT_FINITE),
+            (model.is_deficient(x, first, region), Status.UNIDENTIFIED),
         ),
         steps=code(1),
         spread=norm(influence, axis=1),
@@ -303,4 +304,5 @@ class Newton(Minimiser):
             spread=point.second.spread,
             scale=point.first.scale,
             active=point.first.active,
+            is_flat=point.second.is_flat,
         )

@@ -48,11 +48,19 @@ class SecondOrder(NamedTuple):
     escape: Array  # a move in x that leaves a saddle or maximum; zero at a minimum
     spread: Array
     optimality: Array
+    is_flat: Array  # whether the criterion has no curvature in some direction that the root sees
 
     @classmethod
     def skipped(cls, first: FirstOrder) -> "SecondOrder":
         zeros = jnp.zeros_like(first.scale)
-        return cls(jnp.eye(len(first.values)), first.descent, zeros, zeros + 1, jnp.array(jnp.inf))
+        return cls(
+            hessian=jnp.eye(len(first.values)),
+            newton=first.descent,
+            escape=zeros,
+            spread=zeros + 1,
+            optimality=jnp.array(jnp.inf),
+            is_flat=jnp.array(False),
+        )
 
 
 def gradient(local: Expansion) -> Array:
@@ -69,7 +77,7 @@ def first_order(
     inverse_values = reciprocal(values)
     if region.constraint is not None:
         # The projection leaves rounding error in the directions that it removes.
-        free = len(x) - region.restrictions - active.sum()
+        free = len(x) - region.rank(x) - active.sum()
         inverse_values = jnp.where(jnp.arange(len(values)) < free, inverse_values, 0)
     live = inverse_values > 0
     slope = inverse_values * (right @ jnp.where(active, 0, local.slope / divisor))
@@ -85,9 +93,9 @@ def first_order(
     )
 
 
-def is_deficient(first: FirstOrder, region: Region) -> Array:
+def is_deficient(x: Array, first: FirstOrder, region: Region) -> Array:
     """Whether some direction in which x may move has no effect, so that nothing was measured."""
-    return jnp.sum(first.values > 0) < jnp.sum(~first.active) - region.restrictions
+    return jnp.sum(first.values > 0) < jnp.sum(~first.active) - region.rank(x)
 
 
 def within_rounding(x: Array, root: Array, step: Array) -> Array:
@@ -121,7 +129,8 @@ def second_order(
     def reach(c: Array) -> Array:
         return jnp.sqrt(jnp.abs(local.value) / positive_or_one(-c))
 
-    saddle = values[0] < -100 * epsilon() ** 0.5
+    noise = 100 * epsilon() ** 0.5  # in an eigenvalue, of which the Gauss-Newton part is one
+    saddle = values[0] < -noise
     escape = jnp.where(saddle, first.step(vectors[:, 0] * reach(values[0])), 0)
     if region.constraint is None:
         # A parameter with no first-order effect, such as σ at zero in a model of σ².
@@ -134,7 +143,14 @@ def second_order(
     longer = jnp.maximum(jnp.abs(first.step(newton)), jnp.abs(first.step(first.descent)))
     settled = within_rounding(x, local.root, first.step(first.descent))
     optimality = jnp.where(settled, 0, in_standard_errors(longer, spread))
-    return SecondOrder(hessian, newton, escape, spread, jnp.maximum(optimality, local.pending))
+    return SecondOrder(
+        hessian=hessian,
+        newton=newton,
+        escape=escape,
+        spread=spread,
+        optimality=jnp.maximum(optimality, local.pending),
+        is_flat=jnp.abs(values[0]) <= noise,
+    )
 
 
 def _decrease(first: FirstOrder, second: SecondOrder, whitened: Array) -> Array:

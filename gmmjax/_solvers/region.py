@@ -6,10 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
-from gmmjax._numerics.linalg import inverse, left_inverse, svd
-from gmmjax._tracing.programs import Program
+from gmmjax._numerics.linalg import independent, inverse, left_inverse, svd
+from gmmjax._tracing.programs import Program, trace
 
 _PROJECTION_STEPS = 60
+
+
+def _inverse_on_binding(matrix: Array) -> Array:
+    """The inverse of a matrix that is near the identity, but zero for the other constraints."""
+    return inverse(matrix + jnp.diag(jnp.where(jnp.diagonal(matrix) == 0, 1.0, 0)))
 
 
 class Region(eqx.Module):
@@ -28,15 +33,44 @@ class Region(eqx.Module):
 
     @property
     def restrictions(self) -> int:
-        """The number of equality constraints."""
+        """The number of equality constraints, of which some may follow from the others."""
         return 0 if self.constraint is None else self.constraint.output_size
+
+    def with_constraint(self, restriction: Program, like: Array) -> "Region":
+        """The region in which these further equations hold. `like` has the shape of x."""
+
+        def joined(x: Array) -> list[Array]:
+            return [jnp.concatenate([self.violation(x), restriction(x)[0]])]
+
+        both = restriction if self.constraint is None else trace(joined, [like], 1)[0]
+        return Region(self.lower, self.upper, both)
 
     def violation(self, x: Array) -> Array:
         assert self.constraint is not None
         return self.constraint(x)[0]
 
-    def normals(self, x: Array) -> Array:
+    def _all_normals(self, x: Array) -> Array:
         return jax.jacfwd(self.violation)(x)
+
+    def _binding(self, normals: Array) -> Array:
+        """The constraints that do not follow from earlier ones, whatever the parameters' units."""
+        if len(normals) == 1:
+            return jnp.any(normals != 0, axis=1)
+        normals /= positive_or_one(jnp.max(jnp.abs(normals), axis=1))[:, None]
+        normals /= positive_or_one(jnp.max(jnp.abs(normals), axis=0))
+        return independent(normals @ normals.T)
+
+    def normals(self, x: Array) -> Array:
+        """∂h/∂x', with zeros for the constraints that follow from earlier ones."""
+        normals = self._all_normals(x)
+        return jnp.where(self._binding(lax.stop_gradient(normals))[:, None], normals, 0)
+
+    def binding(self, x: Array) -> Array:
+        return self._binding(lax.stop_gradient(self._all_normals(x)))
+
+    def rank(self, x: Array) -> Array | int:
+        """The number of directions that the constraints take away at x."""
+        return 0 if self.constraint is None else self.binding(x).sum()
 
     def clip(self, x: Array) -> Array:
         return x if self.lower is None else jnp.clip(x, self.lower, self.upper)
@@ -48,14 +82,15 @@ class Region(eqx.Module):
 
     def _dual_normals(self, x: Array, scale: Array, held: Array) -> Array:
         """The r × k matrix whose row j is the shortest move that raises h_j by one."""
-        weight = jnp.where(held, 0, 1 / scale)
-        return left_inverse((self.normals(x) * weight).T) * weight
+        weight, normals = jnp.where(held, 0, 1 / scale), self.normals(x)
+        duals = left_inverse((normals * weight).T) * weight
+        return jnp.where(jnp.any(normals != 0, axis=1)[:, None], duals, 0)
 
     def satisfied(self, x: Array, scale: Array, roundings: float = 2**16) -> Array:
         """Whether h(x) = 0. `project` aims far closer, so its result passes at any nearby scale."""
         if self.constraint is None:
             return jnp.array(True)
-        size = norm(self.normals(x) / scale, axis=1) * norm(scale * x)
+        size = norm(self._all_normals(x) / scale, axis=1) * norm(scale * x)
         return jnp.all(jnp.abs(self.violation(x)) <= min(roundings * epsilon(), 1e-4) * size)
 
     def project(self, x: Array, scale: Array) -> Array:
@@ -98,14 +133,15 @@ class Region(eqx.Module):
         return -jax.hessian(lambda x: multipliers @ self.violation(x))(x)
 
     def basis(self, x: Array, scale: Array) -> Array:
-        """Columns that span the tangent space of h(x) = 0, differentiable in x."""
+        """Columns that span the tangent space of h(x) = 0, differentiable in x. They come last,
+        after a column of zeros for each direction that the constraints take away."""
         normals = self.normals(x)
         scale, anchor = lax.stop_gradient((scale, normals / scale))
         anchor = anchor / positive_or_one(norm(anchor, axis=1))[:, None]
         _, _, right = svd(jnp.concatenate([anchor, jnp.zeros((len(x), len(x)))]))
-        along = right[len(normals) :].T / scale[:, None]
+        along = right.T * (jnp.arange(len(x)) >= self.rank(x)) / scale[:, None]
         dual = self._dual_normals(lax.stop_gradient(x), scale, jnp.zeros(len(x), bool)).T
-        return along - dual @ inverse(normals @ dual) @ normals @ along
+        return along - dual @ _inverse_on_binding(normals @ dual) @ normals @ along
 
     def conditions(self, x: Array, gradient: Array, scale: Array, active: Array) -> Array:
         """k equations that hold at a minimum over the region, given the active bounds.
@@ -115,7 +151,9 @@ class Region(eqx.Module):
         if self.constraint is not None:
             anchor = lax.stop_gradient(self._dual_normals(x, scale, active))
             normals = self.normals(x)
-            gradient = gradient - inverse(anchor @ normals.T) @ anchor @ gradient @ normals
+            gradient = (
+                gradient - _inverse_on_binding(anchor @ normals.T) @ anchor @ gradient @ normals
+            )
             gradient = gradient + scale**2 * (self.violation(x) @ anchor)
         if self.lower is None or self.upper is None:
             return gradient

@@ -45,6 +45,14 @@ _WEIGHTS: dict[WeightName, str] = {
 }
 
 
+class _Given(Robust):
+    """The covariance of the sigma points, which is V. A zero in it is the user's to explain."""
+
+    @property
+    def is_estimated(self) -> bool:
+        return False
+
+
 @jax.jit
 def _sigma_points(target_cov: Array) -> Array:
     """2m points with mean zero and covariance V. Added to the target, with a total weight of one,
@@ -180,7 +188,7 @@ def minimum_distance(
             _sigma_points(target_cov),
             start,
             method=method,
-            cov=Robust(center=True),
+            cov=_Given(center=True),
             weights=np.full(2 * count, 1 / (2 * count)),
             bounds=bounds,
             fixed=fixed,

@@ -20,6 +20,7 @@ from gmmjax._fit.reading import MomentModel
 from gmmjax._fit.solver import SolverChoice
 from gmmjax._inputs import functions, parameters, tables
 from gmmjax._inputs.parameters import Layout
+from gmmjax._inputs.weights import Weights
 from gmmjax._inputs.wrappers import Instrumented
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.implicit import valid_if
@@ -32,7 +33,6 @@ from gmmjax._structural.stacking import Stage, moments_of, stacked
 from gmmjax._typing import (
     Bounds,
     ByParameter,
-    ColumnSource,
     Data,
     ErrorForm,
     MethodName,
@@ -42,12 +42,12 @@ from gmmjax._typing import (
 )
 
 
-class _FitOptions(TypedDict):
+class _StageOptions(TypedDict):
     """The arguments that go to `fit` as they are."""
 
     cov: Covariance
     se: ErrorForm | None
-    weights: ColumnSource | None
+    weights: Weights | None
     bounds: Bounds | None
     fixed: ByParameter | None
     missing: Missing
@@ -72,7 +72,7 @@ def _checked_method(
             "stage needs at least as many moments. Add moments, or use `fixed`."
         )
     if count > size and (method.is_efficient or not size):
-        reading.check_rank(problem)
+        reading.check_invertible(problem)
     return method.bind(replace(problem, start=problem.start[stage.own]))
 
 
@@ -109,7 +109,7 @@ def _fit_stages(
     data: Data,
     start: Params,
     layout: Layout,
-    **options: Unpack[_FitOptions],
+    **options: Unpack[_StageOptions],
 ) -> Result:
     if reading.as_covariance(options["cov"]).is_homoskedastic:
         raise InputError("Homoskedastic() does not apply to stacked stages. Use gj.Robust().")
@@ -180,7 +180,7 @@ def sequential(
     method: Method | MethodName | Sequence[Method | MethodName] = "twostep",
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     missing: Missing = "raise",
@@ -263,7 +263,7 @@ def calibrate(
     method: Method | MethodName = "twostep",
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     missing: Missing = "raise",

@@ -19,6 +19,7 @@ from gmmjax._fit.reading import MomentModel
 from gmmjax._fit.solver import SolverChoice
 from gmmjax._inputs import functions, outputs, parameters, tables, trees
 from gmmjax._inputs.keys import as_key
+from gmmjax._inputs.weights import Weights
 from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results.result import Result
@@ -26,7 +27,6 @@ from gmmjax._structural.minimum_distance import WeightName, minimum_distance
 from gmmjax._typing import (
     Bounds,
     ByParameter,
-    ColumnSource,
     Data,
     ErrorForm,
     Key,
@@ -83,7 +83,7 @@ def simulated_moments(
     method: Method | MethodName = "twostep",
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,

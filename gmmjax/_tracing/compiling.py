@@ -45,6 +45,11 @@ def cpu_options(wanted: tuple[tuple[str, _Setting], ...]) -> dict[str, _Setting]
     return known
 
 
+def is_transformed(tree: object) -> bool:
+    """Whether this is no direct call. Inside `jit`, even a constant is traced."""
+    return is_traced(tree) or is_traced(jax.device_put(0))
+
+
 def jit(function: Callable[..., _Output], *static: str) -> Callable[..., _Output]:
     """Compile `function`, whose first argument says by `is_small` whether the job is small.
 
@@ -59,8 +64,7 @@ def jit(function: Callable[..., _Output], *static: str) -> Callable[..., _Output
 
     @functools.wraps(function)
     def call(job: _Sized, *args: object, **kwargs: object) -> _Output:
-        # Only an outermost program can have options, and inside `jit` even a constant is traced.
-        outermost = not is_traced((job, args)) and not is_traced(jax.device_put(0))
+        outermost = not is_transformed((job, args))  # only such a program can have options
         compiled = quick() if outermost and job.is_small else thorough
         return compiled(job, *args, **kwargs)
 

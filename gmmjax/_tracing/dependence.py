@@ -2,7 +2,9 @@
 
 import enum
 from collections.abc import Sequence
+from typing import TypeGuard
 
+import jax
 import jax.numpy as jnp
 from jax.extend import core
 
@@ -31,6 +33,10 @@ _JUMPS = {"sign", "floor", "ceil", "round"}
 
 def _is_float(variable: Atom) -> bool:
     return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact)
+
+
+def _is_reference(atom: Atom) -> TypeGuard[core.Var]:
+    return isinstance(atom, core.Var) and isinstance(atom.aval, jax.ref.AbstractRef)
 
 
 def _of_equation(equation: core.JaxprEqn, inputs: list[Dependence]) -> Dependence:
@@ -65,6 +71,10 @@ def propagate(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> dict[core.Var,
                 outputs = [min(d, Dependence.SMOOTH) for d in outputs]
         else:
             outputs = [_of_equation(equation, given)] * len(equation.outvars)
+        for variable in filter(_is_reference, equation.invars):
+            # What is written to a `jax.Ref` is no output of the equation, yet can be read later.
+            if any(given):
+                known[variable] = max(*given, Dependence.SMOOTH)
         known.update(zip(equation.outvars, outputs, strict=True))
     return known
 

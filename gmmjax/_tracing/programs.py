@@ -182,4 +182,5 @@ def owned(array: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     if isinstance(array, Array):
         return array if dtype is None or array.dtype == dtype else array.astype(dtype)
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.asarray(array, dtype), may_alias=False)
+        # JAX shares the memory of an aligned array whatever `may_alias` says, so it gets a copy.
+        return jax.device_put(np.array(array, dtype, order="C"))

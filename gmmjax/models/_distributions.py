@@ -11,12 +11,12 @@ from jax.scipy.special import digamma
 
 import gmmjax as gj
 from gmmjax._errors import InputError, choose, listing
+from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._typing import (
     AnyArray,
     Bounds,
     ByParameter,
-    ColumnSource,
     Data,
     ErrorForm,
     MethodName,
@@ -115,7 +115,7 @@ def distribution(
     method: gj.Method | MethodName = "twostep",
     cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,

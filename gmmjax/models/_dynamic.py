@@ -11,6 +11,7 @@ import numpy as np
 import gmmjax as gj
 from gmmjax._errors import InputError, listing
 from gmmjax._estimators.names import as_method
+from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.host import known
 from gmmjax._typing import (
@@ -191,7 +192,7 @@ def dynamic_panel(
     method: gj.Method | MethodName = "twostep",
     cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,

@@ -9,6 +9,7 @@ import numpy as np
 import gmmjax as gj
 from gmmjax._errors import InputError, listing, unknown
 from gmmjax._estimators.names import as_method
+from gmmjax._inputs.weights import Weights
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.linalg import independent
@@ -132,7 +133,7 @@ def hausman_taylor(
     method: gj.Method | MethodName | Literal["2sls"] = "2sls",
     cov: gj.Covariance | None = None,
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,

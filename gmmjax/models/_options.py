@@ -8,11 +8,11 @@ from typing import Self, TypeAlias, get_args
 import gmmjax as gj
 from gmmjax._errors import InputError, choose, unknown
 from gmmjax._inputs import missing_values
+from gmmjax._inputs.weights import SamplingWeights, Weights, are_sampled
 from gmmjax._typing import (
     AnyArray,
     Bounds,
     ByParameter,
-    ColumnSource,
     Data,
     ErrorForm,
     MethodName,
@@ -34,7 +34,7 @@ class FitOptions:
 
     cov: gj.Covariance
     se: ErrorForm | None
-    weights: ColumnSource | None
+    weights: Weights | None
     bounds: Bounds | None
     fixed: ByParameter | None
     constraint: ParamsFunction | None
@@ -60,7 +60,8 @@ class FitOptions:
     def for_rows(self, weights: AnyArray | None, clusters: Sequence[AnyArray]) -> Self:
         """The same options for the rows that a model has made, given their weights and their
         labels for each of the covariance's `sources`."""
-        return dataclasses.replace(self, weights=weights, cov=self.cov.with_sources(*clusters))
+        kept = SamplingWeights(weights) if are_sampled(self.weights) else weights
+        return dataclasses.replace(self, weights=kept, cov=self.cov.with_sources(*clusters))
 
     def fit(
         self,

@@ -12,6 +12,7 @@ import gmmjax as gj
 from gmmjax._errors import InputError, listing
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs import tables
+from gmmjax._inputs.weights import Weights
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.host import known
@@ -20,7 +21,6 @@ from gmmjax._typing import (
     AnyArray,
     Bounds,
     ByParameter,
-    ColumnSource,
     Data,
     ErrorForm,
     MethodName,
@@ -82,7 +82,7 @@ def euler(
     method: gj.Method | MethodName = "twostep",
     cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,
@@ -173,7 +173,7 @@ def discount_factor(
     method: gj.Method | MethodName | Literal["hj"] = "twostep",
     cov: gj.Covariance = gj.Robust(center=True),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,
@@ -263,7 +263,7 @@ def risk_premia(
     method: gj.Method | MethodName = "twostep",
     cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,

@@ -11,13 +11,13 @@ from jax.scipy.special import ndtr
 import gmmjax as gj
 from gmmjax._errors import InputError, choose, listing
 from gmmjax._estimators.names import as_method
+from gmmjax._inputs.weights import Weights
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.host import known
 from gmmjax._typing import (
     Bounds,
     ByParameter,
-    ColumnSource,
     Data,
     ErrorForm,
     MethodName,
@@ -88,7 +88,7 @@ def iv(
     method: gj.Method | MethodName | _IVMethod = "2sls",
     cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,
@@ -186,7 +186,7 @@ def exponential(
     method: gj.Method | MethodName = "twostep",
     cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,
@@ -250,7 +250,7 @@ def probit(
     method: gj.Method | MethodName = "twostep",
     cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,

@@ -9,10 +9,10 @@ from jax import Array
 import gmmjax as gj
 from gmmjax._errors import InputError, listing, unknown
 from gmmjax._estimators.names import as_method
+from gmmjax._inputs.weights import Weights
 from gmmjax._typing import (
     Bounds,
     ByParameter,
-    ColumnSource,
     Data,
     ErrorForm,
     MethodName,
@@ -105,7 +105,7 @@ def system(
     method: gj.Method | MethodName | _SystemMethod = "3sls",
     cov: gj.Covariance | None = None,
     se: ErrorForm | None = None,
-    weights: ColumnSource | None = None,
+    weights: Weights | None = None,
     bounds: Bounds | None = None,
     fixed: ByParameter | None = None,
     constraint: ParamsFunction | None = None,

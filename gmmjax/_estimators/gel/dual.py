@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import evaluated
-from gmmjax._numerics.arrays import epsilon, tolerances
+from gmmjax._numerics.arrays import epsilon, replace, tolerances
 from gmmjax._numerics.implicit import implicit_root
 from gmmjax._numerics.linalg import whitener
+from gmmjax._problem import Screen
 
 _MOST_STEPS = 100
 _SHORTEST_STEP = 2.0**-40
@@ -54,12 +55,34 @@ class Iterate(NamedTuple):
 
 
 class Dual(eqx.Module):
-    """L(θ, λ), less a penalty Σ ridge_j λ_j² / 2 that gives it a maximum at every θ."""
+    """L(θ, λ), less a penalty Σ ridge_j λ_j² / 2 that gives it a maximum at every θ.
+
+    Moments that hold exactly add the penalty |F'λ|² / 2, where F is the screen's filler scaled to
+    a sum. It is to L what adding FF' to S is to GMM, and it is zero at the estimate.
+    """
 
     units: Moments
     keep: Array
     ridge: Array
     gamma: float = eqx.field(static=True)
+    filler: Array | None = None
+
+    @classmethod
+    def of(cls, units: Moments, screen: Screen, gamma: float, nobs: Array) -> "Dual":
+        """The problem without a ridge, for units that hold this many observations."""
+        filler = None if screen.repair is None else jnp.sqrt(nobs) * screen.repair.filler
+        return cls(units, screen.keep, jnp.zeros(units.count), gamma, filler)
+
+    @property
+    def penalty(self) -> Array:
+        """The matrix of both penalties."""
+        ridge = jnp.diag(self.ridge)
+        return ridge if self.filler is None else ridge + self.filler @ self.filler.T
+
+    def pull(self, multipliers: Array) -> Array:
+        """`penalty` times λ."""
+        pull = self.ridge * multipliers
+        return pull if self.filler is None else pull + self.filler @ (multipliers @ self.filler)
 
     def terms(self, block: Moments, mass: Array, theta: Array, multipliers: Array) -> list[Array]:
         """w ρ, w π and w d for each row of a block."""
@@ -68,7 +91,7 @@ class Dual(eqx.Module):
 
     def value(self, theta: Array, multipliers: Array) -> Array:
         total = self.units.total(lambda b, mass: self.terms(b, mass, theta, multipliers)[0].sum())
-        return total - self.ridge @ multipliers**2 / 2
+        return total - self.pull(multipliers) @ multipliers / 2
 
     def score(self, theta: Array, multipliers: Array) -> Array:
         """∂L/∂λ, with λ_j = 0 in place of the equation for a redundant moment."""
@@ -76,7 +99,8 @@ class Dual(eqx.Module):
         def term(block: Moments, mass: Array) -> Array:
             return block.sums(theta, self.terms(block, mass, theta, multipliers * self.keep)[1])
 
-        return -jnp.where(self.keep, self.units.total(term) + self.ridge * multipliers, multipliers)
+        sums = self.units.total(term) + self.pull(multipliers * self.keep)
+        return -jnp.where(self.keep, sums, multipliers)
 
     def tilted_gram(self, theta: Array, multipliers: Array) -> Array:
         """Σ w π g g'."""
@@ -89,7 +113,7 @@ class Dual(eqx.Module):
 
     def probabilities(self, theta: Array, multipliers: Array) -> Array:
         tilts = self.units.collect(lambda b: self.terms(b, b.mass, theta, multipliers)[1])
-        return tilts / tilts.sum()
+        return self.units.shares(tilts)
 
     def _newton(self, units: Moments, theta: Array, multipliers: Array, steps: Array) -> Iterate:
         def term(block: Moments, mass: Array) -> tuple[Array, ...]:
@@ -99,12 +123,12 @@ class Dual(eqx.Module):
             return gain.sum(), tilt.sum(), block.sums(theta, tilt), scaled @ scaled.T, unseparated
 
         value, mass, sums, gram, unseparated = units.total(term)
-        root = whitener(gram + jnp.diag(self.ridge), self.keep)
-        whitened = root @ (sums + self.ridge * multipliers)
+        root = whitener(gram + self.penalty, self.keep)
+        whitened = root @ (sums + self.pull(multipliers))
         # If λ'g < 0 in every row, a plane separates the moments from zero.
-        outside = (unseparated == 0) & jnp.all(self.ridge == 0) & (self.gamma <= 0)
+        outside = (unseparated == 0) & jnp.all(self.pull(multipliers) == 0) & (self.gamma <= 0)
         decrement = jnp.where(outside, jnp.nan, whitened @ whitened)
-        value -= self.ridge @ multipliers**2 / 2
+        value -= self.pull(multipliers) @ multipliers / 2
         return Iterate(
             multipliers=multipliers,
             value=value,
@@ -119,7 +143,7 @@ class Dual(eqx.Module):
         """Damped Newton steps from λ = 0, the first towards `guess`, until the decrement for each
         unit of mass is below `tolerance`. The last step is measured but not taken."""
         units = evaluated(self.units, theta)
-        here = Dual(units, self.keep, self.ridge, self.gamma)
+        here = replace(self, units=units)
         least = (tolerances().converged / 10) ** 2 / units.nobs
         tolerance = jnp.maximum(tolerance, least)
 

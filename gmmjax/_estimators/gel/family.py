@@ -16,7 +16,7 @@ from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import prepared
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.linalg import whitener
-from gmmjax._problem import Estimate, Problem
+from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Solution, first_failure, follow
 from gmmjax._typing import ErrorForm
 
@@ -67,20 +67,20 @@ class Tilting(Continuous):
         problem.cov.check_tilting()
         return self
 
-    def criterion(self, problem: Problem, keep: Array) -> Profile:
+    def criterion(self, problem: Problem, screen: Screen) -> Profile:
         units = prepared(problem.cov.units(problem.moments), len(problem.start))
-        zeros = jnp.zeros(len(keep))
-        return self.profile(Dual(units, keep, zeros, self.gamma), zeros)
+        dual = Dual.of(units, screen, self.gamma, problem.moments.nobs)
+        return self.profile(dual, jnp.zeros(units.count))
 
-    def minimise(self, problem: Problem, start: Array, root: Array, keep: Array) -> Solution:
+    def minimise(self, problem: Problem, start: Array, root: Array, screen: Screen) -> Solution:
         guess = -(root @ problem.moments.mean(start)) @ root
-        criterion = replace(self.criterion(problem, keep), guess=guess)
+        criterion = replace(self.criterion(problem, screen), guess=guess)
         units, ridges = criterion.dual.units, jnp.array(_RIDGES)
 
         def attempt(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
             index, old = state
             scale = lax.cond(
-                ridges[index] > 0, lambda: units.mean_square(start), lambda: jnp.zeros(len(keep))
+                ridges[index] > 0, lambda: units.mean_square(start), lambda: jnp.zeros(units.count)
             )
             dual = replace(criterion.dual, ridge=ridges[index] * units.nobs * scale)
             new = problem.minimise(replace(criterion, dual=dual), old.x)
@@ -91,14 +91,14 @@ class Tilting(Continuous):
             outside = (solution.status == Status.NOT_FINITE) & (index < len(ridges))
             return (index % 2 == 0) | outside
 
-        blank = problem.solver.blank(start, jnp.zeros(len(keep)))
+        blank = problem.solver.blank(start, jnp.zeros(units.count))
         _, solution = lax.while_loop(unfinished, attempt, (jnp.array(0), blank))
         outside = (solution.status == Status.NOT_FINITE, Status.OUTSIDE_CONVEX_HULL)
         return solution._replace(status=first_failure(outside, otherwise=solution.status))
 
     def estimate(self, problem: Problem, searched: Descent) -> Estimate:
-        problem, keep = self.tuned(problem, searched.preliminary), searched.preliminary.keep
-        criterion = self.criterion(problem, keep)
+        problem, screen = self.tuned(problem, searched.preliminary), searched.preliminary.screen
+        criterion = self.criterion(problem, screen)
         theta, multipliers = follow(criterion, problem.region, searched.solution)
         dual = criterion.dual
 
@@ -115,8 +115,8 @@ class Tilting(Continuous):
             mean=problem.moments.mean(theta),
             jacobian=factor * jacobian,
             moment_cov=moment_cov,
-            root=whitener(moment_cov, keep),
-            keep=keep,
+            root=whitener(screen.filled(moment_cov), screen.keep),
+            screen=screen,
             statistic=2 * criterion.outer(theta, multipliers),
             cov=problem.cov,
             solution=searched.solution,

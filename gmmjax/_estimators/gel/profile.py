@@ -119,6 +119,8 @@ class TiltedLikelihood(Profile):
 
         excess, index = self.dual.units.total(term)
         likelihood = self.size * jnp.log1p(excess / self.size) - index
+        # The penalty keeps an exact moment at zero, which this criterion would not do by itself.
+        likelihood += self.dual.pull(multipliers) @ multipliers
         # While a ridge leads θ towards the convex hull, only the tilting criterion is of use.
         return jnp.where(
             jnp.any(self.dual.ridge > 0), self.dual.value(theta, multipliers), likelihood
@@ -150,6 +152,6 @@ class TiltedLikelihood(Profile):
 
     def conditions(self, x: Array, inner: Array) -> tuple[Array, Array]:
         multipliers = inner * self.dual.keep
-        root = whitener(self.dual.tilted_gram(x, multipliers), self.dual.keep)
+        root = whitener(self.dual.tilted_gram(x, multipliers) + self.dual.penalty, self.dual.keep)
         adjoint = self._adjoint(x, multipliers, root)
         return jax.grad(self._lagrangian)(x, multipliers, adjoint), self.dual.score(x, inner)

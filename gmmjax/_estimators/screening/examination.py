@@ -1,0 +1,188 @@
+"""Tell apart the three reasons for which a combination of the moments can have no variance.
+
+- It is *redundant* if it is zero in every row, and so is its Jacobian. It is dropped.
+- It is *thin* if some moments rest on fewer units than there are of them. Its zero variance is an
+  accident of the sample, so those moments are left out of an efficient weight.
+- It is *exact* if the estimate made it zero, as it does with the residual of a row that has its own
+  dummy. It then holds exactly, through the filler of a `Repair`.
+
+Structure is read at a probe a little away from the estimate, where nothing is zero merely because
+it was fitted. So no decision turns on whether rounding gave exactly zero.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._estimators import weight_matrices
+from gmmjax._estimators.screening.survey import Survey, arbitrary, survey
+from gmmjax._moments.base import Moments
+from gmmjax._moments.kinds import as_products
+from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one
+from gmmjax._numerics.collinearity import is_nothing
+from gmmjax._numerics.linalg import gram_whitener, independent, left_inverse, residual_maker
+from gmmjax._numerics.subspaces import negligible, null_projector, row_projector
+from gmmjax._problem import Problem, Repair, Screen
+
+
+def row_gram(problem: Problem, theta: Array) -> Array:
+    """A matrix that is singular at θ only if some moments are combinations of others there."""
+    if problem.cov.is_homoskedastic:
+        return problem.cov.estimate(problem.moments, theta)
+    return problem.moments.gram(theta) / problem.moments.nobs
+
+
+def unit_gram(problem: Problem, theta: Array) -> Array:
+    """A matrix that is singular where S is, apart from centring."""
+    if problem.cov.is_homoskedastic:
+        return row_gram(problem, theta)
+    return problem.cov.finest_units(problem.moments).gram(theta) / problem.moments.nobs
+
+
+def _among(matrix: Array, chosen: Array) -> Array:
+    return jnp.where(chosen & chosen[:, None], matrix, 0)
+
+
+def _independent_among(matrix: Array, filler: Array, chosen: Array) -> Array:
+    return chosen & independent(_among(matrix + filler @ filler.T, chosen))
+
+
+def _probe(problem: Problem, theta: Array, reach: Array) -> Array:
+    """A point about a hundredth of a standard error away, or θ if the moments fail there."""
+    units = jnp.minimum(problem.moments.nobs, problem.moments.rows)
+    step = epsilon() ** 0.125 * reach / jnp.sqrt(units) * (2 + arbitrary(len(theta))) / 2
+    forward, backward = problem.region.clip(theta + step), problem.region.clip(theta - step)
+    probe = jnp.where(forward == theta + step, forward, backward)
+    return jnp.where(all_finite(problem.moments.mean(probe)), probe, theta)
+
+
+def _redundant(problem: Problem, rows: Array, seen: Survey, known: Array) -> Array:
+    """The moments whose values and Jacobian both repeat earlier ones, given the rows' Gram matrix
+    at the probe. For one instrumented equation the instruments have already told."""
+    products = as_products(problem.moments)
+    if products is not None and products.equation[-1] == 0:
+        return known
+    slopes = jnp.hstack(seen.jacobians * seen.reach)
+    return ~_independent_among(rows, slopes, ~known)
+
+
+def _is_imprecise(problem: Problem, probe: Array, rows: Array, redundant: Array) -> Array:
+    """Whether a moment that a Gram matrix took for redundant is not so in the rows themselves."""
+    moments, products = problem.moments, as_products(problem.moments)
+    is_whole = jnp.zeros(moments.count, bool)
+    instruments = weight_matrices.instrument_matrix(moments, probe)
+    if products is not None and instruments is not None:
+        # Repeated equations show in the moments and not in the instruments.
+        rows, redundant = instruments, ~independent(instruments)
+        moments = weight_matrices.instruments_of(products)
+        is_whole = weight_matrices.is_whole(moments, probe)
+    mixing = residual_maker(rows, ~redundant)
+    left = jnp.sqrt(moments.mean_square(probe, mixing))
+    is_real = ~is_nothing(left, mixing, jnp.sqrt(jnp.diagonal(rows)), is_whole)
+    return jnp.any(redundant & is_real & jnp.isfinite(left))
+
+
+def _unsaturated(
+    units: Moments, probe: Array, gram: Array, own: Array, nobs: Array
+) -> tuple[Array, Array]:
+    """The units that some combination of the moments does not single out, once the moments with
+    parameters of their own are partialled out; and whether those units carry any moment."""
+    root = gram_whitener(gram + own @ own.T)
+    root -= root @ own @ left_inverse(root @ own) @ root
+
+    def leverage(block: Moments) -> Array:
+        return block.mass * jnp.sum(block.combined(probe, root) ** 2, axis=0) / nobs
+
+    leverages = units.collect(leverage)
+    rest = leverages < 1 - epsilon() ** 0.25
+    # Leverages add up to the rank, which is a whole number.
+    return rest, jnp.sum(leverages * rest) > 0.5
+
+
+def _exact_directions(seen: Survey, gram: Array, filler: Array, keep: Array) -> Array:
+    """The projector on the directions that move the combinations which still have no variance."""
+    varying = _independent_among(gram, filler, keep)
+    combinations = residual_maker(_among(gram + filler @ filler.T, keep), varying) * seen.scale
+    combinations *= ((keep & ~varying) / positive_or_one(norm(combinations, axis=1)))[:, None]
+    return row_projector(combinations @ seen.in_basis(seen.jacobians[0]))
+
+
+def _repair(seen: Survey, filler: Array, candidates: Array) -> Repair:
+    """Impose those of the candidates that the filler's directions can satisfy one by one."""
+    imposed = _independent_among(jnp.zeros(()), filler, candidates)
+    moves = filler @ left_inverse((filler * imposed[:, None]).T).T
+    return Repair(filler, imposed, jnp.eye(len(filler)) - moves, seen.scale)
+
+
+def _strengths(problem: Problem) -> tuple[float, float]:
+    """How strongly to fill in a direction that moves single units, and in any other.
+
+    In a linear model the first has no effect on any estimate, and a strong filler keeps CUE's
+    criterion far from flat. Otherwise the estimate moves by the filler's square, so it is weak.
+    """
+    return 1.0 if problem.moments.is_affine else epsilon() ** 0.0625, epsilon() ** 0.125
+
+
+def examined(problem: Problem, theta: Array, earlier: Screen, strict: bool) -> Screen:
+    moments, cov, nobs = problem.moments, problem.cov, problem.moments.nobs
+    units, gram = cov.finest_units(moments), unit_gram(problem, theta)
+    seen = survey(problem, units, theta, jnp.diagonal(gram), ~earlier.redundant)
+    probe = _probe(problem, theta, seen.reach)
+    rows = row_gram(problem, probe)
+    redundant = _redundant(problem, rows, seen, earlier.redundant)
+    screen = earlier._replace(
+        keep=~redundant,
+        redundant=redundant,
+        is_doubtful=jnp.array(True),
+        is_imprecise=_is_imprecise(problem, probe, rows, redundant),
+    )
+    if not cov.is_estimated:
+        return screen
+
+    keep, (strong, weak) = ~redundant, _strengths(problem)
+    probed = _among(unit_gram(problem, probe) if cov.has_clusters else rows, keep)
+    # What a move of a tiny fraction of the probe would undo is no variance.
+    is_silent = jnp.diagonal(gram) < negligible() * jnp.diagonal(probed)
+    gram = _among(gram, keep & ~is_silent)
+    directions = strong * seen.own
+    own = seen.effects(directions) * keep[:, None]
+
+    # Thin moments, and the directions that only their units see.
+    rest_gram, has_rest = probed, jnp.array(True)
+    if not cov.is_homoskedastic:
+        rest, has_rest = _unsaturated(units, probe, probed, own, nobs)
+        is_singular = jnp.any(keep & ~_independent_among(gram, own, keep))
+        is_singular |= jnp.any(keep & ~_independent_among(probed, own, keep))
+        # With no other units, there are simply too many moments, which the fit will report.
+        rest |= ~(has_rest & (is_singular | strict | earlier.thin.any()))
+        rest_gram = units.gram(probe, rest) / nobs
+        rest_jacobian = units.weighted_jacobian(theta, rest) * keep[:, None] / nobs
+        directions += weak * null_projector(seen.in_basis(rest_jacobian))
+    filler = seen.effects(directions)
+    keep = jnp.where(has_rest, _independent_among(rest_gram, filler, keep), keep)
+
+    # Exact moments that rest on many units, such as one that defines a parameter from others.
+    # Those need not hold yet, so they show as constants.
+    if not cov.is_homoskedastic:
+        mean = moments.mean(theta) * ~is_silent
+        centred = gram - jnp.outer(mean, mean) * nobs / units.mass.sum()
+        is_constant = jnp.diagonal(centred) < epsilon() ** 0.8 * jnp.diagonal(gram)
+        is_silent |= is_constant & has_rest
+        centred = _among(centred, ~is_silent)
+    else:
+        centred = gram
+    directions += weak * has_rest * _exact_directions(seen, centred, filler, keep)
+    filler = seen.effects(directions)
+    keep = jnp.where(has_rest, _independent_among(gram, filler, keep), keep)
+
+    repair = _repair(seen, filler, keep & (seen.is_lone | is_silent))
+    exact = repair.imposed | (has_rest & keep & ~independent(_among(gram, keep)))
+    return screen._replace(keep=keep, exact=exact, repair=repair)
+
+
+def with_own_moments(problem: Problem, theta: Array, earlier: Screen) -> Screen:
+    """Find only the moments that rest on one unit and fix a parameter of their own."""
+    units = problem.cov.finest_units(problem.moments)
+    variances = units.mean_square(theta) * units.nobs / problem.moments.nobs
+    seen = survey(problem, units, theta, variances, earlier.keep)
+    repair = _repair(seen, seen.effects(seen.own), seen.is_lone)
+    return earlier._replace(exact=repair.imposed, repair=repair)

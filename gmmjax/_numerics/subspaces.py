@@ -1,0 +1,33 @@
+"""Bases and projectors of fixed shape, for subspaces whose dimension depends on values.
+
+A basis has a column of zeros for each dimension that it lacks. Nothing here is differentiable.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
+from gmmjax._numerics.linalg import reciprocal, svd
+
+
+def negligible() -> float:
+    """A length that counts as zero beside one. It leaves half the digits for conditioning."""
+    return epsilon() ** 0.5
+
+
+def orthonormaliser(matrix: Array) -> Array:
+    """B such that the columns of `matrix @ B` are an orthonormal basis of those of `matrix`."""
+    scale = positive_or_one(norm(matrix, axis=0))
+    _, values, right = svd(matrix / scale)
+    return right.T * reciprocal(values) / scale[:, None]
+
+
+def row_projector(matrix: Array) -> Array:
+    """The projector on the span of the rows of a matrix whose scale is about one."""
+    _, values, right = svd(matrix)
+    return (right.T * (values > negligible())) @ right
+
+
+def null_projector(matrix: Array) -> Array:
+    """The projector on the vectors that such a matrix sends to zero."""
+    return jnp.eye(matrix.shape[1]) - row_projector(matrix)
