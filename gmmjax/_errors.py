@@ -3,8 +3,9 @@
 import difflib
 import enum
 import importlib
+import inspect
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -80,6 +81,14 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
     return InputError(
         f"Unknown {kind} {name!r}.{hint} The choices are {listing(map(repr, choices), 12)}."
     )
+
+
+def refuse_unknown(options: Mapping[str, object], function: Callable[..., object]) -> None:
+    """Refuse the keywords that a function does not take, and suggest one that it does."""
+    if options:
+        parameters = inspect.signature(function).parameters.values()
+        keywords = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+        raise unknown("option", next(iter(options)), keywords)
 
 
 def choose(kind: str, name: object, valid: Iterable[Choice]) -> Choice:

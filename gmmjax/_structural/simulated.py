@@ -12,7 +12,7 @@ from jax import Array
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._covariance.robust import Robust
-from gmmjax._errors import InputError, check_count
+from gmmjax._errors import InputError, check_count, refuse_unknown
 from gmmjax._estimators.base import Method
 from gmmjax._fit.entry import fit
 from gmmjax._fit.reading import MomentModel
@@ -90,6 +90,7 @@ def simulated_moments(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    **options: object,
 ) -> Result:
     """GMM on moments that are averaged over simulation draws (McFadden, 1989).
 
@@ -113,6 +114,7 @@ def simulated_moments(
         >>> print(f"{gj.simulated_moments(gap, y, 1.0, key=0).params:.0f}")
         2
     """
+    refuse_unknown(options, simulated_moments)
     root_key = as_key(key)
     check_count("draws", draws)
     function = _unwrapped(moments)
@@ -186,6 +188,7 @@ def indirect_inference(
     constraint: ParamsFunction | None = None,
     solver: SolverChoice = None,
     throw: bool = True,
+    **options: object,
 ) -> Result:
     """Choose θ so that an auxiliary model gives the same estimate on simulated and observed data
     (Gouriéroux, Monfort and Renault, 1993).
@@ -214,6 +217,7 @@ def indirect_inference(
         >>> print(f"{result.params:.0f}")
         2
     """
+    refuse_unknown(options, indirect_inference)
     check_count("draws", draws)
     if not callable(simulate):
         raise InputError(f"`simulate` must be a function (params, key), not {type(simulate)}.")

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import digamma
 
 import gmmjax as gj
-from gmmjax._errors import InputError, choose, listing
+from gmmjax._errors import InputError, choose, listing, refuse_unknown
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._typing import (
@@ -28,7 +28,7 @@ from gmmjax._typing import (
 from gmmjax.models import _formula
 from gmmjax.models._coefficients import Start, starting
 from gmmjax.models._frame import ModelFrame
-from gmmjax.models._options import FitOptions, SolverChoice, as_list, refuse_unknown
+from gmmjax.models._options import FitOptions, SolverChoice, as_list
 
 _FamilyName: TypeAlias = Literal["normal", "gamma", "inverse_gaussian", "normal_mixture"]
 

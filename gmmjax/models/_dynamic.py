@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 import gmmjax as gj
-from gmmjax._errors import InputError, listing
+from gmmjax._errors import InputError, listing, refuse_unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import is_traced, namespace
@@ -28,7 +28,7 @@ from gmmjax._typing import (
     Scalar,
 )
 from gmmjax.models._coefficients import Start, starting, vector
-from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name, refuse_unknown
+from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name
 from gmmjax.models._panel import specification_tests
 from gmmjax.models._panel.equations import Units
 from gmmjax.models._panel.grid import Panel

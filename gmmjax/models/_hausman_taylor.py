@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 import gmmjax as gj
-from gmmjax._errors import InputError, listing, unknown
+from gmmjax._errors import InputError, listing, refuse_unknown, unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics import least_squares
@@ -29,7 +29,7 @@ from gmmjax.models import _formula
 from gmmjax.models._coefficients import vector
 from gmmjax.models._design import Design
 from gmmjax.models._formula import Terms
-from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name, refuse_unknown
+from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name
 from gmmjax.models._panel.grid import Panel
 from gmmjax.models._panel.operators import panel_equation, panel_terms
 

@@ -1,12 +1,11 @@
 """The arguments that the ready models share with `fit`."""
 
 import dataclasses
-import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Self, TypeAlias, get_args
 
 import gmmjax as gj
-from gmmjax._errors import InputError, choose, unknown
+from gmmjax._errors import InputError, choose
 from gmmjax._inputs import missing_values
 from gmmjax._inputs.weights import SamplingWeights, Weights, are_sampled
 from gmmjax._typing import (
@@ -71,14 +70,6 @@ class FitOptions:
         method: gj.Method | MethodName = "twostep",
     ) -> gj.Result:
         return gj.fit(moments, data, start, method=method, **vars(self))
-
-
-def refuse_unknown(options: Mapping[str, object], model: Callable[..., gj.Result]) -> None:
-    """Refuse the keywords that a model does not take, and suggest one that it does."""
-    if options:
-        parameters = inspect.signature(model).parameters.values()
-        keywords = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-        raise unknown("option", next(iter(options)), keywords)
 
 
 def method_name(method: object, own: Iterable[str]) -> str | None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 import gmmjax as gj
-from gmmjax._errors import InputError, listing
+from gmmjax._errors import InputError, listing, refuse_unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs import tables
 from gmmjax._inputs.weights import Weights
@@ -40,7 +40,6 @@ from gmmjax.models._options import (
     Strings,
     as_list,
     method_name,
-    refuse_unknown,
 )
 from gmmjax.models._panel.operators import shifted
 

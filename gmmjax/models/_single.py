@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 import gmmjax as gj
-from gmmjax._errors import InputError, choose, listing
+from gmmjax._errors import InputError, choose, listing, refuse_unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics import least_squares
@@ -30,7 +30,7 @@ from gmmjax.models._coefficients import Start, starting, vector
 from gmmjax.models._design import Design
 from gmmjax.models._formula import Equation
 from gmmjax.models._frame import ModelFrame
-from gmmjax.models._options import FitOptions, SolverChoice, method_name, refuse_unknown
+from gmmjax.models._options import FitOptions, SolverChoice, method_name
 from gmmjax.models._sample import Regression
 
 _IVMethod: TypeAlias = Literal["ols", "2sls", "fuller"]

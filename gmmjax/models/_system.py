@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias, get_args
 from jax import Array
 
 import gmmjax as gj
-from gmmjax._errors import InputError, listing, unknown
+from gmmjax._errors import InputError, listing, refuse_unknown, unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
 from gmmjax._typing import (
@@ -32,7 +32,6 @@ from gmmjax.models._options import (
     Strings,
     as_list,
     method_name,
-    refuse_unknown,
 )
 from gmmjax.models._sample import Regression
 

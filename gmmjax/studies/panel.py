@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import gmmjax as gj
-from gmmjax._errors import import_extra
+from gmmjax._errors import import_extra, refuse_unknown
 from gmmjax._typing import FilePath, MethodName
 from gmmjax.plots._canvas import Z95, as_label
 
@@ -94,8 +94,10 @@ def run(
     client: "distributed.Client | None" = None,
     batch_size: int | None = None,
     vectorize: bool | None = None,
+    **options: object,
 ) -> gj.Study:
     """The study for one number of periods. The last five options are those of `gj.monte_carlo`."""
+    refuse_unknown(options, run)
     return study(
         periods,
         lambda y: estimate(y, estimators),
@@ -121,10 +123,13 @@ def table(
     client: "distributed.Client | None" = None,
     batch_size: int | None = None,
     vectorize: bool | None = None,
+    **options: object,
 ) -> "pandas.DataFrame":
     """`Study.summary()` for each number of periods, indexed by T and estimator. The options are
     those of `run`, except that each T gets a folder of its own inside `checkpoint`."""
     import pandas
+
+    refuse_unknown(options, table)
 
     def summary(length: int) -> pandas.DataFrame:
         folder = None if checkpoint is None else Path(checkpoint) / f"T{length}"

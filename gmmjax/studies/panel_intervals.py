@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from jax import Array
 
 import gmmjax as gj
+from gmmjax._errors import refuse_unknown
 from gmmjax._typing import FilePath, Params
 from gmmjax.studies import panel
 
@@ -42,12 +43,14 @@ def run(
     client: "distributed.Client | None" = None,
     batch_size: int | None = None,
     vectorize: bool | None = None,
+    **options: object,
 ) -> gj.Study:
     """The study for one number of periods, on the same panels as `panel.run` with this seed.
 
     The last six options are those of `gj.monte_carlo`. The tests are of θ = 0.9 whatever `truth`
     is, since that describes fits and this study keeps none.
     """
+    refuse_unknown(options, run)
     return panel.study(
         periods,
         tests_of_truth,
