@@ -1,0 +1,1 @@
+"""Ordinary, messy problems, each compared with an oracle: `python -m bench.messy --help`."""
