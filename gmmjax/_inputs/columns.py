@@ -1,22 +1,21 @@
 """One column of data, from any container, as a NumPy or JAX array."""
 
 import datetime
-import decimal
 import numbers
 import re
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from gmmjax._errors import InputError, listing
+from gmmjax._inputs import cells
 from gmmjax._typing import AnyArray, Column
 
 if TYPE_CHECKING:
     import narwhals
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _PLAIN = (numbers.Number, str, np.bool_, datetime.date, np.datetime64)
 
 
@@ -36,11 +35,13 @@ def is_number_list(value: object) -> bool:
         return False
     if isinstance(value[0], list):
         return all(map(is_number_list, value))
-    return all(isinstance(x, _PLAIN) or is_missing(x) for x in value)
+    return all(isinstance(x, _PLAIN) or cells.is_missing(x) for x in value)
 
 
 def foreign_series(column: Column) -> "narwhals.Series | None":
     """A column of Polars or Arrow behind one interface, or `None` for any other."""
+    if library_of(column) == "pandas" and hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
+        column = sys.modules["pyarrow"].array(column)
     if library_of(column) not in ("polars", "pyarrow", "narwhals"):
         return None
     import narwhals
@@ -54,18 +55,26 @@ def raw_values(column: Column, label: str) -> AnyArray:
     """The values with no loss: a JAX array, or a NumPy one that may hold objects and `None`."""
     if isinstance(column, jax.Array):
         return column
-    if library_of(column) == "pandas" and hasattr(column, "dtype"):
+    return cells.with_none(_on_host(column, label))
+
+
+def _on_host(column: Column, label: str) -> np.ndarray:
+    if (series := foreign_series(column)) is not None:
+        is_whole = series.dtype.is_integer() or series.dtype.is_boolean()
+        if series.dtype.is_float() or (is_whole and not series.null_count()):
+            return series.to_numpy()
+        column = series.to_list()
+    elif library_of(column) == "pandas" and hasattr(column, "dtype"):
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             return column.to_numpy()
+        if column.dtype.kind == "f":
+            return np.asarray(column.to_numpy(na_value=np.nan))
         missing = np.asarray(column.isna())
         if not missing.any():
             return np.asarray(column)
-        return np.where(missing, None, np.asarray(column.astype(object)))  # type: ignore[call-overload]
-    if (series := foreign_series(column)) is not None:
-        plain = series.dtype.is_float() or series.dtype.is_integer() or series.dtype.is_boolean()
-        if plain and not series.null_count():
-            return series.to_numpy()
-        column = series.to_list()
+        values = np.array(column.astype(object))
+        values[missing] = None
+        return values
     if isinstance(column, np.ma.MaskedArray):
         # `astype(object)` would turn dates in nanoseconds into integers.
         values = np.fromiter(column.data.flat, object).reshape(column.shape)
@@ -88,20 +97,6 @@ def may_be_rounded(values: np.ndarray) -> bool:
     return bool(np.any(np.abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1)))
 
 
-def is_missing(value: object) -> bool:
-    return value is None or (library_of(value) == "pandas" and str(value) in ("<NA>", "NaT"))
-
-
-def _number(value: Any) -> float | None:
-    """The value as a float, or `None` if it is not plainly a number."""
-    if is_missing(value):
-        return np.nan
-    if isinstance(value, str):
-        return float(value) if _NUMBER.fullmatch(value.strip()) else None
-    real = isinstance(value, numbers.Real | decimal.Decimal | np.bool_)
-    return float(value) if real and not isinstance(value, np.timedelta64) else None
-
-
 def _with_nan(column: Column) -> np.ndarray | None:
     """Floats for a typed column of numbers that has gaps, without a Python object for each."""
     if is_pandas(column, "Series") and column.dtype.kind in "biuf" and column.hasnans:
@@ -122,7 +117,7 @@ def numeric(column: Column, label: str) -> AnyArray:
     if isinstance(values, jax.Array) or values.dtype.kind in "biuf":
         return values
     flat = list(values.ravel())
-    parsed = [_number(value) for value in flat]
+    parsed = [cells.as_number(value) for value in flat]
     bad = [i for i, number in enumerate(parsed) if number is None]
     if not bad:
         return np.array(parsed, dtype=float).reshape(values.shape)
@@ -130,9 +125,9 @@ def numeric(column: Column, label: str) -> AnyArray:
     examples = listing(dict.fromkeys(repr(str(flat[i])) for i in bad), 3)
     remedy = (
         "If these are numbers, say how they are written when you read the file: pandas.read_csv "
-        'takes decimal="," for 1,5, or thousands="," for 1,500, or na_values="." for a missing '
-        "value. If they are categories, make dummy variables of them, as C(name) does in "
-        "a formula."
+        'takes decimal="," for 1,5, thousands="," for 1,500 and na_values for a mark of a missing '
+        "value, and read_stata takes convert_categoricals=False. Remove signs such as % and $. If "
+        "they are categories, make dummy variables of them, as C(name) does in a formula."
         if isinstance(flat[bad[0]], str)
         else "Convert it to real numbers first."
     )

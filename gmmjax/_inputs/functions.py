@@ -66,16 +66,16 @@ def _advice(error: BaseException) -> str | None:
 
 
 @contextlib.contextmanager
-def explained(subject: str, names: Sequence[str] = ()) -> Iterator[None]:
-    """Translate JAX's tracing errors, and a key that is nearly one of the parameters' `names`."""
+def explained(subject: str, layout: Layout | None = None) -> Iterator[None]:
+    """Translate JAX's tracing errors, and a key that is nearly one of the parameters'."""
     try:
         yield
     except GMMError:
         raise
     except Exception as error:
-        if isinstance(error, KeyError) and error.args:
-            key, keys = str(error.args[0]), dict.fromkeys(".".join(names).split("."))
-            if key not in keys and difflib.get_close_matches(key, keys):
+        if isinstance(error, KeyError) and error.args and layout is not None:
+            key, keys = error.args[0], layout.keys
+            if key not in keys and difflib.get_close_matches(str(key), list(map(str, keys))):
                 raise unknown("parameter", key, keys) from error
         advice = _advice(error)
         if advice is None:
@@ -95,7 +95,7 @@ def trace_of_parameters(function: ParamsFunction, layout: Layout, subject: str) 
     def flat(theta: Array) -> list[Array]:
         return [outputs.as_vector(function(layout.params(theta)), "h")[0]]
 
-    with explained(subject, layout.leaf_names):
+    with explained(subject, layout):
         program, _ = trace(flat, [_theta_shape(layout)], 1)
     check_indices(program, [], subject)
     return differentiable(program)
@@ -190,7 +190,7 @@ def trace_moments(moments: _Moments, data: Dataset, layout: Layout, rows: int) -
             f"`moments` must be a function (params, observation), but it is {type(moments)}. "
             "The order of arguments is gj.fit(moments, data, start)."
         )
-    with explained("The moment function", layout.leaf_names):
+    with explained("The moment function", layout):
         try:
             traced = _trace(moments, data, layout, rows, False)
         except GMMError:

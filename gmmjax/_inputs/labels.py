@@ -1,12 +1,10 @@
 """Labels that put rows into groups: clusters, and the units of a panel."""
 
-import unicodedata
-
 import jax
 import numpy as np
 
 from gmmjax._errors import InputError
-from gmmjax._inputs import columns
+from gmmjax._inputs import cells, columns
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._typing import AnyArray, Column
 
@@ -29,7 +27,7 @@ def as_codes(column: Column, label: str) -> AnyArray:
     import pandas
 
     codes, distinct = pandas.factorize(values.ravel())
-    if values.dtype.kind in "OUT":
+    if values.dtype.kind in "OSUT":
         codes = np.where(np.isin(codes, _blank_labels(distinct.tolist(), label)), MISSING, codes)
     return codes.reshape(values.shape)
 
@@ -40,15 +38,16 @@ def with_nan(codes: AnyArray) -> AnyArray:
 
 
 def _blank_labels(distinct: list[object], label: str) -> list[int]:
-    """The positions of labels that stand for a missing one: empty text, and Stata's ".". Labels
-    that differ only in type, spacing or the encoding of accents are ambiguous, and refused."""
+    """The positions of labels that stand for a missing one. Labels that differ only in type,
+    spacing or the encoding of accents are ambiguous, and refused."""
+    are_numbers = all(cells.as_number(value) is not None for value in distinct)
     blank: list[int] = []
     seen: dict[str, object] = {}
     for position, value in enumerate(distinct):
-        text = unicodedata.normalize("NFC", " ".join(str(value).split()))
-        if text in ("", "."):
+        is_no_number = are_numbers and isinstance(value, str) and cells.says_no_number(value)
+        if cells.is_blank(value) or is_no_number:
             blank.append(position)
-        elif seen.setdefault(text, value) is not value:
+        elif seen.setdefault(text := cells.tidy(str(value)), value) is not value:
             raise InputError(
                 f"{label} has both {seen[text]!a} and {value!a}, which may or may not be the same "
                 "group. If they are, write them alike, as with `.astype(str).str.strip()`. If "

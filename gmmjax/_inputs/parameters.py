@@ -3,7 +3,7 @@
 import functools
 import itertools
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -50,6 +50,11 @@ class Layout(eqx.Module):
     @property
     def start(self) -> Any:
         return self.values[self.free] if self.fixed else self.values
+
+    @property
+    def keys(self) -> list[Hashable]:
+        """What the user's dicts of parameters can be indexed by."""
+        return trees.dict_keys(self._assemble(np.zeros(shape) for shape in self.shapes))
 
     def _assemble(self, parameters: Iterable[AnyArray]) -> Params:
         sources = {_PARAMETER: iter(parameters), _ARRAY: iter(self.arrays)}
@@ -144,6 +149,11 @@ def _is_parameter(leaf: PyTree) -> bool:
     return real or (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
+def _unshared(array: AnyArray) -> AnyArray:
+    """An array that later changes to the caller's do not reach. JAX's cannot change."""
+    return array.copy() if isinstance(array, np.ndarray) else array
+
+
 def _slot(leaf: PyTree) -> object:
     if _is_parameter(leaf):
         return _PARAMETER
@@ -159,7 +169,7 @@ def read(start: Params, fixed: ByParameter | None = None) -> Layout:
         raise InputError("`start` holds no parameters. Give a starting value for each one.")
     layout = Layout(
         values=xp.concatenate([part.ravel() for part in parts]),
-        arrays=tuple(x for x in leaves if eqx.is_array(x) and not _is_parameter(x)),
+        arrays=tuple(_unshared(x) for x in leaves if eqx.is_array(x) and not _is_parameter(x)),
         structure=structure,
         slots=tuple(map(_slot, leaves)),
         leaf_names=tuple(names[i] for i in chosen),

@@ -68,7 +68,7 @@ class Dynamics(eqx.Module):
     def residuals(self) -> AnyArray:
         """The residuals in levels, which include the unit's effect, arranged as the data is.
         They are NaN where the equation cannot be evaluated."""
-        return self._residuals
+        return self._residuals.copy()
 
     def predict(self) -> AnyArray:
         """The dependent variable less `residuals()`."""

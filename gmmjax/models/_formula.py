@@ -1,68 +1,41 @@
 """Formulas, as the terms of each of their parts."""
 
-import ast
-import contextlib
 import dataclasses
-import re
-import warnings
 from collections.abc import Container, Iterable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import formulaic  # type: ignore[import-untyped]
-import numpy as np
-from formulaic.errors import DataMismatchWarning, FormulaicError  # type: ignore[import-untyped]
 from formulaic.parser.types import Factor, Term  # type: ignore[import-untyped]
-from formulaic.transforms import TRANSFORMS  # type: ignore[import-untyped]
 
 from gmmjax._errors import InputError
+from gmmjax.models import _grammar
+from gmmjax.models._expressions import Expression
+from gmmjax.models._grammar import CONSTANT, Terms
 
-Terms: TypeAlias = tuple[Term, ...]
-
-CONSTANT = Term([Factor("1", eval_method="literal")])
-INTERCEPT = "Intercept"  # the name of its coefficient
-_BUILTINS = ("abs", "round", "float", "int")
-
-
-def is_column(factor: Factor) -> bool:
-    return factor.eval_method is Factor.EvalMethod.LOOKUP
-
-
-def is_code(factor: Factor) -> bool:
-    return factor.eval_method is Factor.EvalMethod.PYTHON
+INTERCEPT = "Intercept"  # the name of the coefficient of `CONSTANT`
 
 
 def name_of(term: Term) -> str:
     return INTERCEPT if term == CONSTANT else str(term).replace("`", "")
 
 
-@contextlib.contextmanager
-def explained(text: object) -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            yield
-    except (FormulaicError, SyntaxError, DataMismatchWarning) as error:
-        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))
-        raise InputError(f"The formula {str(text)!r} cannot be used. {reason}") from error
-
-
 def parse(text: str | Iterable[str], intercept: bool = False) -> Terms:
-    """The terms of one side of a formula, or of a list of such, in the order written."""
-    text = text if isinstance(text, str) else " + ".join(map(str, text))
-    if not text.strip():
-        return (CONSTANT,) if intercept else ()
-    with explained(text):
-        terms = formulaic.Formula(text, _ordering="none")
-    if not isinstance(terms, formulaic.SimpleFormula):
-        raise InputError(f"{text!r} must be a sum of terms, with no further ~ or |.")
-    return tuple(term for term in terms if intercept or term != CONSTANT)
+    """The terms of one side of a formula, or of a list of such, in the order written.
 
-
-def _outside(text: str) -> str:
-    """The text with whatever is quoted or in a call blanked out."""
-    pattern = r"`[^`]*`|'[^']*'|\"[^\"]*\"|\([^()]*\)|\{[^{}]*\}"
-    blanked = re.sub(pattern, lambda match: "_" * len(match[0]), text)
-    return text if blanked == text else _outside(blanked)
+    Args:
+        intercept: Whether there is one unless it is removed. If not, none can be asked for.
+    """
+    texts = [text] if isinstance(text, str) else list(map(str, text))
+    # Each is read by itself, so that a minus in one cannot remove the term of another.
+    parts = [_grammar.read_terms(one, intercept) for one in texts if one.strip()]
+    terms = tuple(dict.fromkeys(term for part in parts for term in part))
+    if not intercept:
+        if CONSTANT in terms:
+            raise InputError(f"A constant has no place in {text!r}. Leave out the 1.")
+        return terms
+    if all(CONSTANT in part for part in parts):
+        return union((CONSTANT,), terms)
+    return tuple(term for term in terms if term != CONSTANT)
 
 
 class Equation(NamedTuple):
@@ -83,84 +56,38 @@ class Equation(NamedTuple):
 
 
 def equation(formula: str) -> Equation:
-    example = '"y ~ 1 + w + [x ~ z]"'
     if not isinstance(formula, str):
-        raise InputError(f"The formula comes first and is a string, as in {example}.")
-    endogenous: list[Term] = []
-    excluded: list[Term] = []
-    rest = formula
-    while bracket := re.search(r"\+?\s*\[([^\[\]~]*)~([^\[\]~]*)\]", _outside(rest)):
-        endogenous += parse(rest[slice(*bracket.span(1))])
-        excluded += parse(rest[slice(*bracket.span(2))])
-        rest = rest[: bracket.start()] + rest[bracket.end() :]
-    bare = _outside(rest)
-    if (
-        bare.count("~") != 1
-        or re.search(r"[\[\]|]", bare)
-        or len(parse(rest[: bare.find("~")])) != 1
-    ):
-        raise InputError(
-            f"The formula {formula!r} needs one dependent variable, a ~ and the regressors. "
-            f"Endogenous regressors go in brackets with their instruments, as in {example}."
-        )
-    split = bare.index("~")
-    exogenous = parse(rest[split + 1 :], intercept=True)
-    for term in endogenous:
-        if term in exogenous or term in excluded:
+        raise InputError(f"The formula comes first and is a string, as in {_grammar.EXAMPLE}.")
+    outcome, right = _grammar.read_equation(formula)
+    for term in right.endogenous:
+        if term in right.exogenous or term in right.excluded:
             raise InputError(
                 f"{term} is both endogenous and an instrument in {formula!r}. Name it only once."
             )
-    excluded = [term for term in excluded if term not in exogenous]
-    return Equation(
-        outcome=parse(rest[:split]),
-        exogenous=exogenous,
-        endogenous=tuple(dict.fromkeys(endogenous)),
-        excluded=tuple(dict.fromkeys(excluded)),
-    )
+    excluded = tuple(term for term in right.excluded if term not in right.exogenous)
+    return Equation((outcome,), right.exogenous, right.endogenous, union(excluded))
 
 
-def unquoted(expression: str) -> tuple[str, dict[str, str]]:
-    """Valid Python for an expression, and the column behind each name that was in backticks."""
-    quoted = {f"_q{i}_": name for i, name in enumerate(re.findall(r"`([^`]*)`", expression))}
-    aliases = iter(quoted)
-    return re.sub(r"`[^`]*`", lambda _: next(aliases), expression), quoted
+def expressions(terms: Terms) -> Iterator[Expression]:
+    """The factors that are code."""
+    for term in terms:
+        yield from (Expression(f.expr) for f in term.factors if _grammar.is_code(f))
 
 
-def _names_in_code(expression: str, columns: Container[str]) -> list[str]:
-    code, quoted = unquoted(expression)
-    nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    called += [node.value for node in nodes if isinstance(node, ast.Attribute)]
-    names = []
-    for node in nodes:
-        if isinstance(node, ast.Name):
-            is_builtin = node.id in TRANSFORMS or node.id in _BUILTINS
-            if not is_builtin or (node.id in columns and node not in called):
-                names.append(quoted.get(node.id, node.id))
-    return names
-
-
-def _makes_dummies(factor: Factor) -> bool:
-    """Whether the factor is a call of `C`."""
-    if not is_code(factor):
-        return False
-    match ast.parse(unquoted(factor.expr)[0], mode="eval").body:
-        case ast.Call(func=ast.Name(id="C")):
-            return True
-    return False
+def uses_row_order(terms: Terms) -> bool:
+    return any(expression.uses_row_order for expression in expressions(terms))
 
 
 def variables(terms: Terms, columns: Container[str]) -> dict[str, bool]:
     """The columns that the terms read, and whether each appears only inside `C(...)`."""
     is_categorical: dict[str, bool] = {}
-    for term in terms:
-        for factor in term.factors:
-            if is_code(factor):
-                names = _names_in_code(factor.expr, columns)
-            else:
-                names = [factor.expr] if is_column(factor) else []
-            for name in names:
-                is_categorical[name] = is_categorical.get(name, True) and _makes_dummies(factor)
+    for factor in (factor for term in terms for factor in term.factors):
+        if _grammar.is_column(factor):
+            is_categorical[factor.expr] = False
+        elif _grammar.is_code(factor):
+            expression = Expression(factor.expr)
+            for name in expression.columns(columns):
+                is_categorical[name] = is_categorical.get(name, True) and expression.makes_dummies
     return is_categorical
 
 
@@ -171,6 +98,12 @@ class Recipe:
     terms: Terms
     spec: formulaic.ModelSpec | None = dataclasses.field(default=None, compare=False)
     state: bytes = b""  # the pickled spec, by which recipes compare
+
+    @property
+    def categorical(self) -> set[str]:
+        """The factors that made dummies, whatever new data may hold."""
+        states = {} if self.spec is None else self.spec.encoder_state
+        return {name for name, (kind, _) in states.items() if kind is Factor.Kind.CATEGORICAL}
 
 
 def union(*groups: Terms) -> Terms:

@@ -1,5 +1,7 @@
 """The rows of a cross-section or time series that a model with formulas can use."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from gmmjax._errors import listing
@@ -10,8 +12,8 @@ from gmmjax._inputs.weights import read_weights
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.linalg import independent
 from gmmjax._typing import AnyArray, ColumnSource, Data
-from gmmjax.models import _design
-from gmmjax.models._design import Design
+from gmmjax.models import _design, _formula
+from gmmjax.models._design import Design, Variable
 from gmmjax.models._formula import Terms
 from gmmjax.models._options import FitOptions
 
@@ -33,7 +35,7 @@ class ModelFrame:
         self.drop = options.drops_missing
         self.notes: list[str] = []
         self.variables, missing = _design.read_variables(self.table, terms, self.drop)
-        self.keep = ~missing
+        self.keep = self._has_variables = ~missing
         self.weights = None if options.weights is None else self._read_weights(options.weights)
         self.clusters = [self._read_clusters(source) for source in options.cov.sources]
         self.options = options.for_rows(self.weights, self.clusters)
@@ -66,12 +68,22 @@ class ModelFrame:
             missing_values.require_rows(self.keep)
         return design
 
+    def _build(self, terms: Terms, variables: Mapping[str, Variable]) -> Design:
+        # A lag may come from a row that some other term has ruled out.
+        rows = self._has_variables if _formula.uses_row_order(terms) else self.keep
+        return _design.build(terms, variables, rows)
+
     def design(self, terms: Terms) -> Design:
-        return self._checked(_design.build(terms, self.variables, self.keep))
+        design = self._build(terms, self.variables)
+        for term in terms:
+            note = f"{term} makes no column: it has one level, or other terms cover it."
+            if term not in design.owners and note not in self.notes:
+                self.notes.append(note)
+        return self._checked(design)
 
     def outcome(self, terms: Terms) -> Design:
         variables = _design.read_outcome(self.table, terms)
-        return self._checked(_design.one_column(_design.build(terms, variables, self.keep)))
+        return self._checked(_design.one_column(self._build(terms, variables)))
 
     @property
     def mass(self) -> AnyArray:

@@ -49,6 +49,8 @@ def _read(data: Data, options: FitOptions, **roles: Strings) -> tuple[ModelFrame
     table, terms = tables.read_table(data), []
     for role, given in roles.items():
         quoted = [f"`{x}`" if str(x) in table.spellings else x for x in as_list(given)]
+        if role == "instruments":  # among which there always is a constant
+            quoted = [text for text in quoted if text not in ("1", 1)]
         terms.append(_formula.parse(quoted))
         if not terms[-1] and role != "instruments":
             raise InputError(f"`{role}` is empty. Name at least one column.")

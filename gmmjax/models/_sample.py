@@ -62,8 +62,10 @@ class Regression(eqx.Module):
         """
         regressors = self._regressors
         if data is not None:
-            recipe = self._recipes[1]
-            variables, missing = _design.read_variables(tables.read_table(data), recipe.terms, True)
+            table, recipe = tables.read_table(data), self._recipes[1]
+            variables, missing = _design.read_variables(
+                table, recipe.terms, True, recipe.categorical
+            )
             design = _design.build(recipe.terms, variables, ~missing, recipe.spec)
             if lacking := [name for name in self.names if name not in design.names]:
                 raise InputError(

@@ -13,6 +13,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from pandas.io.stata import StataMissingValue
 
 import gmmjax as gj
 from synthetic import assert_same
@@ -151,6 +152,12 @@ def test_boolean_columns(d, clean):
     not_available=pd.Series(holes(X, pd.NA), dtype=object),
     categorical=pd.Series(holes(X), dtype="category"),
     text=pd.Series(holes(X.astype(str))),
+    blank=holes(X.astype(str), " "),
+    stata_text=pl.Series(holes(X.astype(str), ".a")),
+    stata_object=holes(X, StataMissingValue(101)),
+    r_text=pa.array(holes(X.astype(str), "NA")),
+    decimal_nan=holes(X, decimal.Decimal("NaN")),
+    arrow_nan=pd.Series(pd.arrays.ArrowExtensionArray(pa.array(holes(1.0 * X, np.nan)))),
     masked=np.ma.array(np.where(GAPS, -999, X), mask=GAPS),
     polars=pl.Series(holes(X)),
     arrow=pa.array(holes(X)),
@@ -174,7 +181,7 @@ def test_a_used_column_with_a_repeated_name():
     refused("more than one column named 'x'", twice, names="ydd", weights="x")
 
 
-@pytest.mark.parametrize("text", ["1,5", ".", ".a", "", "1 000", "1_000", "5%", "$5", "nan", "٣"])
+@pytest.mark.parametrize("text", ["1,5", "..", "1 000", "1_000", "5%", "$5", "−1", "inf", "٣"])
 @pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pa.table])
 def test_text_that_is_not_plainly_a_number(text, table):
     data = table(CLEAN | {"x": holes(X.astype(str), text)})
@@ -244,6 +251,8 @@ def test_cluster_ids(ids, clustered):
     strings=pd.Series(holes(FIRMS.astype(str))),
     blank=pd.Series(holes(FIRMS.astype(str), " ")),
     stata=holes(FIRMS.astype(str), "."),
+    extended_stata=holes(FIRMS.astype(str), ".z"),
+    stata_object=holes(FIRMS, StataMissingValue(102)),
     huge=pd.Series(holes(2**62 + FIRMS), dtype="Int64"),
     huge_in_a_pandas_array=pd.array(holes(2**62 + FIRMS), dtype="Int64"),
     huge_with_nan=holes(2**62 + FIRMS, np.nan),
@@ -306,6 +315,13 @@ def test_misspelt_names_get_the_nearest():
         gj.fit(lambda p, d: d["y"] - p["betta"], TABLE, {"beta": 0})
     with pytest.raises(gj.InputError, match="Did you mean 'count'"):
         gj.fit(gj.Instrumented(lambda b, d: d["y"] - b, ["1", "cuont"]), data, 0)
+
+
+def test_the_choices_are_the_keys_as_they_were_written():
+    start = {"C(g)[T.1]": 0, "demand": {"np.log(p)": 0}}
+    with pytest.raises(gj.InputError) as caught:
+        gj.fit(lambda p, d: d["y"] - p["C(g)[T.2]"], TABLE, start)
+    assert str(caught.value).endswith("'C(g)[T.1]', 'demand', 'np.log(p)'.")
 
 
 def test_an_index_column_does_not_make_the_others_overflow():

@@ -129,6 +129,11 @@ class Panel:
 
     def design(self, terms: Terms, *, single: bool = False) -> Design:
         """The design as units × columns × periods, with NaN where a value does not exist."""
+        if _formula.uses_row_order(terms):
+            raise InputError(
+                "In a panel, lag(), shift() and the like would run from one unit into the next. "
+                "Write L1.x for a lag and D.x for a difference."
+            )
         variables = {
             name: self._variable(name, categorical=categorical, numeric=single)
             for name, categorical in _formula.variables(terms, self.table.spellings).items()

@@ -9,12 +9,13 @@ from gmmjax._errors import InputError
 from gmmjax._numerics.arrays import namespace
 from gmmjax._typing import AnyArray
 from gmmjax.models import _formula
+from gmmjax.models._expressions import QUOTED
 from gmmjax.models._formula import Equation, Terms
 from gmmjax.models._options import Strings, as_list
 
 _OPERATOR = re.compile(
     r"(?<![\w.`])(?=[LD])(?:L(?P<lags>\d*|\(\d+/\d+\)))?\.?(?P<d>D\d*)?\.(?P<name>\w+|`[^`]+`)"
-    r"(?P<call>[.(])?|`[^`]*`"
+    rf"(?P<call>[.(])?|{QUOTED}"
 )
 _OPERATED = re.compile(r"(?=[LD])(?:L(\d+))?(D\d*)?\.(.+)")
 
@@ -45,6 +46,17 @@ def _lags(written: str | None) -> range:
     return range(min(ends), max(ends) + 1)
 
 
+def _is_inside_call(before: str) -> bool:
+    """Whether this start of a formula leaves a function's parenthesis or a brace open."""
+    are_calls = []
+    for mark in re.findall(r"\w?\(|[{})]", re.sub(QUOTED, "", before)):
+        if mark not in (")", "}"):
+            are_calls.append(mark != "(")
+        elif are_calls:
+            are_calls.pop()
+    return any(are_calls)
+
+
 def with_operators(text: str) -> str:
     """Rewrite `L.x`, `L(1/2).x` and `LD.x` as the quoted names `L1.x`, `L2.x` and `L1D.x`."""
 
@@ -60,7 +72,16 @@ def with_operators(text: str) -> str:
         for lag in _lags(match["lags"]):
             prefix = (f"L{lag}" if lag else "") + (match["d"] or "")
             names.append(f"`{prefix}.{column}`" if prefix else f"`{column}`")
-        return names[0] if len(names) == 1 else f"({' + '.join(names)})"
+        if len(names) == 1:
+            return names[0]
+        before, after = match.string[: match.start()], match.string[match.end() :]
+        if _is_inside_call(before) or after.lstrip().startswith(("^", "**")):
+            raise InputError(
+                f"In {text!r}, {match[0]} stands for several terms, so it cannot be put in a "
+                "function or raised to a power. Write a term for each lag, as in log(L1.x) + "
+                "log(L2.x)."
+            )
+        return f"({' + '.join(names)})"
 
     return _OPERATOR.sub(quoted, str(text))
 
