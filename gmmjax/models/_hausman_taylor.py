@@ -88,7 +88,7 @@ def _variances(
 
 def _check_covariance(cov: gj.Covariance) -> None:
     """The rows reach `fit` sorted by unit, so nothing may depend on their order."""
-    if cov.is_serial or not (cov.has_independent_rows or cov.sources):
+    if cov.is_serial:
         raise InputError(
             f"Hausman-Taylor cannot use {cov.name}. Leave `cov` out to allow any dependence "
             "within units."

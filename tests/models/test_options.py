@@ -106,11 +106,15 @@ class Outspoken(Silent):
     has_independent_rows = True
 
 
-@pytest.mark.parametrize("model", [panel, random_effects])
-def test_a_panel_takes_a_covariance_only_if_it_says_what_is_independent(model):
+def test_a_dynamic_panel_takes_a_covariance_only_if_it_says_what_is_independent():
     with pytest.raises(gj.InputError, match="Silent"):
-        model(cov=Silent())
-    assert_same(model(cov=Outspoken()), model(cov=gj.Robust()))
+        panel(cov=Silent())
+    assert_same(panel(cov=Outspoken()), panel(cov=gj.Robust()))
+
+
+def test_hausman_taylor_refuses_a_covariance_that_reads_the_order_of_rows():
+    with pytest.raises(gj.InputError, match="cannot use HAC"):
+        random_effects(cov=gj.HAC())
 
 
 def test_first_stages_use_a_covariance_of_the_user():
