@@ -13,7 +13,7 @@ from gmmjax._errors import InputError, Status
 from gmmjax._estimators import exact
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.names import as_method
-from gmmjax._fit import conditioning, failures, reading, standard_errors
+from gmmjax._fit import conditioning, deferring, failures, reading, standard_errors
 from gmmjax._fit.fitted import Fitted, run
 from gmmjax._fit.reading import MomentModel
 from gmmjax._fit.report import Report, report
@@ -83,6 +83,16 @@ def _directly(
     if must_examine or attempt.estimate.screen.is_doubtful:
         attempt = solve(problem)
     return problem, attempt
+
+
+def _traced(problem: Problem, solve: Callable[[Problem], _Attempt]) -> _Attempt:
+    doubts = deferring.listener()
+    # With no moment to spare the estimate needs no screen, and XLA drops one that is not used.
+    if doubts is None or exact.solves_equations(problem):
+        return solve(problem)
+    attempt = solve(replace(problem, thorough=False))
+    doubts.add(attempt.estimate.screen)
+    return attempt
 
 
 def _describe_errors(problem: Problem, se: ErrorForm, small_sample: bool = False) -> str:
@@ -197,7 +207,7 @@ def fit(
         return _solve(problem, method, layout.values, unchecked, se=se, fixed=layout.fixed)
 
     if compiling.is_transformed((problem, method, layout.values, given.sample.unchecked)):
-        attempt = solve(problem)
+        attempt = _traced(problem, solve)
     else:
         reading.warn_of_fractions(problem)
         problem, attempt = _directly(problem, method, solve)

@@ -167,11 +167,13 @@ def _population(
     return moments, resampler.with_chances(chances)
 
 
-@functools.partial(jax.jit, static_argnames="small_sample")
+_draw = jax.jit(lambda resampler, key, moments: resampler.draw(key, moments))
+
+
 def _replication(
     fitted: Fitted, moments: Moments, resampler: Resampler, key: Array, small_sample: bool
 ) -> dict[str, Array]:
-    figures = refit(fitted, resampler.draw(key, moments), small_sample)
+    figures = refit(fitted, _draw(resampler, key, moments), small_sample)
     return {
         "estimates": figures.estimates,
         "std_errors": figures.flat_std_errors,

@@ -1,17 +1,34 @@
 """The same estimator on another sample."""
 
+import jax
 import jax.numpy as jnp
 
-from gmmjax._fit import reading
+from gmmjax._estimators import exact
+from gmmjax._fit import deferring, reading
 from gmmjax._fit.fitted import Fitted, run
 from gmmjax._fit.report import Report, report
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import replace
+from gmmjax._problem import Screen
+
+
+def _refit(fitted: Fitted, moments: Moments, small_sample: bool) -> tuple[Report, Screen]:
+    start = fitted.problem.region.clip(fitted.estimate.theta)
+    problem = replace(fitted.problem, moments=moments, start=start)
+    again, valid = run(problem, fitted.method, fitted.se), reading.is_valid(problem, ())
+    figures = report(again, jnp.zeros_like(start), valid, fixed=(), small_sample=small_sample)
+    return figures, again.estimate.screen
+
+
+_compiled = jax.jit(_refit, static_argnames="small_sample")
 
 
 def refit(fitted: Fitted, moments: Moments, small_sample: bool = False) -> Report:
     """The report for the free parameters, from a fit that starts at the estimate."""
-    start = fitted.problem.region.clip(fitted.estimate.theta)
-    problem = replace(fitted.problem, moments=moments, start=start)
-    again, valid = run(problem, fitted.method, fitted.se), reading.is_valid(problem, ())
-    return report(again, jnp.zeros_like(start), valid, fixed=(), small_sample=small_sample)
+    doubts = deferring.listener()
+    if doubts is None or exact.solves_equations(fitted.problem):
+        return _compiled(fitted, moments, small_sample)[0]
+    quick = replace(fitted, problem=replace(fitted.problem, thorough=False))
+    figures, screen = _compiled(quick, moments, small_sample)
+    doubts.add(screen)
+    return figures

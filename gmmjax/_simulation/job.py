@@ -1,5 +1,6 @@
 """A function of a random key, compiled to run a batch of replications."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -13,11 +14,13 @@ from jax import Array, lax
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
+from gmmjax._errors import InputError
+from gmmjax._fit.deferring import Doubts, deferred
 from gmmjax._inputs.functions import explained
 from gmmjax._inputs.keys import as_key
 from gmmjax._moments.binding import available_bytes
 from gmmjax._tracing.compiling import ONE_THREAD, cpu_options
-from gmmjax._tracing.programs import Code, trace
+from gmmjax._tracing.programs import Code, same_values, trace
 from gmmjax._typing import Key, PyTree
 
 Draws = list[np.ndarray]  # one array for each output, with a row for each replication
@@ -75,7 +78,10 @@ def _compile(
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Replication i is `function(fold_in(key, i))`, whatever batch or device it falls to."""
+    """Replication i is `function(fold_in(key, i))`, whatever batch or device it falls to.
+
+    The program has one output more than the function: whether a fit deferred its examination.
+    """
 
     batch: Batch
     constants: tuple[Array, ...]
@@ -88,7 +94,7 @@ class Job:
         return self.constants, self.key_data, np.int32(first), np.int32(count)
 
     def empty(self, reps: int) -> Draws:
-        return [np.zeros((reps, *x.shape), x.dtype) for x in self.batch.code.outputs]
+        return [np.zeros((reps, *x.shape), x.dtype) for x in self.batch.code.outputs[:-1]]
 
     def compiled(self, device: jax.Device) -> Compiled:
         leaves, structure = jax.tree.flatten(self.arguments())
@@ -118,6 +124,8 @@ def prepare(
     reps: int,
     size: int | None,
     vectorize: bool | None,
+    *,
+    thorough: bool = False,
 ) -> Job:
     """Trace `function`, and choose batches that suit the hardware.
 
@@ -128,9 +136,10 @@ def prepare(
     seen: list[PyTreeDef] = []
 
     def flat(key: Array) -> list[Array]:
-        leaves, structure = jax.tree.flatten(function(key))
+        with contextlib.nullcontext(Doubts()) if thorough else deferred() as doubts:
+            leaves, structure = jax.tree.flatten(function(key))
         seen.append(structure)
-        return [jnp.asarray(leaf) for leaf in leaves]
+        return [*map(jnp.asarray, leaves), doubts.any()]
 
     with explained("The simulation"):
         program, _ = trace(flat, [key], 1)
@@ -152,3 +161,16 @@ def prepare(
         share = math.ceil(reps / jax.local_device_count())
         job = job.resized(int(np.clip(available_bytes() / 3 / each, 1, min(share, _WIDEST))))
     return job
+
+
+def made_thorough(job: Job, function: Callable[[Array], PyTree], key: Key) -> Job:
+    """The job of the same function, with nothing deferred."""
+    size, vectorize = job.batch.size, job.batch.vectorize
+    again = prepare(function, key, size, size, vectorize)
+    if again.batch != job.batch or not same_values(again.constants, job.constants):
+        raise InputError(
+            "The simulation gave another program when it was traced again, for the replications "
+            "with degenerate moments. It may draw from NumPy or change a global. Make such values "
+            "once, outside the simulator and the estimators."
+        )
+    return prepare(function, key, size, size, vectorize, thorough=True)

@@ -136,7 +136,7 @@ def monte_carlo(
         records: dict[str, dict[str, Array]] = {}
         for name, output in outputs.items():
             records |= _record(str(name), output)
-        order.extend(records)
+        order[:] = records
         return records
 
     replications = replicate(

@@ -16,6 +16,7 @@ from gmmjax._simulation.checkpoint import Checkpoint
 from gmmjax._simulation.dask_pool import Dask
 from gmmjax._simulation.job import Span
 from gmmjax._simulation.local import Local
+from gmmjax._simulation.pools import Amending
 from gmmjax._tracing.compiling import is_transformed
 from gmmjax._typing import FilePath, Key, PyTree
 
@@ -62,7 +63,11 @@ def replicate(
     if is_transformed(key):
         raise InputError("This function schedules its own batches, so call it outside `jit`.")
     job = jobs.prepare(function, key, reps, batch_size, vectorize)
-    pool = Local(job) if client is None else Dask(job, client)
+    pool = Amending(
+        start=lambda job: Local(job) if client is None else Dask(job, client),
+        quick=job,
+        thorough=lambda: jobs.made_thorough(job, function, key),
+    )
     compiled = time.perf_counter()
 
     draws, missing = job.empty(reps), np.ones(reps, bool)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import jax
+from jax.extend import core
 
 from gmmjax._numerics.arrays import is_traced
 
@@ -43,6 +44,11 @@ def cpu_options(wanted: tuple[tuple[str, _Setting], ...]) -> dict[str, _Setting]
             continue
         known[name] = value
     return known
+
+
+def current_trace() -> object:
+    """A value that is equal at two times only if the same transformation is being traced."""
+    return core.get_opaque_trace_state()
 
 
 def is_transformed(tree: object) -> bool:

@@ -39,6 +39,11 @@ def _array_key(value: ArrayLike) -> Hashable:
     return array.dtype.str, array.shape, array.tobytes()
 
 
+def same_values(arrays: Sequence[Array], others: Sequence[Array]) -> bool:
+    """Whether they are equal to the last bit, random keys and NaN included."""
+    return list(map(_array_key, arrays)) == list(map(_array_key, others))
+
+
 def _parameter_key(value: object) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         if value not in _NESTED_KEYS:

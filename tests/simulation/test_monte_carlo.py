@@ -216,3 +216,36 @@ def test_a_study_saves_and_loads(study, tmp_path):
     (tmp_path / "cut").write_bytes((tmp_path / "study").read_bytes()[:-40])
     with pytest.raises(gj.InputError, match="damaged"):
         gj.Study.load(tmp_path / "cut")
+
+
+def with_a_rare_dummy(key):
+    """In about half the samples the dummy has a single row."""
+    noise = jax.random.normal(key, (3, 40))
+    dummy = (np.arange(40) < 1 + 5 * (noise[0, 0] > 0)) * 1.0
+    x = jax.numpy.column_stack([noise[0] + noise[1], dummy])
+    return {"y": x[:, 0] + noise[2], "x": x, "z": jax.numpy.column_stack([*noise[:2], dummy])}
+
+
+def fit_with_dummy(data):
+    moments = gj.Instrumented(lambda b, d: d["y"] - d["x"] @ b, lambda d: d["z"])
+    return gj.fit(moments, data, np.zeros(2))
+
+
+def test_degenerate_replications_get_the_answer_of_a_direct_fit():
+    study = gj.monte_carlo(with_a_rare_dummy, fit_with_dummy, key=0, reps=12, batch_size=2)
+    keys = [jax.random.fold_in(jax.random.key(0), i) for i in range(12)]
+    direct = [fit_with_dummy(with_a_rare_dummy(key)) for key in keys]
+    assert 2 < sum(result.diagnostics.exact.any() for result in direct) < 10
+    np.testing.assert_allclose(study.draws["fit"]["estimates"], [r.estimates for r in direct])
+    np.testing.assert_allclose(study.draws["fit"]["j_stat"], [r.j_test.stat for r in direct])
+
+
+def test_a_design_that_changes_when_traced_again_is_refused():
+    rng = np.random.default_rng(0)
+
+    def simulate(key):
+        data = with_a_rare_dummy(key)
+        return data | {"y": data["y"] + rng.normal(size=40)}
+
+    with pytest.raises(gj.InputError, match="draw from NumPy"):
+        gj.monte_carlo(simulate, fit_with_dummy, key=0, reps=12)

@@ -1,0 +1,50 @@
+"""Let a caller that runs its own batches compile the examination of degenerate moments later.
+
+That part is half of a traced fit's compilation, and few samples need it. While `deferred` is in
+force a fit leaves it out, and says whether its sample needs it. The caller must then run that
+sample again, from a trace without `deferred`.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._problem import Screen
+from gmmjax._tracing.compiling import current_trace
+
+
+class Doubts:
+    """What the fits of one trace have noticed."""
+
+    def __init__(self) -> None:
+        self.trace = current_trace()
+        self._flags: list[Array] = []
+
+    def add(self, screen: Screen) -> None:
+        # Only the examination can tell whether a redundant moment is merely nearly so.
+        self._flags.append(screen.is_doubtful | screen.redundant.any())
+
+    def any(self) -> Array:
+        return jnp.stack([jnp.array(False), *self._flags]).any()
+
+
+_DOUBTS: contextvars.ContextVar[Doubts | None] = contextvars.ContextVar("doubts", default=None)
+
+
+@contextlib.contextmanager
+def deferred() -> Iterator[Doubts]:
+    doubts = Doubts()
+    token = _DOUBTS.set(doubts)
+    try:
+        yield doubts
+    finally:
+        _DOUBTS.reset(token)
+
+
+def listener() -> Doubts | None:
+    """Where a fit can report. One inside the user's own loop or transformation has no way out."""
+    doubts = _DOUBTS.get()
+    return doubts if doubts is not None and doubts.trace == current_trace() else None
