@@ -11,6 +11,7 @@ nav:
   - Fitting:
       - moment-functions.md
       - estimators.md
+      - degenerate-data.md
       - many-moments.md
       - structural.md
       - differentiating.md

@@ -218,3 +218,24 @@ def test_a_score_on_a_bound_is_not_passed_off_as_a_restricted_minimum():
     loss = gj.score(lambda b, d: (d["y"] - b[0] - b[1] * d["x"]) ** 2)
     with pytest.warns(gj.GMMWarning, match="GMM on the score"):
         gj.fit(loss, DATA, [0, 0], bounds={"theta[1]": (None, 0.1)})
+
+
+def test_a_long_list_of_last_iterates_counts_the_rest():
+    x, solver = np.full((20, 10), 50.0) + np.eye(20, 10), gj.Solver(max_steps=1)
+    with pytest.raises(gj.ConvergenceError, match="and 4 more"):
+        gj.fit(lambda b, x: x - jnp.exp(b), x, np.zeros(10), solver=solver)
+
+
+def test_averaged_moments_are_not_read_as_observations_in_silence():
+    x = np.random.default_rng(0).normal(size=(100, 3))
+    with pytest.warns(gj.GMMWarning, match="3 rows for 100 rows of data"):
+        gj.fit(gj.WholeSample(lambda mean, x: (x - mean).mean(axis=0)), x, 0)
+
+
+def test_a_result_keeps_its_data_when_an_aligned_array_changes():
+    buffer = np.random.default_rng(0).normal(size=108)
+    x = buffer[-buffer.ctypes.data % 64 // 8 :][:100]
+    result = gj.fit(lambda mean, x: x - mean, x, 0)
+    expected = (x - x.mean()) / 100
+    x *= 100
+    np.testing.assert_allclose(gj.influence(result).ravel(), expected)
