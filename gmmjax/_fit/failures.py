@@ -99,11 +99,16 @@ def _unidentified(result: Result, problem: Problem) -> str:
     diagnostics = result.diagnostics
     flat = ~np.any(result.jacobian, axis=0) & np.asarray(diagnostics.unidentified)
     left = int(np.sum(~np.asarray(diagnostics.redundant)))
+    varying = ~np.asarray(diagnostics.redundant | diagnostics.thin | diagnostics.exact)
+    if np.any(diagnostics.exact) and not varying.any():
+        return (
+            "The model fits the data exactly, so no moment varies and there is no efficient "
+            'weight. Use method="onestep".'
+        )
     if left < problem.dimension and not flat.any():
         return (
             f"Only {left} of {len(result.moment_names)} moments are left for {problem.dimension} "
-            f"parameters. {summary.redundancy_note(result)} Add moments or fix a parameter. If the "
-            'model fits the data exactly, so that no moment varies, use method="onestep".'
+            f"parameters. {summary.redundancy_note(result)} Add moments or fix a parameter."
         )
     if flat.any() and problem.moments.dependence == Dependence.JUMPING:
         return (

@@ -118,6 +118,14 @@ def _is_saddle(fitted: Fitted) -> Array:
     return reflect_negative(fitted.estimate.jacobian * (inside & inside[:, None]))[1]
 
 
+def _fits_perfectly(fitted: Fitted) -> Array:
+    """Whether no moment varies, in a fit that needs their variance for its weight."""
+    screen = fitted.estimate.screen
+    if not fitted.method.is_efficient or exact.solves_equations(fitted.problem):
+        return jnp.array(False)
+    return jnp.all(screen.exact | ~screen.keep)
+
+
 def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
     estimate, solution = fitted.estimate, fitted.estimate.solution
     identification = _identification(fitted)
@@ -153,6 +161,7 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
         ((status == Status.UNIDENTIFIED) & ~all_finite(estimate.jacobian), Status.NOT_FINITE),
         (has_std_errors & low_rank & usable, Status.UNIDENTIFIED),
         (status != Status.CONVERGED, status),
+        (_fits_perfectly(fitted), Status.UNIDENTIFIED),
         (solution.is_flat, Status.FLAT_CRITERION),
         (_is_saddle(fitted), Status.NOT_A_MINIMUM),
         (~all_finite(estimate.jacobian, estimate.moment_cov), Status.NOT_FINITE),

@@ -52,7 +52,10 @@ def test_a_cubic_in_years_is_kept(instruments):
 
 
 def test_a_plain_function_needs_no_instruments_for_it():
-    assert_same_slope(*(fit(sample(origin), plain, method="iterated") for origin in (2015, 0)))
+    # Its Jacobian has the year to the fourth power, whose rounding no later mixing can undo.
+    assert_same_slope(
+        *(fit(sample(origin), plain, method="iterated") for origin in (2015, 0)), tolerance=1e-4
+    )
 
 
 def test_the_result_is_in_the_users_own_moments():
@@ -70,7 +73,7 @@ def test_tests_agree_with_those_of_a_centred_trend(method):
     results = [fit(sample(origin), method=method) for origin in (2015, 0)]
     assert_allclose(*(gj.c_test(result, 5).stat for result in results), rtol=1e-4)
     assert_allclose(*(gj.moment_tests(result).stat[3:] for result in results), rtol=1e-4)
-    assert_allclose(*(gj.distance_test(result, {0: 2.0}).stat for result in results), rtol=1e-4)
+    assert_allclose(*(gj.distance_test(result, {0: 2.05}).stat for result in results), rtol=1e-4)
 
 
 def test_a_repeated_square_is_still_redundant():

@@ -21,7 +21,9 @@ def normal(*shape):
 def test_an_automatic_bandwidth_does_not_depend_on_a_moments_sign():
     x = lfilter([1], [1, -0.9], normal(400)[::-1])[:, None] + normal(400, 2)
     same, opposite = (
-        gj.fit(lambda mean, x, signs=signs: signs * (x - mean), x, 0, method="iterated", cov=gj.HAC())
+        gj.fit(
+            lambda mean, x, signs=signs: signs * (x - mean), x, 0, method="iterated", cov=gj.HAC()
+        )
         for signs in (np.array([1.0, 1.0]), np.array([1.0, -3.0]))
     )
     assert_allclose(opposite.diagnostics.bandwidth, same.diagnostics.bandwidth)
@@ -76,7 +78,9 @@ def test_a_cluster_bootstrap_has_misspecification_errors_and_a_constant_factor()
     # With the identity weight and equal slopes, the two forms of error coincide.
     options = {"method": "onestep", "cov": gj.Cluster(np.arange(80) % 20)}
     usual, robust = (
-        gj.bootstrap(gj.fit(gap, normal(80, 2), 0, se=se, **options), key=0, reps=20, scheme="plain")
+        gj.bootstrap(
+            gj.fit(gap, normal(80, 2), 0, se=se, **options), key=0, reps=20, scheme="plain"
+        )
         for se in ("sandwich", "misspecification")
     )
     assert_allclose(robust.draws["std_errors"], usual.draws["std_errors"])
@@ -113,13 +117,17 @@ def means(b, x):
 
 @pytest.mark.parametrize("method", ["twostep", "el"])
 def test_constraints_that_follow_from_others_do_not_count(method):
-    expected = gj.fit(lambda b, x: means(b[np.array([0, 0, 0, 1])], x), MEANS, [1, 1], method=method)
+    expected = gj.fit(
+        lambda b, x: means(b[np.array([0, 0, 0, 1])], x), MEANS, [1, 1], method=method
+    )
     result = gj.fit(means, MEANS, [2, 1, 3, 0], constraint=closed_chain, method=method)
     assert_allclose(result.estimates[2:], expected.estimates)
     assert_allclose(result.vcov[2:, 2:], expected.vcov)
     assert_allclose(result.j_test.stat, expected.j_test.stat)
     assert result.j_test.df == 3 and gj.with_se(result, small_sample=True).df_resid == 198
-    assert_allclose(gj.wald_test(result, {0: 1.0, 1: 1.0}).stat, gj.wald_test(expected, {0: 1}).stat)
+    assert_allclose(
+        gj.wald_test(result, {0: 1.0, 1: 1.0}).stat, gj.wald_test(expected, {0: 1}).stat
+    )
 
 
 def test_there_may_be_more_constraints_than_parameters_if_they_agree():

@@ -129,10 +129,10 @@ def test_under_vmap_and_grad_a_failed_fit_spoils_only_itself():
 
 
 def test_bad_restrictions_are_refused(mroz):
-    with pytest.raises(gj.InputError, match="follows from the others"):
-        gj.wald_test(mroz, lambda b: [b[1], 2 * b[1]])
-    with pytest.raises(gj.InputError, match="5 restrictions on 4"):
-        gj.lm_test(mroz, lambda b: [b, b[0]])
+    with pytest.raises(gj.InputError, match="contradict"):
+        gj.wald_test(mroz, lambda b: [b[1], 2 * b[1] - 1])
+    with pytest.raises(gj.InputError, match="contradict"):
+        gj.lm_test(mroz, lambda b: [b, b[0] - 1])
     with pytest.raises(gj.InputError, match=r"Did you mean 'theta\[3\]'"):
         gj.wald_test(mroz, {"thetta[3]": 0})
     with pytest.raises(gj.InputError, match="must be a function"):

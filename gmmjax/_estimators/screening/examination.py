@@ -10,11 +10,13 @@ Structure is read at a probe a little away from the estimate, where nothing is z
 it was fitted. So no decision turns on whether rounding gave exactly zero.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gmmjax._estimators import weight_matrices
-from gmmjax._estimators.screening.survey import Survey, arbitrary, survey
+from gmmjax._estimators.screening.survey import Survey, arbitrary, centred, survey
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one
@@ -22,6 +24,15 @@ from gmmjax._numerics.collinearity import is_nothing
 from gmmjax._numerics.linalg import gram_whitener, independent, left_inverse, residual_maker
 from gmmjax._numerics.subspaces import negligible, null_projector, row_projector
 from gmmjax._problem import Problem, Repair, Screen
+
+
+class _Grams(NamedTuple):
+    """The estimate and the probe, each with the units' Gram matrix there."""
+
+    theta: Array
+    gram: Array
+    probe: Array
+    probed: Array
 
 
 def row_gram(problem: Problem, theta: Array) -> Array:
@@ -122,10 +133,62 @@ def _strengths(problem: Problem) -> tuple[float, float]:
     return 1.0 if problem.moments.is_affine else epsilon() ** 0.0625, epsilon() ** 0.125
 
 
+def _without_thin(
+    problem: Problem, seen: Survey, at: _Grams, own: Array, keep: Array, strict: Array
+) -> tuple[Array, Array, Array]:
+    """The units' Gram matrix without any thin units, the projector on the directions that only
+    those units see, and whether any other units are left to estimate a covariance from."""
+    if problem.cov.is_homoskedastic:
+        return at.probed, jnp.zeros_like(seen.own), jnp.array(True)
+    units, nobs = problem.cov.finest_units(problem.moments), problem.moments.nobs
+    rest, has_rest = _unsaturated(units, at.probe, at.probed, own, nobs)
+    full_rank = lax.map(
+        lambda gram: _independent_among(gram, own, keep), jnp.stack([at.gram, at.probed])
+    )
+    # With no other units there are simply too many moments, which the fit will report.
+    rest |= ~(has_rest & (strict | jnp.any(keep & ~full_rank)))
+    jacobian = units.weighted_jacobian(at.theta, rest) * keep[:, None] / nobs
+    return units.gram(at.probe, rest) / nobs, null_projector(seen.in_basis(jacobian)), has_rest
+
+
+def _with_variance(
+    problem: Problem, seen: Survey, at: _Grams, screen: Screen, strict: Array
+) -> Screen:
+    """Sort the moments that are not redundant into thin, exact and ordinary ones."""
+    keep, (strong, weak) = screen.keep, _strengths(problem)
+    # What a move of a tiny fraction of the probe would undo is no variance.
+    is_silent = jnp.diagonal(at.gram) < negligible() * jnp.diagonal(at.probed)
+    at = at._replace(gram=_among(at.gram, keep & ~is_silent), probed=_among(at.probed, keep))
+
+    directions = strong * seen.own
+    own = seen.effects(directions) * keep[:, None]
+    rest_gram, unseen, has_rest = _without_thin(problem, seen, at, own, keep, strict)
+    directions += weak * unseen
+    filler = seen.effects(directions)
+    keep = jnp.where(has_rest, _independent_among(rest_gram, filler, keep), keep)
+
+    # An exact moment may also rest on many units, as one does that defines a parameter from others.
+    # If it does not hold yet, it shows as a constant.
+    varying = at.gram
+    if not problem.cov.is_homoskedastic:
+        units, nobs = problem.cov.finest_units(problem.moments), problem.moments.nobs
+        mean = problem.moments.mean(at.theta) * ~is_silent
+        varying, is_constant = centred(at.gram, mean, units, nobs)
+        is_silent |= is_constant & has_rest
+    directions += (
+        weak * has_rest * _exact_directions(seen, _among(varying, ~is_silent), filler, keep)
+    )
+    filler = seen.effects(directions)
+    keep = jnp.where(has_rest, _independent_among(at.gram, filler, keep), keep)
+
+    repair = _repair(seen, filler, keep & (seen.is_lone | is_silent))
+    exact = repair.imposed | (has_rest & keep & ~independent(_among(at.gram, keep)))
+    return screen._replace(keep=keep, exact=exact, repair=repair)
+
+
 def examined(problem: Problem, theta: Array, earlier: Screen, strict: bool) -> Screen:
-    moments, cov, nobs = problem.moments, problem.cov, problem.moments.nobs
-    units, gram = cov.finest_units(moments), unit_gram(problem, theta)
-    seen = survey(problem, units, theta, jnp.diagonal(gram), ~earlier.redundant)
+    cov, gram = problem.cov, unit_gram(problem, theta)
+    seen = survey(problem, cov.finest_units(problem.moments), theta, gram, ~earlier.redundant)
     probe = _probe(problem, theta, seen.reach)
     rows = row_gram(problem, probe)
     redundant = _redundant(problem, rows, seen, earlier.redundant)
@@ -137,52 +200,13 @@ def examined(problem: Problem, theta: Array, earlier: Screen, strict: bool) -> S
     )
     if not cov.is_estimated:
         return screen
-
-    keep, (strong, weak) = ~redundant, _strengths(problem)
-    probed = _among(unit_gram(problem, probe) if cov.has_clusters else rows, keep)
-    # What a move of a tiny fraction of the probe would undo is no variance.
-    is_silent = jnp.diagonal(gram) < negligible() * jnp.diagonal(probed)
-    gram = _among(gram, keep & ~is_silent)
-    directions = strong * seen.own
-    own = seen.effects(directions) * keep[:, None]
-
-    # Thin moments, and the directions that only their units see.
-    rest_gram, has_rest = probed, jnp.array(True)
-    if not cov.is_homoskedastic:
-        rest, has_rest = _unsaturated(units, probe, probed, own, nobs)
-        is_singular = jnp.any(keep & ~_independent_among(gram, own, keep))
-        is_singular |= jnp.any(keep & ~_independent_among(probed, own, keep))
-        # With no other units, there are simply too many moments, which the fit will report.
-        rest |= ~(has_rest & (is_singular | strict | earlier.thin.any()))
-        rest_gram = units.gram(probe, rest) / nobs
-        rest_jacobian = units.weighted_jacobian(theta, rest) * keep[:, None] / nobs
-        directions += weak * null_projector(seen.in_basis(rest_jacobian))
-    filler = seen.effects(directions)
-    keep = jnp.where(has_rest, _independent_among(rest_gram, filler, keep), keep)
-
-    # Exact moments that rest on many units, such as one that defines a parameter from others.
-    # Those need not hold yet, so they show as constants.
-    if not cov.is_homoskedastic:
-        mean = moments.mean(theta) * ~is_silent
-        centred = gram - jnp.outer(mean, mean) * nobs / units.mass.sum()
-        is_constant = jnp.diagonal(centred) < epsilon() ** 0.8 * jnp.diagonal(gram)
-        is_silent |= is_constant & has_rest
-        centred = _among(centred, ~is_silent)
-    else:
-        centred = gram
-    directions += weak * has_rest * _exact_directions(seen, centred, filler, keep)
-    filler = seen.effects(directions)
-    keep = jnp.where(has_rest, _independent_among(gram, filler, keep), keep)
-
-    repair = _repair(seen, filler, keep & (seen.is_lone | is_silent))
-    exact = repair.imposed | (has_rest & keep & ~independent(_among(gram, keep)))
-    return screen._replace(keep=keep, exact=exact, repair=repair)
+    at = _Grams(theta, gram, probe, unit_gram(problem, probe) if cov.has_clusters else rows)
+    return _with_variance(problem, seen, at, screen, strict | earlier.thin.any())
 
 
 def with_own_moments(problem: Problem, theta: Array, earlier: Screen) -> Screen:
     """Find only the moments that rest on one unit and fix a parameter of their own."""
     units = problem.cov.finest_units(problem.moments)
-    variances = units.mean_square(theta) * units.nobs / problem.moments.nobs
-    seen = survey(problem, units, theta, variances, earlier.keep)
+    seen = survey(problem, units, theta, unit_gram(problem, theta), earlier.keep)
     repair = _repair(seen, seen.effects(seen.own), seen.is_lone)
     return earlier._replace(exact=repair.imposed, repair=repair)

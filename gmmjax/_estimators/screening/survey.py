@@ -25,7 +25,13 @@ def arbitrary(count: int) -> Array:
 
 def is_quiet(variances: Array, jacobian: Array, theta: Array) -> Array:
     """The moments that are so small beside their own terms that they may be rounding error."""
-    return jnp.sqrt(jnp.abs(variances)) <= 10 * negligible() * (jnp.abs(jacobian) @ jnp.abs(theta))
+    return jnp.sqrt(jnp.abs(variances)) <= epsilon() ** 0.75 * (jnp.abs(jacobian) @ jnp.abs(theta))
+
+
+def centred(gram: Array, mean: Array, units: Moments, nobs: Array) -> tuple[Array, Array]:
+    """The units' Gram matrix about their mean, and the moments that are the same in all of them."""
+    about_mean = gram - jnp.outer(mean, mean) * nobs / units.mass.sum()
+    return about_mean, jnp.diagonal(about_mean) < epsilon() ** 0.8 * jnp.diagonal(gram)
 
 
 class Survey(NamedTuple):
@@ -69,8 +75,9 @@ def _scales(
     return positive_or_one(jnp.where(is_useful, deviations, jnp.abs(jacobian) @ reach)), reach
 
 
-def survey(problem: Problem, units: Moments, theta: Array, variances: Array, use: Array) -> Survey:
-    """The survey of the moments in `use`, whose mean squares at θ are `variances`."""
+def survey(problem: Problem, units: Moments, theta: Array, gram: Array, use: Array) -> Survey:
+    """The survey of the moments in `use`, given the units' Gram matrix at θ."""
+    variances = jnp.diagonal(gram)
     omega = arbitrary(units.rows)
     factors = jnp.stack([jnp.ones_like(omega), omega, omega**2])
     jacobians = lax.map(lambda factor: units.weighted_jacobian(theta, factor), factors)
@@ -80,7 +87,9 @@ def survey(problem: Problem, units: Moments, theta: Array, variances: Array, use
     # By the Cauchy-Schwarz inequality, in effect: ω does not vary where a lone moment rests.
     gap = jnp.abs(plain * second - first**2)
     is_lone = jnp.all(gap <= epsilon() ** 0.75 * plain**2, axis=1) & jnp.any(plain != 0, axis=1)
+    _, is_constant = centred(gram, problem.moments.mean(theta), units, problem.moments.nobs)
     is_silent = is_lone | is_quiet(variances, plain, theta)
+    is_silent |= is_constant & (not problem.cov.is_homoskedastic)
     scale, reach = _scales(jnp.sqrt(variances), is_silent, plain, theta)
 
     free = jnp.eye(len(theta))
