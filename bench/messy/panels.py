@@ -126,6 +126,9 @@ def to_sample(table: pd.DataFrame, design: Design) -> Sample:
     z = {name: stacked(wide[name]) for name in instruments(design)}
     z |= {name: c * is_level if design.is_system else c for name, c in deterministic.items()}
     z |= {name: column * exists for name, column in _gmm_columns(wide["y"], design).items()}
+    # As in xtabond2, every unit has the H of one that is seen in every period.
+    complete = _transformation(years <= table["year"].max(), design.transform)
+    complete = np.vstack([complete, np.eye(PERIODS)])
     by_unit, keep = table.groupby("id").first(), exists.any(axis=0)
     return Sample(
         y=stacked(wide["y"])[:, keep],
@@ -137,7 +140,7 @@ def to_sample(table: pd.DataFrame, design: Design) -> Sample:
         is_sampled=design.weights == "sampling",
         cov=design.cov,
         groups=[by_unit["firm"].to_numpy()] if design.cov == "cluster" else [],
-        pattern=stacking[:, keep] @ stacking[:, keep].mT,
+        pattern=complete[keep] @ complete[keep].T,
         transformed=(exists & ~is_level)[:, keep],
         restrictions=RESTRICTIONS[design.restriction],
     )

@@ -167,7 +167,7 @@ class Solution:
         if sample.pattern is None:
             return 1.0
         squares = sample.transformed * self.model.residuals(self.theta) ** 2
-        expected = sample.transformed * np.diagonal(sample.pattern, axis1=1, axis2=2)
+        expected = sample.transformed * np.diag(sample.pattern)
         return weights @ squares.sum(axis=1) / (weights @ expected.sum(axis=1))
 
     def _k_class_vcov(self) -> np.ndarray:

@@ -27,7 +27,7 @@ class Sample:
         cov: "robust", "centred", "homoskedastic", "cluster", "twoway" or "hac".
         groups: The labels in each dimension of clustering.
         lags: Of the Bartlett kernel.
-        pattern: H_i of a panel's first weight, (σ² Σ Z_i'H_i Z_i)⁻¹.
+        pattern: H of a panel's first weight, (σ² Σ Z_i'H Z_i)⁻¹.
         transformed: Which of a panel's equations estimate that σ².
         restrictions: Each holds coefficients by name, and the value of their combination.
         has_identity_weight: Whether the first weight is the identity.
