@@ -1,8 +1,7 @@
 """Functions of the parameters: their standard errors, and the Wald test."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,70 +13,14 @@ from gmmjax._inputs import functions, outputs
 from gmmjax._numerics.arrays import epsilon, is_traced, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import unit_scale, whitener
+from gmmjax._results.estimates import Estimates
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
-from gmmjax._results.tails import critical_value, t_ratios, two_sided_tail
 from gmmjax._solvers.region import Region
 from gmmjax._tracing.programs import Program
-from gmmjax._typing import AnyArray, Params, ParamsFunction, Restriction
-
-if TYPE_CHECKING:
-    import pandas
+from gmmjax._typing import Params, ParamsFunction, Restriction
 
 _ROUNDINGS = 64  # an allowance for the rounding errors that add up in A V A'
-
-
-class Estimates(eqx.Module):
-    """A vector of asymptotically normal quantities, from `delta_method` or `moment_tests`.
-
-    Attributes:
-        estimates: The quantities, in the order of `names`.
-        vcov: Their covariance matrix.
-        df_resid: After a small-sample correction, the degrees of freedom of t.
-    """
-
-    estimates: Array
-    vcov: Array
-    df_resid: Array | None
-    names: tuple[str, ...] = eqx.field(static=True)
-
-    @property
-    def std_errors(self) -> Array:
-        return safe_sqrt(jnp.diagonal(self.vcov, axis1=-2, axis2=-1))
-
-    @property
-    def stat(self) -> Array:
-        """Each estimate over its standard error. NaN for one that has no sampling error."""
-        return jnp.asarray(t_ratios(self.estimates, self.std_errors))
-
-    @property
-    def _df(self) -> Array | None:
-        return None if self.df_resid is None else self.df_resid[..., None]
-
-    @property
-    def pvalue(self) -> AnyArray:
-        """For each quantity, the two-sided p-value of the null that it is zero."""
-        return two_sided_tail(self.stat, self._df)
-
-    def conf_int(self, level: float = 0.95) -> Array:
-        """Wald intervals: one row (low, high) for each of `names`."""
-        reach = critical_value(level, self._df) * self.std_errors
-        return jnp.stack([self.estimates - reach, self.estimates + reach], axis=-1)
-
-    def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
-        """The columns of `Result.to_frame`, indexed by name."""
-        import pandas
-
-        if is_traced(self) or self.estimates.ndim > 1:
-            raise InputError("A table needs one finished fit. Call it outside `jit` and `vmap`.")
-        columns = [self.estimates, self.std_errors, self.stat, self.pvalue, self.conf_int(level)]
-        labels = ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
-        return pandas.DataFrame(np.column_stack(columns), list(self.names), labels)
-
-    def __repr__(self) -> str:
-        if is_traced(self) or self.estimates.ndim > 1:
-            return f"<Estimates of shape {self.estimates.shape}>"
-        return self.to_frame().to_string(float_format="{:.5g}".format)
 
 
 def transformed_cov(matrix: Array, cov: Array) -> Array:
