@@ -249,7 +249,7 @@ def bootstrap(
         client=client,
         batch_size=batch_size,
         vectorize=vectorize,
-    ).draws
+    )
     for field, fixed in (("estimates", result.estimates), ("std_errors", result.flat_std_errors)):
         full = np.tile(np.asarray(fixed), (reps, 1))
         full[:, result._layout.free] = draws[field]

@@ -1,4 +1,4 @@
-"""Several results side by side."""
+"""Tables for a paper: several results side by side, or a simulation study."""
 
 import csv
 import io
@@ -8,8 +8,9 @@ from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from gmmjax._errors import InputError, choose
-from gmmjax._results import summary
+from gmmjax._results import study_rows, summary
 from gmmjax._results.result import Result
+from gmmjax._results.study_rows import StudyLike
 
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -57,13 +58,16 @@ def _rows(results: Mapping[str, Result], digits: int) -> tuple[list[list[str]], 
     return body, footer
 
 
-def _latex(*sections: Sequence[Sequence[str]]) -> str:
+def _latex(*sections: Sequence[Sequence[str]], labels: int) -> str:
     def cell(text: str) -> str:
         return (
             f"${text}$" if re.fullmatch(r"-[\d.]+", text) else text.translate(str.maketrans(_LATEX))
         )
 
-    lines = [r"\begin{tabular}{l" + "r" * (len(sections[0][0]) - 1) + "}", r"\hline"]
+    lines = [
+        r"\begin{tabular}{" + "l" * labels + "r" * (len(sections[0][0]) - labels) + "}",
+        r"\hline",
+    ]
     for rows in sections:
         lines += [" & ".join(map(cell, row)) + r" \\" for row in rows] + [r"\hline"]
     return "\n".join([*lines, r"\end{tabular}"])
@@ -82,20 +86,36 @@ def _csv_line(row: Sequence[str]) -> str:
     return out.getvalue().removesuffix("\r\n") + "\n"
 
 
+def _by_heading(results: Mapping[str, Result] | Sequence[Result]) -> Mapping[str, Result]:
+    results = [results] if isinstance(results, Result) else results
+    if not isinstance(results, Mapping):
+        results = {f"({i})": result for i, result in enumerate(results, 1)}
+    if not results or not all(isinstance(result, Result) for result in results.values()):
+        raise InputError(
+            "`results` must be a list or dict of one or more results of gj.fit, or one study."
+        )
+    return results
+
+
 def table(
-    results: Mapping[str, Result] | Sequence[Result],
+    results: Mapping[str, Result] | Sequence[Result] | StudyLike,
     *,
     format: Literal["text", "html", "latex", "csv"] = "text",
     digits: int = 4,
+    columns: Sequence[str] | None = None,
 ) -> str:
     """Results side by side, with standard errors in parentheses and every name escaped.
+
+    A `Study` gets a row for each estimator, parameter and test, at each point of its grid.
 
     For significance stars, Word or Typst, pass the results to `maketables.ETable` instead.
 
     Args:
-        results: A list, or a dict from column heading to result.
+        results: A list, a dict from column heading to result, or a `Study`.
         format: `"text"` (which a notebook shows as HTML), `"html"`, `"latex"` or `"csv"`.
-        digits: Significant digits.
+        digits: Significant digits. A study's coverage and rejection rates get as many decimals.
+        columns: For a study, the figures to show, as `summary()` and `rejections()` name them. By
+            default: bias, median bias, RMSE, 95% coverage, rejection rates and any failures.
 
     Example:
         >>> import gmmjax as gj
@@ -104,14 +124,19 @@ def table(
         mu\\_x & 3.000 \\\\
     """
     format = choose("format", format, ["text", "html", "latex", "csv"])
-    results = [results] if isinstance(results, Result) else results
-    if not isinstance(results, Mapping):
-        results = {f"({i})": result for i, result in enumerate(results, 1)}
-    if not results or not all(isinstance(result, Result) for result in results.values()):
-        raise InputError("`results` must be a list or dict of one or more results of gj.fit.")
-    header, (body, footer) = ["", *map(str, results)], _rows(results, digits)
+    if isinstance(results, StudyLike):
+        # A program that reads a CSV file needs the labels on every row.
+        header, body, footer, labels = study_rows.rows(
+            results, columns, digits, repeat_labels=format == "csv"
+        )
+    elif columns is not None:
+        raise InputError("`columns` chooses the figures of a study. Leave it out for results.")
+    else:
+        results = _by_heading(results)
+        header, labels = ["", *map(str, results)], 1
+        body, footer = _rows(results, digits)
     if format == "latex":
-        return _latex([header], body, footer)
+        return _latex([header], body, footer, labels=labels)
     if format == "csv":
         return "".join(map(_csv_line, [header, *body, *footer]))
     laid_out = summary.render("", [], [header, *body, *footer], [])

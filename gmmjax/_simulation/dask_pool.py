@@ -36,10 +36,10 @@ def _executable(program: bytes) -> Compiled:
 
 
 def _run(payload: tuple[bytes, list[np.ndarray]], span: Span) -> tuple[Span, Draws]:
-    program, arrays = payload
+    program, (*arrays, floats) = payload
     with _COMPILING:
         executable = _executable(program)
-    rows = executable(*arrays, np.int32(span.first), np.int32(span.length))
+    rows = executable(*arrays, floats[span.point], np.int32(span.first), np.int32(span.length))
     return span, [np.asarray(x)[: span.length] for x in rows]
 
 
@@ -60,7 +60,7 @@ class Dask:
             raise InputError("The workers use another precision. Set JAX_ENABLE_X64 alike on all.")
 
         # Random keys among the constants travel as plain integers.
-        constants, *rest = job.arguments()
+        constants, *rest = job.arguments(Span(0, 0))
         is_key = [jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in constants]
         plain = [jax.random.key_data(x) if k else x for x, k in zip(constants, is_key, strict=True)]
 
@@ -75,7 +75,7 @@ class Dask:
         program = bytes(
             jax.export.export(jax.jit(flat), platforms=platforms)(*plain, *rest).serialize()
         )
-        arrays = [np.asarray(x) for x in (*plain, job.key_data)]
+        arrays = [np.asarray(x) for x in (*plain, job.key_data, job.floats)]
         digest = hashlib.sha256(b"".join([program, *(x.tobytes() for x in arrays)])).hexdigest()
         # A task, unlike scattered data, is run again if the worker that holds it dies.
         self._payload = client.submit(tuple, [program, arrays], key=f"gmmjax-program-{digest}")

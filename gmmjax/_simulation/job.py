@@ -17,11 +17,12 @@ from jax.tree_util import PyTreeDef
 from gmmjax._errors import InputError
 from gmmjax._fit.deferring import Doubts, deferred
 from gmmjax._inputs.functions import explained
-from gmmjax._inputs.keys import as_key
 from gmmjax._moments.binding import available_bytes
+from gmmjax._numerics.arrays import float_type
+from gmmjax._tracing import randomness
 from gmmjax._tracing.compiling import ONE_THREAD, cpu_options
-from gmmjax._tracing.programs import Code, same_values, trace
-from gmmjax._typing import Key, PyTree
+from gmmjax._tracing.programs import Code, Program, same_values, trace
+from gmmjax._typing import PyTree
 
 Draws = list[np.ndarray]  # one array for each output, with a row for each replication
 
@@ -34,6 +35,7 @@ class Span(NamedTuple):
 
     first: int
     length: int
+    point: int = 0  # a row of the job's `floats`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,12 +48,12 @@ class Batch:
     vectorize: bool
 
     def __call__(
-        self, constants: Sequence[Array], key_data: Array, first: Array, count: Array
+        self, constants: Sequence[Array], key_data: Array, floats: Array, first: Array, count: Array
     ) -> list[Array]:
         key = jax.random.wrap_key_data(key_data, impl=self.generator)
 
         def replication(index: Array) -> list[Array]:
-            return self.code.run(*constants, jax.random.fold_in(key, first + index))
+            return self.code.run(*constants, jax.random.fold_in(key, first + index), *floats)
 
         if self.vectorize:
             return jax.vmap(replication)(jnp.arange(self.size, dtype=first.dtype))
@@ -78,7 +80,7 @@ def _compile(
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Replication i is `function(fold_in(key, i))`, whatever batch or device it falls to.
+    """Replication i is `function(fold_in(key, i), *floats)`, on any batch or device.
 
     The program has one output more than the function: whether a fit deferred its examination.
     """
@@ -86,27 +88,33 @@ class Job:
     batch: Batch
     constants: tuple[Array, ...]
     key_data: np.ndarray
+    floats: np.ndarray  # a row for each point of a grid that this program serves
     structure: PyTreeDef  # of the function's output
 
+    @property
+    def reads_key(self) -> bool:
+        return randomness.reads_key(Program(self.constants, self.batch.code))
+
     def arguments(
-        self, first: int = 0, count: int = 0
-    ) -> tuple[tuple[Array, ...], np.ndarray, np.int32, np.int32]:
-        return self.constants, self.key_data, np.int32(first), np.int32(count)
+        self, span: Span
+    ) -> tuple[tuple[Array, ...], np.ndarray, np.ndarray, np.int32, np.int32]:
+        first, count = np.int32(span.first), np.int32(span.length)
+        return self.constants, self.key_data, self.floats[span.point], first, count
 
     def empty(self, reps: int) -> Draws:
         return [np.zeros((reps, *x.shape), x.dtype) for x in self.batch.code.outputs[:-1]]
 
     def compiled(self, device: jax.Device) -> Compiled:
-        leaves, structure = jax.tree.flatten(self.arguments())
+        leaves, structure = jax.tree.flatten(self.arguments(Span(0, 0)))
         return _compile(self.batch, device, tuple((x.shape, x.dtype) for x in leaves), structure)
 
-    def runner(self, device: jax.Device) -> Callable[[int, int], Draws]:
-        """A function from (first, count) to those replications' draws."""
+    def runner(self, device: jax.Device) -> Callable[[Span], Draws]:
+        """A function from a span to its replications' draws."""
         executable, constants = self.compiled(device), jax.device_put(self.constants, device)
 
-        def run(first: int, count: int) -> Draws:
-            rows = executable(constants, *self.arguments(first, count)[1:])
-            return [np.asarray(x)[:count] for x in rows]
+        def run(span: Span) -> Draws:
+            rows = executable(constants, *self.arguments(span)[1:])
+            return [np.asarray(x)[: span.length] for x in rows]
 
         return run
 
@@ -119,58 +127,64 @@ class Job:
 
 
 def prepare(
-    function: Callable[[Array], PyTree],
-    key: Key,
-    reps: int,
+    function: Callable[..., PyTree],
+    key: Array,
+    floats: np.ndarray,
     size: int | None,
     vectorize: bool | None,
     *,
     thorough: bool = False,
 ) -> Job:
-    """Trace `function`, and choose batches that suit the hardware.
+    """Trace `function(key, *floats[point])`, and choose the kind of batch that suits the hardware.
 
     On a CPU, replications run one after another, because a wide `vmap` leaves the cache and
-    waits for its slowest lane. An accelerator gets as many lanes as fit in a third of its memory.
+    waits for its slowest lane. So do those anywhere whose draws a `vmap` would change.
     """
-    key = as_key(key)
     seen: list[PyTreeDef] = []
 
-    def flat(key: Array) -> list[Array]:
+    def flat(key: Array, *floats: Array) -> list[Array]:
         with contextlib.nullcontext(Doubts()) if thorough else deferred() as doubts:
-            leaves, structure = jax.tree.flatten(function(key))
+            leaves, structure = jax.tree.flatten(function(key, *floats))
         seen.append(structure)
         return [*map(jnp.asarray, leaves), doubts.any()]
 
+    # Weakly typed, as Python's floats are, so that tracing one changes no array's precision.
+    scalars = [jax.ShapeDtypeStruct((), float_type(), weak_type=True)] * floats.shape[1]
     with explained("The simulation"):
-        program, _ = trace(flat, [key], 1)
+        program, _ = trace(flat, [key, *scalars], 1 + len(scalars))
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
     batch = Batch(
         code=program.code,
         generator=str(jax.random.key_impl(key)),
         size=size or _SEQUENTIAL_SIZE,
-        vectorize=vectorize,
+        vectorize=vectorize and not randomness.changes_under_vmap(program.code.jaxpr),
     )
-    job = Job(
+    return Job(
         batch=batch,
         constants=program.constants,
         key_data=np.asarray(jax.random.key_data(key)),
+        floats=floats.astype(float_type()),
         structure=seen[0],
     )
-    if vectorize and size is None and reps > batch.size:
-        each = max(job.working_bytes(jax.local_devices()[0]) / batch.size, 1)
-        share = math.ceil(reps / jax.local_device_count())
-        job = job.resized(int(np.clip(available_bytes() / 3 / each, 1, min(share, _WIDEST))))
-    return job
 
 
-def made_thorough(job: Job, function: Callable[[Array], PyTree], key: Key) -> Job:
+def widened(job: Job, reps: int) -> Job:
+    """A vectorised job with as many lanes as fit in a third of the device's memory."""
+    if not job.batch.vectorize or reps <= job.batch.size:
+        return job
+    each = max(job.working_bytes(jax.local_devices()[0]) / job.batch.size, 1)
+    share = math.ceil(reps / jax.local_device_count())
+    return job.resized(int(np.clip(available_bytes() / 3 / each, 1, min(share, _WIDEST))))
+
+
+def made_thorough(job: Job, function: Callable[..., PyTree], key: Array) -> Job:
     """The job of the same function, with nothing deferred."""
     size, vectorize = job.batch.size, job.batch.vectorize
-    again = prepare(function, key, size, size, vectorize)
+    again = prepare(function, key, job.floats, size, vectorize)
     if again.batch != job.batch or not same_values(again.constants, job.constants):
         raise InputError(
             "The simulation gave another program when it was traced again, for the replications "
             "with degenerate moments. It may draw from NumPy or change a global. Make such values "
             "once, outside the simulator and the estimators."
         )
-    return prepare(function, key, size, size, vectorize, thorough=True)
+    return prepare(function, key, job.floats, size, vectorize, thorough=True)

@@ -34,14 +34,14 @@ class Local:
             affordable = int(available_bytes() / 2 / max(need, 1))
             self.workers = max(min(max(self.workers, cores()), affordable), 1)
         runners = [job.runner(device) for device in devices[: self.workers]]
-        self._idle: queue.SimpleQueue[Callable[[int, int], Draws]] = queue.SimpleQueue()
+        self._idle: queue.SimpleQueue[Callable[[Span], Draws]] = queue.SimpleQueue()
         for worker in range(self.workers):
             self._idle.put(runners[worker % len(runners)])
 
     def _run(self, span: Span) -> tuple[Span, Draws]:
         runner = self._idle.get()
         try:
-            return span, runner(*span)
+            return span, runner(span)
         finally:
             self._idle.put(runner)
 

@@ -1,88 +1,30 @@
 """Simulation studies."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-
-from gmmjax._errors import InputError, listing, unknown
-from gmmjax._inputs import parameters
-from gmmjax._results.hypothesis import TestResult
-from gmmjax._results.result import Result
 from gmmjax._results.tails import chi2_tail
-from gmmjax._simulation.replicate import replicate
-from gmmjax._simulation.study import Study
-from gmmjax._typing import Data, FilePath, Key, Params, Scalar, Vector
+from gmmjax._simulation import points as grid_points
+from gmmjax._simulation import truth as true_values
+from gmmjax._simulation.experiment import Estimators, Experiment, located
+from gmmjax._simulation.points import GridValues
+from gmmjax._simulation.replicate import run, scheduled
+from gmmjax._simulation.study import Study, joined
+from gmmjax._typing import Data, FilePath, Key, Params
 
 if TYPE_CHECKING:
     import distributed
 
 
-#: What a study can keep of one estimator.
-Output: TypeAlias = Result | TestResult | Scalar | Vector
-
-
-def _record(name: str, value: Output) -> dict[str, dict[str, Array]]:
-    """The few numbers that are kept of one output. The rest is never computed."""
-    if isinstance(value, TestResult):
-        return {name: {"stat": value.stat, "pvalue": value.pvalue}}
-    if not isinstance(value, Result):
-        try:
-            return {name: {"value": jnp.asarray(value)}}
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"{name!r} is a {type(value).__name__}. A study keeps a Result, a TestResult or an "
-                "array under each name."
-            ) from error
-    if value.status.ndim:
-        raise InputError(f"{name!r} is a batch of results. Give each fit its own name.")
-    fit = {
-        "estimates": value.estimates,
-        "std_errors": value.flat_std_errors,
-        "status": value.status,
-        "j_stat": value.j_test.stat,
-        "j_df": value.j_test.df,
-    }
-    if value.df_resid is not None:
-        fit["df_resid"] = value.df_resid
-    records = {name: fit}
-    for label, test in value.tests.items():
-        records |= _record(f"{name}: {label}", test)
-    return records
-
-
-def _true_values(
-    truth: Params | None, names: Mapping[str, tuple[str, ...]]
-) -> dict[str, np.ndarray]:
-    """For each estimator, the truth by parameter name, or by position if it has no names."""
-    if truth is None:
-        return {key: np.full(len(own), np.nan) for key, own in names.items()}
-    layout = parameters.read(truth)
-    given = dict(zip(layout.names, np.asarray(layout.values), strict=True))
-    every = {name for own in names.values() for name in own}
-    if not isinstance(truth, Mapping) and not every.issuperset(given):
-        if any(len(own) != len(given) for own in names.values()):
-            raise InputError(
-                f"`truth` has {len(given)} values for the parameters {listing(sorted(every))}. "
-                "Give a dict by name."
-            )
-        return {key: np.asarray(layout.values) for key in names}
-    for name in given:
-        if names and name not in every:
-            raise unknown("parameter in `truth`", name, sorted(every))
-    return {key: np.array([given.get(x, np.nan) for x in own]) for key, own in names.items()}
-
-
 def monte_carlo(
-    simulate: Callable[[Array], Data],
-    estimators: Mapping[str, Callable[[Data], Output]]
-    | Callable[[Data], Output | Mapping[str, Output]],
+    simulate: Callable[..., Data],
+    estimators: Estimators,
     *,
     key: Key,
     reps: int,
-    truth: Params | None = None,
+    truth: Params | Callable[..., Params] | None = None,
+    grid: GridValues | None = None,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
     client: "distributed.Client | None" = None,
@@ -92,21 +34,29 @@ def monte_carlo(
     """Simulate and fit many times, in compiled batches on every local core or device.
 
     Replication i draws from `jax.random.fold_in(key, i)`, so the draws do not depend on the
-    batches, threads, devices or workers. Failed fits are kept and counted.
+    batches, threads, devices or workers, and every point of a grid gets the same keys. Failed fits
+    are kept and counted.
 
     Args:
-        simulate: A JAX function from a random key to data.
+        simulate: A JAX function from a random key to data. On a grid it is called as
+            `simulate(key, **point)`.
         estimators: A dict of functions of the data, or one function that returns a dict, so that
-            estimators can share work. Each value is a `Result`, a `TestResult` or an array.
+            estimators can share work. Each value is a `Result`, an `Estimates`, a `TestResult` or
+            an array. A function also gets those entries of the point that it names as parameters.
         key: A random key, or a seed.
-        reps: The number of replications.
-        truth: The true parameters, shaped like `start` or as a dict by name.
+        reps: The number of replications, at each point.
+        truth: The true parameters, shaped like `start` or as a dict by name; or a function that
+            returns them, and gets those entries of the point that it names.
+        grid: A dict from names to lists of values. The study runs at every combination. Floats are
+            traced where they can be, and share a program; other values compile one each. In place
+            of a list, a dict gives each value a label.
         progress: Whether to show a progress bar. By default one appears after two seconds.
         checkpoint: A folder for finished batches. The same call resumes from it, and a larger
             `reps` extends it.
         client: A `distributed.Client`, to run on a Dask cluster.
         batch_size: Replications in a batch. The default suits the hardware.
-        vectorize: Run a batch under `vmap`. The default does so on accelerators only.
+        vectorize: Run a batch under `vmap`. The default does so on accelerators only. It has no
+            effect with `rbg` keys, whose draws `vmap` would change.
 
     Example:
         >>> import gmmjax as gj, jax
@@ -118,29 +68,8 @@ def monte_carlo(
         >>> print(study.summary()["coverage95"].between(0.93, 0.97).all())
         True
     """
-    names: dict[str, tuple[str, ...]] = {}
-    order: list[str] = []
-    true_values: dict[str, np.ndarray] = {}
-
-    def replication(key: Array) -> dict[str, dict[str, Array]]:
-        data = simulate(key)
-        if isinstance(estimators, Mapping):
-            outputs = {name: estimator(data) for name, estimator in estimators.items()}
-        else:
-            returned = estimators(data)
-            outputs = dict(returned) if isinstance(returned, Mapping) else {"fit": returned}
-        if not outputs:
-            raise InputError("There are no estimators. Pass at least one function of the data.")
-        names.update({str(k): v.names for k, v in outputs.items() if isinstance(v, Result)})
-        true_values.update(_true_values(truth, names))
-        records: dict[str, dict[str, Array]] = {}
-        for name, output in outputs.items():
-            records |= _record(str(name), output)
-        order[:] = records
-        return records
-
-    replications = replicate(
-        replication,
+    began = time.perf_counter()
+    schedule = scheduled(
         key=key,
         reps=reps,
         batch_size=batch_size,
@@ -149,13 +78,31 @@ def monte_carlo(
         client=client,
         checkpoint=checkpoint,
     )
-    draws = {name: replications.draws[name] for name in order}
-    for name in names:
-        draws[name]["j_pvalue"] = chi2_tail(draws[name]["j_stat"], draws[name]["j_df"])
-    return Study(
-        draws=draws,
-        names=names,
-        truth=true_values,
-        compile_seconds=replications.compile_seconds,
-        run_seconds=replications.run_seconds,
-    )
+    points = grid_points.read(grid)
+    axes = grid_points.axes_of(points)
+    traced = Experiment(simulate, estimators, list(axes)).tasks(points, schedule)
+    outlines = {point: outline for task, outline in traced for point in task.points}
+
+    # A fault in `truth` should show before the replications are run.
+    known = {name for _, outline in traced for own in outline.names.values() for name in own}
+    truths = {}
+    for point, outline in outlines.items():
+        with located(point):
+            given = true_values.at_point(truth, point)
+            truths[point] = true_values.matched(given, outline.names, outline.fits, known)
+    tracing_seconds = time.perf_counter() - began
+
+    replications = run([task for task, _ in traced], schedule)
+    studies = {}
+    for point in points:
+        draws = {name: replications.draws[point][name] for name in outlines[point].order}
+        for name in outlines[point].names:
+            draws[name]["j_pvalue"] = chi2_tail(draws[name]["j_stat"], draws[name]["j_df"])
+        studies[point.labels] = Study(
+            draws=draws,
+            names=dict(outlines[point].names),
+            truth=truths[point],
+            compile_seconds=tracing_seconds + replications.compile_seconds,
+            run_seconds=replications.run_seconds,
+        )
+    return joined(studies, axes)

@@ -31,7 +31,7 @@ class Amending:
     def __init__(self, start: Callable[[Job], Pool], quick: Job, thorough: Callable[[], Job]):
         self._quick = start(quick)
         self._thorough = functools.cache(lambda: start(thorough()))
-        self.workers = self._quick.workers
+        self.workers, self.batch = self._quick.workers, quick.batch
 
     def map(self, spans: Sequence[Span]) -> Generator[tuple[Span, Draws], None, None]:
         """Batches with a doubtful replication wait until enough have gathered for every worker."""

@@ -1,5 +1,6 @@
 """Files that a release wrote must open, whole, in every later one. Never regenerate these."""
 
+import json
 import pickle
 import shutil
 from pathlib import Path
@@ -69,6 +70,49 @@ def test_a_study_and_a_checkpoint_of_version_1(tmp_path):
         for field, values in draws.items():
             np.testing.assert_allclose(values, resumed.draws[name][field])
     assert stored.summary()["truth"].tolist() == [0]
+
+
+def the_grid(**options):
+    def estimate(x):
+        mean = gj.Estimates(x.mean(axis=0), std_errors=x.std(axis=0) / 20**0.5)
+        return {"mean": mean, "test": gj.TestResult(20 * x[:, 0].mean() ** 2, 1, "zero")}
+
+    return gj.monte_carlo(
+        lambda key, mu, k: mu + jax.random.normal(key, (20, k)),
+        estimate,
+        key=0,
+        reps=2,
+        grid={"mu": [0, 0.5], "k": [1, 2]},
+        truth=lambda mu, k: np.full(k, mu),
+        vectorize=True,
+        **options,
+    )
+
+
+def test_a_grid_and_its_checkpoint_of_version_2(tmp_path):
+    stored = gj.Study.load(HERE / "study-2.npz")
+    shutil.copytree(HERE / "checkpoint-2", tmp_path / "run")
+    before = {path: path.stat().st_mtime_ns for path in (tmp_path / "run").iterdir()}
+    resumed = the_grid(checkpoint=tmp_path / "run")
+    assert {path: path.stat().st_mtime_ns for path in (tmp_path / "run").iterdir()} == before
+    assert stored.grid == {"mu": (0.0, 0.5), "k": (1, 2)} and stored.names == resumed.names
+    assert stored.summary()["truth"].tolist() == [0, 0, 0, 0.5, 0.5, 0.5]
+    second = 0.5 + jax.random.normal(jax.random.fold_in(jax.random.key(0), 1), (20, 2))
+    for study in (stored, resumed):
+        np.testing.assert_allclose(study.draws[0.5, 2]["mean"]["estimates"][1], second.mean(axis=0))
+    assert stored.rejections().equals(resumed.rejections())
+
+
+def test_a_run_without_a_grid_still_writes_version_1(tmp_path):
+    def header(path):
+        with np.load(path) as archive:
+            stored = json.loads(archive["header"].tobytes())
+            return {k: v for k, v in stored.items() if not k.endswith("seconds")}, archive.files
+
+    the_study(64, checkpoint=tmp_path / "run").save(tmp_path / "study.npz")
+    assert header(tmp_path / "study.npz") == header(HERE / "study-1.npz")
+    first, _ = header(min((tmp_path / "run").iterdir()))
+    assert first | {"count": 4} == header(min((HERE / "checkpoint-1").iterdir()))[0]
 
 
 def the_models():
