@@ -25,6 +25,9 @@ class _ConvergedFits:
 
 def _select(study: gj.Study, parameter: str | None) -> tuple[str | None, dict[str, _ConvergedFits]]:
     require(study, gj.Study, "gj.monte_carlo")
+    if study.grid is not None:
+        point = ", ".join(f"{name}={labels[0]!r}" for name, labels in study.grid.items())
+        raise gj.InputError(f"This plot shows one point of a grid. Pass, say, study.at({point}).")
     names = list(dict.fromkeys(name for own in study.names.values() for name in own))
     if parameter is None and len(names) == 1:
         parameter = names[0]
@@ -110,7 +113,7 @@ def coverage(study: gj.Study, parameter: str | None = None, *, ax: "Axes | None"
             label: 2 * stdtr(draws.df_resid, -abs(draws.estimates - draws.truth) / draws.std_errors)
             for label, draws in fits.items()
         }
-    pvalues |= {name: x["pvalue"].ravel() for name, x in study.draws.items() if "pvalue" in x}
+    pvalues |= study._pvalues()
     pvalues = {label: p[~np.isnan(p)] for label, p in pvalues.items() if not np.isnan(p).all()}
     if not pvalues:
         raise gj.InputError("Coverage needs a test in the study, or its `truth`. Pass that.")
