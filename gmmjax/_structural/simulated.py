@@ -14,6 +14,7 @@ from gmmjax._covariance.base import Covariance
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import InputError, check_count, refuse_unknown
 from gmmjax._estimators.base import Method
+from gmmjax._fit import reading
 from gmmjax._fit.entry import fit
 from gmmjax._fit.reading import MomentModel
 from gmmjax._fit.solver import SolverChoice
@@ -23,6 +24,7 @@ from gmmjax._inputs.weights import Weights
 from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results.result import Result
+from gmmjax._structural import frequencies
 from gmmjax._structural.minimum_distance import WeightName, minimum_distance
 from gmmjax._typing import (
     Bounds,
@@ -37,6 +39,7 @@ from gmmjax._typing import (
     Params,
     ParamsFunction,
     PyTree,
+    Scalar,
 )
 
 #: A moment function that also takes a random key.
@@ -105,6 +108,8 @@ def simulated_moments(
             function in an `Instrumented` or a `WholeSample` takes the key in the same way.
         key: A random key, or a seed. Row i splits its keys from `jax.random.fold_in(key, i)`.
         draws: R. Any number gives a consistent estimate.
+        weights: As in `fit`. If rows are independent and some frequency is above one, each row
+            is repeated that often, so that every observation has its own draws.
 
     Example:
         >>> import gmmjax as gj, jax, numpy as np
@@ -138,9 +143,17 @@ def simulated_moments(
         averaged = Instrumented(
             by_row, lambda pair: outputs.evaluate_instruments(moments.instruments, pair[0])
         )
+    dataset, notes = tables.read(data), []
+    is_whole_sample = isinstance(moments, WholeSample)
+    counts = frequencies.to_repeat(dataset, weights, reading.as_covariance(cov), is_whole_sample)
+    if counts is not None:
+        # Any complaint about the data should name the user's own rows.
+        reading.read(averaged, _numbered(dataset), start, cov=cov, weights=weights, missing=missing)
+        dataset, weights = frequencies.repeated(dataset, counts)
+        notes.append("Each row is repeated as often as its weight says, with draws of its own.")
     result = fit(
         averaged,
-        _numbered(data),
+        _numbered(dataset),
         start,
         method=method,
         cov=cov,
@@ -156,6 +169,7 @@ def simulated_moments(
     return result.annotate(
         title="Method of simulated moments",
         details={"Simulation": f"{draws} for each observation, whose noise the errors include"},
+        notes=notes,
     )
 
 
@@ -167,10 +181,6 @@ def _auxiliary_fit(auxiliary: Callable[[Data], Result], data: Data) -> Result:
             "lambda data: gj.fit(moments, data, start)."
         )
     return result
-
-
-def _rows(result: Result) -> int:
-    return 1 if result._fit is None else result._fit.problem.moments.rows
 
 
 def indirect_inference(
@@ -195,8 +205,9 @@ def indirect_inference(
 
     It is minimum distance between β̂ and the mean of β̂_r(θ) over R simulated data sets, with
     covariance (1 + 1/R) V, where V is that of β̂. Simulated sets that are c times as long as the
-    data count as cR. Derivatives pass through the inner fits, and a θ at which one fails is
-    treated as infeasible. The other arguments are those of `minimum_distance`.
+    data count as cR. With weights in the auxiliary fit, a length is the sum of the observed
+    frequencies, and otherwise (Σw)² / Σw². Derivatives pass through the inner fits, and a θ at
+    which one fails is treated as infeasible. The other arguments are those of `minimum_distance`.
 
     Args:
         simulate: `(params, key)` to a data set, differentiable in the parameters for a given key.
@@ -226,11 +237,11 @@ def indirect_inference(
     free, names = observed._layout.free, observed._layout.free_names
     if not is_traced(observed) and not observed.converged:
         raise InputError("The auxiliary fit failed on the data. Run it alone to see why.", observed)
-    lengths = []
+    observed_size, sizes = frequencies.effective_size(observed, is_simulated=False), []
 
     def estimate(sample: Data) -> Array:
         result = _auxiliary_fit(auxiliary, sample)
-        lengths.append(_rows(result) / _rows(observed))
+        sizes.append(frequencies.effective_size(result, is_simulated=True))
         # `jit` may have sorted the observed fit's parameters.
         order = np.array([result.names.index(name) for name in names])
         return jnp.where(result.converged, result.estimates[order], jnp.nan)
@@ -244,12 +255,26 @@ def indirect_inference(
     def binding(params: Params) -> dict[str, Array]:
         return dict(zip(names, estimates(params, matching, draws).mean(axis=0), strict=True))
 
-    def inflation() -> float:
-        """The factor on V for simulation noise. Tracing `binding` has measured the lengths."""
-        return 1 + 1 / (draws * lengths[0])
+    @eqx.filter_jit
+    def weighted_size(params: Params) -> Array:
+        def size(key: Array) -> Scalar:
+            result = _auxiliary_fit(auxiliary, simulate(params, key))
+            return frequencies.effective_size(result, is_simulated=True)
 
-    def matched(vcov: Array, start: Params) -> Result:
-        inflated = inflation() * vcov
+        # Variances add, so sets of unequal sizes count at their harmonic mean.
+        each = jax.vmap(size)(jax.random.split(matching, draws))
+        return jax.lax.stop_gradient(1 / jnp.mean(1 / jnp.asarray(each)))
+
+    def length_at(params: Params) -> Scalar:
+        """c. Tracing `binding` has counted the simulated rows, if they have no weights."""
+        return (sizes[0] if isinstance(sizes[0], int) else weighted_size(params)) / observed_size
+
+    def inflation(length: Scalar) -> Scalar:
+        """The factor on V for simulation noise."""
+        return 1 + 1 / (draws * length)
+
+    def matched(vcov: Array, length: Scalar, start: Params) -> Result:
+        inflated = inflation(length) * vcov
         return minimum_distance(
             binding,
             observed.estimates[free],
@@ -267,20 +292,29 @@ def indirect_inference(
     assert observed.vcov is not None
     if cov_draws is not None:
         check_count("cov_draws", cov_draws, len(free) + 2)
-    result, source = matched(observed.vcov[np.ix_(free, free)], start), "the auxiliary fit's"
+    vcov, source = observed.vcov[np.ix_(free, free)], "the auxiliary fit's"
+    layout = parameters.read(start, fixed)
+    first_length = length_at(layout.unflatten(layout.values))
+    result = matched(vcov, first_length, start)
+    length = length_at(result.params)
     if cov_draws is not None:
         spread = eqx.filter_jit(estimates)(result.params, spreading, cov_draws)
-        vcov = lengths[0] * jnp.atleast_2d(jnp.cov(spread, rowvar=False))
+        vcov = jnp.atleast_2d(jnp.cov(spread, rowvar=False)) * length
         if not is_traced(vcov) and not jnp.isfinite(vcov).all():
             raise InputError(
                 "The auxiliary fit failed on a data set that was simulated for `cov_draws`. Use a "
                 "simpler auxiliary model, or leave `cov_draws` out."
             )
-        result, source = matched(vcov, result.params), f"from {cov_draws} simulated data sets"
+        source = f"from {cov_draws} simulated data sets"
+    # Simulated weights can depend on θ.
+    has_moved = not isinstance(sizes[0], int) and (is_traced(length) or length != first_length)
+    if cov_draws is not None or has_moved:
+        result = matched(vcov, length, result.params)
+    factor = "a factor" if is_traced(length) else f"{inflation(length):.4g}"
     conventions = dataclasses.replace(
         result._conventions,
         method="Indirect inference",
-        covariance=f"V is {source}, times {inflation():.4g} for simulation noise",
+        covariance=f"V is {source}, times {factor} for simulation noise",
         covariance_kind=f"V is {source}",
     )
     return replace(result, nobs=observed.nobs, _conventions=conventions).annotate(
