@@ -20,7 +20,11 @@ import gmmjax as gj
 from gmmjax import datasets
 
 REFERENCE = Path(__file__).resolve().parent / "reference"
-NOT_DISTRIBUTED = {"greene_income", "german_health_1988"}
+NOT_DISTRIBUTED = {
+    "greene_income": "reference/data/greene_income.csv",
+    "german_health_1988": "reference/data/german_health_1988.csv",
+    "card_with_weights": "stata/card.csv",
+}
 
 # In standard errors for estimates; relative for errors and statistics.
 TOLERANCE = 1e-5
@@ -47,7 +51,7 @@ def data(name: str) -> pd.DataFrame:
     path = REFERENCE / "data" / f"{name}.csv"
     if name in NOT_DISTRIBUTED:
         shared = Path(os.environ.get("GMMJAX_SHARED") or REFERENCE.parents[2] / "shared")
-        path = shared / "reference" / "data" / path.name
+        path = shared / NOT_DISTRIBUTED[name]
         if not path.exists():
             pytest.skip(f"{path.name} may not be redistributed; see tests/reference/README.md")
     return pd.read_csv(path) if path.exists() else datasets.load(name)

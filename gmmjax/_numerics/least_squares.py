@@ -3,27 +3,125 @@
 A column that the earlier ones span gets a coefficient of zero.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from gmmjax._numerics.linalg import gram_inverse
+import numpy as np
+
+from gmmjax._numerics.arrays import is_traced
+from gmmjax._numerics.collinearity import Straightened, straighten, straighten_columns
+from gmmjax._numerics.linalg import gram_inverse, gram_whitener, independent, residual_maker
 from gmmjax._typing import AnyArray, Scalar
+
+_CLOSE = 1e-4  # the share of a column's variance that the earlier ones leave, roughly
+
+
+def are_whole(values: AnyArray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
+    """Whether the values along an axis are known to be whole numbers, or missing."""
+    if is_traced(values):
+        return np.asarray(np.zeros(values.shape, bool).any(axis))
+    return np.asarray(~np.any(np.asarray(values) % 1 > 0, axis))
+
+
+def straighten_fully(
+    gram_of: Callable[[np.ndarray], np.ndarray], is_whole: np.ndarray
+) -> Straightened:
+    """`straighten`, and if that is needed, the same for columns that are far less collinear.
+
+    The rounding error of Z'X grows as the product of the two condition numbers. Where the
+    instruments hold a trend, the regressors do too, and only the instruments can be changed.
+    """
+    keep, mixing = straight = straighten(gram_of, is_whole)
+    if straight.is_needed:
+        gram = gram_of(mixing) * (keep & keep[:, None])
+        close = keep & ~independent(gram, _CLOSE)
+        mixing[close] = residual_maker(gram, keep)[close] @ mixing
+    return Straightened(keep, mixing)
+
+
+def straightened(
+    columns: AnyArray, weights: Scalar, is_whole: np.ndarray | None = None
+) -> Straightened:
+    """The rule of collinearity, on the rows that have any weight.
+
+    Args:
+        is_whole: For columns that were computed from others, whether those held whole numbers.
+            Storing did not round such a column, whatever its own values look like.
+    """
+    columns, weights = np.asarray(columns), np.broadcast_to(weights, len(columns))
+    if not weights.all():
+        columns, weights = columns[weights > 0], weights[weights > 0]
+    if is_whole is None:
+        return straighten_columns(columns, weights)
+
+    def gram_of(mixing: np.ndarray) -> np.ndarray:
+        mixed = columns @ mixing.T
+        return np.asarray((mixed.T * weights) @ mixed)
+
+    return straighten_fully(gram_of, is_whole)
+
+
+class Span(NamedTuple):
+    """The span of some columns.
+
+    Attributes:
+        basis: Q, with Q'WQ = I. Its first j columns span the first j of the given ones, and it
+            has zeros for each that the earlier ones span.
+        mixing: The matrix whose row j combines the given columns into column j of Q.
+    """
+
+    basis: AnyArray
+    mixing: AnyArray
+    weights: Scalar
+
+    @property
+    def keep(self) -> AnyArray:
+        """The columns that the earlier ones do not span."""
+        return self.mixing.diagonal() > 0
+
+    def coordinates(self, target: AnyArray) -> AnyArray:
+        return (self.basis.T * self.weights) @ target
+
+    def fitted_values(self, target: AnyArray) -> AnyArray:
+        return self.basis @ self.coordinates(target)
+
+    def coefficients(self, target: AnyArray) -> AnyArray:
+        """The weighted regression of a vector, or of each column of a matrix."""
+        return self.mixing.T @ self.coordinates(target)
+
+
+def span(columns: AnyArray, weights: Scalar, is_whole: np.ndarray | None = None) -> Span:
+    """Orthonormalise some columns. Known ones are judged by `straightened`, and traced ones by
+    their Gram matrix."""
+    if is_traced((columns, weights)):
+        root = gram_whitener((columns.T * weights) @ columns)
+        return Span(columns @ root.T, root, weights)
+    columns, weights = np.asarray(columns), np.asarray(weights)
+    keep, mixing = straightened(columns, weights, is_whole)
+    mixing = mixing * keep[:, None]
+    basis = columns @ mixing.T
+    # A Cholesky factor loses digits, which a second one restores (Yamamoto et al., 2015).
+    for _ in range(2):
+        root = gram_whitener((basis.T * weights) @ basis)
+        basis, mixing = basis @ root.T, root @ mixing
+    return Span(basis, mixing, weights)
 
 
 def coefficients(target: AnyArray, regressors: AnyArray, weights: Scalar) -> AnyArray:
     """The weighted regression of a vector, or of each column of a matrix."""
-    weighted = regressors.T * weights
-    return gram_inverse(weighted @ regressors) @ (weighted @ target)
+    return span(regressors, weights).coefficients(target)
 
 
-def fitted_values(target: AnyArray, regressors: AnyArray, weights: Scalar) -> AnyArray:
-    return regressors @ coefficients(target, regressors, weights)
-
-
-def two_stage(
-    target: AnyArray, regressors: AnyArray, instruments: AnyArray, weights: Scalar
-) -> AnyArray:
+def two_stage(target: AnyArray, regressors: Span, instruments: Span) -> AnyArray:
     """The coefficients of two-stage least squares."""
-    return coefficients(target, fitted_values(regressors, instruments, weights), weights)
+    predicted = instruments.coordinates(regressors.basis)
+    return regressors.mixing.T @ coefficients(instruments.coordinates(target), predicted, 1.0)
+
+
+def null_space(matrix: AnyArray) -> AnyArray:
+    """A square matrix whose columns span the null space. Those not needed are exactly zero."""
+    columns = span(matrix, 1.0)
+    return (np.eye(matrix.shape[1]) - columns.coefficients(matrix)) * ~columns.keep
 
 
 def rank_of(inverse: AnyArray) -> AnyArray:

@@ -1,6 +1,7 @@
 """Dynamic panels: difference and system GMM, and their relatives."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Literal
@@ -12,7 +13,7 @@ import gmmjax as gj
 from gmmjax._errors import InputError, listing, refuse_unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
-from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.arrays import namespace
 from gmmjax._numerics.host import known
 from gmmjax._typing import (
     AnyArray,
@@ -28,7 +29,7 @@ from gmmjax._typing import (
     Scalar,
 )
 from gmmjax.models._coefficients import Start, starting, vector
-from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name
+from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name, quietly
 from gmmjax.models._panel import specification_tests
 from gmmjax.models._panel.equations import Units
 from gmmjax.models._panel.grid import Panel
@@ -122,20 +123,31 @@ def _check_covariance(cov: gj.Covariance) -> None:
 
 
 def _check_count(model: PreparedPanel, is_efficient: bool) -> None:
-    count, free = len(model.moment_names), len(model.names)
-    available, what = len(model.weights), "units"
-    if model.clusters is not None and not is_traced(model.clusters):
-        available, what = len(np.unique(model.clusters)), "clusters"
-    if count > max(available, free) and available > 1:
-        message = (
-            f"There are {count} instruments for {available} {what}, so the moments' covariance has "
-            "no inverse: two-step estimates and Hansen's test do not exist. Pass collapse=True, or "
-            "set lag limits in `gmm`, as in (2, 4)."
-        )
+    if message := model.excess_of(len(model.moment_names)):
         if is_efficient:
             raise InputError(message)
         warnings.warn(message, gj.GMMWarning, stacklevel=3)
         model.notes.append(message)
+
+
+def _vcov_along(
+    result: gj.Result,
+    model: PreparedPanel,
+    options: FitOptions,
+    estimator: gj.Method,
+    directions: AnyArray,
+) -> AnyArray:
+    """The covariance of the estimate's coordinates in some directions, from a fit in those."""
+    theta, count = known(result.estimates), directions.shape[1]
+    if np.any(result.diagnostics.at_bound):
+        return np.full((count, count), np.nan)
+
+    def moments(step: AnyArray, unit: Units) -> AnyArray:
+        return model.equations.moments(theta + directions @ step, unit)
+
+    options = dataclasses.replace(options, bounds=None, fixed=None, constraint=None, throw=False)
+    with quietly():
+        return known(options.fit(moments, model.units, np.zeros(count), estimator).vcov)
 
 
 def _note_uninstrumented(model: PreparedPanel) -> None:
@@ -151,7 +163,7 @@ def _note_uninstrumented(model: PreparedPanel) -> None:
 def _details(model: PreparedPanel, result: gj.Result) -> dict[str, Scalar | str]:
     periods = model.panel.periods
     details: dict[str, Scalar | str] = {
-        "Units": model.weights @ model.units.usable.max(axis=1),
+        "Units": model.frequencies @ model.units.usable.max(axis=1),
         "Observations": model.observations,
     }
     if model.settings.system:
@@ -278,9 +290,7 @@ def dynamic_panel(
         )
     _check_covariance(cov)
     panel = Panel(data, unit, time, fitting.drops_missing)
-    unit_weights = panel.unit_weights(weights)
-    clusters = panel.unit_clusters(cov.sources[0]) if cov.sources else None
-    model = PreparedPanel(panel, settings, unit_weights, clusters)
+    model = PreparedPanel(panel, settings, fitting, estimator.is_efficient)
     _check_count(model, estimator.is_efficient)
     _note_uninstrumented(model)
     if len(model.moment_names) < len(model.names) and not fitting.is_restricted:
@@ -309,9 +319,15 @@ def dynamic_panel(
     if uses_own_weight:
         pattern = _FIRST_WEIGHTS[settings.first_weight]
         details["First weight"] = f"(Σ Z'HZ)⁻¹, where H is {pattern}"
+    is_classical = uses_own_weight and not estimator.is_efficient and str(se).lower() == "weight"
     with np.errstate(all="ignore"):  # a failed fit has tests of NaN
         tests = specification_tests.of_result(
-            result, model, is_efficient=estimator.is_efficient, is_restricted=fitting.is_restricted
+            result,
+            model,
+            fitting,
+            functools.partial(_vcov_along, result, model, fitting, estimator),
+            is_efficient=estimator.is_efficient,
+            is_classical=is_classical,
         )
         dynamics = _dynamics(model, known(result.estimates))
     return result.annotate(

@@ -10,7 +10,7 @@ from gmmjax._inputs.missing_values import missing_rows
 from gmmjax._inputs.tables import check_shape
 from gmmjax._inputs.weights import read_weights
 from gmmjax._numerics.arrays import is_traced, namespace
-from gmmjax._numerics.linalg import independent
+from gmmjax._numerics.least_squares import straightened
 from gmmjax._typing import AnyArray, ColumnSource, Data
 from gmmjax.models import _design, _formula
 from gmmjax.models._design import Design, Variable
@@ -87,9 +87,10 @@ class ModelFrame:
 
     @property
     def mass(self) -> AnyArray:
-        """Each row's weight, or zero. Read it once all the designs are made."""
+        """Each row's weight, or zero. They add up to the number of observations. Read it once all
+        the designs are made."""
         weights = 1.0 if self.weights is None else self.weights
-        return namespace((self.keep, weights)).where(self.keep, weights, 0)
+        return self.options.mass(namespace((self.keep, weights)).where(self.keep, weights, 0))
 
     def filled(self, values: AnyArray, fill: float = 0) -> AnyArray:
         """The values, with `fill` in the incomplete rows."""
@@ -103,8 +104,7 @@ class ModelFrame:
         """The design without the columns that earlier ones span, if their values are known."""
         if is_traced((design.values, self.mass)):
             return design
-        values = self.filled(design.values)
-        keep = independent((values.T * self.mass) @ values)
+        keep = straightened(self.filled(design.values), self.mass).keep
         if not keep.all():
             dropped = listing(np.array(design.names)[~keep])
             self.notes.append(f"Dropped from the {role}, as collinear with the others: {dropped}.")

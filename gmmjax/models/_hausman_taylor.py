@@ -1,7 +1,7 @@
 """Random effects that are correlated with some of the regressors."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -12,7 +12,7 @@ from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
-from gmmjax._numerics.linalg import independent
+from gmmjax._numerics.collinearity import Straightened
 from gmmjax._typing import (
     AnyArray,
     Bounds,
@@ -29,6 +29,7 @@ from gmmjax.models import _formula
 from gmmjax.models._coefficients import vector
 from gmmjax.models._design import Design
 from gmmjax.models._formula import Terms
+from gmmjax.models._notes import straightening_note
 from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name
 from gmmjax.models._panel.grid import Panel
 from gmmjax.models._panel.operators import panel_equation, panel_terms
@@ -53,19 +54,28 @@ class _WithinBetween:
     def within(self, values: AnyArray) -> AnyArray:
         return values - self.means(values)
 
-    def independent(self, values: AnyArray) -> np.ndarray:
+    def is_whole(self, values: AnyArray) -> np.ndarray:
+        """The columns that are known to hold whole numbers."""
+        return least_squares.are_whole(_flat(values) * (self.mass > 0)[:, None], axis=0)
+
+    def straightened(self, values: AnyArray, is_whole: np.ndarray | None = None) -> Straightened:
         if is_traced((values, self.mass)):
-            return np.ones(values.shape[-1], bool)
-        return independent(np.asarray((_flat(values).T * self.mass) @ _flat(values)))
+            return Straightened(np.ones(values.shape[-1], bool), np.eye(values.shape[-1]))
+        return least_squares.straightened(_flat(values), self.mass, is_whole)
+
+    def span(self, values: AnyArray, is_whole: np.ndarray | None = None) -> least_squares.Span:
+        return least_squares.span(_flat(values), self.mass, is_whole)
 
 
 def _flat(values: AnyArray) -> AnyArray:
-    return values.reshape(values.shape[0] * values.shape[1], -1)
+    return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
 
 
 def _varies(panel: Panel, design: Design, x: AnyArray, rows: _WithinBetween) -> np.ndarray:
     """Which columns change over time: by their values, or else by the shapes of their arrays."""
     if not is_traced(x):
+        if not is_traced(rows.mass):
+            x = x * (rows.mass > 0).reshape(rows.usable.shape)
         return np.abs(rows.within(x)).max(axis=(0, 1)) > 1e-12 * np.abs(x).max(axis=(0, 1))
     sources = [panel.sources((term,)) for term in design.owners]
     return np.array([any(np.ndim(panel.table.resolve(s)[0]) > 1 for s in own) for own in sources])
@@ -75,13 +85,12 @@ def _variances(
     rows: _WithinBetween, y: AnyArray, x: AnyArray, varies: np.ndarray, exogenous: np.ndarray
 ) -> tuple[AnyArray, AnyArray]:
     """The variances of the idiosyncratic error and of the effect."""
-    within = _flat(rows.within(y)), _flat(rows.within(x[..., varies]))
-    rest = y - x[..., varies] @ least_squares.coefficients(*within, rows.mass)
+    within = rows.span(rows.within(x[..., varies]), rows.is_whole(x[..., varies]))
+    rest = y - x[..., varies] @ within.coefficients(_flat(rows.within(y)))
     idiosyncratic = rows.mass @ _flat(rows.within(rest))[:, 0] ** 2 / (rows.count - rows.units)
-    effects, constant = _flat(rows.means(rest)), _flat(x[..., ~varies])
-    effects = effects - constant @ least_squares.two_stage(
-        effects, constant, _flat(x[..., exogenous]), rows.mass
-    )
+    effects, constant = _flat(rows.means(rest)), x[..., ~varies]
+    slopes = least_squares.two_stage(effects, rows.span(constant), rows.span(x[..., exogenous]))
+    effects = effects - _flat(constant) @ slopes
     effect = (rows.mass @ effects[:, 0] ** 2 - rows.units * idiosyncratic) / rows.count
     return idiosyncratic, namespace(effect).maximum(effect, 0)
 
@@ -104,9 +113,15 @@ def _endogenous_terms(endogenous: Strings, regressors: Terms) -> Terms:
 
 
 def _by_period(
-    rows: _WithinBetween, x: AnyArray, names: Iterable[str], periods: Sequence[str], first: int
-) -> dict[str, AnyArray]:
-    """Each column's value in each period from `first`, as a variable that is constant in a unit."""
+    rows: _WithinBetween,
+    x: AnyArray,
+    names: np.ndarray,
+    chosen: np.ndarray,
+    periods: Sequence[str],
+    first: int,
+) -> dict[str, tuple[np.intp, AnyArray]]:
+    """Each chosen column's index, and its value in each period from `first` as a variable that is
+    constant in a unit."""
     usable = rows.usable[..., 0]
     if not is_traced(usable):
         live = usable[usable.any(axis=1)]
@@ -116,8 +131,8 @@ def _by_period(
                 "have every period, or use amemiya_macurdy=False."
             )
     return {
-        f"{name}[{period}]": x[:, t : t + 1, j] * usable
-        for j, name in enumerate(names)
+        f"{names[j]}[{period}]": (j, x[:, t : t + 1, j] * usable)
+        for j in np.flatnonzero(chosen)
         for t, period in enumerate(periods[first:], first)
     }
 
@@ -201,10 +216,11 @@ def hausman_taylor(
     usable = ~xp.isnan(xp.concatenate([outcome.values, design.values], axis=1)).any(axis=1)
     for codes in clusters:
         usable &= ~xp.isnan(codes)[:, None]
-    rows = _WithinBetween(usable, np.ones(len(usable)) if unit_weights is None else unit_weights)
+    unit_weights = np.ones(len(usable)) if unit_weights is None else unit_weights
+    rows = _WithinBetween(usable, unit_weights)
 
     y, x = rows.filled(outcome), rows.filled(design)
-    keep, varies = rows.independent(x), _varies(panel, design, x, rows)
+    keep, varies = rows.straightened(x).keep, _varies(panel, design, x, rows)
     notes = []
     if not keep.all():
         notes.append(f"Dropped as collinear: {listing(np.array(design.names)[~keep])}.")
@@ -220,16 +236,20 @@ def hausman_taylor(
     share = 1 - xp.sqrt(idiosyncratic / (idiosyncratic + rows.length * effect))
 
     within, means = rows.within(x), rows.means(x)
-    between = {f"mean({names[j]})": means[..., j] for j in np.flatnonzero(exogenous)}
+    averaged = exogenous & ~varies if amemiya_macurdy else exogenous
+    # Each instrument, with the regressor that it is made of.
+    between = {f"mean({names[j]})": (j, means[..., j]) for j in np.flatnonzero(averaged)}
     if amemiya_macurdy:
-        both, depth = varies & exogenous, panel.depth(_formula.union(*equation))
-        between = {f"mean({names[j]})": means[..., j] for j in np.flatnonzero(exogenous & ~varies)}
-        between |= _by_period(rows, x[..., both], names[both], panel.periods, depth)
-    columns = {f"within({names[j]})": within[..., j] for j in np.flatnonzero(varies)}
-    columns |= {name: (1 - share[..., 0]) * values for name, values in between.items()}
-    z = xp.stack(list(columns.values()), axis=-1)
-    useful = rows.independent(z)
-    labels = np.array(list(columns))[useful].tolist()
+        depth = panel.depth(_formula.union(*equation))
+        between |= _by_period(rows, x, names, varies & exogenous, panel.periods, depth)
+    columns = {f"within({names[j]})": (j, within[..., j]) for j in np.flatnonzero(varies)}
+    columns |= {name: (j, (1 - share[..., 0]) * values) for name, (j, values) in between.items()}
+    z = xp.stack([values for _, values in columns.values()], axis=-1)
+    straight = rows.straightened(z, rows.is_whole(x)[[j for j, _ in columns.values()]])
+    useful, labels = straight.keep, np.array(list(columns))[straight.keep].tolist()
+    if straight.is_needed:
+        z = z @ straight.mixing.T
+        notes.append(straightening_note(list(columns), straight))
 
     used = slice(None) if is_traced(usable) else usable.ravel()
     arrays = {"y": y - share * rows.means(y), "x": x - share * means, "z": z[..., useful]}
@@ -255,7 +275,7 @@ def hausman_taylor(
         estimator,
     )
     details: dict[str, Scalar | str] = {
-        "Units": rows.units,
+        "Units": fitting.frequencies(unit_weights) @ usable.any(axis=1),
         "Error variance": idiosyncratic,
         "Effect variance": effect,
         "Mean theta": rows.mass @ (share * rows.usable).ravel() / rows.count,

@@ -10,7 +10,7 @@ from gmmjax._numerics.host import known
 from gmmjax._numerics.linalg import gram_inverse
 from gmmjax._typing import AnyArray, Column, Observation, Params
 from gmmjax.models._coefficients import Start
-from gmmjax.models._options import FitOptions
+from gmmjax.models._options import FitOptions, quietly
 
 NOTE = "The estimate minimises u'Σ⁻¹u, with Σ from the least-squares residuals."
 
@@ -34,15 +34,16 @@ def fit(
         loss = gj.score(lambda p, d: stacked(p, d) @ precision @ stacked(p, d) / 2)
         return options.fit(loss, data, start)
 
-    first = minimise(jnp.eye(count), start)
-    params = first.params
-    products = gj.fit(
-        lambda sigma, d: jnp.outer(stacked(params, d), stacked(params, d)) - sigma,
-        data,
-        jnp.zeros((count, count)),
-        weights=options.weights,
-        missing=options.missing,
-        throw=False,
-    )
+    with quietly():
+        first = minimise(jnp.eye(count), start)
+        params = first.params
+        products = gj.fit(
+            lambda sigma, d: jnp.outer(stacked(params, d), stacked(params, d)) - sigma,
+            data,
+            jnp.zeros((count, count)),
+            weights=options.weights,
+            missing=options.missing,
+            throw=False,
+        )
     precision = jnp.where(first.converged, 1, jnp.nan) * gram_inverse(known(products.params))
     return minimise(precision, params)

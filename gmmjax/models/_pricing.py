@@ -14,9 +14,9 @@ from gmmjax._estimators.names import as_method
 from gmmjax._inputs import tables
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics import least_squares
-from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.arrays import epsilon, is_traced, namespace
 from gmmjax._numerics.host import known
-from gmmjax._numerics.linalg import gram_inverse
+from gmmjax._numerics.linalg import gram_inverse, independent
 from gmmjax._typing import (
     AnyArray,
     Bounds,
@@ -155,12 +155,25 @@ def euler(
     return result.annotate(title="Consumption Euler equation")
 
 
+def _check_periods(payoffs: AnyArray) -> None:
+    """Payoffs that repeat others need no periods of their own."""
+    periods, count = payoffs.shape
+    if count > periods and (is_traced(payoffs) or independent(payoffs @ payoffs.T).all()):
+        raise InputError(
+            f"There are {count} payoffs but only {periods} periods, so their second moments have "
+            "no inverse and the Hansen-Jagannathan distance does not exist. Use fewer returns or "
+            'instruments, or method="onestep".'
+        )
+
+
 def _payoff_weight(frame: ModelFrame, returns: Design, instruments: Design) -> AnyArray:
     """The inverse second moments of the returns, each scaled by each instrument."""
     r, z, mass = frame.filled(returns.values), frame.filled(instruments.values), frame.mass
     z = namespace(z).hstack([np.ones((len(z), 1)), z])
     payoffs = (r[:, :, None] * z[:, None]).reshape(len(r), -1)
-    return gram_inverse((payoffs.T * mass) @ payoffs / mass.sum())
+    _check_periods(payoffs if is_traced(mass) else payoffs[mass > 0])
+    root = least_squares.span(payoffs, mass / mass.sum()).mixing
+    return root.T @ root
 
 
 def discount_factor(
@@ -256,6 +269,20 @@ def discount_factor(
     return result.annotate(tests={"hj": test}, details={"Given weight": "(E RR')⁻¹"})
 
 
+def _alpha_test(
+    alphas: AnyArray, vcov: AnyArray, factors: AnyArray, returns: AnyArray, mass: AnyArray
+) -> gj.TestResult:
+    """The Wald test. A portfolio of the factors and the other assets adds no restriction."""
+    xp = namespace((alphas, vcov, factors, returns, mass))
+    columns = namespace((factors, returns)).hstack([factors, returns])
+    tested = least_squares.span(columns, mass).keep[factors.shape[1] :]
+    vcov = xp.where(tested & tested[:, None], vcov, 0)
+    # The covariance has been through several products, and so has more than the usual rounding.
+    exists = (independent(vcov, epsilon() ** 0.6) == tested).all()
+    stat = xp.where(exists, alphas @ gram_inverse(vcov) @ alphas, np.nan)[()]
+    return gj.TestResult(stat, tested.sum(), "all the alphas are zero", name="Wald test")
+
+
 def risk_premia(
     factors: Strings,
     data: Data,
@@ -327,7 +354,11 @@ def risk_premia(
     result = frame.options.fit(moments, columns, start, method)
     where = slice(len(f.names), len(f.names) + len(alphas))
     estimates, vcov = known((result.estimates, result.vcov))
-    weight = gram_inverse(vcov[where, where])
-    stat, df = estimates[where] @ weight @ estimates[where], least_squares.rank_of(weight)
-    test = gj.TestResult(stat, df, "all the alphas are zero", name="Wald test")
-    return result.annotate(title="Two-pass risk premia", tests={"alpha": test})
+    test = _alpha_test(estimates[where], vcov[where, where], x, y, mass)
+    notes = []
+    if not is_traced(test) and result.converged and np.isnan(test.stat):
+        notes.append(
+            f"The test of the alphas is not available: the covariance of {len(alphas)} alphas has "
+            "no inverse with so few periods or clusters. Test fewer assets, or portfolios of them."
+        )
+    return result.annotate(title="Two-pass risk premia", tests={"alpha": test}, notes=notes)

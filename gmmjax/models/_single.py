@@ -1,5 +1,6 @@
 """One equation with instruments, and a mean that is linear, exponential or a probit."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
@@ -9,11 +10,11 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 import gmmjax as gj
-from gmmjax._errors import InputError, choose, listing, refuse_unknown
+from gmmjax._errors import IdentificationError, InputError, Status, choose, listing, refuse_unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics import least_squares
-from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.arrays import is_traced, namespace, replace
 from gmmjax._numerics.host import known
 from gmmjax._typing import (
     Bounds,
@@ -25,15 +26,17 @@ from gmmjax._typing import (
     ParamsFunction,
     Scalar,
 )
-from gmmjax.models import _first_stage, _formula
+from gmmjax.models import _first_stage, _formula, _separation
 from gmmjax.models._coefficients import Start, starting, vector
 from gmmjax.models._design import Design
 from gmmjax.models._formula import Equation
 from gmmjax.models._frame import ModelFrame
-from gmmjax.models._options import FitOptions, SolverChoice, method_name
+from gmmjax.models._options import FitOptions, SolverChoice, method_name, quietly
 from gmmjax.models._sample import Regression
 
 _IVMethod: TypeAlias = Literal["ols", "2sls", "fuller"]
+
+_VANISHED = 1e-8  # residuals this small, beside the mean outcome, show an index that has run off
 
 
 class _SingleEquation(NamedTuple):
@@ -69,15 +72,17 @@ def _fit(
     start: Start,
     method: gj.Method | MethodName,
     mean: Callable[[Array], Array] | None = None,
+    throw: bool = True,
 ) -> gj.Result:
-    """Fit E z residual(y, x'b) = 0."""
+    """Fit E z residual(y, x'b) = 0. With `throw` false it does not raise, whatever the options."""
     frame, _, y, x, z = model
     moments = gj.Instrumented(
         lambda p, d: residual(d["y"], d["x"] @ vector(p, x.names)),
         lambda d: dict(zip(z.names, d["z"], strict=True)),
     )
     data = {"y": frame.marked(y.values[:, 0]), "x": x.values, "z": z.values}
-    result = frame.options.fit(moments, data, dict(start), method)
+    options = dataclasses.replace(frame.options, throw=throw and frame.options.throw)
+    result = options.fit(moments, data, dict(start), method)
     return result.annotate(model=Regression(result.estimates, y, x, mean), notes=frame.notes)
 
 
@@ -177,6 +182,71 @@ def _check_range(model: _SingleEquation, high: float, remedy: str) -> None:
         )
 
 
+def _as_failed(result: gj.Result, unidentified: np.ndarray) -> gj.Result:
+    """The same last iterate, without errors or a test."""
+    return replace(
+        result,
+        status=jnp.full_like(result.status, Status.UNIDENTIFIED),
+        vcov=None if result.vcov is None else result.vcov * np.nan,
+        flat_std_errors=result.flat_std_errors * np.nan,
+        j_test=replace(result.j_test, stat=result.j_test.stat * np.nan),
+        diagnostics=replace(result.diagnostics, unidentified=jnp.asarray(unidentified)),
+    )
+
+
+def _separation_message(model: _SingleEquation, columns: np.ndarray, rows: np.ndarray) -> str:
+    names = np.array(model.x.names)[columns].tolist()
+    if len(names) > 1 and _formula.INTERCEPT in names:
+        names.remove(_formula.INTERCEPT)
+    return (
+        f"No estimate of {listing(names)} exists, because of separation: "
+        f"{'it predicts' if len(names) == 1 else 'they predict'} {model.y.names[0]} perfectly in "
+        f"{len(rows)} rows ({listing(rows, 5)}), which only an infinite coefficient would fit. "
+        "Drop such regressors, with the rows that they single out, or merge rare categories."
+    )
+
+
+def _fit_unless_separated(
+    model: _SingleEquation,
+    residual: Callable[[Array, Array], Array],
+    start: Start,
+    method: gj.Method | MethodName,
+    mean: Callable[[Array], Array],
+    high: float,
+) -> gj.Result:
+    """`_fit`, for a mean that approaches 0 and `high` and never reaches them."""
+    frame, options = model.frame, model.frame.options
+    if is_traced((model.y.values, model.x.values, frame.mass)):
+        return _fit(model, residual, start, method, mean)
+    rows = np.flatnonzero(frame.mass > 0)
+    y, x = np.asarray(model.y.values[rows, 0]), np.asarray(model.x.values[rows])
+    side = (y == high) * 1.0 - (y == 0)
+    is_free = ~options.is_fixed(model.x.names)
+    separation = _separation.find(x, side, is_free)
+    if separation is None:
+        return _fit(model, residual, start, method, mean)
+
+    with quietly():
+        result = _fit(model, residual, start, method, mean, throw=False)
+    # A regressor that is its own instrument has a moment that cannot be zero. With an endogenous
+    # one, or within bounds or a constraint, there may be an estimate all the same.
+    exogenous = None
+    if not options.bounds and options.constraint is None:
+        exogenous = _separation.find(x, side, is_free & ~model.x.of(model.equation.endogenous))
+    if exogenous is None:
+        if is_traced(result):
+            return result
+        errors = np.asarray(result.model.residuals())[rows][separation.rows]
+        if result.converged and np.abs(errors).max() > _VANISHED * y.mean():
+            return _fit(model, residual, start, method, mean)
+    separation = exogenous or separation
+    message = _separation_message(model, separation.columns, rows[separation.rows])
+    result = _as_failed(result, separation.columns).annotate(notes=[message])
+    if options.throw and not is_traced(result):
+        raise IdentificationError(message, result)
+    return result
+
+
 def exponential(
     formula: str,
     data: Data,
@@ -199,6 +269,7 @@ def exponential(
 
     The moments are z (y - exp(x'b)) for an additive error, which without instruments is Poisson
     regression, and z (y exp(-x'b) - 1) for a multiplicative one (Mullahy, 1997).
+    Regressors that single out counts of zero have no finite estimate, and are refused by name.
 
     Args:
         formula: As in `iv`.
@@ -238,7 +309,7 @@ def exponential(
     mean = mass @ y[:, 0] / mass.sum()
     level = xp.log(xp.where(mean > 0, mean, 1)) * xp.ones(len(y))
     flat = dict(zip(model.x.names, least_squares.coefficients(level, x, mass), strict=True))
-    result = _fit(model, residual, starting(flat, start), method, _exp)
+    result = _fit_unless_separated(model, residual, starting(flat, start), method, _exp, np.inf)
     return result.annotate(title=f"Exponential mean, {error.lower()} error: {model.y.names[0]}")
 
 
@@ -263,6 +334,7 @@ def probit(
 
     These moments (Avery, Hansen and Hotz, 1983) make the error additive. They do not hold if a
     regressor is correlated with the error of a latent index, which needs a control function.
+    Regressors that predict the outcome perfectly have no finite estimate, and are refused by name.
 
     Args:
         formula: As in `iv`.
@@ -291,7 +363,9 @@ def probit(
     model = _read(_formula.equation(formula), data, fitting)
     _check_range(model, 1, "Code it as 0 and 1, or as a share.")
     zeros = starting({name: 0.0 for name in model.x.names}, start)
-    result = _fit(model, lambda y, index: y - ndtr(index), zeros, method, _normal_cdf)
+    result = _fit_unless_separated(
+        model, lambda y, index: y - ndtr(index), zeros, method, _normal_cdf, high=1
+    )
     return result.annotate(title=f"Probit mean: {model.y.names[0]}")
 
 

@@ -51,6 +51,7 @@ class Instrument(NamedTuple):
     group: InstrumentGroup
     label: str
     cells: dict[int, int]  # the source in each row that has one
+    is_whole: bool = False  # whether it is made from whole numbers
 
     @property
     def name(self) -> str:
@@ -86,6 +87,10 @@ class StackedEquations:
     def periods(self) -> int:
         return self.deterministic.shape[1]
 
+    @property
+    def rows(self) -> int:
+        return 2 * self.periods - 1 if self.system else self.periods - 1
+
     def transformed(self, values: AnyArray, usable: AnyArray) -> AnyArray:
         return (deviations if self.orthogonal else differences)(values, usable)
 
@@ -102,6 +107,17 @@ class StackedEquations:
         """One for each transformed row that exists."""
         return (self.transformed(np.arange(self.periods, dtype=float), usable) != 0) * 1.0
 
+    def has_rows(self, usable: AnyArray) -> AnyArray:
+        """One for each of the unit's rows that exists."""
+        return self._with_levels(self.has_transformed(usable), usable)
+
+    def variables(self, units: Units) -> AnyArray:
+        """The regressors and then y in each row, as units × variables × rows."""
+        xp = namespace(units)
+        shape = (len(units.y), *self.deterministic.shape)
+        parts = [units.x, xp.broadcast_to(self.deterministic, shape), units.y[:, None]]
+        return self.stacked(xp.concatenate(parts, axis=1), units.usable[:, None])
+
     def residuals(self, theta: AnyArray, units: Units) -> AnyArray:
         """The residuals in levels, which include the unit's effect."""
         count = units.x.shape[-2]
@@ -112,23 +128,34 @@ class StackedEquations:
     def _indices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows and sources of the instruments with one cell, and a table for the others."""
         single = [next(iter(z.cells.items())) for z in self.instruments if len(z.cells) == 1]
-        rows = range(2 * self.periods - 1 if self.system else self.periods - 1)
+        rows = range(self.rows)
         table = [[z.cells.get(row, ZERO) for row in rows] for z in self.instruments[len(single) :]]
         where, what = np.array(single, int).reshape(-1, 2).T
         return where, what, np.array(table, int).reshape(-1, len(rows))
 
-    def moments(self, theta: AnyArray, units: Units) -> AnyArray:
+    def dense(self, units: Units) -> AnyArray:
+        """The matrices Z_i after all, as units × rows × instruments."""
         where, what, table = self._indices
+        single = np.where(np.arange(self.rows)[:, None] == where, what, ZERO)
+        return (
+            units.sources[:, np.hstack([single, table.T])] * self.has_rows(units.usable)[..., None]
+        )
+
+    def instrumented(self, rows: AnyArray, units: Units) -> AnyArray:
+        """Z_i'v_i, for values that are zero in the rows that do not exist."""
+        where, what, table = self._indices
+        single = _take(units.sources, what) * _take(rows, where)
+        summed = (_take(units.sources, table) * rows[..., None, :]).sum(axis=-1)
+        return namespace((single, summed)).concatenate([single, summed], axis=-1)
+
+    def moments(self, theta: AnyArray, units: Units) -> AnyArray:
         levels = self.residuals(theta, units)
-        rows, xp = self.stacked(levels, units.usable), namespace(levels)
-        parts = [
-            _take(units.sources, what) * _take(rows, where),
-            (_take(units.sources, table) * rows[..., None, :]).sum(axis=-1),
-        ]
-        if self.nonlinear is not None:
-            last = (levels * ~_has_later(units.usable)).sum(axis=-1, keepdims=True)
-            parts.append(last * (early_differences(levels, units.usable) @ self.nonlinear.T))
-        return xp.concatenate(parts, axis=-1)
+        linear = self.instrumented(self.stacked(levels, units.usable), units)
+        if self.nonlinear is None:
+            return linear
+        last = (levels * ~_has_later(units.usable)).sum(axis=-1, keepdims=True)
+        products = last * (early_differences(levels, units.usable) @ self.nonlinear.T)
+        return namespace(linear).concatenate([linear, products], axis=-1)
 
     def error_pattern(self, first_weight: str) -> np.ndarray:
         """H: the covariance of a unit's rows if the errors in levels are white noise."""
@@ -141,9 +168,24 @@ class StackedEquations:
             return pattern * (is_level == is_level[:, None])
         return pattern
 
-    def blocks(self, units: Units, other: AnyArray) -> Iterator[tuple[Units, AnyArray]]:
+    def difference_patterns(self, first_weight: str) -> tuple[np.ndarray, np.ndarray]:
+        """Under the same assumption, the covariance of a unit's differenced errors, and their
+        covariance with its rows. As in xtabond2, that with the rows in levels is left out."""
+        count = self.periods - 1
+        if first_weight == "identity" and not self.orthogonal:
+            return np.eye(count), np.eye(count, self.rows)
+        identity, ones = np.eye(self.periods), np.ones(self.periods)
+        differencing = np.asarray(differences(identity, ones))
+        shared = differencing.T @ np.asarray(self.stacked(identity, ones))
+        shared[:, count:] = 0
+        return differencing.T @ differencing, shared
+
+    def blocks(
+        self, units: Units, other: AnyArray, is_dense: bool = False
+    ) -> Iterator[tuple[Units, AnyArray]]:
         """The same arrays for a few units at a time, so that what is made of them stays small."""
-        size = _BLOCK_NUMBERS // (len(self.instruments) + self._indices[2].size + 1)
+        cells = len(self.instruments) * (self.rows if is_dense else 1) + self._indices[2].size
+        size = _BLOCK_NUMBERS // (cells + 1)
         size = len(units.y) if is_traced((units, other)) else max(size, 16)
         for start in range(0, len(units.y), size):
             yield jax.tree.map(lambda x: x[start : start + size], (units, other))  # noqa: B023
@@ -163,7 +205,7 @@ class StackedEquations:
     ) -> tuple[AnyArray, ...]:
         where, what, table = self._indices
         count, xp = len(mass), namespace((units, mass))
-        exists = self._with_levels(self.has_transformed(units.usable), units.usable)
+        exists = self.has_rows(units.usable)
         single = units.sources[:, what] * exists[:, where]
         summed = units.sources[:, table] * exists[:, None]
 
@@ -175,9 +217,7 @@ class StackedEquations:
             own = every.reshape(len(where), *columns.shape[1:])[np.arange(len(where)), :, where]
             return xp.concatenate([own, inner(summed, columns)])
 
-        deterministic = xp.broadcast_to(self.deterministic, (count, *self.deterministic.shape))
-        levels = xp.concatenate([units.x, deterministic, units.y[:, None]], axis=1)
-        values = self.stacked(levels, units.usable[:, None])
+        values = self.variables(units)
         corner = (single.T * mass) @ single * pattern[np.ix_(where, where)]
         right = instrumented((summed.reshape(-1, len(pattern)) @ pattern).reshape(summed.shape))
         left = xp.concatenate([corner, right[: len(where)].T])

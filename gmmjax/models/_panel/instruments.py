@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from gmmjax._numerics.arrays import namespace
+from gmmjax._numerics.least_squares import are_whole
 from gmmjax._typing import AnyArray
 from gmmjax.models._panel.equations import (
     MINUS_ONE,
@@ -51,9 +52,11 @@ class InstrumentBuilder:
         self.blocks.append(xp.where(xp.isnan(values), 0, values))
         return sum(block.shape[1] for block in self.blocks[:-1])
 
-    def _add(self, group: InstrumentGroup, label: str, cells: dict[int, int]) -> None:
+    def _add(
+        self, group: InstrumentGroup, label: str, cells: dict[int, int], is_whole: bool
+    ) -> None:
         if cells:
-            self.added.append(Instrument(group, label, cells))
+            self.added.append(Instrument(group, label, cells, is_whole))
 
     def _dated(
         self,
@@ -64,15 +67,16 @@ class InstrumentBuilder:
         rows: Mapping[int, int],
         collapse: bool,
     ) -> None:
-        start = self._store(values)
+        start, is_whole = self._store(values), bool(are_whole(values))
         for lag in lags:
             dates = [t for t in rows if depth <= t - lag < len(self.periods)]
             label = f"L{lag}" if lag >= 0 else f"F{-lag}"
             if collapse:
-                self._add(group, label, {rows[t]: start + t - lag for t in dates})
+                self._add(group, label, {rows[t]: start + t - lag for t in dates}, is_whole)
                 continue
             for t in dates:
-                self._add(group, f"{label}:{self.periods[t]}", {rows[t]: start + t - lag})
+                cell = {rows[t]: start + t - lag}
+                self._add(group, f"{label}:{self.periods[t]}", cell, is_whole)
 
     def add_gmm(self, name: str, values: AnyArray, depth: int, lags: range, collapse: bool) -> None:
         """Levels for the transformed rows, and the latest valid difference for those in levels."""
@@ -92,7 +96,7 @@ class InstrumentBuilder:
         if self.levels and where != "transformed":
             start = self._store(values)
             cells |= {row: start + t for t, row in self.levels.items()}
-        self._add(STANDARD_GROUP, name, cells)
+        self._add(STANDARD_GROUP, name, cells, bool(are_whole(values)))
 
     def add_deterministic(
         self, group: InstrumentGroup, name: str, dummy: np.ndarray, transformed: bool
@@ -106,7 +110,7 @@ class InstrumentBuilder:
                 row: ONE if change[row] > 0 else MINUS_ONE for row in self.transformed.values()
             }
             cells |= {row: sign for row, sign in signs.items() if change[row]}
-        self._add(group, name, cells)
+        self._add(group, name, cells, is_whole=True)
 
     @property
     def instruments(self) -> list[Instrument]:

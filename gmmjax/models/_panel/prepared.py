@@ -3,18 +3,21 @@
 import dataclasses
 import itertools
 
-import jax
 import numpy as np
 
 from gmmjax._errors import InputError, listing
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
-from gmmjax._numerics.linalg import gram_whitener, independent
+from gmmjax._numerics.collinearity import Straightened
+from gmmjax._numerics.linalg import gram_whitener
 from gmmjax._typing import AnyArray
 from gmmjax.models import _formula
 from gmmjax.models._design import Design
 from gmmjax.models._formula import INTERCEPT
+from gmmjax.models._notes import straightening_note
+from gmmjax.models._options import FitOptions
 from gmmjax.models._panel import instruments
+from gmmjax.models._panel.columns import PanelColumns
 from gmmjax.models._panel.equations import (
     InstrumentGroup,
     StackedEquations,
@@ -32,21 +35,25 @@ class PreparedPanel:
 
     Attributes:
         kept: The units of the panel that enter.
-        weights: Of those units.
+        weights: Of those units. They add up to the number of units.
+        frequencies: How many units each stands for.
         clusters: Of those units, or `None`.
         gram: Σ Z_i'H Z_i / n.
         root: R, such that R'R is the inverse of `gram`.
         cross: Σ Z_i'(X_i, y_i) / n.
+        directions: Its columns combine the regressors into ones that are far from collinear.
+        mixing: Its rows combine the moments that were asked for into those that are used, or
+            `None` if they are the same.
     """
 
     def __init__(
         self,
         panel: Panel,
         settings: PanelSettings,
-        weights: AnyArray | None,
-        clusters: AnyArray | None,
+        options: FitOptions,
+        is_efficient: bool,
     ) -> None:
-        self.panel, self.settings = panel, settings
+        self.panel, self.settings, self.is_sampled = panel, settings, options.is_sampled
         self.notes: list[str] = []
         self.outcome = panel.design(settings.equation.outcome, single=True)
         self.regressors = panel.design(settings.equation.exogenous).without_intercept()
@@ -56,9 +63,7 @@ class PreparedPanel:
         self.equations = StackedEquations(
             settings.orthogonal, settings.system, np.zeros((0, len(panel.periods)))
         )
-        usable = self._choose_sample(
-            [self.outcome, self.regressors, *standard.values()], weights, clusters
-        )
+        usable = self._choose_sample([self.outcome, self.regressors, *standard.values()], options)
 
         first = panel.depth(_formula.union(*settings.equation, *terms.values()))
         first = first if is_traced(usable) else int(usable.any(axis=0).argmax())
@@ -79,15 +84,17 @@ class PreparedPanel:
         )
         y, x = self._filled(self.outcome, usable), self._filled(self.regressors, usable)
         self.units = Units(y[:, 0], x, usable, builder.sources)
+        if is_efficient:
+            self._check_count_early()
         self._take_first_step()
 
     def _filled(self, design: Design, usable: AnyArray) -> AnyArray:
         xp = namespace((design.values, usable))
         return xp.where(usable[:, None] > 0, design.values[self.kept], 0)
 
-    def _choose_sample(
-        self, designs: list[Design], weights: AnyArray | None, clusters: AnyArray | None
-    ) -> AnyArray:
+    def _choose_sample(self, designs: list[Design], options: FitOptions) -> AnyArray:
+        weights, sources = self.panel.unit_weights(options.weights), options.cov.sources
+        clusters = self.panel.unit_clusters(sources[0]) if sources else None
         xp = namespace(([design.values for design in designs], weights, clusters))
         usable: AnyArray = self.panel.present
         for design in designs:
@@ -108,10 +115,13 @@ class PreparedPanel:
                 )
             self.kept = np.asarray((usable if self.settings.system else rows).any(axis=1))
             self._note_losses(usable, rows, self.kept)
-        self.weights = weights[self.kept]
+        # A unit that could not be left out, but has no row, is no observation in a survey.
+        has_rows = (usable if self.settings.system else rows).any(axis=1)
+        self.weights = options.mass((weights * has_rows if self.is_sampled else weights)[self.kept])
+        self.frequencies = options.frequencies(self.weights)
         self.clusters = None if clusters is None else clusters[self.kept]
-        self.transformed_rows = self.weights @ rows[self.kept].sum(axis=1)
-        in_levels = self.weights @ usable[self.kept].sum(axis=1)
+        self.transformed_rows = self.frequencies @ rows[self.kept].sum(axis=1)
+        in_levels = self.frequencies @ usable[self.kept].sum(axis=1)
         self.observations = in_levels if self.settings.system else self.transformed_rows
         return usable[self.kept]
 
@@ -179,28 +189,60 @@ class PreparedPanel:
         )
         return np.array([exists], float) if is_collapsed else np.eye(count - 1)[exists]
 
-    def _take_first_step(self) -> None:
-        pattern, count = (
-            self.equations.error_pattern(self.settings.first_weight),
-            self.weights.sum(),
+    @property
+    def _columns(self) -> PanelColumns:
+        return PanelColumns(self.equations, self.units, self.weights)
+
+    def excess_of(self, count: int, is_least: bool = False) -> str | None:
+        """What is wrong, if this many instruments are more than the sample can weight."""
+        available, what = len(self.weights), "units"
+        if self.clusters is not None and not is_traced(self.clusters):
+            available, what = len(np.unique(self.clusters)), "clusters"
+        if count <= max(available, len(self.names)) or available <= 1:
+            return None
+        return (
+            f"There are {'at least ' * is_least}{count} instruments for {available} {what}, so "
+            "the moments' covariance has no inverse: two-step estimates and Hansen's test do not "
+            "exist. Pass collapse=True, or set lag limits in `gmm`, as in (2, 4)."
         )
+
+    def _check_count_early(self) -> None:
+        """Refuse what is sure to be refused, before making matrices that grow as T⁴."""
+        listed = len(self.equations.instruments)
+        if not self.excess_of(listed):
+            return
+        count = (
+            listed if is_traced((self.units, self.weights)) else self._columns.fewest_instruments()
+        )
+        if message := self.excess_of(count, is_least=count < listed):
+            raise InputError(message)
+
+    def _cross_products(self) -> list[AnyArray]:
+        pattern = self.equations.error_pattern(self.settings.first_weight)
         products = self.equations.cross_products(self.units, self.weights, pattern)
-        self.gram, self.cross, moments = jax.tree.map(lambda x: x / count, products)
-        if not is_traced(products):
-            self._drop_regressors(moments[:-1, :-1])
+        return [product / self.weights.sum() for product in products]
+
+    def _take_first_step(self) -> None:
+        self.gram, self.cross, variables = self._cross_products()
+        self.directions, self.is_ill_conditioned = np.eye(len(self.names)), False
+        self.mixing: np.ndarray | None = None
+        if not is_traced((self.gram, self.cross)):
+            self._drop_regressors(np.asarray(variables[:-1, :-1]))
             self._drop_instruments()
         self.root = gram_whitener(self.gram)
-        mean, jacobian = self.cross[:, -1], -self.cross[:, :-1]
-        self.start = least_squares.least_quadratic(mean, jacobian, self.root).step
+        mean, jacobian = self.cross[:, -1], -self.cross[:, :-1] @ self.directions
+        self.start = self.directions @ least_squares.least_quadratic(mean, jacobian, self.root).step
 
     def _drop_regressors(self, gram: np.ndarray) -> None:
         x, count = self.units.x, self.units.x.shape[1]
         noise = (100 * np.finfo(float).eps) ** 2 * np.einsum("nkt,nkt->k", x, x) / len(x)
         varies = gram.diagonal() > np.pad(noise, (0, len(gram) - count))
-        gram = gram * (varies & varies[:, None])
         # The intercept has the first claim, and time effects the last.
         order = np.argsort([name != INTERCEPT for name in self.names], kind="stable")
-        keep = independent(gram[np.ix_(order, order)])[np.argsort(order)]
+        order = order[varies[order]]
+        straight = self._columns.regressors(gram, order)
+        keep, mixing = np.zeros_like(varies), np.eye(len(gram))
+        keep[order], mixing[np.ix_(order, order)] = straight
         names = np.array(self.names)
         for lost, why in (
             (~varies, "no variation is left"),
@@ -210,21 +252,47 @@ class PreparedPanel:
                 self.notes.append(f"Regressors dropped because {why}: {listing(names[lost])}.")
         if not keep.any():
             raise InputError("No regressor varies over time within units. Add one that does.")
+        self.directions, self.is_ill_conditioned = mixing[np.ix_(keep, keep)].T, straight.is_needed
         self.names, self.cross = names[keep].tolist(), self.cross[:, np.append(keep, True)]
         self.units = self.units._replace(x=x if keep[:count].all() else x[:, keep[:count]])
         deterministic = self.equations.deterministic[keep[count:]]
         self.equations = dataclasses.replace(self.equations, deterministic=deterministic)
 
     def _drop_instruments(self) -> None:
-        keep, candidates = independent(self.gram), self.equations.instruments
+        pattern = self.equations.error_pattern(self.settings.first_weight)
+        straight = self._columns.instruments(np.asarray(self.gram), pattern)
+        keep, candidates = straight.keep, self.equations.instruments
         is_zero = self.gram.diagonal() == 0
         for lost, why in ((is_zero, "always zero"), (~keep & ~is_zero, "collinear")):
             if lost.any():
                 names = listing((z.name for z in itertools.compress(candidates, lost)), 4)
                 self.notes.append(f"Instruments dropped as {why} ({lost.sum()}): {names}.")
+        if straight.is_needed:
+            self._use_residuals(straight)
+            return
         self.gram, self.cross = self.gram[np.ix_(keep, keep)], self.cross[keep]
         remaining = list(itertools.compress(candidates, keep))
         self.equations = dataclasses.replace(self.equations, instruments=remaining)
+
+    def _use_residuals(self, straight: Straightened) -> None:
+        """Replace each nearly collinear instrument by its residual, with sources of its own.
+        Otherwise the first weight would have no correct digit."""
+        (keep, mixing), candidates = straight, list(self.equations.instruments)
+        self.notes.append(straightening_note([z.name for z in candidates], straight))
+        changed = np.flatnonzero(keep & np.tril(mixing, -1).any(axis=1))
+        residuals = self._columns.combinations(mixing[changed])
+        rows, stored = self.equations.rows, self.units.sources.shape[1]
+        for position, j in enumerate(changed):
+            cells = {row: stored + position * rows + row for row in range(rows)}
+            candidates[j] = candidates[j]._replace(cells=cells)
+        sources = np.hstack([self.units.sources, residuals.reshape(len(residuals), -1)])
+        order = sorted(np.flatnonzero(keep), key=lambda j: len(candidates[j].cells) > 1)
+        self.units = self.units._replace(sources=sources)
+        remaining = [candidates[j] for j in order]
+        self.equations = dataclasses.replace(self.equations, instruments=remaining)
+        self.mixing = np.eye(len(self.moment_names))
+        self.mixing[: len(order), : len(order)] = mixing[np.ix_(order, order)]
+        self.gram, self.cross, _ = self._cross_products()
 
     @property
     def moment_groups(self) -> list[InstrumentGroup]:
@@ -243,12 +311,11 @@ class PreparedPanel:
         return names
 
     def error_variance(self, theta: AnyArray) -> AnyArray:
-        """σ² from the transformed residuals. In a system the divisor counts the rows in levels,
-        as in xtabond2."""
+        """σ² from the transformed residuals."""
         levels = self.equations.residuals(theta, self.units)
         squares = self.equations.transformed(levels, self.units.usable) ** 2
         scale = self.equations.error_pattern(self.settings.first_weight)[0, 0]
-        return self.weights @ squares.sum(axis=1) / (scale * self.observations)
+        return self.weights @ squares.sum(axis=1) / (scale * self.transformed_rows)
 
     def first_weight(self) -> AnyArray:
         """(σ² Σ Z_i'H Z_i / n)⁻¹, with no weight on any nonlinear moments."""

@@ -1,7 +1,10 @@
 """The specification tests of a dynamic panel, from a finished fit."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import gmmjax as gj
 from gmmjax._numerics import least_squares
@@ -9,10 +12,26 @@ from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.host import known
 from gmmjax._numerics.linalg import gram_root, gram_whitener
 from gmmjax._typing import AnyArray
+from gmmjax.models._options import FitOptions
 from gmmjax.models._panel.equations import differences
 from gmmjax.models._panel.instruments import NONLINEAR_GROUP, STANDARD_GROUP
 from gmmjax.models._panel.operators import shifted
 from gmmjax.models._panel.prepared import PreparedPanel
+
+
+def _free_directions(model: PreparedPanel, theta: AnyArray, options: FitOptions) -> AnyArray:
+    """Columns that span the directions which any restrictions leave free. Some may be zero."""
+    if not options.is_restricted:
+        return model.directions
+    slopes = np.eye(len(theta))[options.is_fixed(model.names)]
+    if (constraint := options.constraint) is not None:
+
+        def flat(theta: AnyArray) -> AnyArray:
+            return ravel_pytree(constraint(dict(zip(model.names, theta, strict=True))))[0]
+
+        own = known(jax.jit(jax.jacfwd(flat))(theta))
+        slopes = namespace(own).concatenate([slopes, own])
+    return model.directions @ least_squares.null_space(slopes @ model.directions)
 
 
 def _sargan(model: PreparedPanel, theta: AnyArray, free: AnyArray) -> gj.TestResult:
@@ -29,9 +48,10 @@ def _sargan(model: PreparedPanel, theta: AnyArray, free: AnyArray) -> gj.TestRes
 
 
 def _cluster_totals(values: AnyArray, model: PreparedPanel) -> AnyArray:
-    """For each unit, the sum of `values` over the units that it is not independent of."""
+    """For each unit, the weighted sum of `values` over the units that it is not independent of."""
     if model.clusters is None:
-        return values
+        # A frequency stands for independent copies, and a sampling weight scales one unit.
+        return values * model.weights if model.is_sampled else values
     values, count = values * model.weights, len(values)
     if not is_traced((values, model.clusters)):
         codes = np.unique(model.clusters, return_inverse=True)[1]
@@ -40,35 +60,64 @@ def _cluster_totals(values: AnyArray, model: PreparedPanel) -> AnyArray:
     return jax.ops.segment_sum(values, codes, count)[codes]
 
 
+def _robust_terms(
+    model: PreparedPanel, theta: AnyArray, products: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """The variance of Σ c_i and its covariance with the sum of the moments, from the sample."""
+    totals = _cluster_totals(products, model) * model.weights
+    blocks = model.equations.blocks(model.units, totals)
+    covariance = sum(total @ model.equations.moments(theta, block) for block, total in blocks)
+    return products @ totals, covariance  # type: ignore[return-value]
+
+
+def _classical_terms(model: PreparedPanel, earlier: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The same where the errors are as the first weight assumes, given the earlier residuals."""
+    equations, variance = model.equations, model.error_variance(model.start)
+    own, shared = equations.difference_patterns(model.settings.first_weight)
+    blocks = equations.blocks(model.units, earlier * model.weights[:, None])
+    covariance = sum(
+        equations.instrumented(values @ shared * equations.has_rows(block.usable), block).sum(0)
+        for block, values in blocks
+    )
+    return variance * model.weights @ (earlier @ own * earlier).sum(axis=1), variance * covariance
+
+
 def _serial_correlation(
-    model: PreparedPanel, theta: AnyArray, vcov: AnyArray, influence: AnyArray
+    model: PreparedPanel,
+    theta: AnyArray,
+    variance_of: Callable[[AnyArray], AnyArray],
+    influence: AnyArray,
+    is_classical: bool,
 ) -> dict[str, gj.TestResult]:
     """Arellano and Bond's (1991) tests. With c_i the unit's sum of products of differenced
     residuals and -q its derivative through the later one, the variance of Σ c_i is
-    Σ c_i² - 2 q' cov(θ̂, Σ c_i) + q'Vq."""
+    var(Σ c_i) - 2 q' cov(θ̂, Σ c_i) + q'Vq.
+
+    Args:
+        variance_of: From q to q'Vq.
+    """
     equations, units, weights = model.equations, model.units, model.weights
     changes = differences(equations.residuals(theta, units), units.usable)
-    xp, count = namespace((changes, vcov)), equations.periods
+    xp, count = namespace((changes, influence)), equations.periods
     differencing = differences(np.eye(count), np.ones(count))
-    earlier = [shifted(changes, order, 0.0) for order in (1, 2)]
-    products = [(changes * lagged).sum(axis=1) for lagged in earlier]
-    totals = xp.stack([_cluster_totals(own, model) * weights for own in products], axis=1)
-    blocks = equations.blocks(units, totals)
-    covariances = sum(total.T @ equations.moments(theta, block) for block, total in blocks)
     tests = {}
-    for j, (lagged, own) in enumerate(zip(earlier, products, strict=True)):
-        pull = (lagged * units.usable[:, 1:] * units.usable[:, :-1]) @ differencing.T
-        pull = pull * weights[:, None]
+    for order in (1, 2):
+        earlier = shifted(changes, order, 0.0) * units.usable[:, 1:] * units.usable[:, :-1]
+        products = (changes * earlier).sum(axis=1)
+        if is_classical:
+            own, covariance = _classical_terms(model, earlier)
+        else:
+            own, covariance = _robust_terms(model, theta, products)
+        pull = earlier @ differencing.T * weights[:, None]
         slope = xp.concatenate(
             [xp.einsum("nkt,nt->k", units.x, pull), equations.deterministic @ pull.sum(axis=0)]
         )
-        shared = slope @ influence @ covariances[j] / weights.sum()  # type: ignore[index]
-        variance = own @ totals[:, j] - 2 * shared + slope @ vcov @ slope
-        tests[f"ar{j + 1}"] = gj.TestResult(
-            weights @ own / xp.sqrt(xp.where(variance > 0, variance, np.nan)),
+        variance = own - 2 * slope @ influence @ covariance / weights.sum() + variance_of(slope)
+        tests[f"ar{order}"] = gj.TestResult(
+            weights @ products / xp.sqrt(xp.where(variance > 0, variance, np.nan)),
             None,
-            f"the differenced errors have no correlation at lag {j + 1}",
-            name=f"Arellano-Bond AR({j + 1}) test",
+            f"the differenced errors have no correlation at lag {order}",
+            name=f"Arellano-Bond AR({order}) test",
             distribution="normal",
         )
     return tests
@@ -90,16 +139,34 @@ def _groups(model: PreparedPanel) -> dict[str, np.ndarray]:
     }
 
 
+def _efficient_root(result: gj.Result, model: PreparedPanel, jacobian: AnyArray) -> AnyArray:
+    """The root of the weight that a second step would use.
+
+    It leaves out thin moments. Adding G (G'W₁G)⁻¹G' to S changes no criterion's minimum (Rao,
+    1971), and gives S an inverse where some moments hold exactly.
+    """
+    diagnostics = result.diagnostics
+    cov, thin, redundant = known((result.moment_cov, diagnostics.thin, diagnostics.redundant))
+    filler = gram_whitener(jacobian.T @ model.first_weight() @ jacobian) @ jacobian.T
+    keep = ~(thin | redundant)
+    return gram_whitener((cov + filler.T @ filler) * (keep & keep[:, None]))
+
+
 def _differences_in_hansen(
     model: PreparedPanel, mean: AnyArray, jacobian: AnyArray, root: AnyArray
 ) -> dict[str, gj.TestResult]:
     """Giving each suspect moment a free mean is the same as leaving it out and weighting the
     others by the inverse of their block of S."""
     xp, tests = namespace((mean, jacobian, root)), {}
-    _, full, rank = least_squares.least_quadratic(mean, jacobian, root)
+    mean, jacobian, identity = root @ mean, root @ jacobian, np.eye(len(root))
+    _, full, rank = least_squares.least_quadratic(mean, jacobian, identity)
     for group, suspect in _groups(model).items():
-        widened = xp.concatenate([jacobian, np.eye(len(suspect))[:, suspect]], axis=1)
-        _, rest, wider = least_squares.least_quadratic(mean, widened, root)
+        shifts = root[:, suspect]
+        if model.mixing is not None:
+            exact = np.ones(suspect.sum(), bool)
+            shifts = least_squares.span(root @ model.mixing[:, suspect], 1.0, exact).basis
+        widened = xp.concatenate([jacobian, shifts], axis=1)
+        _, rest, wider = least_squares.least_quadratic(mean, widened, identity)
         tests[f"hansen:{group}"] = gj.TestResult(
             model.weights.sum() * (full - rest),
             wider - rank,
@@ -110,19 +177,39 @@ def _differences_in_hansen(
 
 
 def of_result(
-    result: gj.Result, model: PreparedPanel, *, is_efficient: bool, is_restricted: bool
+    result: gj.Result,
+    model: PreparedPanel,
+    options: FitOptions,
+    vcov_along: Callable[[AnyArray], AnyArray],
+    *,
+    is_efficient: bool,
+    is_classical: bool,
 ) -> dict[str, gj.TestResult]:
+    """All the tests.
+
+    Args:
+        vcov_along: From some directions, one in each column, to the covariance of the estimate's
+            coordinates in them.
+        is_classical: Whether the fit's errors assume the first weight to be efficient.
+    """
     fields = result.estimates, result.vcov, result.mean_moments, result.jacobian, result.weight
     theta, vcov, mean, jacobian, weight = known(fields)
     xp = namespace(fields)
+    free = _free_directions(model, theta, options)
     theta = xp.where(known(result.converged), theta, np.nan)
-    # The columns of the covariance span the directions that any restrictions leave free.
-    free = vcov if is_restricted else np.eye(len(theta))
-    jacobian = jacobian @ free
-    root = gram_root(weight)
+    jacobian, root = jacobian @ free, gram_root(weight)
     influence = -free @ least_squares.sensitivity(jacobian, root)
+    axes: AnyArray = np.eye(len(theta))
+    if model.is_ill_conditioned and xp is np and result.converged:
+        # The terms of q'Vq would cancel to nothing but rounding error.
+        axes = free[:, free.any(axis=0)]
+        vcov = vcov_along(axes)
+
+    def variance_of(slope: AnyArray) -> AnyArray:
+        return (slope @ axes) @ vcov @ (slope @ axes)
+
     tests = {"sargan": _sargan(model, theta, free)}
-    tests |= _serial_correlation(model, theta, vcov, influence)
-    efficient_root = root if is_efficient else gram_whitener(known(result.moment_cov))
+    tests |= _serial_correlation(model, theta, variance_of, influence, is_classical)
+    efficient_root = root if is_efficient else _efficient_root(result, model, jacobian)
     mean = xp.where(xp.isnan(known(result.j_test.stat)), np.nan, mean)
     return tests | _differences_in_hansen(model, mean, jacobian, efficient_root)
