@@ -21,7 +21,7 @@ OPTIONS = (gj.Method, gj.Covariance)
 # What these functions return is recorded under the function too.
 RETURNED = {"Bootstrap", "Estimates", "Fragility", "Posterior", "StabilityTest", "Tilt"}
 # Only the library makes these, so their constructors are no promise.
-NOT_CONSTRUCTED = RETURNED | {
+NOT_CONSTRUCTED = (RETURNED - {"Estimates"}) | {
     *("ConfidenceSet", "Covariance", "Diagnostics", "Dynamics", "Method", "Regression"),
     *("Result", "Study", "Summary"),
 }

@@ -69,7 +69,8 @@ class RowResampler(_Independent):
                 "There are fewer than 2 observations to draw. Weights count as frequencies, unless "
                 "they are passed as gj.SamplingWeights."
             )
-        return cls(None if moments.weights is None else moments.observations, draws)
+        are_equal = moments.weights is None or (moments.is_sampled and draws == moments.rows)
+        return cls(None if are_equal else moments.observations, draws)
 
     @property
     def words(self) -> str:

@@ -11,6 +11,7 @@ from gmmjax._errors import Status
 from gmmjax._estimators.continuous import Continuous, Descent
 from gmmjax._estimators.gmm import describe
 from gmmjax._moments.base import Moments
+from gmmjax._numerics.arrays import epsilon
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Criterion, Expansion, Solution, first_failure, follow
@@ -110,6 +111,15 @@ class CUE(Continuous):
         # The moments are finite at the preliminary estimate, so the fault is with S.
         singular = (solution.status == Status.NOT_FINITE, Status.SINGULAR_COVARIANCE)
         return solution._replace(status=first_failure(singular, otherwise=solution.status))
+
+    def search(self, problem: Problem) -> Descent:
+        preliminary, solution = super().search(problem)
+        # The criterion is the explained sum of squares of a constant on the units' moments. If
+        # that fit is perfect it is so at every θ, and the solver has only followed rounding error.
+        units = problem.cov.sample_size(problem.moments)
+        is_flat = jnp.abs(2 * solution.value - units) <= epsilon() ** 0.4 * units
+        status = first_failure((is_flat, Status.FLAT_CRITERION), otherwise=solution.status)
+        return Descent(preliminary, solution._replace(status=status))
 
     def estimate(self, problem: Problem, searched: Descent) -> Estimate:
         problem, path = self.tuned(problem, searched.preliminary), searched.preliminary

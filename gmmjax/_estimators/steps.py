@@ -225,6 +225,9 @@ class _Loop:
         if plan.updates or plan.screen is not None:
             is_unscreened = (plan.screen is not None) & ~state.screened
             wanted = (stage >= 0) & ~stop & (~is_last | is_unscreened)
+            if plan.imposes:
+                # Left to itself, the parameter of a one-row dummy can run off to infinity.
+                wanted |= stop & is_unscreened & all_finite(solution.x)
             root, screen, again = lax.cond(
                 wanted, lambda: self.reweight(state, solution.x), lambda: unchanged
             )
@@ -232,9 +235,12 @@ class _Loop:
             root = jnp.where(stage < 0, self.opening_root(solution.x, screen), root)
         imprecise = (screen.is_imprecise, Status.NEARLY_COLLINEAR)
         solution = solution._replace(status=first_failure(imprecise, otherwise=solution.status))
-        stop |= screen.is_imprecise
+        stop, again = stop | screen.is_imprecise, again & ~screen.is_imprecise
 
-        finished = stop | (is_last & ~again)
+        finished = (stop | is_last) & ~again
+        if plan.imposes:
+            went_astray = again & (solution.status != Status.CONVERGED)
+            solution = solution._replace(x=jnp.where(went_astray, self.problem.start, solution.x))
         return _Round(
             path=Path(
                 first=select(stage <= 0, solution, path.first),

@@ -30,6 +30,7 @@ _TELLING = (
     Status.SINGULAR_COVARIANCE,
     Status.OUTSIDE_CONVEX_HULL,
     Status.NEARLY_COLLINEAR,
+    Status.FLAT_CRITERION,
 )
 
 

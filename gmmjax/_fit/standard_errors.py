@@ -23,31 +23,44 @@ def sandwich(problem: Problem, theta: Array, jacobian: Array, root: Array, cov: 
     return influence @ cov @ influence.T / problem.moments.nobs
 
 
+def _whitened_variance(estimate: Estimate, root: Array, is_filled: bool) -> Array:
+    """The variance of root √n ḡ, if root'root is the efficient weight. It is the identity, less the
+    filler, which is in the weight but is no part of the moments' variance."""
+    identity, repair = jnp.eye(len(root)), estimate.screen.repair
+    if not is_filled or repair is None:
+        return identity
+    return identity - (root @ repair.filler) @ (root @ repair.filler).T
+
+
 def from_weight(problem: Problem, estimate: Estimate, root: Array, is_filled: bool) -> Array:
     """(G'WG)⁻¹ / n. `is_filled` says that W is the screen's efficient weight."""
     influence = problem.whitened_influence(estimate.theta, root @ estimate.jacobian)
-    vcov = influence @ influence.T
-    if is_filled and estimate.screen.repair is not None:
-        # The filler is in the weight but is no part of the moments' variance.
-        filled = influence @ root @ estimate.screen.repair.filler
-        vcov -= filled @ filled.T
-    return vcov / problem.moments.nobs
+    variance = _whitened_variance(estimate, root, is_filled)
+    return influence @ variance @ influence.T / problem.moments.nobs
 
 
 def windmeijer(problem: Problem, estimate: Estimate) -> Array:
     """Windmeijer's (2005) V₂ + D V₂ + V₂ D' + D V₁ D', where D = M (∂S/∂θ) W ḡ is the effect of
-    the first step on the second. At an iterated estimate it is (I - D)⁻¹ V₂ (I - D)⁻¹'."""
+    the first step on the second. At an iterated estimate it is (I - D)⁻¹ V₂ (I - D)⁻¹'.
+
+    D is applied to the factors of V₂ and V₁. Applied to those matrices themselves, it would lose
+    twice as many digits to nearly collinear regressors.
+    """
     moments, root, cov = problem.moments, estimate.root, estimate.cov
     first = estimate.theta if estimate.first_step is None else estimate.first_step
     if estimate.first_step is not None:
         cov = problem.cov.tuned(moments, first, estimate.keep, unit_free=False)
     pull = root.T @ (root @ estimate.mean)
-    change = jax.jacfwd(lambda theta: cov.estimate(moments, theta, pull))(first)
-    effect = problem.influence(estimate.theta, estimate.jacobian, root) @ change
-    second = from_weight(problem, estimate, root, is_filled=True)
+    change = root @ jax.jacfwd(lambda theta: cov.estimate(moments, theta, pull))(first)
+    # D is `influence` times `change`.
+    influence = problem.whitened_influence(estimate.theta, root @ estimate.jacobian)
+    variance = _whitened_variance(estimate, root, is_filled=True)
+    feedback = change @ influence
     if estimate.first_root is None:
-        total = inverse(jnp.eye(len(first)) - effect)
-        return total @ second @ total.T
+        total = influence @ inverse(jnp.eye(len(root)) - feedback)
+        return total @ variance @ total.T / moments.nobs
     _, jacobian = moments.mean_and_jacobian(first)
-    earlier = sandwich(problem, first, jacobian, estimate.first_root, cov.estimate(moments, first))
-    return second + effect @ second + second @ effect.T + effect @ earlier @ effect.T
+    carried = change @ problem.influence(first, jacobian, estimate.first_root)
+    shared = feedback @ variance
+    middle = variance + shared + shared.T + carried @ cov.estimate(moments, first) @ carried.T
+    return influence @ middle @ influence.T / moments.nobs

@@ -23,6 +23,7 @@ from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level
 from gmmjax._simulation.replicate import replicate
+from gmmjax._solvers.criterion import first_failure
 from gmmjax._typing import FilePath, Key, Params
 
 if TYPE_CHECKING:
@@ -171,14 +172,24 @@ _draw = jax.jit(lambda resampler, key, moments: resampler.draw(key, moments))
 
 
 def _replication(
-    fitted: Fitted, moments: Moments, resampler: Resampler, key: Array, small_sample: bool
+    fitted: Fitted,
+    moments: Moments,
+    resampler: Resampler,
+    key: Array,
+    no_variance: Array,
+    small_sample: bool,
 ) -> dict[str, Array]:
     figures = refit(fitted, _draw(resampler, key, moments), small_sample)
+    # A sample of very few distinct clusters can have errors of zero, and so no t-ratios.
+    lost_variance = jnp.any(figures.diagnostics.no_variance & ~no_variance)
+    lost_variance &= figures.status == Status.CONVERGED
     return {
         "estimates": figures.estimates,
         "std_errors": figures.flat_std_errors,
         "j_stat": figures.j_test.stat,
-        "status": figures.status,
+        "status": first_failure(
+            (lost_variance, Status.SINGULAR_COVARIANCE), otherwise=figures.status
+        ),
     }
 
 
@@ -240,8 +251,11 @@ def bootstrap(
         scheme = "plain" if fitted.se == "misspecification" else "recentered"
     scheme = choose("scheme", scheme, _SCHEMES)
     moments, resampler = _population(fitted, scheme, block_length)
+    no_variance = result.diagnostics.no_variance[result._layout.free]
     draws = replicate(
-        lambda key: _replication(fitted, moments, resampler, key, result.df_resid is not None),
+        lambda key: _replication(
+            fitted, moments, resampler, key, no_variance, result.df_resid is not None
+        ),
         key=key,
         reps=reps,
         progress=progress,

@@ -17,7 +17,11 @@ from gmmjax._numerics.linalg import independent, whitener
 
 
 class Joint(NamedTuple):
-    """Covariances of g_i and q_ij = ∂g_i/∂θ_j."""
+    """Covariances of g_i and q_ij, its derivative in direction j.
+
+    The directions are those of `principal_directions`. Along the parameters' own axes, the
+    covariances of nearly collinear regressors would lose twice as many digits.
+    """
 
     moments: Array  # S, m × m
     cross: Array  # of q_j with g, k × m × m
@@ -25,7 +29,7 @@ class Joint(NamedTuple):
 
 
 class _Stacked(eqx.Module):
-    """A moment program followed by its derivatives, if `slopes`.
+    """A moment program followed by its derivatives, in any `directions`.
 
     Attributes:
         regression: Coefficients on the instruments, whose fit is taken out of each residual.
@@ -33,13 +37,13 @@ class _Stacked(eqx.Module):
 
     program: Callable[..., list[Array]]
     regression: Array | None
-    slopes: bool = eqx.field(static=True)
+    directions: Array | None
 
     def __call__(self, theta: Array, *data: Array) -> list[Array]:
         values, *instruments = self.program(theta, *data)
         blocks = values[..., None, :]
-        if self.slopes:
-            slopes = jax.jacfwd(lambda t: self.program(t, *data)[0])(theta)
+        if self.directions is not None:
+            slopes = jax.jacfwd(lambda t: self.program(t, *data)[0])(theta) @ self.directions
             blocks = jnp.concatenate([blocks, jnp.swapaxes(slopes, -1, -2)], axis=-2)
         if self.regression is not None:
             blocks -= self.regression @ instruments[0]
@@ -48,7 +52,7 @@ class _Stacked(eqx.Module):
 
 
 def stacked_cov(
-    moments: Moments, cov: Covariance, theta: Array, *, slopes: bool, project: bool = False
+    moments: Moments, cov: Covariance, theta: Array, directions: Array | None, project: bool = False
 ) -> Array:
     """The covariance of (g, q_1, ..., q_k), or of g alone, with axes (block, m, block, m).
 
@@ -56,7 +60,7 @@ def stacked_cov(
         project: First regress the residuals on their instruments. That is how `Homoskedastic`
             moments are centred, and it is always done for them.
     """
-    blocks = 1 + len(theta) if slopes else 1
+    blocks = 1 if directions is None else 1 + directions.shape[1]
     count = moments.count
     fields: dict[str, object] = {"count": blocks * count, "plane": None}
     regression = None
@@ -69,11 +73,12 @@ def stacked_cov(
             gram = instrument_matrix(moments, theta)
             assert gram is not None
             root = whitener(gram, independent(gram))
-            means = jnp.column_stack(moments.mean_and_jacobian(theta))[:, :blocks]
+            mean, jacobian = moments.mean_and_jacobian(theta)
+            means = mean[:, None] if directions is None else jnp.c_[mean, jacobian @ directions]
             regression = (root.T @ (root @ means)).T[:, None, :] * moments.membership.T[None]
-    if slopes or regression is not None:
+    if directions is not None or regression is not None:
         assert isinstance(moments, Programmed)
-        program = _Stacked(moments.program, regression, slopes)
+        program = _Stacked(moments.program, regression, directions)
         moments = replace(moments, program=program, **fields)
     return cov.estimate(moments, theta).reshape(blocks, count, blocks, count)
 
@@ -88,9 +93,10 @@ class Bilinear(Covariance):
 
     stacked: Array
     origin: Array
+    coordinates: Array  # from a change in θ to its coordinates in the directions
 
     def _coefficients(self, theta: Array) -> Array:
-        return jnp.concatenate([jnp.ones(1), theta - self.origin])
+        return jnp.concatenate([jnp.ones(1), self.coordinates @ (theta - self.origin)])
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
         c = self._coefficients(theta)

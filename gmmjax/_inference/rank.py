@@ -1,6 +1,5 @@
 """Tests of the Jacobian's rank."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +11,8 @@ from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards, joint
 from gmmjax._numerics.arrays import all_finite, epsilon, is_traced, norm, positive_or_one
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.linalg import eigh, whitener
-from gmmjax._numerics.subspaces import orthonormaliser
+from gmmjax._numerics.linalg import eigh, independent, whitener
+from gmmjax._numerics.subspaces import principal_directions
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
@@ -28,11 +27,9 @@ def rank_statistic(jacobian: Array, cov: Array, root: Array, deficiency: int = 1
     product. `cov` may be singular, as it is with exogenous regressors.
     """
     whitened = root @ jacobian
-    orthonormal = orthonormaliser(jax.lax.stop_gradient(whitened))
-    spanning = jnp.any(orthonormal != 0, axis=0)
-    # That basis has no derivative. A Cholesky factor in it is the identity, and has one.
-    gram = (whitened @ orthonormal).T @ (whitened @ orthonormal)
-    orthonormal = orthonormal @ whitener(gram, spanning).T
+    gram = whitened.T @ whitened
+    spanning = independent(gram)
+    orthonormal = whitener(gram, spanning).T
     noise = jnp.einsum("jalb,ab->jl", cov, root.T @ root)
     # The weakest directions have the most noise for their length, so they come last.
     directions = orthonormal @ eigh(orthonormal.T @ noise @ orthonormal)[1]
@@ -52,17 +49,18 @@ def rank_statistic(jacobian: Array, cov: Array, root: Array, deficiency: int = 1
 def _rank(fitted: Fitted, *, size: int, deficiency: int) -> Array:
     problem, estimate = fitted.problem, fitted.estimate
     moments, theta = problem.moments, estimate.theta
-    cov = estimate.cov.centred()
-    stacked = joint.split(joint.stacked_cov(moments, cov, theta, slopes=True, project=True))
     instruments = instrument_matrix(moments, theta)
     root = estimate.efficient_root if instruments is None else whitener(instruments, estimate.keep)
-    jacobian, slopes = moments.mean_and_jacobian(theta)[1], stacked.slopes
-    scale = positive_or_one(norm(root @ jacobian, axis=0))
-    basis = jnp.eye(len(theta))
+    jacobian = moments.mean_and_jacobian(theta)[1]
+    free = jnp.eye(len(theta))
     if problem.region.constraint is not None:
-        basis = problem.region.basis(theta, scale)[:, -size:]
-    jacobian, slopes = jacobian @ basis, jnp.einsum("jp,jalb,lq->paqb", basis, slopes, basis)
-    stat = moments.nobs * rank_statistic(jacobian, slopes, root, deficiency)
+        free = problem.region.basis(theta, positive_or_one(norm(root @ jacobian, axis=0)))[
+            :, -size:
+        ]
+    directions = free @ principal_directions(root @ jacobian @ free).basis
+    stacked = joint.stacked_cov(moments, estimate.cov.centred(), theta, directions, project=True)
+    slopes = joint.split(stacked).slopes
+    stat = moments.nobs * rank_statistic(jacobian @ directions, slopes, root, deficiency)
     return valid_if(jnp.equal(problem.dimension_at(theta), size), stat)
 
 

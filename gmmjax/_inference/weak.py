@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmmjax._covariance.base import Covariance
 from gmmjax._errors import InputError, Status, choose
 from gmmjax._estimators.cue import CUE
 from gmmjax._fit import reading
@@ -19,6 +20,7 @@ from gmmjax._inference.rank import rank_statistic
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import left_inverse
+from gmmjax._numerics.subspaces import Directions, principal_directions
 from gmmjax._problem import Problem
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
@@ -58,6 +60,7 @@ class WeakTest(eqx.Module):
     problem: Problem
     objective: Objective
     tables: tuple[Bilinear, Bilinear] | None
+    directions: Directions
     tested: tuple[int, ...] = eqx.field(static=True)
     statistic: WeakStatistic = eqx.field(static=True)
     small_sample: bool = eqx.field(static=True)
@@ -67,8 +70,8 @@ class WeakTest(eqx.Module):
             own, centred = self.tables
             return (centred if centre else own).joint(theta)
         cov = self.problem.cov.centred() if centre else self.problem.cov
-        slopes = self.statistic != "s"
-        return joint.split(joint.stacked_cov(self.problem.moments, cov, theta, slopes=slopes))
+        directions = None if self.statistic == "s" else self.directions.basis
+        return joint.split(joint.stacked_cov(self.problem.moments, cov, theta, directions))
 
     def _purged(self, cov: Joint, mean: Array, jacobian: Array) -> tuple[Array, Array]:
         """The root of S⁻¹, and D: the Jacobian less its regression on ḡ."""
@@ -102,13 +105,14 @@ class WeakTest(eqx.Module):
             return Verdict(stat / df, f_tail(stat / df, df, df_resid), status, df, df_resid)
 
         mean, jacobian = moments.mean_and_jacobian(theta)
+        jacobian = jacobian @ self.directions.basis
         root, purged = self._purged(cov, mean, jacobian)
         whitened, slopes = root @ mean, root @ purged
         explained = _projection(slopes, whitened)
         j = n * jnp.sum((whitened - explained) ** 2)
         if df_k < len(theta):  # zero at an interior minimum, but not on a bound
             untested = np.delete(np.arange(len(theta)), self.tested)
-            explained -= _projection(slopes[:, untested], whitened)
+            explained -= _projection(slopes @ self.directions.inverse[:, untested], whitened)
         k = n * explained @ explained
         if self.statistic == "k":
             return Verdict(k, chi2_tail(k, df_k), status, df_k)
@@ -143,12 +147,18 @@ def prepare(
     lost = estimate.solution.status != Status.CONVERGED
     centre = jnp.where(lost, problem.start, estimate.theta)
     searched, tables = problem.prepared(), None
+    jacobian = searched.moments.mean_and_jacobian(centre)[1]
+    directions = principal_directions(estimate.efficient_root @ jacobian)
+
+    def tabulated(cov: Covariance) -> Bilinear:
+        stacked = joint.stacked_cov(moments, cov, centre, directions.basis)
+        return Bilinear(stacked, centre, directions.inverse)
+
     suitable = moments.is_affine and cov.is_bilinear
     if many and suitable and moments.count * (1 + size) <= _MOST_TABULATED:
-        own = middle = Bilinear(joint.stacked_cov(moments, cov, centre, slopes=True), centre)
+        own = middle = tabulated(cov)
         if statistic == "clr" and not cov.is_homoskedastic:
-            stacked = joint.stacked_cov(moments, cov.centred(), centre, slopes=True)
-            middle = Bilinear(stacked, centre)
+            middle = tabulated(cov.centred())
         searched, tables = replace(searched, cov=own), (own, middle)
     objective = Objective(
         problem=searched,
@@ -161,6 +171,7 @@ def prepare(
         problem=problem,
         objective=objective,
         tables=tables,
+        directions=directions,
         tested=tested,
         statistic=statistic,
         small_sample=small_sample,

@@ -155,6 +155,9 @@ class Tabulated(Moments):
             return self.intercept + theta[0] * self.slopes[0]
         return self.intercept + jnp.tensordot(theta, self.slopes, 1)
 
+    def shares(self, tilts: Array) -> Array:
+        return super().shares(tilts) if self.source is None else self.source.shares(tilts)
+
     def sums(self, theta: Array, weights: Array) -> Array:
         return self.intercept @ weights + theta[: len(self.slopes)] @ (self.slopes @ weights)
 

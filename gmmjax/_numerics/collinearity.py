@@ -79,6 +79,11 @@ def straighten(gram_of: Callable[[np.ndarray], np.ndarray], is_whole: np.ndarray
             mixing[doubtful] = residual_maker(gram, clear)[doubtful] @ mixing
             gram = gram_of(mixing)
         keep &= ~is_nothing(np.sqrt(gram.diagonal()), mixing, sizes, is_whole)
+    if Straightened(keep, mixing).is_needed:
+        # The errors of the columns and of the Jacobian multiply, so milder cases now matter too.
+        eps = float(np.finfo(gram.dtype).eps)
+        mild = keep & ~independent(gram * (keep & keep[:, None]), rounding=eps**0.3)
+        mixing[mild] = residual_maker(gram, keep)[mild] @ mixing
     return Straightened(keep, mixing)
 
 

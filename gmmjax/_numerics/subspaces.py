@@ -3,8 +3,10 @@
 A basis has a column of zeros for each dimension that it lacks. Nothing here is differentiable.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
 from gmmjax._numerics.linalg import reciprocal, svd
@@ -20,6 +22,25 @@ def orthonormaliser(matrix: Array) -> Array:
     scale = positive_or_one(norm(matrix, axis=0))
     _, values, right = svd(matrix / scale)
     return right.T * reciprocal(values) / scale[:, None]
+
+
+class Directions(NamedTuple):
+    """A basis, in the columns of `basis`, and its inverse."""
+
+    basis: Array
+    inverse: Array
+
+
+def principal_directions(matrix: Array) -> Directions:
+    """A basis in which the matrix has orthogonal columns, even if it is
+    singular. What nearly cancels among the original columns is then a column by itself."""
+    size = matrix.shape[1]
+    if size == 1 or size > len(matrix):
+        return Directions(jnp.eye(size), jnp.eye(size))
+    matrix = lax.stop_gradient(jnp.where(jnp.isfinite(matrix), matrix, 0))
+    scale = positive_or_one(norm(matrix, axis=0))
+    _, _, right = svd(matrix / scale)
+    return Directions(right.T / scale[:, None], right * scale)
 
 
 def row_projector(matrix: Array) -> Array:

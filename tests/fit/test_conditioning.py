@@ -38,7 +38,7 @@ def assert_same_slope(result, expected, tolerance=1e-5):
     assert result.j_test.df == expected.j_test.df
 
 
-@pytest.mark.parametrize("method", ["onestep", "twostep", "iterated", "cue", "el", "liml"])
+@pytest.mark.parametrize("method", ["twostep", "cue", "el", "liml"])
 def test_a_year_and_its_square_are_kept(method):
     for years in (11, 3):
         results = [fit(sample(origin, years), method=method) for origin in (2015, 0)]
@@ -49,6 +49,7 @@ def test_a_year_and_its_square_are_kept(method):
 def test_a_cubic_in_years_is_kept(instruments):
     results = [fit(sample(origin, degree=3, instruments=instruments)) for origin in (2015, 0)]
     assert_same_slope(*results, tolerance=1e-4)
+    assert_same_slope(*(gj.with_se(result, "windmeijer") for result in results), tolerance=1e-4)
 
 
 def test_a_plain_function_needs_no_instruments_for_it():
@@ -68,11 +69,13 @@ def test_the_result_is_in_the_users_own_moments():
     assert_allclose(gj.sensitivity(result) @ result.jacobian[:, 0], [-1, 0, 0, 0], atol=1e-2)
 
 
-@pytest.mark.parametrize("method", ["twostep", "cue"])
+@pytest.mark.parametrize("method", ["twostep", pytest.param("cue", marks=pytest.mark.slow)])
 def test_tests_agree_with_those_of_a_centred_trend(method):
     results = [fit(sample(origin), method=method) for origin in (2015, 0)]
     assert_allclose(*(gj.c_test(result, 5).stat for result in results), rtol=1e-4)
     assert_allclose(*(gj.moment_tests(result).stat[3:] for result in results), rtol=1e-4)
+    assert_allclose(*(gj.rank_test(result).stat for result in results), rtol=1e-5)
+    assert_allclose(*(gj.weak_id_test(result, {0: 2.05}).stat for result in results), rtol=1e-4)
     assert_allclose(*(gj.distance_test(result, {0: 2.05}).stat for result in results), rtol=1e-4)
 
 

@@ -61,6 +61,9 @@ def _probe(problem: Problem, theta: Array, reach: Array) -> Array:
     """A point about a hundredth of a standard error away, or θ if the moments fail there."""
     units = jnp.minimum(problem.moments.nobs, problem.moments.rows)
     step = epsilon() ** 0.125 * reach / jnp.sqrt(units) * (2 + arbitrary(len(theta))) / 2
+    if not problem.moments.is_affine:
+        # A parameter that has little effect here may have a vast one further away.
+        step = jnp.minimum(step, epsilon() ** 0.125 * jnp.maximum(jnp.abs(theta), 1))
     forward, backward = problem.region.clip(theta + step), problem.region.clip(theta - step)
     probe = jnp.where(forward == theta + step, forward, backward)
     return jnp.where(all_finite(problem.moments.mean(probe)), probe, theta)
@@ -151,6 +154,18 @@ def _without_thin(
     return units.gram(at.probe, rest) / nobs, null_projector(seen.in_basis(jacobian)), has_rest
 
 
+def _not_thin(rest_gram: Array, gram: Array, filler: Array, keep: Array) -> Array:
+    """The moments that the other units support, and of the rest as many as the filler's directions
+    need. Those that the directions move most, for their size, are the strongest instruments."""
+    supported = keep & independent(_among(rest_gram, keep))
+    residuals = residual_maker(rest_gram, supported)
+    sizes = jnp.sqrt(jnp.abs(jnp.sum(residuals @ gram * residuals, axis=1)))
+    strength = norm(residuals @ filler, axis=1) / positive_or_one(sizes)
+    order = jnp.argsort(jnp.where(supported, -jnp.inf, -strength), stable=True)
+    chosen = _independent_among(rest_gram[order][:, order], filler[order], keep[order])
+    return jnp.zeros_like(keep).at[order].set(chosen)
+
+
 def _with_variance(
     problem: Problem, seen: Survey, at: _Grams, screen: Screen, strict: Array
 ) -> Screen:
@@ -165,7 +180,7 @@ def _with_variance(
     rest_gram, unseen, has_rest = _without_thin(problem, seen, at, own, keep, strict)
     directions += weak * unseen
     filler = seen.effects(directions)
-    keep = jnp.where(has_rest, _independent_among(rest_gram, filler, keep), keep)
+    keep = jnp.where(has_rest, _not_thin(rest_gram, at.probed, filler, keep), keep)
 
     # An exact moment may also rest on many units, as one does that defines a parameter from others.
     # If it does not hold yet, it shows as a constant.

@@ -10,8 +10,12 @@ import gmmjax as gj
 
 N = 240
 CLUSTER = np.arange(N) // 8
-METHODS = ["onestep", "twostep", "iterated", "cue", "el", "et", "etel", "liml"]
 LINEAR = gj.Instrumented(lambda b, d: d["y"] - d["x"] @ b, lambda d: d["z"])
+
+
+def slow(*cases):
+    """Each case compiles three programs, so a part of each cross is left to the slow tests."""
+    return [pytest.param(*np.atleast_1d(case).tolist(), marks=pytest.mark.slow) for case in cases]
 
 
 def plain(b, d):
@@ -59,8 +63,15 @@ def two_step(data, groups, kept):
     return first, second, j
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("unit", ["row", "cluster"])
+@pytest.mark.parametrize(
+    ("method", "unit"),
+    [
+        *[("onestep", "cluster"), ("twostep", "row"), ("twostep", "cluster"), ("cue", "cluster")],
+        *[("el", "row"), ("etel", "cluster"), ("liml", "row")],
+        *slow(("onestep", "row"), ("iterated", "row"), ("iterated", "cluster"), ("cue", "row")),
+        *slow(("el", "cluster"), ("et", "row"), ("et", "cluster"), ("etel", "row")),
+    ],
+)
 def test_own_dummies_are_partialled_out(method, unit):
     labels = np.arange(N) if unit == "row" else CLUSTER
     options = {"method": method, "cov": gj.Robust() if unit == "row" else gj.Cluster(CLUSTER)}
@@ -73,7 +84,7 @@ def test_own_dummies_are_partialled_out(method, unit):
     assert "hold exactly: z[5], z[6]" in " ".join(result.summary().split())
 
 
-@pytest.mark.parametrize("method", ["onestep", "twostep", "cue", gj.Diagonal()])
+@pytest.mark.parametrize("method", ["twostep", gj.Diagonal(), *slow("onestep", "cue")])
 def test_a_one_row_dummy_removes_its_row_from_a_plain_function(method):
     dummy = np.arange(N) == 7
     for seed in range(4):
@@ -88,7 +99,7 @@ def test_a_regularised_weight_lets_a_one_row_dummy_hold():
     assert_same(result, fit(partialled(sample(), dummy), plain, method=method))
 
 
-@pytest.mark.parametrize("method", ["twostep", "cue", "el"])
+@pytest.mark.parametrize("method", ["twostep", *slow("cue", "el")])
 def test_the_rare_category_may_be_the_base_level(method):
     dummy = np.arange(N) == 7
     result = fit(with_dummies(sample(), ~dummy), method=method)
@@ -105,7 +116,7 @@ def test_every_form_of_error_partials_the_dummy_out(se):
     assert_same(result, gj.with_se(fit(partialled(sample(), dummy), cov=cov), se))
 
 
-@pytest.mark.parametrize("method", ["onestep", "twostep", "cue"])
+@pytest.mark.parametrize("method", ["twostep", *slow("onestep", "cue")])
 def test_effects_of_every_cluster_leave_room_for_the_other_moments(method):
     data, effects = sample(), np.eye(30)[CLUSTER]
     data |= {"x": data["x"][:, 1:], "z": data["z"][:, 1:]}
@@ -114,17 +125,22 @@ def test_effects_of_every_cluster_leave_room_for_the_other_moments(method):
     assert_same(result, fit(partialled(data, effects), **options))
 
 
-def test_a_dummy_is_concentrated_out_of_a_nonlinear_model():
-    counts = gj.Instrumented(lambda b, d: d["y"] - jnp.exp(d["x"] @ b), lambda d: d["z"])
-    data, dummy = sample(), np.arange(N) == 7
-    data["y"] = 1.0 + np.random.default_rng(1).poisson(np.exp(0.3 * data["x"][:, 2]))
-    without = {name: values[~dummy] for name, values in data.items()}
-    for method in ("twostep", "el"):
+def counts(b, d):
+    return d["z"] * (d["y"] - jnp.exp(d["x"] @ b))
+
+
+@pytest.mark.parametrize("method", ["twostep", *slow("el")])
+def test_a_dummy_is_concentrated_out_of_a_nonlinear_model(method):
+    # In some of these samples the identity weight alone would send the dummy to minus infinity.
+    for seed in range(8):
+        data, dummy = sample(seed), np.arange(N) == 7
+        data["y"] = 0.1 + np.random.default_rng(seed).poisson(np.exp(0.3 * data["x"][:, 2]))
+        without = {name: values[~dummy] for name, values in data.items()}
         result = fit(with_dummies(data, dummy), counts, method=method)
         assert_same(result, fit(without, counts, method=method))
 
 
-@pytest.mark.parametrize("method", ["twostep", "iterated", "cue", "et"])
+@pytest.mark.parametrize("method", ["twostep", *slow("iterated", "cue", "et")])
 def test_a_moment_may_define_a_parameter_from_the_others(method):
     def with_ratio(b, d):
         return jnp.append(plain(b[:3], d), b[3] - b[1] / b[2])
@@ -137,7 +153,7 @@ def test_a_moment_may_define_a_parameter_from_the_others(method):
     assert_allclose(result.std_errors[3], ratio.std_errors[0], rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["twostep", "cue"])
+@pytest.mark.parametrize("method", ["cue", *slow("twostep")])
 def test_a_restriction_written_as_a_moment_is_a_constraint(method):
     def restriction(b):
         return b[1] + b[2] - 1.5
@@ -189,12 +205,22 @@ def test_thin_moments_are_in_the_first_step_alone():
         assert result.j_test.df == 2 and not result.diagnostics.redundant.any()
 
 
-@pytest.mark.parametrize("method", ["iterated", "cue", "el"])
+@pytest.mark.parametrize("method", ["cue", *slow("iterated", "el")])
 def test_thin_moments_play_no_part_in_methods_without_a_first_step(method):
     options = {"method": method, "cov": gj.Cluster(CLUSTER)}
     with pytest.warns(gj.GMMWarning, match="too few clusters"):
         result = fit(thin_sample(), **options)
     assert_same(result, fit(sample(), **options))
+
+
+def test_the_thin_moment_that_stays_is_the_one_that_best_determines_its_parameter():
+    data, dummy = thin_sample(), CLUSTER < 2
+    data = with_dummies(data, dummy)
+    reversed_data = data | {"z": data["z"][:, ::-1]}
+    with pytest.warns(gj.GMMWarning, match="too few clusters"):
+        result, other = (fit(one, cov=gj.Cluster(CLUSTER)) for one in (data, reversed_data))
+    assert np.flatnonzero(result.diagnostics.thin).tolist() == [2, 3, 4]
+    assert_same(result, other)
 
 
 def test_a_rare_instrument_stays_while_its_variance_can_be_estimated():
@@ -261,6 +287,6 @@ def test_separation_is_refused_and_named(extra):
     y = rng.poisson(np.exp(0.3 * w))
     x = np.c_[np.ones(N), w, (y == 0) & (np.arange(N) % 10 == 0)]
     data = {"y": y, "x": x, "z": np.c_[x, rng.normal(size=(N, extra))]}
-    counts = gj.Instrumented(lambda b, d: d["y"] - jnp.exp(d["x"] @ b), lambda d: d["z"])
+    moments = gj.Instrumented(lambda b, d: d["y"] - jnp.exp(d["x"] @ b), lambda d: d["z"])
     with pytest.raises(gj.GMMError, match=r"No estimate of theta\[2\].*separation"):
-        fit(data, counts)
+        fit(data, moments)
