@@ -2,12 +2,12 @@
 
 import enum
 from collections.abc import Sequence
-from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from gmmjax._errors import InputError
 from gmmjax._tracing.programs import Atom, Program, opened, primitives
 
 
@@ -35,8 +35,8 @@ def _is_float(variable: Atom) -> bool:
     return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact)
 
 
-def _is_reference(atom: Atom) -> TypeGuard[core.Var]:
-    return isinstance(atom, core.Var) and isinstance(atom.aval, jax.ref.AbstractRef)
+def _is_reference(atom: Atom) -> bool:
+    return isinstance(atom.aval, jax.ref.AbstractRef)
 
 
 def _of_equation(equation: core.JaxprEqn, inputs: list[Dependence]) -> Dependence:
@@ -71,10 +71,12 @@ def propagate(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> dict[core.Var,
                 outputs = [min(d, Dependence.SMOOTH) for d in outputs]
         else:
             outputs = [_of_equation(equation, given)] * len(equation.outvars)
-        for variable in filter(_is_reference, equation.invars):
-            # What is written to a `jax.Ref` is no output of the equation, yet can be read later.
-            if any(given):
-                known[variable] = max(*given, Dependence.SMOOTH)
+        if any(given) and any(map(_is_reference, equation.invars)):
+            # A write is no output of its equation, so the reading here would lose track of it.
+            raise InputError(
+                "The moment function stores a value that depends on the parameters in a jax.Ref, "
+                "of which JAX cannot take the Jacobian. Use an array, as in x = x.at[i].set(value)."
+            )
         known.update(zip(equation.outvars, outputs, strict=True))
     return known
 

@@ -92,8 +92,8 @@ def test_a_value_that_passes_through_a_reference_is_not_taken_for_a_constant():
         cell[...] = jnp.exp(b)
         return x - b - cell[...]
 
-    root = gj.fit(moments, [1.0, 2.0, 6.0], 0.5).params
-    assert_allclose(root + np.exp(root), 3)
+    with pytest.raises(gj.InputError, match=r"jax\.Ref"):
+        gj.fit(moments, [1.0, 2.0, 6.0], 0.5)
 
 
 def chain(b):
