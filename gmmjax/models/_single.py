@@ -228,18 +228,23 @@ def _fit_unless_separated(
 
     with quietly():
         result = _fit(model, residual, start, method, mean, throw=False)
-    # A regressor that is its own instrument has a moment that cannot be zero. With an endogenous
-    # one, or within bounds or a constraint, there may be an estimate all the same.
-    exogenous = None
+    # A regressor that is its own instrument has a moment that cannot be zero, and with every row
+    # predicted all moments vanish at infinity. Otherwise there may be an estimate all the same,
+    # as there may within bounds or a constraint.
+    hopeless = None
     if not options.bounds and options.constraint is None:
-        exogenous = _separation.find(x, side, is_free & ~model.x.of(model.equation.endogenous))
-    if exogenous is None:
+        is_exogenous = ~model.x.of(model.equation.endogenous)
+        hopeless = _separation.find(x, side, is_free & is_exogenous)
+        # The direction found may pass through one row for each regressor but the last.
+        if hopeless is None and (~separation.rows).sum() < separation.columns.sum():
+            hopeless = separation
+    if hopeless is None:
         if is_traced(result):
             return result
         errors = np.asarray(result.model.residuals())[rows][separation.rows]
         if result.converged and np.abs(errors).max() > _VANISHED * y.mean():
             return _fit(model, residual, start, method, mean)
-    separation = exogenous or separation
+    separation = hopeless or separation
     message = _separation_message(model, separation.columns, rows[separation.rows])
     result = _as_failed(result, separation.columns).annotate(notes=[message])
     if options.throw and not is_traced(result):

@@ -106,6 +106,7 @@ def test_the_regressors_that_separate_are_found():
     [
         (gj.models.exponential, "count ~ rare + [x ~ z1 + z2]", "rare"),
         (gj.models.probit, "any ~ b + I(b + rare)", r"b, I\(b \+ rare\)"),
+        (gj.models.probit, "I(1 * (x > 1)) ~ b + [x ~ z1]", "x"),
     ],
 )
 def test_separation_is_refused_by_name(rows, model, formula, names):
