@@ -67,9 +67,9 @@ def test_hausman_taylor(table):
     "options",
     [
         {"system": True, "method": "onestep"},
-        {"transform": "orthogonal", "se": "sandwich"},
+        {"transform": "orthogonal"},
         pytest.param({"system": True, "se": "weight"}, marks=pytest.mark.slow),
-        pytest.param({"fixed": {"c": 1.0}, "se": "sandwich"}, marks=pytest.mark.slow),
+        pytest.param({"fixed": {"c": 1.0}}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
