@@ -66,7 +66,9 @@ class Fitted(eqx.Module):
         if se == "misspecification":
             return self._from_influence()
         if se == "windmeijer":
-            return standard_errors.windmeijer(problem, estimate)
+            # Stored slopes are summed over the rows before their terms cancel, and the derivative
+            # of S cannot spare the digits that this costs with nearly collinear regressors.
+            return standard_errors.windmeijer(self.problem, estimate)
         if se == "sandwich":
             at = (estimate.theta, estimate.jacobian, self.root, estimate.moment_cov)
             return standard_errors.sandwich(problem, *at)

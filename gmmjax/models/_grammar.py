@@ -216,8 +216,16 @@ def _writes_constant(node: Node) -> bool:
     return False
 
 
+def _is_zero(node: Node) -> bool:
+    """Whether this is a lone 0, which the parser spells -1. `[0 ~ z]` has no endogenous term."""
+    if not _is_operator(node, "-") or len(node.args) != 1:
+        return False
+    return isinstance(node.args[0], Token) and node.args[0].token == "1"
+
+
 def _brackets(left: Node, right: Node) -> Side:
-    endogenous, instruments = _sum(left).exogenous, _sum(right, is_whole=True).exogenous
+    endogenous = () if _is_zero(left) else _sum(left).exogenous
+    instruments = _sum(right, is_whole=True).exogenous
     if _writes_constant(left):
         raise InputError("The intercept cannot be endogenous. Write the 1 outside the brackets.")
     return Side(
