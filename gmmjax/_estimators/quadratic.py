@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._moments.base import Moments
+from gmmjax._numerics.subspaces import principal_directions
 from gmmjax._problem import Problem
 from gmmjax._solvers.criterion import Criterion, Expansion
 
@@ -59,6 +60,9 @@ class Quadratic(Criterion):
             return jax.grad(lambda theta: block.combined(theta, pull) @ mass)(x)
 
         return self.moments.total(term), None
+
+    def frame(self, x: Array) -> Array | None:
+        return principal_directions(self.root @ self.moments.mean_and_jacobian(x)[1]).basis
 
 
 def overidentification(

@@ -35,7 +35,7 @@ class _Inefficient(TwoWeights):
         """The root of the weight that stands in for the inverse of `matrix`."""
 
     @abc.abstractmethod
-    def screener(self) -> Screening: ...
+    def screener(self, problem: Problem) -> Screening | None: ...
 
     def first_root(self, problem: Problem) -> Array | None:
         """The root of the first step's weight, unless that is the identity."""
@@ -61,7 +61,7 @@ class _Inefficient(TwoWeights):
 
         return Plan(
             updates=1,
-            screen=self.screener(),
+            screen=self.screener(problem),
             given=self.first_root(problem),
             identity=True,
             imposes=self.has_default_weight,
@@ -93,8 +93,9 @@ class Diagonal(_Inefficient):
     def describe_weight(self, problem: Problem) -> str:
         return f"diag(S)⁻¹ at the first step, whose own weight is {self.describe_first(problem)}"
 
-    def screener(self) -> Screening:
-        return screening.screened
+    def screener(self, problem: Problem) -> Screening | None:
+        # With more moments than rows, some repeat others in any sample, and all of them count.
+        return screening.screened if problem.moments.count <= problem.moments.rows else None
 
     def with_instruments(self, weight: Array) -> Self:
         return self.with_first_weight(weight) if self.has_default_weight else self
@@ -179,7 +180,7 @@ class Regularized(_Inefficient):
             return jnp.diag(jnp.sqrt(jnp.asarray(self.quadrature)))
         return super().first_root(problem)
 
-    def screener(self) -> Screening:
+    def screener(self, problem: Problem) -> Screening:
         return screening.own_moments_only
 
     def search(self, problem: Problem) -> Path:

@@ -7,7 +7,7 @@ steps the solver took. They cost nothing unless a derivative is asked for.
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,8 @@ from gmmjax._numerics.rules import protected
 from gmmjax._typing import PyTree
 
 T = TypeVar("T")
+_Equations: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+_Frame: TypeAlias = Callable[[PyTree, PyTree], Array | None]
 
 _identity = protected(lambda tree: tree)
 
@@ -33,27 +35,38 @@ def _tangent(function: Callable[[PyTree], T], args: PyTree, tangents: PyTree, li
 
 
 @eqx.filter_custom_jvp
-def _root(root: PyTree, args: PyTree, *, equations: Callable[[PyTree, PyTree], PyTree]) -> PyTree:
+def _root(root: PyTree, args: PyTree, *, equations: _Equations, frame: _Frame | None) -> PyTree:
     return _identity(root)
 
 
 @_root.def_jvp
 def _root_jvp(
-    primals: PyTree, tangents: PyTree, *, equations: Callable[[PyTree, PyTree], PyTree]
+    primals: PyTree, tangents: PyTree, *, equations: _Equations, frame: _Frame | None
 ) -> PyTree:
-    root, args = implicit_root(equations, *primals), primals[1]
+    root, args = implicit_root(equations, *primals, frame=frame), primals[1]
     flat, unravel = ravel_pytree(root)
 
     def residual(x: Array, args: PyTree) -> Array:
         return ravel_pytree(equations(unravel(x), args))[0]
 
     push = _tangent(lambda args: residual(flat, args), args, tangents[1], flat)
-    return root, unravel(-inverse(jax.jacfwd(residual)(flat, args)) @ push)
+    axes = None if frame is None else frame(*jax.lax.stop_gradient((root, args)))
+    if axes is None:
+        return root, unravel(-inverse(jax.jacfwd(residual)(flat, args)) @ push)
+    slopes = jax.jacfwd(lambda step: residual(flat + axes @ step, args) @ axes)
+    return root, unravel(-axes @ (inverse(slopes(jnp.zeros_like(flat))) @ (push @ axes)))
 
 
-def implicit_root(equations: Callable[[T, PyTree], PyTree], root: T, args: PyTree) -> T:
-    """`root`, differentiated as the solution x of `equations(x, args) = 0`."""
-    return protected(functools.partial(_root, equations=equations))(
+def implicit_root(
+    equations: Callable[[T, PyTree], PyTree], root: T, args: PyTree, *, frame: _Frame | None = None
+) -> T:
+    """`root`, differentiated as the solution x of `equations(x, args) = 0`.
+
+    Args:
+        frame: From the root and the arguments to a matrix F, or to `None`. The Jacobian J of the
+            equations is then formed and inverted as F'JF, which should be better conditioned.
+    """
+    return protected(functools.partial(_root, equations=equations, frame=frame))(
         jax.lax.stop_gradient(root), args
     )
 

@@ -75,6 +75,10 @@ class Criterion(eqx.Module):
         """The gradient, and the equations that the inner solution satisfies."""
         return jax.grad(self.value)(x), None
 
+    def frame(self, x: Array) -> Array | None:
+        """A basis in which the Hessian is nearly diagonal, if one is cheap to find."""
+        return None
+
 
 class Optima(NamedTuple):
     """The end point of each run of a global search, best first."""
@@ -170,7 +174,15 @@ def _optimality_conditions(
     return region.conditions(point[0], gradient, scale, active), inner
 
 
+def _frame(
+    point: tuple[Array, PyTree], args: tuple[Criterion, Region, Array, Array]
+) -> Array | None:
+    """Nearly collinear parameters leave a Hessian half the digits that they leave its root."""
+    criterion, region, _, _ = args
+    return criterion.frame(point[0]) if region.is_everything and len(point[0]) > 1 else None
+
+
 def follow(criterion: Criterion, region: Region, solution: Solution) -> tuple[Array, PyTree]:
     """The minimiser and its inner solution, differentiable in the criterion and the region."""
     args = (criterion, region, jax.lax.stop_gradient(solution.scale), solution.active)
-    return implicit_root(_optimality_conditions, (solution.x, solution.inner), args)
+    return implicit_root(_optimality_conditions, (solution.x, solution.inner), args, frame=_frame)

@@ -56,7 +56,8 @@ def test_influence_is_the_derivative_of_a_refit_in_a_rows_weight(method, cov):
         return gj.fit(moments, {"x": X, "y": Y}, {"a": 0, "b": 0}, **options)
 
     step = 1e-4 * np.cos(np.arange(N))
-    change = (refit(1 + step).estimates - refit(1 - step).estimates) / 2
+    with pytest.warns(gj.GMMWarning, match="not whole numbers"):
+        change = (refit(1 + step).estimates - refit(1 - step).estimates) / 2
     assert_allclose(step @ gj.influence(refit(np.ones(N))), change, rtol=1e-5)
 
 

@@ -52,6 +52,12 @@ def test_operators_around_brackets(formula, regressors, instruments):
     assert_iv(models.iv(formula, TABLE), regressors, instruments)
 
 
+def test_a_zero_in_brackets_adds_instruments_and_no_regressor():
+    result = models.iv("y ~ w + [0 ~ z]", TABLE)
+    assert_iv(result, {"Intercept": ONE, "w": W})
+    assert result.j_test.df == 1
+
+
 @pytest.mark.parametrize(
     ("formula", "message"),
     [

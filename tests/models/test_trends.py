@@ -68,7 +68,8 @@ def test_hausman_taylor(table):
     [
         {"system": True, "method": "onestep"},
         {"transform": "orthogonal"},
-        pytest.param({"system": True, "se": "weight"}, marks=pytest.mark.slow),
+        {"system": True},
+        {"system": True, "se": "misspecification"},
         pytest.param({"fixed": {"c": 1.0}}, marks=pytest.mark.slow),
     ],
     ids=str,

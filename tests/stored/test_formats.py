@@ -59,6 +59,27 @@ def test_a_pickled_result_of_version_1():
     )
 
 
+def the_degenerate_result():
+    """Row 0 has a parameter of its own, and the last two moments rest on row 1 alone."""
+
+    def degenerate(p, d):
+        own, rare = d["row"] == 0, d["row"] == 1
+        residuals = d["x"] - p["mean"] - p["own"] * own
+        return jax.numpy.concatenate([residuals[:1], residuals[:1] * own, residuals * rare])
+
+    data = {"x": np.random.default_rng(0).normal(size=(30, 2)), "row": np.arange(30)}
+    return gj.fit(degenerate, data, {"mean": 0, "own": 0}), data["x"][:, 0]
+
+
+def test_a_pickled_result_of_version_2():
+    result, x = pickle.loads((HERE / "result-2.pickle").read_bytes())
+    np.testing.assert_allclose(result.estimates, [x[1:].mean(), x[0] - x[1:].mean()])
+    np.testing.assert_allclose(result.flat_std_errors[0], x[1:].std() / 29**0.5)
+    assert result.diagnostics.exact.tolist() == [False, True, False, False]
+    assert result.diagnostics.thin.tolist() == [False, False, True, True]
+    assert "too few observations" in " ".join(result.summary().split())
+
+
 def test_a_study_and_a_checkpoint_of_version_1(tmp_path):
     stored = gj.Study.load(HERE / "study-1.npz")
     shutil.copytree(HERE / "checkpoint-1", tmp_path / "run")

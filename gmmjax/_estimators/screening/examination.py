@@ -194,10 +194,12 @@ def _with_variance(
         weak * has_rest * _exact_directions(seen, _among(varying, ~is_silent), filler, keep)
     )
     filler = seen.effects(directions)
-    keep = jnp.where(has_rest, _independent_among(at.gram, filler, keep), keep)
+    # If a perfect fit has silenced every moment, none is any thinner than the others.
+    varies = has_rest & jnp.any(keep & ~is_silent)
+    keep = jnp.where(varies, _independent_among(at.gram, filler, keep), keep)
 
     repair = _repair(seen, filler, keep & (seen.is_lone | is_silent))
-    exact = repair.imposed | (has_rest & keep & ~independent(_among(at.gram, keep)))
+    exact = repair.imposed | (varies & keep & ~independent(_among(at.gram, keep)))
     return screen._replace(keep=keep, exact=exact, repair=repair)
 
 
