@@ -162,7 +162,7 @@ def with_statsmodels(model: Model, method: str, start: np.ndarray) -> Fit:
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(printed):
         warnings.simplefilter("always")
         try:
-            found = problem.fit(
+            fitted = problem.fit(
                 start, STATSMODELS[method], first, wargs={"centered": False}, optim_args={"disp": 1}
             )
         except (np.linalg.LinAlgError, ValueError):
@@ -171,8 +171,8 @@ def with_statsmodels(model: Model, method: str, start: np.ndarray) -> Fit:
         w for w in caught if w.category.__name__ in ("OptimizeWarning", "ConvergenceWarning")
     ]
     success = not complaints and "Warning" not in printed.getvalue()
-    weight = np.linalg.inv(first) if method == "onestep" else found.weights
-    return found.params, weight, success and np.isfinite(found.params).all()
+    weight = np.linalg.inv(first) if method == "onestep" else fitted.weights
+    return fitted.params, weight, success and np.isfinite(fitted.params).all()
 
 
 def outcome(model: Model, method: str, fit: Fit, reference: gj.Result) -> str:
@@ -203,8 +203,8 @@ def main(count: int) -> None:
                     outcome(model, method, with_statsmodels(model, method, start), reference)
                 ] += 1
         shares = [
-            " / ".join(f"{100 * found[x] / count:g}" for x in OUTCOMES) if found else ""
-            for found in (ours, theirs)
+            " / ".join(f"{100 * counts[x] / count:g}" for x in OUTCOMES) if counts else ""
+            for counts in (ours, theirs)
         ]
         print(f"| {name} | {method} | {shares[0]} | {shares[1]} |", flush=True)
 

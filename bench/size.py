@@ -136,14 +136,14 @@ def bootstrapped(data: Any, draws: int = 60) -> dict[str, Any]:
     }
     for name, (population, chances) in populations.items():
         resampler = RowResampler(chances, moments.rows)
-        found = jax.lax.map(
+        refits = jax.lax.map(
             lambda key, r=resampler, p=population: refit(fitted, r.draw(key, p)),
             jax.random.split(data["key"], draws),
         )
-        squares = (found.estimates[:, 1] - result.params["slope"]) ** 2 / found.vcov[:, 1, 1]
+        squares = (refits.estimates[:, 1] - result.params["slope"]) ** 2 / refits.vcov[:, 1, 1]
         pairs = {
             "Symmetric t": (gj.wald_test(result, TRUTH), squares),
-            "J": (result.j_test, found.j_test.stat),
+            "J": (result.j_test, refits.j_test.stat),
         }
         for label, (test, stats) in pairs.items():
             pvalue = (1 + jnp.sum(stats >= test.stat)) / (1 + draws)

@@ -64,8 +64,8 @@ def environment(**variables):
 def run_python(code, *args, timeout=600, **variables):
     """Run a script in a new interpreter, under a time limit, and return what it prints."""
     command = [sys.executable, "-c", code, *map(str, args)]
-    done = subprocess.run(
+    process = subprocess.run(
         command, env=environment(**variables), capture_output=True, text=True, timeout=timeout
     )
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout
+    assert process.returncode == 0, process.stderr[-3000:]
+    return process.stdout

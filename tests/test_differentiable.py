@@ -38,11 +38,11 @@ def central(function, step=1e-5):
 @pytest.mark.parametrize("method", ["et", "el"])
 def test_tilt_balances_and_is_differentiable(method):
     base = np.linspace(1, 2, len(G))
-    found = gj.tilt(G, method, weights=base)
-    index = G @ found.multipliers
+    tilted = gj.tilt(G, method, weights=base)
+    index = G @ tilted.multipliers
     expected = base * (np.exp(index) if method == "et" else 1 / (1 - index))
-    np.testing.assert_allclose(found.probabilities, expected / expected.sum(), rtol=1e-10)
-    np.testing.assert_allclose(found.probabilities @ G, 0, atol=1e-12)
+    np.testing.assert_allclose(tilted.probabilities, expected / expected.sum(), rtol=1e-10)
+    np.testing.assert_allclose(tilted.probabilities @ G, 0, atol=1e-12)
 
     def mean(t):
         return gj.tilt(jnp.asarray(G) + t, method, weights=base).probabilities @ DATA["x"] ** 2
@@ -53,9 +53,9 @@ def test_tilt_balances_and_is_differentiable(method):
 def test_tilt_outside_the_hull_raises_or_is_nan():
     with pytest.raises(gj.ConvergenceError, match="convex hull"):
         gj.tilt(np.abs(G))
-    found = jax.vmap(gj.tilt)(np.stack([G, np.abs(G)]))
-    assert found.converged.tolist() == [True, False]
-    assert np.isfinite(found.probabilities[0]).all() and np.isnan(found.probabilities[1]).all()
+    tilted = jax.vmap(gj.tilt)(np.stack([G, np.abs(G)]))
+    assert tilted.converged.tolist() == [True, False]
+    assert np.isfinite(tilted.probabilities[0]).all() and np.isnan(tilted.probabilities[1]).all()
 
 
 def test_the_long_run_covariance_is_differentiable():

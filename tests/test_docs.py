@@ -15,8 +15,8 @@ BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOT
 def blocks(text):
     """Each block, padded so that a traceback gives its line in the page."""
     return [
-        "\n" * text.count("\n", 0, found.start(2)) + textwrap.dedent(found[2])
-        for found in BLOCK.finditer(text)
+        "\n" * text.count("\n", 0, block.start(2)) + textwrap.dedent(block[2])
+        for block in BLOCK.finditer(text)
     ]
 
 

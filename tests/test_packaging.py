@@ -109,7 +109,7 @@ def test_the_command_line_names_a_missing_extra(monkeypatch, tmp_path, capsys):
 def run(*command, cwd, **variables):
     # Git's variables, as in a hook, would point commands at the real repository.
     kept = {k: v for k, v in os.environ.items() if k != "PYTHONPATH" and not k.startswith("GIT_")}
-    done = subprocess.run(
+    process = subprocess.run(
         list(map(str, command)),
         cwd=cwd,
         env=kept | {"PYTHONUTF8": "1"} | variables,
@@ -117,8 +117,8 @@ def run(*command, cwd, **variables):
         encoding="utf-8",
         timeout=900,
     )
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
-    return done.stdout
+    assert process.returncode == 0, process.stdout[-2000:] + process.stderr[-2000:]
+    return process.stdout
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ def with_gmmjax() -> Task:
     result = gj.fit(moments, mroz.workers(), [0.0] * len(mroz.REGRESSORS))
     return Task(
         lambda: gj.bootstrap(result, key=0, reps=999, progress=False),
-        answer=lambda found: (result.params, found.std_errors),
+        answer=lambda resampled: (result.params, resampled.std_errors),
     )
 
 

@@ -20,7 +20,7 @@ def with_gmmjax() -> Task:
     result = gj.fit(moments, table, start, cov=gj.Homoskedastic())
     return Task(
         lambda: gj.confidence_set(result, "educ", statistic="clr"),
-        answer=lambda found: (found.intervals[0], [result.std_errors["educ"]] * 2),
+        answer=lambda region: (region.intervals[0], [result.std_errors["educ"]] * 2),
     )
 
 

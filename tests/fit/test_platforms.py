@@ -33,13 +33,13 @@ print(json.dumps(out | {"slope": float(slope(0.0))}))
     "methods", [["iterated", "el"], pytest.param(METHODS, marks=pytest.mark.slow)]
 )
 def test_float32(methods):
-    found = json.loads(run_python(SINGLE, *methods, JAX_ENABLE_X64="0"))
+    printed = json.loads(run_python(SINGLE, *methods, JAX_ENABLE_X64="0"))
     for method in methods:
         expected = figures(gj.fit(INSTRUMENTED, DATA, START, method=method))
-        np.testing.assert_allclose(found[method], expected, rtol=1e-4)
+        np.testing.assert_allclose(printed[method], expected, rtol=1e-4)
     up, down = (gj.fit(INSTRUMENTED, {**DATA, "y": DATA["y"] + h}, START) for h in (1e-4, -1e-4))
     np.testing.assert_allclose(
-        found["slope"], (up.params["a"] - down.params["a"]) / 2e-4, rtol=1e-4
+        printed["slope"], (up.params["a"] - down.params["a"]) / 2e-4, rtol=1e-4
     )
 
 
@@ -78,9 +78,9 @@ print(json.dumps([jax.device_count(), out]))
 
 
 def check_sharded(output, devices):
-    count, found = json.loads(output.splitlines()[-1])
+    count, printed = json.loads(output.splitlines()[-1])
     assert count == devices
-    np.testing.assert_allclose(found, [figures(gj.fit(INSTRUMENTED, DATA, START))] * 2, rtol=1e-9)
+    np.testing.assert_allclose(printed, [figures(gj.fit(INSTRUMENTED, DATA, START))] * 2, rtol=1e-9)
 
 
 def test_rows_sharded_over_devices():

@@ -68,14 +68,14 @@ def margin(change, removed):
 
 @pytest.mark.parametrize("change", ["sign", "significance"])
 def test_the_rows_that_flip_a_conclusion_are_confirmed_by_least_squares(line, change):
-    found = gj.fragility(line, "b", change=change, max_share=0.5)
-    rows = found.rows - (found.rows > 2)
-    assert found.flipped
+    fragile = gj.fragility(line, "b", change=change, max_share=0.5)
+    rows = fragile.rows - (fragile.rows > 2)
+    assert fragile.flipped
     assert margin(change, []) > 0 > margin(change, rows)
     assert all(margin(change, fewer) > 0 for fewer in itertools.combinations(rows, len(rows) - 1))
-    assert_allclose([found.refit.estimates, cases.errors(found.refit)], least_squares(rows)[:2])
-    assert found.refit.nobs == N - found.count
-    assert repr(found).startswith(f"Removing {len(rows)} of {N} rows changes the {change}")
+    assert_allclose([fragile.refit.estimates, cases.errors(fragile.refit)], least_squares(rows)[:2])
+    assert fragile.refit.nobs == N - fragile.count
+    assert repr(fragile).startswith(f"Removing {len(rows)} of {N} rows changes the {change}")
 
 
 @pytest.mark.slow
@@ -84,10 +84,10 @@ def test_fragility_under_vmap_finds_the_true_minimum_or_says_that_nothing_flippe
         return gj.fragility(gj.fit(lambda mean, y: y - mean, y, 0), 0)
 
     y = Y - Y.mean()
-    found = jax.jit(jax.vmap(search))(np.stack([y + 0.2, y - 0.1, y + 5, y * np.nan]))
+    fragile = jax.jit(jax.vmap(search))(np.stack([y + 0.2, y - 0.1, y + 5, y * np.nan]))
     fewest = [np.argmax(np.cumsum(np.sort(v)[::-1]) > v.sum()) + 1 for v in (y + 0.2, 0.1 - y)]
-    assert found.flipped.tolist() == [True, True, False, False]
-    assert found.count.tolist() == [*fewest, N // 4, 0]
+    assert fragile.flipped.tolist() == [True, True, False, False]
+    assert fragile.count.tolist() == [*fewest, N // 4, 0]
 
 
 def test_sensitivity_is_the_response_to_a_shift_in_the_moments():

@@ -35,18 +35,18 @@ def restricted_least_squares(result):
 @pytest.mark.parametrize("test", [gj.wald_test, gj.lm_test, gj.distance_test])
 def test_the_three_tests_coincide_in_a_linear_model_with_one_weight(mroz, test):
     expected = restricted_least_squares(mroz)[2]
-    found = test(gj.with_se(mroz, "weight"), linear)
-    assert found.df == 2
-    np.testing.assert_allclose(found.stat, expected, rtol=1e-8)
-    np.testing.assert_allclose(found.pvalue, stats.chi2.sf(expected, 2), rtol=1e-7)
+    outcome = test(gj.with_se(mroz, "weight"), linear)
+    assert outcome.df == 2
+    np.testing.assert_allclose(outcome.stat, expected, rtol=1e-8)
+    np.testing.assert_allclose(outcome.pvalue, stats.chi2.sf(expected, 2), rtol=1e-7)
 
 
 @pytest.mark.parametrize("test", [gj.wald_test, gj.distance_test])
 def test_small_sample_tests_are_f(mroz, test):
     expected = restricted_least_squares(mroz)[2] * 424 / 428 / 2
-    found = test(gj.with_se(mroz, "weight", small_sample=True), linear)
-    np.testing.assert_allclose(found.stat, expected, rtol=1e-8)
-    np.testing.assert_allclose(found.pvalue, stats.f.sf(expected, 2, 424), rtol=1e-7)
+    outcome = test(gj.with_se(mroz, "weight", small_sample=True), linear)
+    np.testing.assert_allclose(outcome.stat, expected, rtol=1e-8)
+    np.testing.assert_allclose(outcome.pvalue, stats.f.sf(expected, 2, 424), rtol=1e-7)
 
 
 def test_a_constrained_fit_and_further_restrictions_on_it(mroz):
@@ -81,14 +81,14 @@ def test_the_likelihood_ratio_matches_a_direct_search(mroz_el, arrays):
     factor = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(mroz_el.vcov)[:3, :3]))
     start = np.linalg.lstsq(arrays.x[:, :3], arrays.y - 0.04 * arrays.x[:, 3])[0]
     best = optimize.minimize(lambda step: ratio(start + factor @ step), np.zeros(3))
-    found = gj.distance_test(mroz_el, {3: 0.04})
-    assert (found.name, found.null) == ("Likelihood-ratio test", "theta[3] = 0.04")
-    np.testing.assert_allclose(found.stat, best.fun - mroz_el.j_test.stat, rtol=1e-6)
+    outcome = gj.distance_test(mroz_el, {3: 0.04})
+    assert (outcome.name, outcome.null) == ("Likelihood-ratio test", "theta[3] = 0.04")
+    np.testing.assert_allclose(outcome.stat, best.fun - mroz_el.j_test.stat, rtol=1e-6)
 
 
 def test_no_probabilities_fit_a_mean_outside_the_data(fit_mean):
-    found = gj.distance_test(fit_mean([1.0, 2.0, 6.0], method="el"), {"theta": 7})
-    assert (found.stat, found.pvalue) == (np.inf, 0)
+    outcome = gj.distance_test(fit_mean([1.0, 2.0, 6.0], method="el"), {"theta": 7})
+    assert (outcome.stat, outcome.pvalue) == (np.inf, 0)
 
 
 def test_delta_method_needs_no_data(mroz):
@@ -100,8 +100,8 @@ def test_delta_method_needs_no_data(mroz):
     assert list(table.index) == ["peak", "educ"]
     np.testing.assert_allclose(table.loc["peak", ["estimate", "std_error"]], [peak(b), error])
     np.testing.assert_allclose(table.loc["educ"], mroz.to_frame(0.9).iloc[3])
-    found = gj.wald_test(result, lambda b: peak(b) - 30)
-    np.testing.assert_allclose(found.stat, ((peak(b) - 30) / error) ** 2)
+    outcome = gj.wald_test(result, lambda b: peak(b) - 30)
+    np.testing.assert_allclose(outcome.stat, ((peak(b) - 30) / error) ** 2)
 
 
 def test_fixed_parameters_are_constants():
@@ -109,8 +109,8 @@ def test_fixed_parameters_are_constants():
         return x - p["known"] - p["mean"]
 
     result = gj.fit(moments, [1.0, 2.0, 6.0], {"known": 0, "mean": 0}, fixed={"known": 1})
-    found = gj.wald_test(result, lambda p: p["mean"] - p["known"])
-    np.testing.assert_allclose(found.stat, 1 / (14 / 9))
+    outcome = gj.wald_test(result, lambda p: p["mean"] - p["known"])
+    np.testing.assert_allclose(outcome.stat, 1 / (14 / 9))
     with pytest.raises(gj.InputError, match="known was held fixed"):
         gj.distance_test(result, {"known": 0})
 

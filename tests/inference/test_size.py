@@ -19,8 +19,8 @@ def test_robust_tests_keep_their_size_with_irrelevant_instruments():
     def tests(data):
         moments = gj.Instrumented(lambda slope, d: d["y"] - slope * d["x"], lambda d: d["z"])
         result, truth = gj.fit(moments, data, 0.0), {"theta": 1.0}
-        found = {x: gj.weak_id_test(result, truth, statistic=x) for x in ("s", "k", "jk", "clr")}
-        return found | {"wald": gj.wald_test(result, truth)}
+        outcome = {x: gj.weak_id_test(result, truth, statistic=x) for x in ("s", "k", "jk", "clr")}
+        return outcome | {"wald": gj.wald_test(result, truth)}
 
     def simulate(key, false):
         return size.sample(key, 150, strength=0.13 * false, endogeneity=0.9, slope=1 - 0.7 * false)

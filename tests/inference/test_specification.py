@@ -22,9 +22,9 @@ def test_c_test_matches_the_reference(mroz):
 
 
 def test_c_is_j_when_the_trusted_moments_just_identify(mroz):
-    found = gj.c_test(mroz, ["motheduc", "huseduc"])
-    assert found.df == 2
-    np.testing.assert_allclose(found.stat, mroz.j_test.stat, rtol=1e-9)
+    outcome = gj.c_test(mroz, ["motheduc", "huseduc"])
+    assert outcome.df == 2
+    np.testing.assert_allclose(outcome.stat, mroz.j_test.stat, rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -73,19 +73,19 @@ def test_j_and_t_ratios_after_an_inefficient_weight(arrays):
     # Each moment's influence, less that of the estimate on it.
     scores = (z - fitted @ np.linalg.solve(x.T @ fitted, x.T @ z)) * error[:, None]
     mean, cov = z.T @ error / n, scores.T @ scores / n**2
-    found = gj.moment_tests(result)
-    assert found.names[3:] == ("motheduc", "fatheduc", "huseduc")
-    assert np.isnan(found.stat[:3]).all()
-    np.testing.assert_allclose(found.stat[3:], (mean / np.sqrt(np.diag(cov)))[3:], rtol=1e-7)
+    ratios = gj.moment_tests(result)
+    assert ratios.names[3:] == ("motheduc", "fatheduc", "huseduc")
+    assert np.isnan(ratios.stat[:3]).all()
+    np.testing.assert_allclose(ratios.stat[3:], (mean / np.sqrt(np.diag(cov)))[3:], rtol=1e-7)
     expected = mean[3:5] @ np.linalg.solve(cov[3:5, 3:5], mean[3:5])
     np.testing.assert_allclose(result.j_test.stat, expected, rtol=1e-7)
 
 
 def test_selection_criteria(mroz):
     j = cases.load("mroz_twostep")["J"]["stat"]
-    found = gj.selection_criteria(mroz)
+    criteria = gj.selection_criteria(mroz)
     expected = [j - 2 * np.log(428), j - 4, j - 4.2 * np.log(np.log(428))]
-    np.testing.assert_allclose([found[name] for name in ("bic", "aic", "hqic")], expected)
+    np.testing.assert_allclose([criteria[name] for name in ("bic", "aic", "hqic")], expected)
 
 
 def test_hausman_is_the_textbook_contrast_under_homoskedasticity():
@@ -103,6 +103,6 @@ def test_hausman_is_the_textbook_contrast_under_homoskedasticity():
 
 def test_hausman_for_two_means_is_the_paired_test(fit_mean):
     a, b = np.random.default_rng(0).normal(size=(2, 100))
-    found = gj.hausman_test(fit_mean(a), fit_mean(a + b))
-    np.testing.assert_allclose(found.stat, 100 * b.mean() ** 2 / b.var())
-    np.testing.assert_allclose(found.pvalue, stats.chi2.sf(found.stat, 1))
+    outcome = gj.hausman_test(fit_mean(a), fit_mean(a + b))
+    np.testing.assert_allclose(outcome.stat, 100 * b.mean() ** 2 / b.var())
+    np.testing.assert_allclose(outcome.pvalue, stats.chi2.sf(outcome.stat, 1))

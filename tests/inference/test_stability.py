@@ -15,19 +15,21 @@ def two_sample_statistic(before, after):
 
 
 def test_sup_wald_is_the_largest_two_sample_statistic(fit_mean):
-    found = gj.stability_test(fit_mean(SERIES))
+    outcome = gj.stability_test(fit_mean(SERIES))
     expected = [two_sample_statistic(SERIES[:t], SERIES[t:]) for t in range(15, 86)]
-    np.testing.assert_allclose(found.stats, expected)
-    assert found.date == 15 + np.argmax(expected)
-    np.testing.assert_allclose(found.critical_value(float(found.pvalue)), max(expected), rtol=1e-6)
+    np.testing.assert_allclose(outcome.stats, expected)
+    assert outcome.date == 15 + np.argmax(expected)
+    np.testing.assert_allclose(
+        outcome.critical_value(float(outcome.pvalue)), max(expected), rtol=1e-6
+    )
 
 
 def test_a_known_date_with_weights(fit_mean):
     counts = np.arange(100) % 3
-    found = gj.stability_test(fit_mean(SERIES, weights=counts), 40)
+    outcome = gj.stability_test(fit_mean(SERIES, weights=counts), 40)
     halves = np.split(np.repeat(SERIES, counts), [counts[:40].sum()])
-    np.testing.assert_allclose(found.stat, two_sample_statistic(*halves))
-    np.testing.assert_allclose(found.critical_value(), 3.841459, rtol=1e-6)
+    np.testing.assert_allclose(outcome.stat, two_sample_statistic(*halves))
+    np.testing.assert_allclose(outcome.critical_value(), 3.841459, rtol=1e-6)
 
 
 @pytest.mark.parametrize(("df", "steps"), [(1, 100), (4, 100), (2, 20)])
@@ -38,8 +40,8 @@ def test_p_values_match_simulated_brownian_bridges(df, steps):
     bridges = walks[..., dates - 1] - shares * walks[..., -1:]
     largest = ((bridges**2).sum(axis=1) / (shares * (1 - shares))).max(axis=1)
     for size in (0.5, 0.1, 0.05, 0.01):
-        found = supremum_tail(np.quantile(largest, 1 - size), float(df), shares)
-        assert abs(found - size) < 4 * np.sqrt(size * (1 - size) / 20_000)
+        tail = supremum_tail(np.quantile(largest, 1 - size), float(df), shares)
+        assert abs(tail - size) < 4 * np.sqrt(size * (1 - size) / 20_000)
 
 
 def test_bad_dates_are_refused(fit_mean):

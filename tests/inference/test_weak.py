@@ -39,28 +39,28 @@ def limits(intervals):
 def test_card_clr_test_and_set():
     case, result = cases.load("card_weak_iv"), corrected("nearc2", "nearc4")
     for row in case["tests"]:
-        found = gj.weak_id_test(result, {"educ": row["beta0"]})
+        outcome = gj.weak_id_test(result, {"educ": row["beta0"]})
         np.testing.assert_allclose(
-            [found.stat, found.pvalue], [row["CLR"], row["CLR_pvalue"]], 1e-8
+            [outcome.stat, outcome.pvalue], [row["CLR"], row["CLR_pvalue"]], 1e-8
         )
-    found = gj.confidence_set(result, "educ")
-    np.testing.assert_allclose(found.intervals, case["sets_95"]["CLR"], rtol=1e-8)
+    outcome = gj.confidence_set(result, "educ")
+    np.testing.assert_allclose(outcome.intervals, case["sets_95"]["CLR"], rtol=1e-8)
     np.testing.assert_allclose(gj.rank_test(result).stat, case["first_stage_F"], rtol=1e-8)
 
 
 def test_card_k_set_is_disjoint():
-    found = gj.confidence_set(corrected("nearc2", "nearc4"), "educ", statistic="k")
-    np.testing.assert_allclose(found.intervals, cases.load("card_weak_iv")["sets_95"]["LM"], 1e-8)
-    assert "disjoint" in repr(found)
-    assert found.is_bounded
+    region = gj.confidence_set(corrected("nearc2", "nearc4"), "educ", statistic="k")
+    np.testing.assert_allclose(region.intervals, cases.load("card_weak_iv")["sets_95"]["LM"], 1e-8)
+    assert "disjoint" in repr(region)
+    assert region.is_bounded
 
 
 @pytest.mark.parametrize("instrument", ["nearc2", "nearc4"])
 def test_card_s_sets_with_one_instrument(instrument):
     expected = limits(cases.load(f"card_weak_iv_{instrument}")["sets_95"]["AR_F"])
-    found = gj.confidence_set(corrected(instrument), "educ", statistic="s")
-    np.testing.assert_allclose(found.intervals, expected, rtol=1e-8)
-    assert found.is_bounded == (instrument == "nearc4") == ("unbounded" not in repr(found))
+    region = gj.confidence_set(corrected(instrument), "educ", statistic="s")
+    np.testing.assert_allclose(region.intervals, expected, rtol=1e-8)
+    assert region.is_bounded == (instrument == "nearc4") == ("unbounded" not in repr(region))
 
 
 @pytest.mark.slow
@@ -73,16 +73,16 @@ def test_card_statistics_differ_by_the_degrees_of_freedom_alone(instruments):
         null = {"educ": row["beta0"]}
         for statistic, field in (("s", "AR"), ("k", "LM"), ("clr", "CLR")):
             expected = row.get(field, row["AR"]) * (count if statistic == "s" else 1)
-            found = gj.weak_id_test(result, null, statistic=statistic)
-            np.testing.assert_allclose(found.stat, factor * expected, rtol=1e-7)
-        found = gj.weak_id_test(corrected(*instruments), null, statistic="s")
+            outcome = gj.weak_id_test(result, null, statistic=statistic)
+            np.testing.assert_allclose(outcome.stat, factor * expected, rtol=1e-7)
+        outcome = gj.weak_id_test(corrected(*instruments), null, statistic="s")
         np.testing.assert_allclose(
-            [found.stat, found.pvalue], [row["AR"], row["AR_F_pvalue"]], 1e-7
+            [outcome.stat, outcome.pvalue], [row["AR"], row["AR_F_pvalue"]], 1e-7
         )
     # The reference's chi-square set is ours at the critical value times the same factor.
     level = stats.chi2.cdf(factor * stats.chi2.ppf(0.95, count), count)
-    found = gj.confidence_set(result, "educ", statistic="s", level=level)
-    np.testing.assert_allclose(found.intervals, limits(case["sets_95"]["AR"]), rtol=1e-8)
+    outcome = gj.confidence_set(result, "educ", statistic="s", level=level)
+    np.testing.assert_allclose(outcome.intervals, limits(case["sets_95"]["AR"]), rtol=1e-8)
 
 
 def test_clustered_weighted_nonlinear_statistics_match_their_formulas():
@@ -115,8 +115,8 @@ def test_clustered_weighted_nonlinear_statistics_match_their_formulas():
     rank = n * d @ np.linalg.solve(left, d)
     clr = (s - rank + np.sqrt((s + rank) ** 2 - 4 * (s - k) * rank)) / 2
     for statistic, expected in {"s": s, "k": k, "clr": clr}.items():
-        found = gj.weak_id_test(result, {"theta": value}, statistic=statistic)
-        np.testing.assert_allclose(found.stat, expected, rtol=1e-9)
+        outcome = gj.weak_id_test(result, {"theta": value}, statistic=statistic)
+        np.testing.assert_allclose(outcome.stat, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("rank", [0.0, 3.0, 1e3, 1e12])
@@ -141,9 +141,9 @@ def test_rank_test_is_the_robust_first_stage_wald_test(mroz, arrays):
     slopes = inverse @ arrays.x[:, 3]
     scores = inverse * (arrays.x[:, 3] - z @ slopes)
     expected = slopes[3:] @ np.linalg.solve((scores @ scores.T)[3:, 3:], slopes[3:])
-    found = gj.rank_test(mroz)
-    assert found.df == 3
-    np.testing.assert_allclose(found.stat, expected, rtol=1e-7)
+    outcome = gj.rank_test(mroz)
+    assert outcome.df == 3
+    np.testing.assert_allclose(outcome.stat, expected, rtol=1e-7)
     with pytest.raises(gj.InputError, match="from 0 to 3"):
         gj.rank_test(mroz, rank=4)
 
@@ -156,11 +156,11 @@ def test_homoskedastic_rank_test_sums_canonical_roots(rank):
     x = 0.2 * z[:, :3] + rng.normal(size=(200, 3)) @ rng.normal(size=(3, 3))
     moments = gj.Instrumented(lambda b, d: d["y"] - d["x"] @ b, lambda d: d["z"])
     data = {"y": rng.normal(size=200), "x": x, "z": z}
-    found = gj.rank_test(gj.fit(moments, data, np.zeros(3), cov=gj.Homoskedastic()), rank=rank)
+    outcome = gj.rank_test(gj.fit(moments, data, np.zeros(3), cov=gj.Homoskedastic()), rank=rank)
     fit = z @ np.linalg.lstsq(z, x)[0]
     roots = np.sort(np.linalg.eigvals(np.linalg.solve((x - fit).T @ (x - fit), fit.T @ fit)))
-    assert found.df == (5 - rank) * (3 - rank)
-    np.testing.assert_allclose(found.stat, 200 * roots[: 3 - rank].sum(), rtol=1e-8)
+    assert outcome.df == (5 - rank) * (3 - rank)
+    np.testing.assert_allclose(outcome.stat, 200 * roots[: 3 - rank].sum(), rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -168,9 +168,9 @@ def test_subset_s_is_the_criterion_of_a_fit_with_the_value_fixed():
     options = {"method": "cue", "cov": gj.HAC(lags=3)}
     result = gj.fit(*cases.hall(), **options)
     held = gj.fit(*cases.hall(), **options, fixed={"alpha": 2.0})
-    found = gj.weak_id_test(result, {"alpha": 2.0}, statistic="s")
-    assert found.df == held.j_test.df
-    np.testing.assert_allclose(found.stat, held.j_test.stat, rtol=1e-8)
+    outcome = gj.weak_id_test(result, {"alpha": 2.0}, statistic="s")
+    assert outcome.df == held.j_test.df
+    np.testing.assert_allclose(outcome.stat, held.j_test.stat, rtol=1e-8)
     assert gj.weak_id_test(result, result.params, statistic="k").stat < 1e-10
 
 

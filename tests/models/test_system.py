@@ -61,8 +61,8 @@ def test_nonlinear_sur_is_linear_sur_in_other_parameters():
         "i": lambda p, d: d["invest"] - p["a"] - jnp.sinh(p["s"]) * d["gnp"],
     }
     result = gj.models.system(equations, table, method="sur", start={"a": 0, "s": 0})
-    found = result.estimates.at[3].apply(jnp.sinh)
-    np.testing.assert_allclose(found, linear.estimates, rtol=1e-8)
+    estimates = result.estimates.at[3].apply(jnp.sinh)
+    np.testing.assert_allclose(estimates, linear.estimates, rtol=1e-8)
 
 
 def test_nonlinear_system_gmm_with_own_instruments():
@@ -88,8 +88,8 @@ def test_nonlinear_system_gmm_with_own_instruments():
         moments = np.hstack([z[j] * (y[j] - x[j] @ b[j])[:, None] for j in (0, 1)])
         gram = moments.T @ moments
     p = result.params
-    found = [p["a"], np.exp(p["c"]), p["school:Intercept"], p["school:huseduc"]]
-    np.testing.assert_allclose(found, b.ravel(), rtol=1e-6)
+    estimates = [p["a"], np.exp(p["c"]), p["school:Intercept"], p["school:huseduc"]]
+    np.testing.assert_allclose(estimates, b.ravel(), rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -62,9 +62,9 @@ def test_the_outline_of_a_joint_set_is_its_ellipse(result, ax):
 
 def test_p_value_curves_say_when_a_set_is_unbounded(ax):
     result = gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)
-    found = gj.confidence_set(result, "theta", statistic="s")
-    gj.plots.pvalues(found, ax=ax)
-    np.testing.assert_array_equal(ax.lines[0].get_ydata(), found.pvalues)
+    region = gj.confidence_set(result, "theta", statistic="s")
+    gj.plots.pvalues(region, ax=ax)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), region.pvalues)
     assert "95% set, unbounded" in labels(ax)
 
 

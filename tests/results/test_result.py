@@ -61,11 +61,11 @@ def test_the_summary_states_its_conventions(result):
 
 
 def cells(markup):
-    found = []
+    texts = []
     parser = HTMLParser()
-    parser.handle_data = found.append
+    parser.handle_data = texts.append
     parser.feed(markup)
-    return found
+    return texts
 
 
 def test_names_stay_text(result):

@@ -38,11 +38,11 @@ def study():
     return run()
 
 
-def assert_same_draws(found, study):
-    assert list(found.draws) == list(study.draws)
-    for name, draws in found.draws.items():
+def assert_same_draws(other, study):
+    assert list(other.draws) == list(study.draws)
+    for name, draws in other.draws.items():
         for field, values in draws.items():
-            np.testing.assert_allclose(values, study.draws[name][field][: found.reps], rtol=1e-9)
+            np.testing.assert_allclose(values, study.draws[name][field][: other.reps], rtol=1e-9)
 
 
 def test_replication_i_draws_from_the_key_folded_with_i(study):
@@ -172,8 +172,8 @@ from test_monte_carlo import run
 assert jax.local_device_count() == 3
 print(json.dumps(run(100).draws["gmm"]["estimates"].tolist()))
 """
-    found = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="3"))
-    np.testing.assert_allclose(found, study.draws["gmm"]["estimates"][:100], rtol=1e-9)
+    printed = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="3"))
+    np.testing.assert_allclose(printed, study.draws["gmm"]["estimates"][:100], rtol=1e-9)
 
 
 def test_a_cluster_compiles_once_on_each_worker_and_survives_a_death(study, tmp_path):
