@@ -19,6 +19,12 @@ def _lagged(x: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(x[..., :1]), x[..., :-1]], axis=-1)
 
 
+def observed_ends(weights: Array) -> tuple[Array, Array]:
+    """The first and the last row that have any weight."""
+    observed = weights > 0
+    return jnp.argmax(observed), len(observed) - 1 - jnp.argmax(observed[::-1])
+
+
 class TimeSeries(NamedTuple):
     """e_t = u_t - A u_{t-1}, where u_t is the weighted moment less `mean`. A row of zero weight
     is a gap: it keeps its place in time, with u_t = 0. That is the series whose sum is in ḡ, so
@@ -33,8 +39,8 @@ class TimeSeries(NamedTuple):
 
     def has_predecessor(self) -> Array:
         """The rows after the first observation, up to the last."""
-        index, observed = jnp.arange(self.moments.rows), self.moments.mass > 0
-        return (index > jnp.argmax(observed)) & (index < len(index) - jnp.argmax(observed[::-1]))
+        index, (first, last) = jnp.arange(self.moments.rows), observed_ends(self.moments.mass)
+        return (first < index) & (index <= last)
 
     def add_up(
         self, term: Callable[[Array, Array, Array], T], halo: int = 2, rows: Array | None = None

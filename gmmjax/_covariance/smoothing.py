@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.kernels import convolve
+from gmmjax._covariance.serial import observed_ends
 from gmmjax._moments.base import Block, Moments
+from gmmjax._numerics.arrays import positive_or_one
 
 T = TypeVar("T")
 
@@ -29,8 +31,10 @@ class Smoothed(Moments):
             return self.taps[jnp.minimum(lags.astype(int), len(self.taps) - 1)]
 
         reach = len(self.taps) - 1
-        coverage = convolve(jnp.ones(self.rows), weight, reach)
-        return convolve(values * self.source.mass / coverage, weight, reach) / self.weight
+        is_inside = self.weight > 0
+        coverage = positive_or_one(convolve(1.0 * is_inside, weight, reach))
+        averages = convolve(values * self.source.mass / coverage, weight, reach)
+        return averages * is_inside / positive_or_one(self.weight)
 
     def contributions(self, theta: Array) -> Array:
         return self._smooth(self.source.contributions(theta))
@@ -50,17 +54,25 @@ class Smoothed(Moments):
         self, step: Callable[[T, Block], T], initial: T, rows: int | None = None, halo: int = 0
     ) -> T:
         def on_averages(carry: T, block: Block) -> T:
-            return step(carry, block._replace(moments=smoothed(block.moments, self.taps)))
+            averages = _averages(block.moments, self.taps, block.cut(self.weight))
+            return step(carry, block._replace(moments=averages))
 
         # An average needs its neighbours, and their coverage needs theirs.
         return self.source.fold(on_averages, initial, self.block_rows, 2 * len(self.taps))
 
 
 def smoothed(source: Moments, taps: Array) -> Smoothed:
+    # Dropped rows at either end have no average, just as if they had been deleted.
+    index, (first, last) = jnp.arange(source.rows), observed_ends(source.weight)
+    is_inside = (first <= index) & (index <= last)
+    return _averages(source, taps, is_inside * (2 * taps @ taps - taps[0] ** 2))
+
+
+def _averages(source: Moments, taps: Array, weights: Array) -> Smoothed:
     return Smoothed(
         source=source,
         taps=taps,
-        weights=jnp.full(source.rows, 2 * taps @ taps - taps[0] ** 2),
+        weights=weights,
         rows=source.rows,
         count=source.count,
         dependence=source.dependence,

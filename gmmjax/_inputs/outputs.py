@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,11 +12,20 @@ from gmmjax._errors import InputError, listing
 from gmmjax._inputs import trees
 from gmmjax._inputs.row import join
 from gmmjax._numerics.arrays import float_type
-from gmmjax._typing import Instruments, Observation, PyTree
+from gmmjax._typing import AnyArray, Instruments, Observation, PyTree
+
+
+class NamedVector(eqx.Module):
+    """An output whose elements already have names. A dict would trace a slice for each."""
+
+    values: AnyArray
+    names: tuple[str, ...] = eqx.field(static=True)
 
 
 def as_vector(tree: PyTree, default: str, leading: int = 0) -> tuple[Array, tuple[str, ...]]:
     """Join the leaves along their last axis, keeping `leading` axes, and name the elements."""
+    if isinstance(tree, NamedVector):
+        return jnp.asarray(tree.values), tree.names
     leaves, names, _ = trees.flatten(tree, default)
     if not leaves:
         raise InputError("The function returned nothing. Check that it ends with `return`.")
@@ -49,11 +59,6 @@ def _is_names(instruments: Sequence[PyTree]) -> bool:
     return not any(isinstance(name, list) or callable(name) for name in instruments)
 
 
-class _Named(NamedTuple):
-    values: Array
-    names: tuple[str, ...]
-
-
 def _instrument(name: str | int, observation: Observation) -> Array | float:
     is_constant = name in ("1", 1) and name not in observation
     return 1.0 if is_constant else observation[name]
@@ -81,13 +86,13 @@ def evaluate_instruments(instruments: Instruments, observation: Observation) -> 
     parts = [_instrument(name, observation) for name in instruments]
     names = trees.element_names(list(map(str, instruments)), list(map(jnp.shape, parts)))
     flat = [jnp.ravel(part) if jnp.ndim(part) > 1 else part for part in parts]
-    return _Named(join(*flat).astype(float_type()), names)
+    return NamedVector(join(*flat).astype(float_type()), names)
 
 
 def _pairs(residual: PyTree, instruments: PyTree) -> Sequence[tuple[str, PyTree, PyTree]]:
     """(name, residual, instruments) for each group of equations."""
     both = (residual, instruments)
-    if isinstance(instruments, _Named) or not all(isinstance(x, list | tuple | dict) for x in both):
+    if not all(isinstance(x, list | tuple | dict) for x in both):
         return [("u", residual, instruments)]
     keyed = [isinstance(x, dict) for x in both]
     if all(keyed) and set(residual) == set(instruments):
@@ -113,7 +118,7 @@ def as_equations(
     names: list[tuple[str, str]] = []
     for label, u, z in _pairs(residual, evaluate_instruments(instruments, observation)):
         u, u_names = as_vector(u, label)
-        z, z_names = z if isinstance(z, _Named) else as_vector(z, "z")
+        z, z_names = as_vector(z, "z")
         residuals.append(u)
         for u_name in u_names:
             equation += [len(expanded)] * len(z_names)

@@ -19,8 +19,7 @@ from gmmjax._typing import Data, Instruments, Observation, Params
 
 def _read(variables: Instruments, observation: Observation) -> tuple[Array, tuple[str, ...]]:
     """The variables of one observation, and their names."""
-    values = outputs.evaluate_instruments(variables, observation)
-    return values if hasattr(values, "names") else outputs.as_vector(values, "x")
+    return outputs.as_vector(outputs.evaluate_instruments(variables, observation), "x")
 
 
 def _quantiles(variables: Instruments, data: Data, count: int) -> Array:

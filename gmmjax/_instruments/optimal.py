@@ -139,7 +139,7 @@ def _first_pass(
 
     def vector(observation: Observation) -> Array:
         values = outputs.evaluate_instruments(basis, observation)
-        return values[0] if hasattr(values, "names") else outputs.as_vector(values, "z")[0]
+        return outputs.as_vector(values, "z")[0]
 
     flat = Instrumented(lambda p, d: outputs.as_vector(residual(p, d), "u")[0], vector)
     given = reading.read(

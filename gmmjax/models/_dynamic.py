@@ -12,6 +12,7 @@ import numpy as np
 import gmmjax as gj
 from gmmjax._errors import InputError, listing, refuse_unknown
 from gmmjax._estimators.names import as_method
+from gmmjax._inputs.outputs import NamedVector
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import namespace
 from gmmjax._numerics.host import known
@@ -310,11 +311,11 @@ def dynamic_panel(
     if uses_own_weight:
         estimator = estimator.with_first_weight(model.first_weight())
 
-    def moments(params: Params, unit: Units) -> AnyArray:
-        return model.equations.moments(vector(params, model.names), unit)
+    def moments(params: Params, unit: Units) -> NamedVector:
+        values = model.equations.moments(vector(params, model.names), unit)
+        return NamedVector(values, tuple(model.moment_names))
 
     result = fitting.fit(moments, model.units, start, estimator)
-    result = dataclasses.replace(result, moment_names=tuple(model.moment_names))
     details = _details(model, result)
     if uses_own_weight:
         pattern = _FIRST_WEIGHTS[settings.first_weight]

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import gmmjax as gj
+from synthetic import figures
 
 
 def gap(mean, x):
@@ -45,6 +46,15 @@ def test_a_dropped_row_has_no_probability_under_smoothing():
     result = gj.fit(gap, x, 0, method="et", cov=gj.HAC(lags=2), missing="drop")
     assert np.flatnonzero(result.probabilities == 0).tolist() == [50]
     assert_allclose(result.probabilities.sum(), 1)
+
+
+def test_missing_rows_at_the_ends_are_as_good_as_deleted_under_jit():
+    def fit(x):
+        return gj.fit(gap, x, 0, method="et", cov=gj.HAC(lags=4), missing="drop")
+
+    x = normal(60, 2)
+    x[[0, 58, 59]] = np.nan
+    assert_allclose(figures(jax.jit(fit)(x)), figures(fit(x[1:58])), rtol=1e-8)
 
 
 def test_misspecification_errors_after_smoothing_are_the_usual_ones_in_a_true_model():

@@ -1,7 +1,6 @@
 """Designs in which a test has less rank than outputs, or an estimate does not exist."""
 
 import tracemalloc
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -172,9 +171,9 @@ def test_thin_periods_barely_move_the_tests(firms, end, options):
     core = {name: np.delete(values, extra, axis=1) for name, values in data.items()}
     for values in data.values():
         values[firms:, extra] = np.nan
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", gj.GMMWarning)
+    with pytest.warns(gj.GMMWarning) as caught:
         result = gj.models.dynamic_panel("y ~ L.y + x", data, iv="x", **options)
+    assert any("too few" in str(w.message) and "gmm(y)" in str(w.message) for w in caught)
     expected = gj.models.dynamic_panel("y ~ L.y + x", core, iv="x", **options)
     for name in expected.tests.keys() - {"sargan"}:
         ours, test = result.tests[name], expected.tests[name]

@@ -68,9 +68,10 @@ class Tilted:
             self.counts = np.ones(len(self.pooling))
         elif sample.cov == "hac":
             time, width = np.arange(len(weights)), sample.lags + 1
-            window = np.abs(time[:, None] - time) <= sample.lags / 2
-            self.pooling = width * window / window.sum(axis=0) * weights
-            self.counts = np.full(len(weights), 1 / width)
+            first, last = np.flatnonzero(weights)[[0, -1]]
+            window = np.abs(time[first : last + 1, None] - time) <= sample.lags / 2
+            self.pooling = width * window / np.maximum(window.sum(axis=0), 1) * weights
+            self.counts = np.full(len(window), 1 / width)
         elif sample.is_sampled:
             self.pooling = np.diag(weights)[model.is_used]
             self.counts = np.ones(len(self.pooling))
