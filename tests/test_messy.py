@@ -8,7 +8,7 @@ import pytest
 import gmmjax as gj
 from bench.messy import calls
 from bench.messy.designs import FLAWS, Design, all_pairs
-from bench.messy.problems import problems
+from bench.messy.problems import named, problems, run
 from bench.messy.verdicts import Outcome, judge
 
 SOLVABLE = [
@@ -35,6 +35,20 @@ def test_messy_problems_are_right_or_rightly_refused(design):
     for data_set in range(4):
         outcome, detail, *_ = verdict(design, data_set)
         assert outcome == right, f"data set {data_set}: {detail}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("34.7", id="a bandwidth that makes plain iteration cycle"),
+        pytest.param("35.0", id="a dummy that the first step sends to minus infinity"),
+        pytest.param("49.1", id="a cluster's dummy in a tilted nonlinear model"),
+    ],
+)
+def test_problems_that_are_rare_and_hard(name):
+    [(_, (outcome, detail, *_))] = run(named(0, [name]))
+    assert outcome == Outcome.RIGHT, detail
 
 
 def test_the_full_run_covers_every_pair_of_options_and_every_flaw():

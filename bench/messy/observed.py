@@ -150,7 +150,7 @@ def bootstrap(result: gj.Result, case: Case) -> Figures:
     # The default length follows an automatic bandwidth, and each length would compile again.
     blocks = {"block_length": 6} if case.design.cov == "automatic" else {}
     draws = gj.bootstrap(result, key=0, reps=15, progress=False, **blocks)
-    ends = np.asarray(draws.conf_int(0.8))[result.names.index("x")]
+    ends = np.asarray(draws.conf_int(0.5))[result.names.index("x")]
     scale = _error_of_x(result) * case.x_unit
     low, high = (Figure(end * case.x_unit, scale) for end in ends)
     return {"lower end": low, "upper end": high, "failures": _count(draws.failures)}

@@ -28,6 +28,7 @@ Screening = Callable[[Problem, Array, Screen], Screen]  # (problem, θ, what is 
 _LONGEST_CYCLE = 8  # iterated GMM that returns to one of this many earlier estimates cycles
 _SLOWEST_RATE = 0.999  # keeps the sum of the remaining moves finite
 MOST_UPDATES = 1000
+_UNDAMPED_UPDATES = 40  # iterated GMM usually settles in a quarter as many
 
 
 def efficient(cov: Covariance, moment_cov: Array, screen: Screen) -> Array:
@@ -144,6 +145,12 @@ class _Loop:
         depends_on_screen = self.counts_repeats_twice or self.plan.imposes
         return self.problem.thorough and self.plan.screen is not None and depends_on_screen
 
+    @property
+    def may_damp(self) -> bool:
+        """A bandwidth rule can be steep enough in θ to make the iteration overshoot for ever. The
+        weight is then estimated at the mean of the latest estimates, which has the same limit."""
+        return self.plan.iterates and self.problem.cov.is_automatic
+
     def changes_first(self, old: Screen, new: Screen) -> Array:
         assert new.repair is not None
         changed = self.counts_repeats_twice & jnp.any(new.redundant != old.redundant)
@@ -185,6 +192,8 @@ class _Loop:
         is_last, move = state.stage >= plan.updates, state.move
         if plan.iterates:
             move, settled, cycling = _progress(state, solution)
+            if self.may_damp:
+                cycling &= state.stage > _UNDAMPED_UPDATES + _LONGEST_CYCLE
             status = first_failure(
                 (status != Status.CONVERGED, status),
                 (cycling, Status.CYCLING),
@@ -220,16 +229,23 @@ class _Loop:
         path, stage, plan = state.path, state.stage, self.plan
         solution, is_last, move = self.minimise(state)
         stop = self.must_stop(state, solution.status)
+        history = jnp.concatenate([solution.x[None], state.history[:-1]])
 
         root, screen, again = unchanged = path.root, path.screen, jnp.array(False)
         if plan.updates or plan.screen is not None:
             is_unscreened = (plan.screen is not None) & ~state.screened
             wanted = (stage >= 0) & ~stop & (~is_last | is_unscreened)
+            theta = solution.x
+            if self.may_damp:
+                theta = jnp.where(stage > _UNDAMPED_UPDATES, history.mean(axis=0), theta)
             if plan.imposes:
-                # Left to itself, the parameter of a one-row dummy can run off to infinity.
-                wanted |= stop & is_unscreened & all_finite(solution.x)
+                # Left to itself, the parameter of a one-row dummy can run off to infinity. Once
+                # it has no effect at all, the screen could not tell what it belongs to.
+                wanted |= stop & is_unscreened & all_finite(theta)
+                has_vanished = stop & (solution.spread == 0) & ~solution.active
+                theta = jnp.where(has_vanished, self.problem.start, theta)
             root, screen, again = lax.cond(
-                wanted, lambda: self.reweight(state, solution.x), lambda: unchanged
+                wanted, lambda: self.reweight(state, theta), lambda: unchanged
             )
         if self.has_pilot:
             root = jnp.where(stage < 0, self.opening_root(solution.x, screen), root)
@@ -251,7 +267,7 @@ class _Loop:
             ),
             stage=jnp.where(again, stage, stage + 1),
             screened=state.screened | (stage >= 0),
-            history=jnp.concatenate([solution.x[None], state.history[:-1]]),
+            history=history,
             move=move,
             finished=finished,
         )

@@ -133,7 +133,7 @@ def _strengths(problem: Problem) -> tuple[float, float]:
     In a linear model the first has no effect on any estimate, and a strong filler keeps CUE's
     criterion far from flat. Otherwise the estimate moves by the filler's square, so it is weak.
     """
-    return 1.0 if problem.moments.is_affine else epsilon() ** 0.0625, epsilon() ** 0.125
+    return 1.0 if problem.moments.is_affine else epsilon() ** 0.09, epsilon() ** 0.125
 
 
 def _without_thin(
