@@ -97,8 +97,13 @@ class Stepwise(Method):
     def plan_of(self, problem: Problem, updates: int, unit_free: bool = False) -> Plan:
         """A plan that begins with this estimator's first weight."""
         imposes = self.has_default_weight and as_products(problem.moments) is None
-        given = self.given_root()
-        return Plan(updates, unit_free, given=given, identity=self.identity, imposes=imposes)
+        return Plan(
+            updates,
+            unit_free,
+            given=self.given_root(),
+            of_instruments=None if self.identity else steps.two_stage,
+            imposes=imposes,
+        )
 
     @abc.abstractmethod
     def plan(self, problem: Problem) -> Plan: ...

@@ -15,7 +15,7 @@ from gmmjax._estimators.gmm import TwoStep, TwoWeights
 from gmmjax._estimators.steps import Path, Plan, Screening
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import epsilon, is_traced, positive_or_one, replace
-from gmmjax._numerics.linalg import inverse, reflect_negative, unit_scale
+from gmmjax._numerics.linalg import inverse, reflect_negative, unit_scale, whitener
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._typing import Matrix, Scalar, Vector
 
@@ -37,13 +37,6 @@ class _Inefficient(TwoWeights):
     @abc.abstractmethod
     def screener(self, problem: Problem) -> Screening | None: ...
 
-    def first_root(self, problem: Problem) -> Array | None:
-        """The root of the first step's weight, unless that is the identity."""
-        if self.weight is not None:
-            return self.given_root()
-        instruments = weight_matrices.instrument_matrix(problem.moments, problem.start)
-        return None if instruments is None or self.identity else self.root(problem, instruments)
-
     def describe_first(self, problem: Problem) -> str:
         if self.has_default_weight and as_products(problem.moments) is not None:
             return "the same function of Z'Z/n"
@@ -59,11 +52,19 @@ class _Inefficient(TwoWeights):
                 moment_cov, _ = reflect_negative(moment_cov)
             return screen.imposing(self.root(problem, moment_cov))
 
+        def of_instruments(gram: Array, screen: Screen) -> Array:
+            weighted = ~screen.redundant
+            if screen.repair is not None:
+                # A dummy that holds exactly is partialled out of the other instruments.
+                explained = whitener(gram, screen.repair.imposed) @ gram
+                gram, weighted = gram - explained.T @ explained, weighted & ~screen.repair.imposed
+            return self.root(problem, gram * (weighted & weighted[:, None]))
+
         return Plan(
             updates=1,
             screen=self.screener(problem),
-            given=self.first_root(problem),
-            identity=True,
+            given=self.given_root(),
+            of_instruments=None if self.identity else of_instruments,
             imposes=self.has_default_weight,
             reweight=reweight,
         )
@@ -175,10 +176,10 @@ class Regularized(_Inefficient):
             ),
         )
 
-    def first_root(self, problem: Problem) -> Array | None:
+    def given_root(self) -> Array | None:
         if self.quadrature is not None and self.has_default_weight:
             return jnp.diag(jnp.sqrt(jnp.asarray(self.quadrature)))
-        return super().first_root(problem)
+        return super().given_root()
 
     def screener(self, problem: Problem) -> Screening:
         return screening.own_moments_only

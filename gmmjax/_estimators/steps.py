@@ -23,6 +23,7 @@ from gmmjax._solvers.criterion import Solution, code, first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors
 
 Reweight = Callable[[Covariance, Array, Screen], Array]  # (estimator, S, screen) -> root
+FromInstruments = Callable[[Array, Screen], Array]  # (Z'Z/n, screen) -> root
 Screening = Callable[[Problem, Array, Screen], Screen]  # (problem, θ, what is known) -> screen
 
 _LONGEST_CYCLE = 8  # iterated GMM that returns to one of this many earlier estimates cycles
@@ -35,6 +36,10 @@ def efficient(cov: Covariance, moment_cov: Array, screen: Screen) -> Array:
     return screen.inverse_root(cov, moment_cov)
 
 
+def two_stage(instruments: Array, screen: Screen) -> Array:
+    return weight_matrices.two_stage_root(instruments, ~screen.redundant)
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """A sequence of weights.
@@ -45,7 +50,8 @@ class Plan:
             last step must succeed; otherwise the first defines the estimate too.
         screen: How to decide the part of each moment after the first step, if at all.
         given: The root of the first weight, if the user chose it.
-        identity: Begin with the identity even if there are instruments.
+        of_instruments: Makes that root from Z'Z/n, if there are instruments. Without it the
+            first weight is the identity.
         imposes: Make the first step satisfy the moments that fix parameters of their own. The
             2SLS weight does that by itself, and one that the user chose is left as it is.
     """
@@ -54,7 +60,7 @@ class Plan:
     unit_free: bool = False
     screen: Screening | None = screening.screened
     given: Array | None = None
-    identity: bool = False
+    of_instruments: FromInstruments | None = two_stage
     imposes: bool = False
     reweight: Reweight = efficient
 
@@ -64,8 +70,8 @@ class Plan:
 
     def first_root(self, moments: Moments, instruments: Array | None, screen: Screen) -> Array:
         """The root of the first weight, given Z'Z/n if there are instruments."""
-        if self.given is None and instruments is not None and not self.identity:
-            return weight_matrices.two_stage_root(instruments, ~screen.redundant)
+        if self.given is None and instruments is not None and self.of_instruments is not None:
+            return self.of_instruments(instruments, screen)
         root = jnp.diag(jnp.where(screen.redundant, 0.0, 1)) if self.given is None else self.given
         # A weight that only supplies a start is better off in the well-conditioned basis.
         if moments.basis is not None and not self.unit_free:
@@ -164,7 +170,7 @@ class _Loop:
 
     def begin(self) -> _Round:
         problem, plan, start = self.problem, self.plan, self.problem.start
-        needs_instruments = plan.screen is not None or not plan.identity
+        needs_instruments = plan.screen is not None or plan.of_instruments is two_stage
         if plan.screen is screening.own_moments_only or not needs_instruments:
             screen = screening.not_collinear(None, problem.moments.count)
         else:

@@ -35,8 +35,11 @@ class Solution:
     """
 
     def __init__(self, sample: Sample, method: str, start: np.ndarray | None = None) -> None:
-        self.model = model = Model(sample)
-        self.method, self.axes = method, np.eye(model.x.shape[1])
+        self.method = method
+        # Under homoskedasticity a dummy's moment has a variance, and only S⁻¹ makes it hold.
+        imposes = not (self.has_own_weight and sample.cov == "homoskedastic")
+        self.model = model = Model(sample, imposes)
+        self.axes = np.eye(model.x.shape[1])
         self.first_root = self._first_root()
         self.first = Quadratic(model, self.first_root).minimum(0 * self.axes[0], self.axes)
         self.theta, self.root = self.first, self.first_root

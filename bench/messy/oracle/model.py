@@ -61,7 +61,7 @@ class Model:
         efficient: Which of `z_names` enter an efficient weight.
     """
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, imposes_dummies: bool = True) -> None:
         self.sample, self.is_used = sample, sample.weights > 0
         self.weights = sample.weights.astype(float)
         if sample.is_sampled:
@@ -77,7 +77,7 @@ class Model:
             np.where(self.mass[:, None] > 0, array.reshape(len(self.mass), -1), 0)
             for array in (sample.y, sample.x, sample.z)
         )
-        self.dummies = self._exact_dummies(x, z)
+        self.dummies = self._exact_dummies(x, z) if imposes_dummies else np.zeros((len(x), 0))
         self.y = y[:, 0] if sample.is_exponential else self._partial(y)[:, 0]
         if sample.is_exponential and np.any(self.y @ self.dummies <= 0):
             raise Unsolved("a dummy separates the outcome")

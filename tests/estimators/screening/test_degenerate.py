@@ -93,10 +93,11 @@ def test_a_one_row_dummy_removes_its_row_from_a_plain_function(method):
         assert_same(result, fit(without, plain, method=method))
 
 
-def test_a_regularised_weight_lets_a_one_row_dummy_hold():
+@pytest.mark.parametrize("moments", [LINEAR, *slow(plain)], ids=["instrumented", "plain"])
+def test_a_regularised_weight_lets_a_one_row_dummy_hold(moments):
     dummy, method = np.arange(N) == 7, gj.Regularized(0.01)
-    result = fit(with_dummies(sample(), dummy), plain, method=method)
-    assert_same(result, fit(partialled(sample(), dummy), plain, method=method))
+    result = fit(with_dummies(sample(), dummy), moments, method=method)
+    assert_same(result, fit(partialled(sample(), dummy), moments, method=method))
 
 
 @pytest.mark.parametrize("method", ["twostep", *slow("cue", "el")])
