@@ -44,6 +44,7 @@ def test_messy_problems_are_right_or_rightly_refused(design):
         pytest.param("34.7", id="a bandwidth that makes plain iteration cycle"),
         pytest.param("35.0", id="a dummy that the first step sends to minus infinity"),
         pytest.param("49.1", id="a cluster's dummy in a tilted nonlinear model"),
+        pytest.param("119.4", id="a unit-free first step that loses a rare base level"),
     ],
 )
 def test_problems_that_are_rare_and_hard(name):

@@ -235,6 +235,11 @@ class _Loop:
         path, stage, plan = state.path, state.stage, self.plan
         solution, is_last, move = self.minimise(state)
         stop = self.must_stop(state, solution.status)
+        if plan.unit_free and plan.updates and not self.problem.moments.is_affine:
+            # A first step that only supplies a start is worse than none if it has run off to
+            # where some parameters have no effect. An efficient weight may not lead there.
+            is_lost = (stage == 0) & (solution.status == Status.UNIDENTIFIED)
+            solution = solution._replace(x=jnp.where(is_lost, self.problem.start, solution.x))
         history = jnp.concatenate([solution.x[None], state.history[:-1]])
 
         root, screen, again = unchanged = path.root, path.screen, jnp.array(False)
