@@ -17,7 +17,6 @@ from gmmjax.models._formula import INTERCEPT
 from gmmjax.models._notes import straightening_note
 from gmmjax.models._options import FitOptions
 from gmmjax.models._panel import instruments
-from gmmjax.models._panel.columns import PanelColumns
 from gmmjax.models._panel.equations import (
     InstrumentGroup,
     StackedEquations,
@@ -25,6 +24,7 @@ from gmmjax.models._panel.equations import (
     early_differences,
 )
 from gmmjax.models._panel.grid import Panel
+from gmmjax.models._panel.independence import PanelColumns
 from gmmjax.models._panel.operators import panel_terms
 from gmmjax.models._panel.settings import PanelSettings, lag_range
 
