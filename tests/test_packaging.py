@@ -47,7 +47,8 @@ def imported(folder):
         elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "import_extra":
             modules.add(node.args[0].value)
     ours = {"gmmjax", "bench", *(file.stem for file in (ROOT / "tests").rglob("*.py"))}
-    outside = {module.partition(".")[0] for module in modules} - ours - sys.stdlib_module_names
+    standard = {*sys.stdlib_module_names, "_typeshed"}  # the latter exists only for type checkers
+    outside = {module.partition(".")[0] for module in modules} - ours - standard
     owners = packages_distributions()
     return {owners.get(module, [module])[0].lower() for module in outside}
 

@@ -61,7 +61,7 @@ def straightened(
     return straighten_fully(gram_of, is_whole)
 
 
-class Span(NamedTuple):
+class ColumnSpace(NamedTuple):
     """The span of some columns.
 
     Attributes:
@@ -90,12 +90,12 @@ class Span(NamedTuple):
         return self.mixing.T @ self.coordinates(target)
 
 
-def span(columns: AnyArray, weights: Scalar, is_whole: np.ndarray | None = None) -> Span:
+def span(columns: AnyArray, weights: Scalar, is_whole: np.ndarray | None = None) -> ColumnSpace:
     """Orthonormalise some columns. Known ones are judged by `straightened`, and traced ones by
     their Gram matrix."""
     if is_traced((columns, weights)):
         root = gram_whitener((columns.T * weights) @ columns)
-        return Span(columns @ root.T, root, weights)
+        return ColumnSpace(columns @ root.T, root, weights)
     columns, weights = np.asarray(columns), np.asarray(weights)
     keep, mixing = straightened(columns, weights, is_whole)
     mixing = mixing * keep[:, None]
@@ -104,7 +104,7 @@ def span(columns: AnyArray, weights: Scalar, is_whole: np.ndarray | None = None)
     for _ in range(2):
         root = gram_whitener((basis.T * weights) @ basis)
         basis, mixing = basis @ root.T, root @ mixing
-    return Span(basis, mixing, weights)
+    return ColumnSpace(basis, mixing, weights)
 
 
 def coefficients(target: AnyArray, regressors: AnyArray, weights: Scalar) -> AnyArray:
@@ -112,7 +112,7 @@ def coefficients(target: AnyArray, regressors: AnyArray, weights: Scalar) -> Any
     return span(regressors, weights).coefficients(target)
 
 
-def two_stage(target: AnyArray, regressors: Span, instruments: Span) -> AnyArray:
+def two_stage(target: AnyArray, regressors: ColumnSpace, instruments: ColumnSpace) -> AnyArray:
     """The coefficients of two-stage least squares."""
     predicted = instruments.coordinates(regressors.basis)
     return regressors.mixing.T @ coefficients(instruments.coordinates(target), predicted, 1.0)

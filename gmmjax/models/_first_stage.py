@@ -7,7 +7,7 @@ from gmmjax._errors import listing
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import epsilon, is_traced, namespace
 from gmmjax._numerics.host import known
-from gmmjax._numerics.least_squares import Span
+from gmmjax._numerics.least_squares import ColumnSpace
 from gmmjax._numerics.linalg import gram_inverse
 from gmmjax._typing import AnyArray
 from gmmjax.models._design import Design
@@ -45,7 +45,7 @@ class _Exclusion:
     """
 
     def __init__(
-        self, columns: Span, controls: int, frame: ModelFrame, clusters: AnyArray | None
+        self, columns: ColumnSpace, controls: int, frame: ModelFrame, clusters: AnyArray | None
     ) -> None:
         self.columns, self.controls, self.clusters = columns, controls, clusters
         self.mass, self.nobs = frame.mass, frame.mass.sum()

@@ -63,7 +63,9 @@ class _WithinBetween:
             return Straightened(np.ones(values.shape[-1], bool), np.eye(values.shape[-1]))
         return least_squares.straightened(_flat(values), self.mass, is_whole)
 
-    def span(self, values: AnyArray, is_whole: np.ndarray | None = None) -> least_squares.Span:
+    def span(
+        self, values: AnyArray, is_whole: np.ndarray | None = None
+    ) -> least_squares.ColumnSpace:
         return least_squares.span(_flat(values), self.mass, is_whole)
 
 
