@@ -131,7 +131,8 @@ def _strengths(problem: Problem) -> tuple[float, float]:
     """How strongly to fill in a direction that moves single units, and in any other.
 
     In a linear model the first has no effect on any estimate, and a strong filler keeps CUE's
-    criterion far from flat. Otherwise the estimate moves by the filler's square, so it is weak.
+    criterion far from flat. Otherwise the estimate moves by the filler's square, so it is weak:
+    about 0.04 in float64, since 0.1 moved some estimates by 3e-4 standard errors.
     """
     return 1.0 if problem.moments.is_affine else epsilon() ** 0.09, epsilon() ** 0.125
 
