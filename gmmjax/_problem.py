@@ -10,6 +10,7 @@ from jax import Array
 from gmmjax._covariance.base import Covariance
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import prepared
+from gmmjax._moments.staging import staged
 from gmmjax._numerics.arrays import epsilon, norm, positive_or_one, replace
 from gmmjax._numerics.linalg import left_inverse
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution
@@ -103,6 +104,10 @@ class Problem(eqx.Module):
     #: compiles that part when it is first needed.
     thorough: bool = eqx.field(static=True, default=True)
 
+    #: Whether this is one of the many fits of a study or a bootstrap, which is worth a longer
+    #: program and keeps few of its figures.
+    is_repeated: bool = eqx.field(static=True, default=False)
+
     @property
     def dimension(self) -> int:
         """The number of free parameters less the number of constraints. It is too low if some
@@ -136,7 +141,8 @@ class Problem(eqx.Module):
         return self.moments.work * (1 + self.start.shape[-1]) <= limit
 
     def prepared(self) -> "Problem":
-        return replace(self, moments=prepared(self.moments, len(self.start)))
+        moments = staged(self.moments) if self.is_repeated else self.moments
+        return replace(self, moments=prepared(moments, len(self.start)))
 
     def minimise(self, criterion: Criterion, start: Array) -> Solution:
         return self.solver.minimise(criterion, start, self.region)

@@ -92,6 +92,10 @@ class Covariance(eqx.Module):
         that the same formula gives the covariances of the moments' derivatives."""
         return False
 
+    def is_gram_of(self, moments: Moments) -> bool:
+        """Whether S is simply the mean of g g' over these rows."""
+        return False
+
     @property
     def is_estimated(self) -> bool:
         """Whether S comes from observations, as opposed to being given."""

@@ -25,6 +25,9 @@ class Robust(Centrable):
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
         mean = self.centre(moments, theta)
+        if times is None and self.is_gram_of(moments):
+            # The screen forms this very matrix, and XLA then forms and factorises it once.
+            return moments.gram(theta) / moments.nobs
 
         def term(block: Moments, mass: Array) -> Array:
             if moments.is_sampled:  # one observation of w g, and not w observations of g
@@ -39,6 +42,9 @@ class Robust(Centrable):
     @property
     def has_independent_rows(self) -> bool:
         return True
+
+    def is_gram_of(self, moments: Moments) -> bool:
+        return not self.center and not moments.is_sampled
 
     def clustered(self, *labels: ColumnSource) -> Covariance:
         return Cluster(*labels, center=self.center)

@@ -120,6 +120,11 @@ class Method(eqx.Module):
         """The covariance of θ̂, if the estimator has a formula of its own."""
         return None
 
+    def outline(self, estimate: Estimate) -> Estimate | None:
+        """The estimate with a root and a statistic that do not need S at the estimate, if it can
+        have them. The root may be off by a factor, and by as much as the solver's last step."""
+        return None
+
     def fixed_root(self, problem: Problem, screen: Screen) -> Array | None:
         """The root of the final weight, if it does not depend on any estimate."""
         return None

@@ -3,7 +3,8 @@
 import functools
 from typing import ClassVar, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._errors import Status
@@ -12,9 +13,14 @@ from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import Iterated
 from gmmjax._estimators.steps import Path, Plan
 from gmmjax._moments.kinds import as_products
-from gmmjax._numerics.arrays import replace
-from gmmjax._problem import Problem
+from gmmjax._numerics.arrays import replace, select
+from gmmjax._problem import Problem, Screen
 from gmmjax._solvers.criterion import Solution, first_failure
+from gmmjax._solvers.newton import Newton
+from gmmjax._solvers.saddle import Approach, Saddle, Slopes
+
+# With fewer moments, in all or for each parameter, a Gram matrix is little of a Newton step's cost.
+_FEW_MOMENTS, _MOMENTS_FOR_EACH = 8, 3
 
 
 class Descent(NamedTuple):
@@ -41,6 +47,29 @@ class Continuous(Method):
         if cov.is_automatic:
             cov = Iterated().estimate(problem, preliminary).cov
         return replace(problem, cov=cov)
+
+    def slopes(self, problem: Problem, screen: Screen) -> Slopes | None:
+        """The gradient of L(θ, λ), if the criterion is the maximum of some L over λ."""
+        return None
+
+    def head_start(self, problem: Problem, start: Array, root: Array, screen: Screen) -> Approach:
+        """Where to start Newton's method, given the two-step estimate and its weight's root."""
+        moments, region, solver = problem.moments, problem.region, problem.solver
+        mean, slopes = moments.mean(start), self.slopes(problem, screen)
+        plain = Approach(start, -(root @ mean) @ root)
+        has_dear_gram = moments.count >= max(_FEW_MOMENTS, _MOMENTS_FOR_EACH * len(start))
+        if slopes is None or not has_dear_gram:
+            return plain
+        if not isinstance(solver, Newton) or region.constraint is not None:
+            return plain
+
+        def by_vectors() -> Approach:
+            near = Saddle(slopes, root, moments.nobs).approach(start, mean, solver.max_steps)
+            is_usable = jnp.all(region.clip(near.theta) == near.theta) & ~screen.is_doubtful
+            return select(is_usable, near, plain)
+
+        # A GPU forms a Gram matrix quickly, and would wait for the host after each short step.
+        return lax.platform_dependent(cpu=by_vectors, default=lambda: plain)
 
     def search(self, problem: Problem) -> Descent:
         automatic = problem.cov.is_automatic

@@ -1,6 +1,6 @@
 """The continuously updated estimator."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,16 @@ from gmmjax._errors import Status
 from gmmjax._estimators.continuous import Continuous, Descent
 from gmmjax._estimators.gmm import describe
 from gmmjax._moments.base import Moments
-from gmmjax._numerics.arrays import epsilon
+from gmmjax._numerics.arrays import epsilon, replace
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Criterion, Expansion, Solution, first_failure, follow
+from gmmjax._solvers.saddle import Slopes
+
+
+class _Kept(NamedTuple):
+    curvature: Array
+    root: Array  # of S(θ)⁻¹
 
 
 class Updated(Criterion):
@@ -40,7 +46,7 @@ class Updated(Criterion):
     def value(self, x: Array) -> Array:
         return self.size * jnp.sum((self.root(x) @ self.moments.mean(x)) ** 2) / 2
 
-    def _gradient(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
+    def saddle_gradient(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
         """The gradient of the saddle function in θ, per observation, and S(θ)λ."""
 
         def saddle(theta: Array) -> tuple[Array, Array]:
@@ -49,16 +55,19 @@ class Updated(Criterion):
 
         return jax.grad(saddle, has_aux=True)(x)
 
-    def first_carry(self, x: Array) -> Array:
-        return jnp.zeros((len(x), len(x)))
+    def first_carry(self, x: Array) -> _Kept:
+        return _Kept(jnp.zeros((len(x), len(x))), jnp.zeros((self.moments.count,) * 2))
 
-    def local(self, x: Array, carry: Array, count: Array) -> Expansion:
+    def factor(self, carry: _Kept) -> Array:
+        return carry.root
+
+    def local(self, x: Array, carry: _Kept, count: Array) -> Expansion:
         mean, jacobian = self.moments.mean_and_jacobian(x)
         root, n = self.root(x), self.size
         whitened = root @ mean
 
         def gradient(theta: Array) -> tuple[tuple[Array, Array], Array]:
-            slope, product = self._gradient(theta, whitened @ root)
+            slope, product = self.saddle_gradient(theta, whitened @ root)
             return (slope, product), slope
 
         (hessian, product), slope = jax.jacfwd(gradient, has_aux=True)(x)
@@ -71,18 +80,18 @@ class Updated(Criterion):
             residual=jnp.zeros_like(mean),
             slope=n * slope,
             pending=zero,
-            carry=curvature,
+            carry=_Kept(curvature, root),
         )
 
     def curvature(self, x: Array, local: Expansion) -> Array:
-        return local.carry
+        return local.carry.curvature
 
     def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         return jnp.sum(combinations**2, axis=1)
 
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
         root = self.root(x)
-        return self.size * self._gradient(x, root @ self.moments.mean(x) @ root)[0], None
+        return self.size * self.saddle_gradient(x, root @ self.moments.mean(x) @ root)[0], None
 
 
 class CUE(Continuous):
@@ -106,7 +115,21 @@ class CUE(Continuous):
     def criterion(self, problem: Problem, screen: Screen) -> Updated:
         return Updated(problem.moments, problem.cov, screen)
 
+    def slopes(self, problem: Problem, screen: Screen) -> Slopes | None:
+        if problem.cov.is_homoskedastic or not problem.cov.is_definite:
+            return None
+        criterion = self.criterion(problem, screen)
+
+        def slopes(theta: Array, multipliers: Array) -> tuple[Array, Array]:
+            """In the sign of the EL family's λ."""
+            in_theta, product = criterion.saddle_gradient(theta, -multipliers)
+            size = criterion.size
+            return size * in_theta, size * (product - problem.moments.mean(theta))
+
+        return slopes
+
     def minimise(self, problem: Problem, start: Array, root: Array, screen: Screen) -> Solution:
+        start = self.head_start(problem, start, root, screen).theta
         solution = super().minimise(problem, start, root, screen)
         # The moments are finite at the preliminary estimate, so the fault is with S.
         singular = (solution.status == Status.NOT_FINITE, Status.SINGULAR_COVARIANCE)
@@ -120,6 +143,11 @@ class CUE(Continuous):
         is_flat = jnp.abs(2 * solution.value - units) <= epsilon() ** 0.4 * units
         status = first_failure((is_flat, Status.FLAT_CRITERION), otherwise=solution.status)
         return Descent(preliminary, solution._replace(status=status))
+
+    def outline(self, estimate: Estimate) -> Estimate:
+        # At a minimum the solver's last step changes the criterion by its square.
+        solution = estimate.solution
+        return replace(estimate, root=solution.factor, statistic=2 * solution.value)
 
     def estimate(self, problem: Problem, searched: Descent) -> Estimate:
         problem, path = self.tuned(problem, searched.preliminary), searched.preliminary

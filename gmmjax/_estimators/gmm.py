@@ -218,6 +218,9 @@ class TwoStep(TwoWeights):
     def plan(self, problem: Problem) -> Plan:
         return self.plan_of(problem, 1)
 
+    def outline(self, estimate: Estimate) -> Estimate:
+        return estimate
+
 
 class _FixedPoint(Quadratic):
     """The first-order conditions with the weight evaluated at the same θ."""

@@ -5,9 +5,11 @@ there are. Nothing here is differentiated.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -29,6 +31,8 @@ Screening = Callable[[Problem, Array, Screen], Screen]  # (problem, θ, what is 
 _LONGEST_CYCLE = 8  # iterated GMM that returns to one of this many earlier estimates cycles
 _SLOWEST_RATE = 0.999  # keeps the sum of the remaining moves finite
 MOST_UPDATES = 1000
+_DEAR_WEIGHT = 20  # moments, from which forming S is a large part of a linear fit
+_SAME_FIRST_STEP = 0.5  # standard errors
 _UNDAMPED_UPDATES = 40  # iterated GMM usually settles in a quarter as many
 
 
@@ -223,7 +227,10 @@ class _Loop:
         if (look := plan.screen) is not None:
             # Iterating can drive the variance of a thin moment to zero, so it is watched.
             is_due = ~state.screened | (plan.iterates & known.is_doubtful)
-            screen = lax.cond(is_due, lambda: look(problem, theta, known), lambda: known)
+            if plan.iterates or self.may_repeat_first:
+                screen = lax.cond(is_due, lambda: look(problem, theta, known), lambda: known)
+            else:  # outside a branch it shares S and its factor with the weight
+                screen = look(problem, theta, known)
         if plan.updates:
             root = next_root(problem, plan, theta, screen)
         if self.may_repeat_first:
@@ -283,9 +290,48 @@ class _Loop:
             finished=finished,
         )
 
+    @property
+    def is_two_solves(self) -> bool:
+        """Whether two linear solves are sure to finish the plan."""
+        is_linear = self.problem.moments.is_affine and self.problem.region.is_everything
+        is_plain = not (self.has_pilot or self.may_repeat_first or self.problem.thorough)
+        return is_linear and is_plain and self.plan.updates == 1 and self.problem.solver.is_quick
+
+    def first_solve(self) -> tuple[_Round, Solution]:
+        state = self.begin()
+        return state, self.minimise(state)[0]
+
+    def second_solve(self, state: _Round, first: Solution) -> Path:
+        """The end of the same rounds as `advance` takes, without its loop and branches. XLA can
+        then share the work among the fits of one sample, and a GPU need not wait for the host."""
+        root, screen, _ = self.reweight(state, first.x)
+        path = Path(first, first, root, screen, code(1))
+        last = self.minimise(state._replace(path=path, stage=code(1)))[0]
+        stopped = state.path._replace(first=first, last=first)
+        stop = self.must_stop(state, first.status)
+        return jax.tree.map(functools.partial(jnp.where, stop), stopped, path._replace(last=last))
+
+
+def _in_two_solves(loop: _Loop) -> Path:
+    problem, plan = loop.problem, loop.plan
+    state, first = loop.first_solve()
+    products = as_products(problem.moments)
+    is_rescaled = plan.unit_free and products is not None and products.equation[-1] > 0
+    if not (is_rescaled and problem.is_repeated and problem.moments.count >= _DEAR_WEIGHT):
+        return loop.second_solve(state, first)
+    # A study often has a two-step fit of the same sample. Its weight serves here too, at no cost,
+    # if rescaling the equations has hardly moved the first step.
+    plain = _Loop(problem, dataclasses.replace(plan, unit_free=False))
+    shared = plain.second_solve(*plain.first_solve())
+    is_near = in_standard_errors(first.x - shared.first.x, shared.last.spread) < _SAME_FIRST_STEP
+    is_near &= shared.last.status == Status.CONVERGED
+    return lax.cond(is_near, lambda: shared, lambda: loop.second_solve(state, first))
+
 
 def run(problem: Problem, plan: Plan) -> Path:
     loop = _Loop(problem, plan)
+    if loop.is_two_solves:
+        return _in_two_solves(loop)
     if not (loop.has_pilot or plan.updates or loop.may_repeat_first):
         return loop.advance(loop.begin()).path
     return lax.while_loop(lambda state: ~state.finished, loop.advance, loop.begin()).path

@@ -16,6 +16,8 @@ from gmmjax._numerics.linalg import independent, unit_scale, whitener
 from gmmjax._tracing.programs import owned
 from gmmjax._typing import Matrix, Scalar, Vector
 
+_FEW_PARAMETERS = 3  # up to here, XLA's batched product is many times slower than a plain one
+
 
 def as_matrix(matrix: Scalar | Vector | Matrix, what: str) -> Array:
     if is_traced(matrix):
@@ -63,10 +65,7 @@ def root_of(weight: Array) -> Array:
 def instrument_matrix(moments: Moments, theta: Array) -> Array | None:
     """Z'Z/n, block-diagonal across equations, if the moments are instrumented."""
     products = as_products(moments)
-    if products is None:
-        return None
-    equation = np.array(products.equation)
-    return products.second_moments(theta, 1) * (equation == equation[:, None])
+    return None if products is None else products.instrument_blocks(theta)
 
 
 class _Instruments(eqx.Module):
@@ -83,6 +82,7 @@ def instruments_of(products: Products) -> Moments:
     return Rowwise(
         program=_Instruments(products.program),
         data=products.data,
+        row_axis=products.row_axis,
         **products.weighting(),
         rows=products.rows,
         count=products.count,
@@ -125,6 +125,8 @@ def _least_mean_squares(products: Products, theta: Array) -> Array:
 
         slopes, level = jax.jacfwd(residuals, has_aux=True)(theta[:size])
         columns = jnp.concatenate([jnp.swapaxes(slopes, 1, 2), level[:, None]], axis=1)
+        if size <= _FEW_PARAMETERS:
+            return (columns[:, :, None] * columns[:, None]) @ mass
         return jnp.einsum("qan,qbn->qab", columns * mass, columns)
 
     def left_over(gram: Array) -> Array:

@@ -4,7 +4,6 @@ The estimators form S and Z'Z, which squares the condition number. A direct call
 moments measures them on the rows, and fits their residuals on the earlier moments in their place.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +13,7 @@ from gmmjax._moments.base import Basis, Moments
 from gmmjax._moments.kinds import as_products
 from gmmjax._moments.views import mixed
 from gmmjax._numerics.collinearity import clearly_independent, straighten
+from gmmjax._numerics.precision import precise_jit
 from gmmjax._problem import Problem
 
 
@@ -24,7 +24,7 @@ def may_need_basis(problem: Problem, moment_cov: Array) -> bool:
     return not clearly_independent(np.asarray(moment_cov)).all()
 
 
-@jax.jit
+@precise_jit
 def _gram(columns: Moments, theta: Array, mixing: Array) -> tuple[Array, Array]:
     return mixed(columns, mixing).gram(theta), weight_matrices.is_whole(columns, theta)
 

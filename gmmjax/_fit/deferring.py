@@ -12,8 +12,16 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
-from gmmjax._problem import Screen
+from gmmjax._estimators import exact
+from gmmjax._numerics.arrays import replace
+from gmmjax._problem import Problem, Screen
 from gmmjax._tracing.compiling import current_trace
+
+
+def in_batch(problem: Problem) -> Problem:
+    """The problem as a fit that has a `listener` solves it."""
+    # With no moment to spare the estimate needs no screen, and XLA drops one that is not used.
+    return replace(problem, thorough=exact.solves_equations(problem), is_repeated=True)
 
 
 class Doubts:
@@ -23,7 +31,9 @@ class Doubts:
         self.trace = current_trace()
         self._flags: list[Array] = []
 
-    def add(self, screen: Screen) -> None:
+    def add(self, problem: Problem, screen: Screen) -> None:
+        if in_batch(problem).thorough:
+            return
         # Only the examination can tell whether a redundant moment is merely nearly so.
         self._flags.append(screen.is_doubtful | screen.redundant.any())
 

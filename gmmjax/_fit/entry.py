@@ -87,11 +87,10 @@ def _directly(
 
 def _traced(problem: Problem, solve: Callable[[Problem], _Attempt]) -> _Attempt:
     doubts = deferring.listener()
-    # With no moment to spare the estimate needs no screen, and XLA drops one that is not used.
-    if doubts is None or exact.solves_equations(problem):
+    if doubts is None:
         return solve(problem)
-    attempt = solve(replace(problem, thorough=False))
-    doubts.add(attempt.estimate.screen)
+    attempt = solve(deferring.in_batch(problem))
+    doubts.add(problem, attempt.estimate.screen)
     return attempt
 
 

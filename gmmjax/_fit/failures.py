@@ -17,6 +17,7 @@ from gmmjax._errors import (
 )
 from gmmjax._moments.views import as_given
 from gmmjax._numerics.arrays import epsilon
+from gmmjax._numerics.precision import precise_jit
 from gmmjax._problem import Problem
 from gmmjax._results import summary
 from gmmjax._results.result import Result
@@ -68,7 +69,7 @@ def _first_bad(values: np.ndarray, result: Result, rows: np.ndarray) -> str:
 def _not_finite(result: Result, problem: Problem, kept: np.ndarray | None) -> GMMError:
     moments, start = problem.moments, jnp.asarray(problem.start)
     rows = np.arange(moments.rows) if kept is None else kept
-    values = np.asarray(jax.jit(lambda m, t: m.contributions(t))(moments, start))
+    values = np.asarray(precise_jit(lambda m, t: m.contributions(t))(moments, start))
     if not np.isfinite(values).all():
         return InputError(
             f"The moments are not finite at the start: {_first_bad(values, result, rows)}. Look "
@@ -76,7 +77,7 @@ def _not_finite(result: Result, problem: Problem, kept: np.ndarray | None) -> GM
             "a start that avoids it.",
             result,
         )
-    push = jax.jit(lambda m, t, direction: jax.jvp(m.contributions, (t,), (direction,))[1])
+    push = precise_jit(lambda m, t, direction: jax.jvp(m.contributions, (t,), (direction,))[1])
     _, jacobian = moments.mean_and_jacobian(start)
     for i in np.flatnonzero(~np.isfinite(jacobian).all(axis=0)):
         values = np.asarray(push(moments, start, jnp.zeros_like(start).at[i].set(1)))
@@ -159,7 +160,7 @@ def _runaways(result: Result, problem: Problem) -> np.ndarray:
     free, vanished = result._layout.free, np.zeros(len(result.names), bool)
     if problem.moments.is_affine or problem.moments.count < problem.dimension:
         return vanished
-    jacobian_at = jax.jit(lambda moments, theta: as_given(moments).mean_and_jacobian(theta)[1])
+    jacobian_at = precise_jit(lambda moments, theta: as_given(moments).mean_and_jacobian(theta)[1])
     before = np.abs(np.asarray(jacobian_at(problem.moments, jnp.asarray(problem.start))))
     after = np.abs(np.asarray(result.jacobian))[:, free]
     vanished[free] = (after <= epsilon() ** 0.25 * before).all(axis=0) & before.any(axis=0)

@@ -47,7 +47,6 @@ class Judgement(NamedTuple):
     identification: Identification
     has_std_errors: Array
     optimality: Array
-    next_step: Array | None
     no_variance: Array
 
 
@@ -127,6 +126,14 @@ def _fits_perfectly(fitted: Fitted) -> Array:
     return jnp.all(screen.exact | ~screen.keep)
 
 
+def next_step(fitted: Fitted, vcov: Array | None) -> Array | None:
+    """How far one more reweighting would move a two-step estimate, in standard errors."""
+    if vcov is None or fitted.estimate.first_root is None or not fitted.method.is_efficient:
+        return None
+    errors = jnp.maximum(safe_sqrt(jnp.diagonal(vcov)), _least_errors(fitted))
+    return _remaining_step(fitted, fitted.estimate.efficient_root, errors)
+
+
 def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
     estimate, solution = fitted.estimate, fitted.estimate.solution
     identification = _identification(fitted)
@@ -134,7 +141,7 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
     jumps = fitted.problem.moments.dependence == Dependence.JUMPING
     has_std_errors = ~(solution.polled & (jumps | low_rank)) & (vcov is not None)
 
-    status, optimality, next_step = solution.status, solution.optimality, None
+    status, optimality = solution.status, solution.optimality
     no_variance = jnp.zeros(len(estimate.theta), bool)
     if vcov is not None:
         errors, least = safe_sqrt(jnp.diagonal(vcov)), _least_errors(fitted)
@@ -152,8 +159,6 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
             status = first_failure(
                 ((status == Status.CONVERGED) & inaccurate, Status.STALLED), otherwise=status
             )
-        if estimate.first_root is not None and fitted.method.is_efficient:
-            next_step = _remaining_step(fitted, estimate.efficient_root, errors)
 
     usable = all_finite(estimate.jacobian, estimate.moment_cov, fitted.root)
     status = first_failure(
@@ -168,4 +173,4 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
         (~all_finite(estimate.jacobian, estimate.moment_cov), Status.NOT_FINITE),
         (has_std_errors & ~all_finite(fitted.root), Status.SINGULAR_COVARIANCE),
     )
-    return Judgement(status, identification, has_std_errors, optimality, next_step, no_variance)
+    return Judgement(status, identification, has_std_errors, optimality, no_variance)

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from gmmjax._errors import Status
 from gmmjax._fit.fitted import Fitted
-from gmmjax._fit.judging import judge
+from gmmjax._fit.judging import judge, next_step
+from gmmjax._fit.outline import Shortcut, outline
 from gmmjax._inputs.parameters import Layout
 from gmmjax._moments.base import Basis
 from gmmjax._numerics.arrays import replace, safe_sqrt
@@ -82,13 +83,15 @@ def in_given_basis(estimate: Estimate, basis: Basis | None) -> Estimate:
     )
 
 
-def _covariance(fitted: Fitted, small_sample: bool) -> tuple[Array | None, Array | None, Array]:
+def _covariance(
+    fitted: Fitted, known: Shortcut | None, small_sample: bool
+) -> tuple[Array | None, Array | None, Array]:
     """The covariance of θ̂, the degrees of freedom of t, and whether anything was repaired."""
     problem, estimate = fitted.problem, fitted.estimate
     repaired = jnp.array(False)
     if problem.moments.count < problem.dimension:
         return None, None, repaired
-    vcov = fitted.vcov()
+    vcov = fitted.vcov() if known is None else known.vcov
     vcov = (vcov + vcov.T) / 2
     if not estimate.cov.is_definite or fitted.se == "windmeijer":
         vcov, repaired = reflect_negative(vcov)
@@ -126,8 +129,10 @@ def report(
         full = jnp.broadcast_to(base, (*array.shape[:-1], len(values))).astype(array.dtype)
         return full.at[..., free].set(array)
 
-    vcov, df_resid, repaired = _covariance(fitted, small_sample)
-    judgement = judge(*lax.stop_gradient((fitted, vcov)), valid)
+    known = outline(fitted)
+    judged = fitted if known is None else known.fitted
+    vcov, df_resid, repaired = _covariance(fitted, known, small_sample)
+    judgement = judge(*lax.stop_gradient((judged, vcov)), valid)
     ok = judgement.status == Status.CONVERGED
     defined = ok & judgement.has_std_errors
 
@@ -138,7 +143,7 @@ def report(
     df = estimate.df
     if df is None:
         df = jnp.maximum(estimate.keep.sum() - problem.dimension_at(estimate.theta), 0)
-    statistic = valid_if(ok, estimate.statistic)
+    statistic = valid_if(ok, judged.estimate.statistic)
     optima, stopping_rule = estimate.solution.optima, None
     if optima is not None:
         stopping_rule = ok & ~(chi2_tail(lax.stop_gradient(statistic), df) < _STOPPING_SIZE)
@@ -177,7 +182,7 @@ def report(
             repaired=repaired,
             has_std_errors=judgement.has_std_errors,
             updates=estimate.updates,
-            next_step=judgement.next_step,
+            next_step=next_step(*lax.stop_gradient((fitted, vcov))),
             kappa=estimate.kappa,
             bandwidth=estimate.cov.width,
             clusters=estimate.cov.cluster_counts(moments),

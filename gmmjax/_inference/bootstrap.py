@@ -7,7 +7,6 @@ import warnings
 from collections import Counter
 from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +18,7 @@ from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards, recentring
 from gmmjax._inference.refit import refit
 from gmmjax._moments.base import Moments
+from gmmjax._numerics.precision import precise_jit
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level
@@ -168,7 +168,7 @@ def _population(
     return moments, resampler.with_chances(chances)
 
 
-_draw = jax.jit(lambda resampler, key, moments: resampler.draw(key, moments))
+_draw = precise_jit(lambda resampler, key, moments: resampler.draw(key, moments))
 
 
 def _replication(

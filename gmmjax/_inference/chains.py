@@ -12,6 +12,7 @@ from jax import Array, lax
 from gmmjax._errors import import_extra
 from gmmjax._numerics.arrays import epsilon
 from gmmjax._numerics.linalg import whitener
+from gmmjax._numerics.precision import precise_jit
 from gmmjax._typing import AnyArray
 
 if TYPE_CHECKING:
@@ -137,7 +138,7 @@ def _random_walk(density: LogDensity, start: Array, key: Array, warmup: int, dra
     return jax.tree.map(lambda x: x[::thinning], path)
 
 
-@functools.partial(jax.jit, static_argnames=("smooth", "draws", "warmup", "chains"))
+@functools.partial(precise_jit, static_argnames=("smooth", "draws", "warmup", "chains"))
 def sample(
     density: LogDensity,
     frame: Frame,

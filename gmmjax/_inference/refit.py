@@ -1,14 +1,13 @@
 """The same estimator on another sample."""
 
-import jax
 import jax.numpy as jnp
 
-from gmmjax._estimators import exact
 from gmmjax._fit import deferring, reading
 from gmmjax._fit.fitted import Fitted, run
 from gmmjax._fit.report import Report, report
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.precision import precise_jit
 from gmmjax._problem import Screen
 
 
@@ -20,15 +19,15 @@ def _refit(fitted: Fitted, moments: Moments, small_sample: bool) -> tuple[Report
     return figures, again.estimate.screen
 
 
-_compiled = jax.jit(_refit, static_argnames="small_sample")
+_compiled = precise_jit(_refit, static_argnames="small_sample")
 
 
 def refit(fitted: Fitted, moments: Moments, small_sample: bool = False) -> Report:
     """The report for the free parameters, from a fit that starts at the estimate."""
     doubts = deferring.listener()
-    if doubts is None or exact.solves_equations(fitted.problem):
+    if doubts is None:
         return _compiled(fitted, moments, small_sample)[0]
-    quick = replace(fitted, problem=replace(fitted.problem, thorough=False))
+    quick = replace(fitted, problem=deferring.in_batch(fitted.problem))
     figures, screen = _compiled(quick, moments, small_sample)
-    doubts.add(screen)
+    doubts.add(fitted.problem, screen)
     return figures

@@ -1,6 +1,5 @@
 """How the estimates depend on each moment."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +8,7 @@ from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import positive_or_one, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.precision import precise_jit
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
 
@@ -24,7 +24,7 @@ def _of_fit(fitted: Fitted, ok: Array, *, free: tuple[int, ...], size: int) -> A
 _compiled = compiling.jit(_of_fit, "free", "size")
 
 
-@jax.jit
+@precise_jit
 def _standardized(matrix: Array, moment_cov: Array) -> Array:
     errors = safe_sqrt(jnp.sum(matrix @ moment_cov * matrix, axis=1))
     return matrix * safe_sqrt(jnp.diagonal(moment_cov)) / positive_or_one(errors)[:, None]

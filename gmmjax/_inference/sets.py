@@ -25,6 +25,7 @@ from gmmjax._inference.objective import (
 )
 from gmmjax._inference.weak import Verdict, WeakTest
 from gmmjax._numerics.arrays import float_type
+from gmmjax._numerics.precision import precise_jit
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level, chi2_tail, f_tail
 from gmmjax._typing import Names, SetStatistic
@@ -120,15 +121,17 @@ class _DistanceTest(eqx.Module):
 _PointTest: TypeAlias = WeakTest | _DistanceTest
 
 
-@jax.jit
+@precise_jit
 def _distance_parts(fitted: Fitted) -> tuple[Objective, Array]:
     return own_objective(fitted), lowest_value(fitted)
 
 
-_weak_test = jax.jit(weak.prepare, static_argnames=("tested", "statistic", "small_sample", "many"))
+_weak_test = precise_jit(
+    weak.prepare, static_argnames=("tested", "statistic", "small_sample", "many")
+)
 
 
-@jax.jit
+@precise_jit
 def _batch(test: _PointTest, points: Array, count: Array) -> Array:
     """The statistic and p-value at the first `count` points. One program serves the grid and the
     single points that refine it. On a CPU a wide `vmap` would wait for its slowest lane."""
@@ -176,10 +179,10 @@ def _test_for(
         wald_statistic(result, nulls.read_restriction(result._layout, null)[0])
     factor = outcomes.variance_factor(result, fitted)
     objective, lowest = _distance_parts(fitted)
-    test = _DistanceTest(
+    distance = _DistanceTest(
         objective=objective, lowest=lowest, factor=factor, df_resid=result.df_resid, tested=tested
     )
-    return test, "Likelihood-ratio test" if fitted.method.is_tilting else "Distance test"
+    return distance, "Likelihood-ratio test" if fitted.method.is_tilting else "Distance test"
 
 
 def _axes(result: Result, test: _PointTest, where: list[int]) -> list[Axis]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from gmmjax._moments.base import Moments, RowData
 from gmmjax._numerics.arrays import replace
@@ -15,6 +16,7 @@ from gmmjax._tracing.dependence import Dependence
 from gmmjax._tracing.programs import Program
 
 _MOST_TABULATED = 2**20  # numbers; beyond this, evaluating the function again is faster
+_LEAST_BLOCK = 12  # instruments; a product of fewer is too narrow to run at full speed
 
 
 class Programmed(Moments):
@@ -38,18 +40,21 @@ class Programmed(Moments):
 class Rowwise(Programmed):
     """A function of θ and one observation."""
 
+    row_axis: int = eqx.field(static=True, default=0, kw_only=True)  # of `data`; see `staging`
+
     @property
     def calls(self) -> int:
         return self.rows
 
     def row_data(self) -> RowData:
+        assert self.row_axis == 0
         return {**super().row_data(), "data": self.data}
 
     def outputs(self, theta: Array) -> list[Array]:
         def one(row: tuple[Array, ...]) -> list[Array]:
             return self.program(theta, *row)
 
-        return jax.vmap(one, out_axes=-1, axis_size=self.rows)(self.data)
+        return jax.vmap(one, self.row_axis, -1, axis_size=self.rows)(self.data)
 
     def contributions(self, theta: Array) -> Array:
         return self.outputs(theta)[0]
@@ -90,7 +95,10 @@ class Products(Rowwise):
             (gradient,) = pull([weight[None], jnp.zeros_like(instruments)])
             return instruments, weight * residual[0], gradient
 
-        instruments, residuals, gradients = jax.vmap(one)(self.data, weights)
+        over_rows = jax.vmap(one, (self.row_axis, 0), self.row_axis)
+        instruments, residuals, gradients = over_rows(self.data, weights)
+        if self.row_axis:
+            return instruments @ residuals, instruments @ gradients.T
         return residuals @ instruments, jnp.einsum("nm,nk->mk", instruments, gradients)
 
     def combined(self, theta: Array, coefficients: Array) -> Array:
@@ -100,6 +108,20 @@ class Products(Rowwise):
         if coefficients.ndim > 1:
             return super().combined(theta, coefficients)
         return ((coefficients * self.membership.T) @ instruments * residuals).sum(axis=0)
+
+    def instrument_blocks(self, theta: Array) -> Array:
+        """Z'Z/n within each equation, and zero between equations."""
+        equation = np.array(self.equation)
+        edges = [0]
+        for edge in (np.flatnonzero(np.diff(equation)) + 1).tolist():
+            if min(edge - edges[-1], self.count - edge) >= _LEAST_BLOCK:
+                edges.append(edge)
+
+        def term(block: Products, mass: Array) -> Array:
+            parts = jnp.split(block.outputs(theta)[1], edges[1:])
+            return block_diag(*((part * mass) @ part.T for part in parts))
+
+        return self.total(term) / self.nobs * (equation == equation[:, None])
 
     def second_moments(self, theta: Array, output: int) -> Array:
         """The mean outer product of the residuals (output 0) or the instruments (output 1)."""

@@ -16,6 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from gmmjax._numerics.linalg import inverse
+from gmmjax._numerics.precision import precise
 from gmmjax._numerics.rules import protected
 from gmmjax._typing import PyTree
 
@@ -40,6 +41,7 @@ def _root(root: PyTree, args: PyTree, *, equations: _Equations, frame: _Frame | 
 
 
 @_root.def_jvp
+@precise
 def _root_jvp(
     primals: PyTree, tangents: PyTree, *, equations: _Equations, frame: _Frame | None
 ) -> PyTree:
@@ -77,6 +79,7 @@ def _known(value: PyTree, args: PyTree, *, function: Callable[[PyTree], PyTree])
 
 
 @_known.def_jvp
+@precise
 def _known_jvp(
     primals: PyTree, tangents: PyTree, *, function: Callable[[PyTree], PyTree]
 ) -> PyTree:

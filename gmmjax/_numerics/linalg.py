@@ -17,25 +17,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gmmjax._numerics import host
+from gmmjax._numerics import by_hand, host
 from gmmjax._numerics.arrays import norm, positive_or_one, tolerances
 from gmmjax._numerics.rules import custom_jvp
 from gmmjax._typing import AnyArray, PyTree
 
 Values = TypeVar("Values", bound=AnyArray)
 
+_LARGEST_BATCHED_SVD = 32  # rows or columns; CUDA takes larger matrices one after another
+
 
 def _library(matrix: AnyArray) -> ModuleType:
     return np if isinstance(matrix, np.ndarray) else jnp
 
 
-def _factorisation(function: Callable[[Array], PyTree]) -> Callable[[AnyArray], PyTree]:
+def _factorisation(
+    function: Callable[[Array], PyTree], lane: Callable[[Array], PyTree] | None = None
+) -> Callable[[AnyArray], PyTree]:
+    """`lane` takes the place of `function` in a batch on an accelerator."""
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
     def batched(size: int, in_batched: list[bool], matrices: Array) -> tuple[PyTree, PyTree]:
         out = lax.platform_dependent(
-            matrices, cpu=lambda stack: lax.map(single, stack), default=jax.vmap(function)
+            matrices, cpu=lambda stack: lax.map(single, stack), default=jax.vmap(lane or function)
         )
         return out, jax.tree.map(lambda _: True, out)
 
@@ -48,11 +53,31 @@ def _finite(matrix: Values) -> Values:
     return xp.where(xp.isfinite(matrix), matrix, 0)
 
 
-@_factorisation
+def _library_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    left, values, right = lax.linalg.svd(matrix, full_matrices=False)
+    return left, values, right
+
+
+def _batched_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The form for a lane of a `vmap` on an accelerator."""
+    rows, columns = matrix.shape
+    if not min(rows, columns) <= _LARGEST_BATCHED_SVD < max(rows, columns):
+        return _library_svd(matrix)
+    if rows < columns:
+        left, values, right = _batched_svd(matrix.T)
+        return right.T, values, left.T
+    orthonormal, upper = by_hand.qr(matrix)
+    left, values, right = _library_svd(upper)
+    return orthonormal @ left, values, right
+
+
+_svd = _factorisation(_library_svd, _batched_svd)
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin factors U, s and V'. Not differentiable."""
-    left, values, right = lax.linalg.svd(_finite(matrix), full_matrices=False)
-    return left, values, right
+    matrix = _finite(matrix)
+    return by_hand.svd_of_column(matrix) if matrix.shape[1] == 1 <= len(matrix) else _svd(matrix)
 
 
 @_factorisation
@@ -65,6 +90,8 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 @custom_jvp
 def _differentiable_eigh(matrix: Array) -> tuple[Array, Array]:
+    if len(matrix) == 1:
+        return _finite(matrix[0]), jnp.ones_like(matrix)
     return _eigh(matrix)
 
 
@@ -93,6 +120,8 @@ def _device_inverse_cholesky(matrix: Array) -> Array:
 def _inverse_cholesky(matrix: AnyArray) -> AnyArray:
     if isinstance(matrix, np.ndarray):
         return host.inverse_cholesky(matrix)
+    if 1 <= len(matrix) <= 2:
+        return by_hand.small_inverse_cholesky(matrix)
     return _device_inverse_cholesky(matrix)
 
 

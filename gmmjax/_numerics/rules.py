@@ -13,6 +13,7 @@ from collections.abc import Callable
 
 import jax
 
+from gmmjax._numerics.precision import precise
 from gmmjax._typing import PyTree
 
 
@@ -24,9 +25,13 @@ class custom_jvp:
     """`jax.custom_jvp`, protected."""
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
-        rule = jax.custom_jvp(protected(function))
-        self.defjvp, self.__doc__ = rule.defjvp, function.__doc__
-        self._call = protected(rule)
+        self._rule = jax.custom_jvp(protected(precise(function)))
+        self._call = protected(self._rule)
+        self.__doc__ = function.__doc__
+
+    def defjvp(self, rule: Callable[..., PyTree], *, symbolic_zeros: bool = False) -> None:
+        # JAX traces a rule when it differentiates, which is after the fit has returned.
+        self._rule.defjvp(precise(rule), symbolic_zeros=symbolic_zeros)
 
     def __call__(self, *args: PyTree) -> PyTree:
         return self._call(*args)

@@ -18,7 +18,7 @@ from jax.stages import Compiled
 
 from gmmjax._errors import InputError, import_extra
 from gmmjax._simulation.job import Draws, Job, Span
-from gmmjax._tracing.compiling import ONE_THREAD, cpu_options
+from gmmjax._tracing.compiling import FOR_BATCHES, cpu_options
 
 if TYPE_CHECKING:
     import distributed
@@ -32,7 +32,7 @@ def _executable(program: bytes) -> Compiled:
     # JAX loads its LAPACK kernels when it first lowers one, which an exported program bypasses.
     jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
     exported = jax.export.deserialize(bytearray(program))
-    return jax.jit(exported.call).lower(*exported.in_avals).compile(cpu_options(ONE_THREAD))
+    return jax.jit(exported.call).lower(*exported.in_avals).compile(cpu_options(FOR_BATCHES))
 
 
 def _run(payload: tuple[bytes, list[np.ndarray]], span: Span) -> tuple[Span, Draws]:

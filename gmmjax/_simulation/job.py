@@ -19,9 +19,9 @@ from gmmjax._fit.deferring import Doubts, deferred
 from gmmjax._inputs.functions import explained
 from gmmjax._moments.binding import available_bytes
 from gmmjax._numerics.arrays import float_type
-from gmmjax._tracing import randomness
-from gmmjax._tracing.compiling import ONE_THREAD, cpu_options
-from gmmjax._tracing.programs import Code, Program, same_values, trace
+from gmmjax._tracing import randomness, sharing, storing, threefry
+from gmmjax._tracing.compiling import FOR_BATCHES, cpu_options
+from gmmjax._tracing.programs import Code, Program, evaluate, first_equals, same_values, trace
 from gmmjax._typing import PyTree
 
 Draws = list[np.ndarray]  # one array for each output, with a row for each replication
@@ -43,6 +43,7 @@ class Batch:
     """Runs replications `first` to `first + count`, and returns `size` rows of each output."""
 
     code: Code
+    equal_constants: tuple[int, ...]  # see `first_equals`
     generator: str
     size: int
     vectorize: bool
@@ -51,9 +52,12 @@ class Batch:
         self, constants: Sequence[Array], key_data: Array, floats: Array, first: Array, count: Array
     ) -> list[Array]:
         key = jax.random.wrap_key_data(key_data, impl=self.generator)
+        jaxpr = sharing.without_repeats(self.code.jaxpr, self.equal_constants)
+        if jax.default_backend() == "cpu":
+            jaxpr = storing.computed_once(threefry.unrolled(jaxpr))
 
         def replication(index: Array) -> list[Array]:
-            return self.code.run(*constants, jax.random.fold_in(key, first + index), *floats)
+            return evaluate(jaxpr, *constants, jax.random.fold_in(key, first + index), *floats)
 
         if self.vectorize:
             return jax.vmap(replication)(jnp.arange(self.size, dtype=first.dtype))
@@ -75,7 +79,7 @@ def _compile(
     sharding = jax.device_put(0, device).sharding
     args = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
     lowered = jax.jit(batch.__call__).lower(*jax.tree.unflatten(structure, args))
-    return lowered.compile(cpu_options(ONE_THREAD))
+    return lowered.compile(cpu_options(FOR_BATCHES))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,6 +159,7 @@ def prepare(
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
     batch = Batch(
         code=program.code,
+        equal_constants=first_equals(program.constants),
         generator=str(jax.random.key_impl(key)),
         size=size or _SEQUENTIAL_SIZE,
         vectorize=vectorize and not randomness.changes_under_vmap(program.code.jaxpr),
@@ -175,6 +180,14 @@ def widened(job: Job, reps: int) -> Job:
     each = max(job.working_bytes(jax.local_devices()[0]) / job.batch.size, 1)
     share = math.ceil(reps / jax.local_device_count())
     return job.resized(int(np.clip(available_bytes() / 3 / each, 1, min(share, _WIDEST))))
+
+
+def evened(job: Job, reps: int) -> Job:
+    """A vectorised job no wider than it need be for as many batches. Every lane of a batch runs,
+    whether it has a replication or not."""
+    if not job.batch.vectorize:
+        return job
+    return job.resized(math.ceil(reps / math.ceil(reps / job.batch.size)))
 
 
 def made_thorough(job: Job, function: Callable[..., PyTree], key: Array) -> Job:

@@ -100,6 +100,7 @@ class _Tally:
 def _start(task: Task, schedule: Schedule) -> Amending:
     client = schedule.client
     job = task.job if schedule.batch_size else jobs.widened(task.job, schedule.reps)
+    job = jobs.evened(job, schedule.reps)
     return Amending(
         start=lambda job: Local(job) if client is None else Dask(job, client),
         quick=job,

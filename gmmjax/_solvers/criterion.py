@@ -71,6 +71,10 @@ class Criterion(eqx.Module):
         """The solution of the inner problem at x, which is close to where `carry` was made."""
         return None
 
+    def factor(self, carry: PyTree) -> Array | None:
+        """The root of the inverse Gram matrix that `local` formed, if it forms one."""
+        return None
+
     def conditions(self, x: Array, inner: PyTree) -> tuple[Array, PyTree]:
         """The gradient, and the equations that the inner solution satisfies."""
         return jax.grad(self.value)(x), None
@@ -104,12 +108,16 @@ class Solution(NamedTuple):
     polled: Array  # whether the point was judged by values alone, the function being rough
     is_flat: Array  # whether the criterion has no curvature in some direction
     optima: Optima | None = None  # what a global search found
+    factor: Array | None = None  # `Criterion.factor` at the last point that was measured
 
     @classmethod
-    def blank(cls, x: Array, inner: PyTree = None, optima: Optima | None = None) -> "Solution":
+    def blank(
+        cls, x: Array, criterion: Criterion | None = None, carry: PyTree = None
+    ) -> "Solution":
+        """A point of which only this is known: what an evaluation near it left in `carry`."""
         return cls(
             x=x,
-            inner=inner,
+            inner=None if criterion is None else criterion.inner(x, carry),
             value=jnp.zeros(()),
             status=code(Status.MAX_STEPS),
             steps=code(0),
@@ -119,7 +127,7 @@ class Solution(NamedTuple):
             active=jnp.zeros(x.shape, bool),
             polled=jnp.array(False),
             is_flat=jnp.array(False),
-            optima=optima,
+            factor=None if criterion is None else criterion.factor(carry),
         )
 
 
@@ -161,9 +169,11 @@ class Minimiser(eqx.Module):
     @abc.abstractmethod
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution: ...
 
-    def blank(self, start: Array, inner: PyTree = None) -> Solution:
-        """A placeholder with the shapes that `minimise` returns."""
-        return Solution.blank(start, inner)
+    def blank(self, start: Array, criterion: Criterion | None = None) -> Solution:
+        """A placeholder with the shapes that `minimise` returns. A criterion with no inner problem
+        and no factor need not be given."""
+        carry = None if criterion is None else criterion.first_carry(start)
+        return Solution.blank(start, criterion, carry)
 
 
 def _optimality_conditions(

@@ -41,7 +41,7 @@ def judge(criterion: Criterion, x: Array, region: Region, tolerance: float) -> S
             Status.UNIDENTIFIED,
         ),
     )
-    return Solution.blank(x, criterion.inner(x, local.carry))._replace(
+    return Solution.blank(x, criterion, local.carry)._replace(
         value=local.value,
         status=status,
         optimality=jnp.where(finite, optimality, jnp.inf),
@@ -107,8 +107,7 @@ class Optax(_External):
             moving = (jnp.any(x != old.x) | (old.steps < 0)) & jnp.isfinite(judged.value)
             return _Progress(x, state, best, jnp.maximum(old.steps, 0) + count, moving)
 
-        blank = self.blank(start, criterion.inner(start, criterion.first_carry(start)))
-        blank = blank._replace(optimality=jnp.array(jnp.inf))
+        blank = self.blank(start, criterion)._replace(optimality=jnp.array(jnp.inf))
         end = lax.while_loop(
             lambda p: p.moving & (p.steps < self.max_steps) & (p.best.optimality > target),
             advance,

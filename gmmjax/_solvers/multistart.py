@@ -9,7 +9,6 @@ from gmmjax._numerics.arrays import tolerances
 from gmmjax._solvers.criterion import Criterion, Minimiser, Optima, Solution, code
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
-from gmmjax._typing import PyTree
 
 
 class MultiStart(Minimiser):
@@ -28,12 +27,12 @@ class MultiStart(Minimiser):
     def for_part(self, part: slice) -> Minimiser:
         return MultiStart(self.local, self.points[:, part])
 
-    def blank(self, start: Array, inner: PyTree = None) -> Solution:
+    def blank(self, start: Array, criterion: Criterion | None = None) -> Solution:
         runs = len(self.points) + 1
         optima = Optima(
             jnp.zeros((runs, len(start))), jnp.zeros(runs), code(jnp.zeros(runs)), jnp.zeros(())
         )
-        return Solution.blank(start, inner, optima)
+        return super().blank(start, criterion)._replace(optima=optima)
 
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         def run(point: Array) -> Solution:

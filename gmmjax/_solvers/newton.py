@@ -296,7 +296,7 @@ class Newton(Minimiser):
         # The step that was measured as negligible is still worth taking: it squares the error.
         x = jnp.where(point.second.optimality <= tolerance, state.trial, point.x)
         x = jnp.where(state.status == Status.CONVERGED, x, point.x)
-        return Solution.blank(x, criterion.inner(x, point.carry))._replace(
+        return Solution.blank(x, criterion, point.carry)._replace(
             value=point.value,
             status=jnp.where(state.status == _RUNNING, code(Status.MAX_STEPS), state.status),
             steps=steps,

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Literal, TypeAlias, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +19,7 @@ from gmmjax._inputs import columns, functions, outputs, parameters
 from gmmjax._inputs.wrappers import WholeSample
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.linalg import independent, whitener
+from gmmjax._numerics.precision import precise_jit
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.result import Result
 from gmmjax._typing import (
@@ -53,7 +53,7 @@ class _Given(Robust):
         return False
 
 
-@jax.jit
+@precise_jit
 def _sigma_points(target_cov: Array) -> Array:
     """2m points with mean zero and covariance V. Added to the target, with a total weight of one,
     they are a sample from which the engine measures convergence and errors as from any other."""
@@ -61,7 +61,7 @@ def _sigma_points(target_cov: Array) -> Array:
     return jnp.concatenate([steps, -steps])
 
 
-@jax.jit
+@precise_jit
 def _inverse(target_cov: Array) -> Array:
     root = whitener(target_cov, independent(target_cov))
     return root.T @ root

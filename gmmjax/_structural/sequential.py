@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
-import jax
 import numpy as np
 from jax import Array, lax
 
@@ -25,6 +24,7 @@ from gmmjax._inputs.wrappers import Instrumented
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import reflect_negative
+from gmmjax._numerics.precision import precise_jit
 from gmmjax._problem import Problem
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
@@ -76,7 +76,7 @@ def _checked_method(
     return method.bind(replace(problem, start=problem.start[stage.own]))
 
 
-@jax.jit
+@precise_jit
 def _is_saddle(hessian: Array, at_bound: Array) -> Array:
     return reflect_negative(hessian * (~at_bound & ~at_bound[:, None]))[1]
 

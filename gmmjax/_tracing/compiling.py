@@ -13,6 +13,7 @@ import jax
 from jax.extend import core
 
 from gmmjax._numerics.arrays import is_traced
+from gmmjax._numerics.precision import precise
 
 # JAX annotates an option as text or a flag, but it also takes the numbers that XLA wants.
 _Setting: TypeAlias = Any
@@ -20,8 +21,9 @@ _Output = TypeVar("_Output")
 
 _QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 #: For programs that run side by side, one on each core, where more threads only get in the way.
-ONE_THREAD = (
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+#: The second pass that is left out would drop the barriers of `storing` before XLA fuses kernels.
+FOR_BATCHES = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),
     ("xla_cpu_multi_thread_eigen", False),
 )
 
@@ -39,7 +41,7 @@ def cpu_options(wanted: tuple[tuple[str, _Setting], ...]) -> dict[str, _Setting]
         return known
     for name, value in wanted:
         try:
-            jax.jit(lambda: None).lower().compile({name: value})
+            jax.jit(jax.lax.optimization_barrier).lower(0.0).compile({name: value})
         except jax.errors.JaxRuntimeError:
             continue
         known[name] = value
@@ -62,6 +64,7 @@ def jit(function: Callable[..., _Output], *static: str) -> Callable[..., _Output
     Args:
         static: The names of its static keyword arguments.
     """
+    function = precise(function)
     thorough = jax.jit(function, static_argnames=static)
 
     @functools.cache

@@ -6,21 +6,21 @@ and the derivative is 0 / 0. Choosing the element by its position needs no compa
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from gmmjax._tracing.programs import opened, primitives
+from gmmjax._tracing.rewriting import calling, each_rewritten
 
 POSITION: dict[str, Callable[..., Array]] = {"reduce_max": jnp.argmax, "reduce_min": jnp.argmin}
 
 
 def _rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
     if equation.primitive.name not in POSITION:
-        return equation.replace(params={k: by_position(v) for k, v in equation.params.items()})
+        return equation
     operand = cast(jax.core.ShapedArray, equation.invars[0].aval)
     if not (operand.size and jnp.issubdtype(operand.dtype, jnp.floating)):
         return equation
@@ -31,17 +31,9 @@ def _rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
             x = jnp.take_along_axis(x, chosen, axis).squeeze(axis)
         return x
 
-    (call,) = jax.make_jaxpr(jax.jit(extreme))(operand).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return calling(extreme, equation)
 
 
-def by_position(value: Any) -> Any:  # an operation's parameter can be of any type
-    """A jaxpr with its extremes rewritten, nested ones included. Anything else is unchanged."""
-    if type(value) is tuple:
-        return tuple(map(by_position, value))
-    is_jaxpr = isinstance(value, core.Jaxpr | core.ClosedJaxpr)
-    if not is_jaxpr or POSITION.keys().isdisjoint(primitives(value)):
-        return value
-    if opened(value) is not value:
-        return value.replace(jaxpr=by_position(opened(value)))
-    return value.replace(eqns=[_rewritten(equation) for equation in value.eqns])
+def by_position(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """The jaxpr with its extremes rewritten, nested ones included."""
+    return each_rewritten(jaxpr, _rewritten)

@@ -20,12 +20,15 @@ from jax.interpreters import partial_eval
 from jax.typing import ArrayLike, DTypeLike
 
 from gmmjax._numerics.arrays import is_traced
+from gmmjax._numerics.precision import precise
 
 #: An input of an operation: a variable, or a constant written in place.
 Atom: TypeAlias = core.Var | core.Literal
 AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 #: A function from arrays to arrays, as a jaxpr computes.
 FlatFunction: TypeAlias = Callable[..., list[Array]]
+
+_MOST_COMPARED = 2**20  # numbers; a larger array is taken to differ from all others
 
 _NESTED_KEYS: weakref.WeakKeyDictionary[AnyJaxpr, Hashable] = weakref.WeakKeyDictionary()
 
@@ -42,6 +45,15 @@ def _array_key(value: ArrayLike) -> Hashable:
 def same_values(arrays: Sequence[Array], others: Sequence[Array]) -> bool:
     """Whether they are equal to the last bit, random keys and NaN included."""
     return list(map(_array_key, arrays)) == list(map(_array_key, others))
+
+
+def first_equals(arrays: Sequence[Array]) -> tuple[int, ...]:
+    """For each array, the position of the first one that has the same type and values."""
+    first: dict[Hashable, int] = {}
+    return tuple(
+        first.setdefault((jax.typeof(x), _array_key(x) if x.size <= _MOST_COMPARED else i), i)
+        for i, x in enumerate(arrays)
+    )
 
 
 def _parameter_key(value: object) -> Hashable:
@@ -74,6 +86,21 @@ def shape_of(atom: Atom) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
 
 
+def signature(equation: core.JaxprEqn, name: Callable[[core.Var], Hashable]) -> Hashable:
+    """A key that is equal for two operations only if they compute the same values, given a name
+    for each variable."""
+    parameters = tuple(
+        (label, _parameter_key(value))
+        for label, value in equation.params.items()
+        if not _is_rule(equation, value)
+    )
+    return equation.primitive, tuple(_atom_key(x, name) for x in equation.invars), parameters
+
+
+def _atom_key(atom: Atom, name: Callable[[core.Var], Hashable]) -> Hashable:
+    return (atom.aval, _array_key(atom.val)) if isinstance(atom, core.Literal) else name(atom)
+
+
 def structure(jaxpr: AnyJaxpr) -> Hashable:
     """A key that is equal for two jaxprs only if they compute the same values."""
     constants = tuple(map(_array_key, getattr(jaxpr, "consts", ())))
@@ -81,20 +108,13 @@ def structure(jaxpr: AnyJaxpr) -> Hashable:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: i for i, variable in enumerate(inputs)}
 
-    def atom(x: Atom) -> Hashable:
-        return (x.aval, _array_key(x.val)) if isinstance(x, core.Literal) else numbers[x]
-
     equations = []
     for equation in jaxpr.eqns:
-        parameters = tuple(
-            (name, _parameter_key(value))
-            for name, value in equation.params.items()
-            if not _is_rule(equation, value)
-        )
-        equations.append((equation.primitive, tuple(map(atom, equation.invars)), parameters))
+        equations.append(signature(equation, numbers.__getitem__))
         numbers.update({x: len(numbers) + i for i, x in enumerate(equation.outvars)})
     shapes = tuple(x.aval for x in inputs)
-    return constants, shapes, tuple(equations), tuple(map(atom, jaxpr.outvars))
+    outputs = tuple(_atom_key(x, numbers.__getitem__) for x in jaxpr.outvars)
+    return constants, shapes, tuple(equations), outputs
 
 
 def primitives(jaxpr: AnyJaxpr) -> Iterator[str]:
@@ -103,6 +123,15 @@ def primitives(jaxpr: AnyJaxpr) -> Iterator[str]:
         yield equation.primitive.name
         for inner in core.jaxprs_in_params(equation.params):
             yield from primitives(inner)
+
+
+def downstream(jaxpr: core.Jaxpr, sources: Sequence[core.Var]) -> set[core.Var]:
+    """These variables, and all that are computed from them."""
+    reached = set(sources)
+    for equation in jaxpr.eqns:
+        if any(isinstance(x, core.Var) and x in reached for x in equation.invars):
+            reached.update(equation.outvars)
+    return reached
 
 
 def evaluate(jaxpr: core.Jaxpr, *args: ArrayLike) -> list[Array]:
@@ -169,7 +198,7 @@ def trace(
 
     Returns the program and, for each of those later arguments, whether it is used.
     """
-    closed = jax.make_jaxpr(function)(*shapes)
+    closed = jax.make_jaxpr(precise(function))(*shapes)
     count = len(closed.consts)
     jaxpr = closed.jaxpr.replace(
         constvars=(),

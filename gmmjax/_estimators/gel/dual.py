@@ -8,7 +8,9 @@ The notation follows Newey and Smith (2004). With v = λ'g, the unnormalised imp
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gmmjax._moments.base import Moments
@@ -19,7 +21,7 @@ from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Screen
 
 _MOST_STEPS = 100
-_SHORTEST_STEP = 2.0**-40
+_MOST_HALVINGS = 40
 _SUFFICIENT_GAIN = 0.1  # Armijo's share of the predicted gain (Boyd and Vandenberghe, 2004, 9.2)
 
 
@@ -102,6 +104,22 @@ class Dual(eqx.Module):
         sums = self.units.total(term) + self.pull(multipliers * self.keep)
         return -jnp.where(self.keep, sums, multipliers)
 
+    def slopes(self, theta: Array, multipliers: Array) -> tuple[Array, Array]:
+        """∂L/∂θ and ∂L/∂λ, which are NaN outside the domain of L."""
+
+        def term(block: Moments, mass: Array) -> tuple[Array, Array]:
+            def value(x: Array) -> tuple[Array, Array]:
+                gain, tilt, _ = self.terms(block, mass, x, multipliers)
+                return gain.sum(), tilt
+
+            # Reverse mode would give ∂L/∂λ too, but by transposing the moments.
+            in_theta, tilt = jax.grad(value, has_aux=True)(theta)
+            is_inside = (self.gamma >= 0) | jnp.all(tilt >= 0)
+            return in_theta, -block.sums(theta, tilt) * jnp.where(is_inside, 1, jnp.nan)
+
+        in_theta, in_multipliers = self.units.total(term)
+        return in_theta, in_multipliers - self.pull(multipliers)
+
     def tilted_gram(self, theta: Array, multipliers: Array) -> Array:
         """Σ w π g g'."""
 
@@ -139,6 +157,29 @@ class Dual(eqx.Module):
             steps=steps + 1,
         )
 
+    def _step_length(self, theta: Array, old: Iterate) -> Array:
+        """The longest of 1, 1/2, 1/4, ... at which the step gains enough, or zero."""
+        rounding = 64 * epsilon() * (jnp.abs(old.mass) + jnp.abs(old.value))
+
+        def is_enough(length: Array) -> Array:
+            gain = self.value(theta, old.multipliers + length * old.step) - old.value
+            return gain >= _SUFFICIENT_GAIN * length * old.decrement - rounding
+
+        def one_by_one() -> Array:
+            length, accepted = lax.while_loop(
+                lambda search: ~search[1] & (search[0] > 0.5**_MOST_HALVINGS),
+                lambda search: (search[0] / 2, is_enough(search[0] / 2)),
+                (jnp.array(2.0), jnp.array(False)),
+            )
+            return jnp.where(accepted, length, 0)
+
+        def all_at_once() -> Array:
+            lengths = jnp.asarray(0.5 ** np.arange(_MOST_HALVINGS + 1), float)
+            return jnp.max(jnp.where(jax.vmap(is_enough)(lengths), lengths, 0))
+
+        # A GPU would wait for the host after each trial.
+        return lax.platform_dependent(cpu=one_by_one, default=all_at_once)
+
     def maximise(self, theta: Array, guess: Array, tolerance: Array | float) -> Iterate:
         """Damped Newton steps from λ = 0, the first towards `guess`, until the decrement for each
         unit of mass is below `tolerance`. The last step is measured but not taken."""
@@ -149,18 +190,8 @@ class Dual(eqx.Module):
 
         def advance(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
             old = state[0]
-            rounding = 64 * epsilon() * (jnp.abs(old.mass) + jnp.abs(old.value))
-
-            def try_half(search: tuple[Array, Array]) -> tuple[Array, Array]:
-                length = search[0] / 2
-                gain = here.value(theta, old.multipliers + length * old.step) - old.value
-                return length, gain >= _SUFFICIENT_GAIN * length * old.decrement - rounding
-
-            length, accepted = lax.while_loop(
-                lambda search: ~search[1] & (search[0] > _SHORTEST_STEP),
-                try_half,
-                (jnp.array(2.0), jnp.array(False)),
-            )
+            length = here._step_length(theta, old)
+            accepted = length > 0
             moved = old.multipliers + jnp.where(accepted, length * old.step, 0)
             new = self._newton(units, theta, moved, old.steps)
             small = new.decrement <= jnp.abs(new.mass) * epsilon() ** 0.75

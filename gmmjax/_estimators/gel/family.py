@@ -18,6 +18,7 @@ from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Solution, first_failure, follow
+from gmmjax._solvers.saddle import Slopes
 from gmmjax._typing import ErrorForm
 
 # Outside the convex hull the criterion is infinite and shows no way in. A ridge on λ makes it
@@ -72,8 +73,11 @@ class Tilting(Continuous):
         dual = Dual.of(units, screen, self.gamma, problem.moments.nobs)
         return self.profile(dual, jnp.zeros(units.count))
 
+    def slopes(self, problem: Problem, screen: Screen) -> Slopes | None:
+        return self.criterion(problem, screen).dual.slopes
+
     def minimise(self, problem: Problem, start: Array, root: Array, screen: Screen) -> Solution:
-        guess = -(root @ problem.moments.mean(start)) @ root
+        start, guess = self.head_start(problem, start, root, screen)
         criterion = replace(self.criterion(problem, screen), guess=guess)
         units, ridges = criterion.dual.units, jnp.array(_RIDGES)
 
@@ -91,10 +95,14 @@ class Tilting(Continuous):
             outside = (solution.status == Status.NOT_FINITE) & (index < len(ridges))
             return (index % 2 == 0) | outside
 
-        blank = problem.solver.blank(start, jnp.zeros(units.count))
+        blank = problem.solver.blank(start, criterion)
         _, solution = lax.while_loop(unfinished, attempt, (jnp.array(0), blank))
         outside = (solution.status == Status.NOT_FINITE, Status.OUTSIDE_CONVEX_HULL)
         return solution._replace(status=first_failure(outside, otherwise=solution.status))
+
+    def outline(self, estimate: Estimate) -> Estimate | None:
+        """Only under exponential tilting is Ω a multiple of S."""
+        return replace(estimate, root=estimate.solution.factor) if self.gamma == 0 else None
 
     def estimate(self, problem: Problem, searched: Descent) -> Estimate:
         problem, screen = self.tuned(problem, searched.preliminary), searched.preliminary.screen
@@ -196,6 +204,9 @@ class ETEL(Tilting):
     @property
     def label(self) -> str:
         return "Exponentially tilted empirical likelihood"
+
+    def slopes(self, problem: Problem, screen: Screen) -> None:
+        """Its θ does not minimise the function that its λ maximises."""
 
 
 count_as(CressieRead, EL, ET, ETEL)

@@ -23,6 +23,7 @@ class _Carry(NamedTuple):
     response: Array  # ∂λ/∂θ'
     curvature: Array
     mass: Array  # the mean of π
+    root: Array  # of Ω⁻¹
 
 
 class Profile(Criterion):
@@ -47,7 +48,17 @@ class Profile(Criterion):
 
     def first_carry(self, x: Array) -> _Carry:
         m, k = len(self.dual.keep), len(x)
-        return _Carry(x, self.guess, jnp.zeros((m, k)), jnp.zeros((k, k)), jnp.ones(()))
+        return _Carry(
+            theta=x,
+            multipliers=self.guess,
+            response=jnp.zeros((m, k)),
+            curvature=jnp.zeros((k, k)),
+            mass=jnp.ones(()),
+            root=jnp.zeros((m, m)),
+        )
+
+    def factor(self, carry: _Carry) -> Array:
+        return carry.root
 
     def inner(self, x: Array, carry: _Carry) -> Array:
         return carry.multipliers + carry.response @ (x - carry.theta)
@@ -83,7 +94,14 @@ class Profile(Criterion):
         value, gradient, hessian = self.expansion(x, at, jacobian, cross, second)
         root, mass = at.root @ jacobian, jnp.abs(at.mass) / self.size
         response = -at.root.T @ (at.root @ cross)
-        carry = _Carry(x, at.multipliers + at.step, response, hessian - root.T @ root, mass)
+        carry = _Carry(
+            theta=x,
+            multipliers=at.multipliers + at.step,
+            response=response,
+            curvature=hessian - root.T @ root,
+            mass=mass,
+            root=at.root,
+        )
         value = jnp.where(jnp.isnan(at.decrement), jnp.nan, value)
         pending = jnp.sqrt(at.decrement / mass)
         return Expansion(

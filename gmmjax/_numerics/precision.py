@@ -1,0 +1,40 @@
+"""Matrix products at the full precision of their type.
+
+By default a GPU rounds the factors of a float32 product to ten bits, which leaves a Gram matrix
+three digits and a test of convergence none.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from gmmjax._numerics.arrays import float_type
+
+_Arguments = ParamSpec("_Arguments")
+_Output = TypeVar("_Output")
+
+
+def full_precision() -> contextlib.AbstractContextManager[object]:
+    """It covers the products that are traced inside it. Float64 ones need nothing."""
+    if float_type() == np.float64:
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
+
+
+def precise(function: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Output:
+        with full_precision():
+            return function(*args, **kwargs)
+
+    return call
+
+
+def precise_jit(
+    function: Callable[..., _Output], static_argnames: str | Sequence[str] = ()
+) -> Callable[..., _Output]:
+    return jax.jit(precise(function), static_argnames=static_argnames)
