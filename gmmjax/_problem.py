@@ -67,6 +67,15 @@ class Screen(NamedTuple):
     def thin(self) -> Array:
         return ~self.keep & ~self.redundant
 
+    @property
+    def imposed(self) -> Array:
+        return jnp.zeros_like(self.keep) if self.repair is None else self.repair.imposed
+
+    @property
+    def varying(self) -> Array:
+        """The moments that a bandwidth rule may read. An imposed one is rounding error."""
+        return self.keep & ~self.imposed
+
     def filled(self, moment_cov: Array) -> Array:
         """S, made invertible on the moments that hold exactly."""
         if self.repair is None:

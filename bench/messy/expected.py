@@ -16,6 +16,8 @@ from bench.messy.oracle.estimators import Solution
 
 Values = dict[str, float]
 
+_FURTHER_STARTS = 6  # each about a standard error from the first in every direction
+
 
 def _test(stat: float, df: int, name: str = "stat") -> Values:
     return {name: stat, f"df of {name}": df}
@@ -166,7 +168,19 @@ def _s_statistic(solution: Solution, value: float) -> float:
     return stat / (1 - stat / model.nobs) if model.sample.cov == "homoskedastic" else stat
 
 
+def _require_one_minimum(solution: Solution, value: float) -> None:
+    """With few clusters the concentrated criterion can have several, and gmmjax's is local."""
+    criterion = Continuous(solution.model, solution.model.efficient)
+    start, directions = solution.moved({"x": value})
+    steps = np.random.default_rng(0).normal(size=(_FURTHER_STARTS, directions.shape[1]))
+    starts = [start, *(start + steps @ directions.T)]
+    if np.ptp([criterion(criterion.minimum(x, directions)) for x in starts]) > 1e-5:
+        raise Unsolved("the concentrated criterion has several minima")
+
+
 def weak_id_test(solution: Solution, case: Case) -> Values:
+    if case.design.clusters == "few":
+        _require_one_minimum(solution, questions.NULL["x"])
     return _test(_s_statistic(solution, questions.NULL["x"]), solution.df + 1)
 
 

@@ -15,7 +15,10 @@ NUDGE = 0.02  # how far from the estimate of x a quasi-posterior is evaluated
 
 def suspect(design: Design) -> str:
     """The instrument whose moment is singled out."""
-    return "w3" if design.entry == "panel" else "z1"
+    if design.entry == "panel":
+        return "w3"
+    # A trusted copy of z1 would stand in for it, which leaves a C test nothing to test.
+    return "z2" if design.repeated and design.inference == "c_test" else "z1"
 
 
 def rival(design: Design) -> Design:

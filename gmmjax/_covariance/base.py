@@ -13,7 +13,7 @@ from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
 from gmmjax._moments.views import weighted
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.linalg import reflect_negative, whitener
+from gmmjax._numerics.linalg import among, reflect_negative, whitener
 from gmmjax._typing import ERROR_FORMS, AnyArray, ColumnSource, ErrorForm
 
 _USUAL = "Use gj.Robust(), gj.Cluster(...) or gj.HAC()."
@@ -113,7 +113,7 @@ class Covariance(eqx.Module):
     def inverse_root(self, moment_cov: Array, keep: Array) -> Array:
         """R with R'R = S⁻¹ on the moments in `keep`, after any repair that S needs."""
         if not self.is_definite:
-            moment_cov, _ = reflect_negative(moment_cov * (keep & keep[:, None]))
+            moment_cov, _ = reflect_negative(among(moment_cov, keep))
         return whitener(moment_cov, keep)
 
     # Its settings for one sample.

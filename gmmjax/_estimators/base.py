@@ -1,7 +1,8 @@
 """What every estimator provides, and what it says of itself."""
 
 import abc
-from typing import ClassVar, Self
+from collections.abc import Callable
+from typing import ClassVar, Self, TypeAlias
 
 import equinox as eqx
 from jax import Array
@@ -15,6 +16,8 @@ from gmmjax._typing import ErrorForm, Matrix, PyTree
 ROBUST_ERRORS: tuple[ErrorForm, ...] = ("sandwich", "misspecification")
 #: Those, and the forms that take the weight to be efficient.
 PLAIN_ERRORS: tuple[ErrorForm, ...] = ("sandwich", "efficient", "weight", "misspecification")
+#: A pytree that maps the weights of the rows to a weight matrix.
+Reweigher: TypeAlias = Callable[[Array], Matrix]
 ANY_WEIGHT_TEST = "J test for any weight"
 
 
@@ -73,8 +76,13 @@ class Method(eqx.Module):
         """Whether a model may give it a first weight in place of the default one."""
         return False
 
-    def with_first_weight(self, weight: Matrix) -> Self:
+    def with_first_weight(self, weight: Matrix, remake: Reweigher | None = None) -> Self:
+        """A copy with a model's own first weight, which `remake` estimates from the rows."""
         raise InputError(f"{self.label} takes no first weight from a model.")
+
+    def for_rows(self, mass: Array) -> Self:
+        """A copy for the same rows, counted with these weights."""
+        return self
 
     def with_instruments(self, weight: Array) -> Self:
         """A copy for moments whose instruments it cannot see, given their 2SLS weight."""

@@ -13,6 +13,7 @@ from gmmjax._estimators.gmm import describe
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import epsilon, replace
 from gmmjax._numerics.linalg import whitener
+from gmmjax._numerics.subspaces import principal_directions
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Criterion, Expansion, Solution, first_failure, follow
 from gmmjax._solvers.saddle import Slopes
@@ -88,6 +89,9 @@ class Updated(Criterion):
 
     def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         return jnp.sum(combinations**2, axis=1)
+
+    def frame(self, x: Array) -> Array:
+        return principal_directions(self.root(x) @ self.moments.mean_and_jacobian(x)[1]).basis
 
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
         root = self.root(x)

@@ -54,7 +54,8 @@ def _solved(method: Method, problem: Problem, path: Path) -> Estimate:
     if moments.count == problem.dimension:
         theta, _ = follow(Quadratic(moments, path.root), problem.region, path.last)
     mean, jacobian = moments.mean_and_jacobian(theta)
-    cov = problem.cov.tuned(moments, theta, ~path.screen.redundant, method.is_unit_free)
+    varying = ~(path.screen.redundant | path.screen.imposed)
+    cov = problem.cov.tuned(moments, theta, varying, method.is_unit_free)
     moment_cov = cov.estimate(moments, theta)
     root = method.fixed_root(problem, path.screen)
     if root is None:

@@ -9,7 +9,7 @@ from jax import Array
 
 from gmmjax._errors import choose
 from gmmjax._estimators import screening, steps, weight_matrices
-from gmmjax._estimators.base import PLAIN_ERRORS, ROBUST_ERRORS, Method
+from gmmjax._estimators.base import PLAIN_ERRORS, ROBUST_ERRORS, Method, Reweigher
 from gmmjax._estimators.quadratic import Quadratic, overidentification
 from gmmjax._estimators.steps import Path, Plan
 from gmmjax._moments.kinds import as_products
@@ -37,7 +37,7 @@ def describe(
     """
     moments = problem.moments
     mean, jacobian = moments.mean_and_jacobian(theta)
-    cov = problem.cov.tuned(moments, theta, path.screen.keep, unit_free)
+    cov = problem.cov.tuned(moments, theta, path.screen.varying, unit_free)
     moment_cov = cov.estimate(moments, theta)
     root = path.screen.inverse_root(cov, moment_cov) if root is None else root
     if efficient:
@@ -66,6 +66,7 @@ class Stepwise(Method):
 
     weight: Matrix | Literal["identity"] | None = None
     identity: bool = eqx.field(static=True, default=False, init=False, repr=False)
+    remake: Reweigher | None = eqx.field(default=None, init=False, repr=False)
     holds_weight_still: ClassVar[bool] = True
     allows_any_basis: ClassVar[bool] = True
     can_be_stage: ClassVar[bool] = True
@@ -78,8 +79,11 @@ class Stepwise(Method):
     def accepts_first_weight(self) -> bool:
         return self.has_default_weight
 
-    def with_first_weight(self, weight: Matrix) -> Self:
-        return replace(self, weight=weight)
+    def with_first_weight(self, weight: Matrix, remake: Reweigher | None = None) -> Self:
+        return replace(self, weight=weight, remake=remake)
+
+    def for_rows(self, mass: Array) -> Self:
+        return self if self.remake is None else replace(self, weight=self.remake(mass))
 
     def bind(self, problem: Problem) -> Self:
         if self.weight is None:
@@ -96,12 +100,17 @@ class Stepwise(Method):
 
     def plan_of(self, problem: Problem, updates: int, unit_free: bool = False) -> Plan:
         """A plan that begins with this estimator's first weight."""
-        imposes = self.has_default_weight and as_products(problem.moments) is None
+        # The 2SLS weight satisfies a dummy's moment by itself if the residual's derivative in that
+        # parameter is a multiple of the dummy: in a linear model, or if the dummy has one row.
+        is_instrumented = as_products(problem.moments) is not None
+        may_miss = problem.cov.has_clusters and not problem.moments.is_affine
+        imposes = self.has_default_weight and (not is_instrumented or may_miss)
+        two_stage = steps.two_stage_of_the_rest if imposes else steps.two_stage
         return Plan(
             updates,
             unit_free,
             given=self.given_root(),
-            of_instruments=None if self.identity else steps.two_stage,
+            of_instruments=None if self.identity else two_stage,
             imposes=imposes,
         )
 

@@ -12,10 +12,10 @@ from gmmjax._errors import InputError
 from gmmjax._estimators import screening, weight_matrices
 from gmmjax._estimators.base import count_as
 from gmmjax._estimators.gmm import TwoStep, TwoWeights
-from gmmjax._estimators.steps import Path, Plan, Screening
+from gmmjax._estimators.steps import Path, Plan, Screening, partialled
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import epsilon, is_traced, positive_or_one, replace
-from gmmjax._numerics.linalg import inverse, reflect_negative, unit_scale, whitener
+from gmmjax._numerics.linalg import among, inverse, reflect_negative, unit_scale
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._typing import Matrix, Scalar, Vector
 
@@ -44,21 +44,14 @@ class _Inefficient(TwoWeights):
 
     def plan(self, problem: Problem) -> Plan:
         def reweight(cov: Covariance, moment_cov: Array, screen: Screen) -> Array:
-            weighted = screen.keep
-            if screen.repair is not None:
-                weighted &= ~screen.repair.imposed
-            moment_cov = moment_cov * (weighted & weighted[:, None])
+            moment_cov = among(moment_cov, screen.varying)
             if not cov.is_definite:
                 moment_cov, _ = reflect_negative(moment_cov)
             return screen.imposing(self.root(problem, moment_cov))
 
         def of_instruments(gram: Array, screen: Screen) -> Array:
-            weighted = ~screen.redundant
-            if screen.repair is not None:
-                # A dummy that holds exactly is partialled out of the other instruments.
-                explained = whitener(gram, screen.repair.imposed) @ gram
-                gram, weighted = gram - explained.T @ explained, weighted & ~screen.repair.imposed
-            return self.root(problem, gram * (weighted & weighted[:, None]))
+            weighted = ~(screen.redundant | screen.imposed)
+            return self.root(problem, among(partialled(gram, screen), weighted))
 
         return Plan(
             updates=1,
@@ -140,7 +133,7 @@ class Regularized(_Inefficient):
         weight: Matrix | Literal["identity"] | None = None,
     ) -> None:
         self.penalty, self.quadrature = penalty, quadrature
-        self.weight, self.identity = weight, False
+        self.weight, self.identity, self.remake = weight, False, None
 
     @property
     def label(self) -> str:

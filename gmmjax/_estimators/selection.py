@@ -34,6 +34,7 @@ class Selection(OneWeight):
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.weight, self.identity = matrix, None, False
+        self.remake = None
 
     @property
     def accepts_first_weight(self) -> bool:

@@ -22,7 +22,7 @@ from gmmjax._estimators.quadratic import overidentification
 from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import positive_or_one, replace
-from gmmjax._numerics.linalg import independent, left_inverse
+from gmmjax._numerics.linalg import among, independent, left_inverse
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import code, first_failure
 from gmmjax._solvers.region import Region
@@ -129,7 +129,7 @@ def _verified(problem: Problem, usable: Array) -> _StageFit:
     # A moment that the earlier stages fit exactly is left with rounding error for a variance.
     varies = jnp.diagonal(moment_cov) > jnp.finfo(none.dtype).eps ** 0.6 * moments.mean_square(none)
     keep = screening.without_repeats(problem, none, Screen.of(usable & varies)).keep
-    keep &= independent(moment_cov * (keep & keep[:, None])) | (not cov.is_definite)
+    keep &= independent(among(moment_cov, keep)) | (not cov.is_definite)
     whitened = cov.inverse_root(moment_cov, keep) @ moments.mean(none)
     selection = jnp.zeros((0, moments.count))
     return _StageFit(None, none, selection, Screen.of(keep), moments.nobs * whitened @ whitened)

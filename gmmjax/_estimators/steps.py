@@ -20,6 +20,7 @@ from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import all_finite, select, tolerances
+from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Problem, Screen
 from gmmjax._solvers.criterion import Solution, code, first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors
@@ -44,6 +45,20 @@ def two_stage(instruments: Array, screen: Screen) -> Array:
     return weight_matrices.two_stage_root(instruments, ~screen.redundant)
 
 
+def partialled(instruments: Array, screen: Screen) -> Array:
+    """Z'Z/n with the dummies that must hold exactly partialled out of the other instruments."""
+    if screen.repair is None:
+        return instruments
+    explained = whitener(instruments, screen.repair.imposed) @ instruments
+    return instruments - explained.T @ explained
+
+
+def two_stage_of_the_rest(instruments: Array, screen: Screen) -> Array:
+    """The 2SLS root for the moments that are not imposed, once those hold."""
+    others = ~(screen.redundant | screen.imposed)
+    return weight_matrices.two_stage_root(partialled(instruments, screen), others)
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """A sequence of weights.
@@ -56,8 +71,8 @@ class Plan:
         given: The root of the first weight, if the user chose it.
         of_instruments: Makes that root from Z'Z/n, if there are instruments. Without it the
             first weight is the identity.
-        imposes: Make the first step satisfy the moments that fix parameters of their own. The
-            2SLS weight does that by itself, and one that the user chose is left as it is.
+        imposes: Make the first step satisfy the moments that fix parameters of their own. A
+            weight that the user chose is left as it is.
     """
 
     updates: int
@@ -110,7 +125,7 @@ def first_root(problem: Problem, plan: Plan, screen: Screen) -> Array:
 
 def next_root(problem: Problem, plan: Plan, theta: Array, screen: Screen) -> Array:
     """The root of the weight estimated at θ."""
-    cov = problem.cov.tuned(problem.moments, theta, screen.keep, plan.unit_free or plan.iterates)
+    cov = problem.cov.tuned(problem.moments, theta, screen.varying, plan.unit_free or plan.iterates)
     return plan.reweight(cov, cov.estimate(problem.moments, theta), screen)
 
 

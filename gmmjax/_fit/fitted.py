@@ -37,8 +37,9 @@ class Fitted(eqx.Module):
         """The same fit, as a differentiable function of how often each row is drawn. The values
         are right only at a frequency of one."""
         problem = replace(self.problem, moments=self.problem.moments.drawn(frequency))
-        estimate = exact.estimate(self.method, problem.prepared(), self.searched)
-        return replace(self, problem=problem, estimate=estimate)
+        method = self.method.for_rows(problem.moments.mass)
+        estimate = exact.estimate(method, problem.prepared(), self.searched)
+        return replace(self, problem=problem, method=method, estimate=estimate)
 
     def influence_by_row(self) -> Array:
         """The k × n derivative of θ̂ in how often each row is drawn."""

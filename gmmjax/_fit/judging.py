@@ -16,7 +16,7 @@ from gmmjax._numerics.arrays import (
     safe_sqrt,
     tolerances,
 )
-from gmmjax._numerics.linalg import reciprocal, reflect_negative, svd
+from gmmjax._numerics.linalg import among, reciprocal, reflect_negative, svd
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors, within_rounding
 from gmmjax._tracing.dependence import Dependence
@@ -115,7 +115,7 @@ def _is_saddle(fitted: Fitted) -> Array:
     if not fitted.problem.moments.is_gradient or fitted.problem.region.constraint is not None:
         return jnp.array(False)
     inside = ~fitted.problem.region.on_bound(fitted.estimate.theta)
-    return reflect_negative(fitted.estimate.jacobian * (inside & inside[:, None]))[1]
+    return reflect_negative(among(fitted.estimate.jacobian, inside))[1]
 
 
 def _fits_perfectly(fitted: Fitted) -> Array:

@@ -14,7 +14,7 @@ from gmmjax._inputs.parameters import Layout
 from gmmjax._moments.base import Basis
 from gmmjax._numerics.arrays import replace, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.linalg import reflect_negative
+from gmmjax._numerics.linalg import among, reflect_negative
 from gmmjax._problem import Estimate
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
@@ -96,8 +96,8 @@ def _covariance(
     if not estimate.cov.is_definite or fitted.se == "windmeijer":
         vcov, repaired = reflect_negative(vcov)
     if not estimate.cov.is_definite and fitted.method.is_efficient and not problem.is_exact:
-        both = estimate.keep & estimate.keep[:, None]
-        repaired |= reflect_negative(estimate.screen.filled(estimate.moment_cov) * both)[1]
+        filled = estimate.screen.filled(estimate.moment_cov)
+        repaired |= reflect_negative(among(filled, estimate.keep))[1]
     if not small_sample:
         return vcov, None, repaired
     parameters = problem.dimension_at(estimate.theta)

@@ -49,7 +49,7 @@ def windmeijer(problem: Problem, estimate: Estimate) -> Array:
     moments, root, cov = problem.moments, estimate.root, estimate.cov
     first = estimate.theta if estimate.first_step is None else estimate.first_step
     if estimate.first_step is not None:
-        cov = problem.cov.tuned(moments, first, estimate.keep, unit_free=False)
+        cov = problem.cov.tuned(moments, first, estimate.screen.varying, unit_free=False)
     pull = root.T @ (root @ estimate.mean)
     change = root @ jax.jacfwd(lambda theta: cov.estimate(moments, theta, pull))(first)
     # D is `influence` times `change`.

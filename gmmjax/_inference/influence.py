@@ -31,7 +31,8 @@ def _scaled(fitted: Fitted, factor: Array) -> Fitted:
     """The model with each row's weight multiplied by a factor. A weight, unlike a frequency, also
     takes the row out of its cluster's sum and out of the autocovariances."""
     moments = replace(fitted.problem.moments.scaled(factor), in_place=False)
-    return replace(fitted, problem=replace(fitted.problem, moments=moments))
+    problem = replace(fitted.problem, moments=moments)
+    return replace(fitted, problem=problem, method=fitted.method.for_rows(moments.mass))
 
 
 def _followed(fitted: Fitted, factor: Array) -> Fitted:
@@ -176,7 +177,8 @@ def _search(fitted: Fitted, original: _Figures, *, goal: _Goal) -> _Search:
     @precise_jit
     def attempt(removed: Array) -> tuple[Array, Array, _Refit]:
         factor = 1.0 - removed
-        refit = run(_scaled(fitted, factor).problem, fitted.method, fitted.se)
+        rest = _scaled(fitted, factor)
+        refit = run(rest.problem, rest.method, fitted.se)
 
         def margin(factor: Array) -> tuple[Array, _Refit]:
             moved = _followed(replace(fitted, searched=refit.searched), factor)

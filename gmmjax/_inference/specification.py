@@ -17,7 +17,7 @@ from gmmjax._moments.base import Basis
 from gmmjax._moments.views import rebased
 from gmmjax._numerics.arrays import epsilon, replace
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.linalg import independent, inverse, left_inverse
+from gmmjax._numerics.linalg import among, independent, inverse, left_inverse
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
@@ -57,7 +57,7 @@ def _difference(fitted: Fitted, suspect: Array) -> tuple[Array, Array, Array]:
     _, stat, status = trusted.minimum(objective.problem.region, [estimate.theta])
     # A redundant moment that is trusted may stand in for a suspect one.
     others = ~suspect & ~estimate.screen.thin
-    distinct = independent(screen.filled(estimate.moment_cov) * (others & others[:, None]))
+    distinct = independent(among(screen.filled(estimate.moment_cov), others))
     df = jnp.where(jnp.any(distinct & screen.redundant), 0, jnp.sum(suspect & estimate.keep))
     return valid_if(df > 0, jnp.maximum(lowest_value(fitted) - stat, 0)), df, status
 

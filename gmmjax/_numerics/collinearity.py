@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmmjax._numerics.arrays import namespace
-from gmmjax._numerics.linalg import independent, residual_maker
+from gmmjax._numerics.linalg import among, independent, residual_maker
 from gmmjax._typing import AnyArray, Scalar
 
 # Data often passes through single precision, as it does in Stata's files.
@@ -70,7 +70,7 @@ def straighten(gram_of: Callable[[np.ndarray], np.ndarray], is_whole: np.ndarray
         return Straightened(np.ones_like(keep), mixing)
     # Each round resolves one more power of a polynomial, so few are ever needed.
     for _ in range(len(keep)):
-        clear = clearly_independent(gram * (keep & keep[:, None]))
+        clear = clearly_independent(among(gram, keep))
         doubtful = keep & ~clear
         if not doubtful.any():
             break
@@ -82,7 +82,7 @@ def straighten(gram_of: Callable[[np.ndarray], np.ndarray], is_whole: np.ndarray
     if Straightened(keep, mixing).is_needed:
         # The errors of the columns and of the Jacobian multiply, so milder cases now matter too.
         eps = float(np.finfo(gram.dtype).eps)
-        mild = keep & ~independent(gram * (keep & keep[:, None]), rounding=eps**0.3)
+        mild = keep & ~independent(among(gram, keep), rounding=eps**0.3)
         mixing[mild] = residual_maker(gram, keep)[mild] @ mixing
     return Straightened(keep, mixing)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.collinearity import Straightened, straighten, straighten_columns
-from gmmjax._numerics.linalg import gram_inverse, gram_whitener, independent, residual_maker
+from gmmjax._numerics.linalg import among, gram_inverse, gram_whitener, independent, residual_maker
 from gmmjax._typing import AnyArray, Scalar
 
 _CLOSE = 1e-4  # the share of a column's variance that the earlier ones leave, roughly
@@ -33,7 +33,7 @@ def straighten_fully(
     """
     keep, mixing = straight = straighten(gram_of, is_whole)
     if straight.is_needed:
-        gram = gram_of(mixing) * (keep & keep[:, None])
+        gram = among(gram_of(mixing), keep)
         close = keep & ~independent(gram, _CLOSE)
         mixing[close] = residual_maker(gram, keep)[close] @ mixing
     return Straightened(keep, mixing)

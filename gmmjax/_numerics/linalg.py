@@ -125,6 +125,11 @@ def _inverse_cholesky(matrix: AnyArray) -> AnyArray:
     return _device_inverse_cholesky(matrix)
 
 
+def among(matrix: Values, chosen: AnyArray) -> Values:
+    """The matrix with zeros in the rows and columns that are not chosen, whatever they held."""
+    return _library(matrix).where(chosen & chosen[:, None], matrix, 0)
+
+
 def unit_scale(matrix: Values) -> Values:
     """The factors that turn a covariance into a correlation matrix."""
     xp = _library(matrix)

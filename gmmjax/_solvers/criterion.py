@@ -80,7 +80,8 @@ class Criterion(eqx.Module):
         return jax.grad(self.value)(x), None
 
     def frame(self, x: Array) -> Array | None:
-        """A basis in which the Hessian is nearly diagonal, if one is cheap to find."""
+        """A basis for x and then any inner solution in which the Hessian is well conditioned, if
+        one is cheap to find."""
         return None
 
 
@@ -188,8 +189,7 @@ def _frame(
     point: tuple[Array, PyTree], args: tuple[Criterion, Region, Array, Array]
 ) -> Array | None:
     """Nearly collinear parameters leave a Hessian half the digits that they leave its root."""
-    criterion, region, _, _ = args
-    return criterion.frame(point[0]) if region.is_everything and len(point[0]) > 1 else None
+    return args[0].frame(point[0]) if len(point[0]) > 1 else None
 
 
 def follow(criterion: Criterion, region: Region, solution: Solution) -> tuple[Array, PyTree]:

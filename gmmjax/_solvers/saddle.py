@@ -146,9 +146,7 @@ class Saddle(NamedTuple):
         def is_promising(walk: _Walk) -> Array:
             on_course = walk.length < _ROOM * _SLOWEST_RATE**walk.visits
             return (
-                on_course
-                & (walk.length > tolerances().converged / 2)
-                & (walk.visits < most_steps)
+                on_course & (walk.length > tolerances().converged / 2) & (walk.visits < most_steps)
             )
 
         end = lax.while_loop(is_promising, self._advance, first)

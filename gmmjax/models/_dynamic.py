@@ -309,7 +309,7 @@ def dynamic_panel(
     fitting = dataclasses.replace(fitting, se=se, missing="raise")  # the gaps are zeros by now
     start = starting(dict(zip(model.names, model.start, strict=True)), start)
     if uses_own_weight:
-        estimator = estimator.with_first_weight(model.first_weight())
+        estimator = estimator.with_first_weight(model.first_weight(), model.first_step)
 
     def moments(params: Params, unit: Units) -> NamedVector:
         values = model.equations.moments(vector(params, model.names), unit)

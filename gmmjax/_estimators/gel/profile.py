@@ -10,10 +10,12 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from gmmjax._estimators.gel.dual import Dual, Iterate
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.linalg import whitener
+from gmmjax._numerics.subspaces import principal_directions
 from gmmjax._solvers.criterion import Criterion, Expansion
 
 
@@ -118,6 +120,12 @@ class Profile(Criterion):
 
     def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         return jnp.sum(combinations**2, axis=1) * local.carry.mass
+
+    def frame(self, x: Array) -> Array:
+        units, keep = self.dual.units, self.dual.keep
+        root = whitener(units.gram(x) + self.dual.penalty, keep)
+        directions = principal_directions(root @ units.mean_and_jacobian(x)[1])
+        return block_diag(directions.basis, root.T + jnp.diag(jnp.where(keep, 0.0, 1)))
 
     def conditions(self, x: Array, inner: Array) -> tuple[Array, Array]:
         return jax.grad(self.outer)(x, inner * self.dual.keep), self.dual.score(x, inner)

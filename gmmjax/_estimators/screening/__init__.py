@@ -11,7 +11,7 @@ from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.screening import examination
 from gmmjax._estimators.screening.survey import is_quiet
 from gmmjax._numerics.arrays import all_finite, epsilon
-from gmmjax._numerics.linalg import independent, whitener
+from gmmjax._numerics.linalg import among, independent, whitener
 from gmmjax._problem import Problem, Repair, Screen
 
 
@@ -27,7 +27,7 @@ def before_any_estimate(problem: Problem) -> Screen:
 
 def without_repeats(problem: Problem, theta: Array, screen: Screen) -> Screen:
     """Leave out the moments that are combinations of earlier ones at θ, which is no estimate."""
-    gram = examination.row_gram(problem, theta) * (screen.keep & screen.keep[:, None])
+    gram = among(examination.row_gram(problem, theta), screen.keep)
     return Screen.of(screen.keep & (independent(gram) | ~all_finite(gram)))
 
 
@@ -54,10 +54,15 @@ def _is_doubtful(problem: Problem, theta: Array, keep: Array) -> Array:
     units, (mean, jacobian) = cov.finest_units(moments), moments.mean_and_jacobian(theta)
     gram = examination.unit_gram(problem, theta)
     root = whitener(gram, keep)
-    doubtful = ~all_finite(root) | jnp.any(keep & is_quiet(jnp.diagonal(gram), jacobian, theta))
+    # The fit below is wrong by more than this where a moment is so small beside its own terms.
+    room = epsilon() ** 0.4
+    quiet = is_quiet(jnp.diagonal(gram), jacobian, theta, 100 * epsilon() / room)
+    doubtful = ~all_finite(root) | jnp.any(keep & quiet)
     if not cov.is_homoskedastic:
         fit = units.collect(lambda block: block.combined(theta, root @ mean @ root))
-        doubtful |= jnp.any((jnp.abs(1 - fit) < epsilon() ** 0.4) & (units.mass > 0))
+        # Its error also grows with the condition number of the moments' correlations.
+        room += 100 * epsilon() * jnp.sum(root**2 * jnp.diagonal(gram))
+        doubtful |= jnp.any((jnp.abs(1 - fit) < room) & (units.mass > 0))
     return doubtful & all_finite(gram, jacobian)
 
 

@@ -21,7 +21,7 @@ from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one
 from gmmjax._numerics.collinearity import is_nothing
-from gmmjax._numerics.linalg import gram_whitener, independent, left_inverse, residual_maker
+from gmmjax._numerics.linalg import among, gram_whitener, independent, left_inverse, residual_maker
 from gmmjax._numerics.subspaces import negligible, null_projector, row_projector
 from gmmjax._problem import Problem, Repair, Screen
 
@@ -49,12 +49,8 @@ def unit_gram(problem: Problem, theta: Array) -> Array:
     return problem.cov.finest_units(problem.moments).gram(theta) / problem.moments.nobs
 
 
-def _among(matrix: Array, chosen: Array) -> Array:
-    return jnp.where(chosen & chosen[:, None], matrix, 0)
-
-
 def _independent_among(matrix: Array, filler: Array, chosen: Array) -> Array:
-    return chosen & independent(_among(matrix + filler @ filler.T, chosen))
+    return chosen & independent(among(matrix + filler @ filler.T, chosen))
 
 
 def _probe(problem: Problem, theta: Array, reach: Array) -> Array:
@@ -115,7 +111,7 @@ def _unsaturated(
 def _exact_directions(seen: Survey, gram: Array, filler: Array, keep: Array) -> Array:
     """The projector on the directions that move the combinations which still have no variance."""
     varying = _independent_among(gram, filler, keep)
-    combinations = residual_maker(_among(gram + filler @ filler.T, keep), varying) * seen.scale
+    combinations = residual_maker(among(gram + filler @ filler.T, keep), varying) * seen.scale
     combinations *= ((keep & ~varying) / positive_or_one(norm(combinations, axis=1)))[:, None]
     return row_projector(combinations @ seen.in_basis(seen.jacobians[0]))
 
@@ -158,7 +154,7 @@ def _without_thin(
 def _not_thin(rest_gram: Array, gram: Array, filler: Array, keep: Array) -> Array:
     """The moments that the other units support, and of the rest as many as the filler's directions
     need. Those that the directions move most, for their size, are the strongest instruments."""
-    supported = keep & independent(_among(rest_gram, keep))
+    supported = keep & independent(among(rest_gram, keep))
     residuals = residual_maker(rest_gram, supported)
     sizes = jnp.sqrt(jnp.abs(jnp.sum(residuals @ gram * residuals, axis=1)))
     strength = norm(residuals @ filler, axis=1) / positive_or_one(sizes)
@@ -174,7 +170,7 @@ def _with_variance(
     keep, (strong, weak) = screen.keep, _strengths(problem)
     # What a move of a tiny fraction of the probe would undo is no variance.
     is_silent = jnp.diagonal(at.gram) < negligible() * jnp.diagonal(at.probed)
-    at = at._replace(gram=_among(at.gram, keep & ~is_silent), probed=_among(at.probed, keep))
+    at = at._replace(gram=among(at.gram, keep & ~is_silent), probed=among(at.probed, keep))
 
     directions = strong * seen.own
     own = seen.effects(directions) * keep[:, None]
@@ -192,7 +188,7 @@ def _with_variance(
         varying, is_constant = centred(at.gram, mean, units, nobs)
         is_silent |= is_constant & has_rest
     directions += (
-        weak * has_rest * _exact_directions(seen, _among(varying, ~is_silent), filler, keep)
+        weak * has_rest * _exact_directions(seen, among(varying, ~is_silent), filler, keep)
     )
     filler = seen.effects(directions)
     # If a perfect fit has silenced every moment, none is any thinner than the others.
@@ -200,7 +196,7 @@ def _with_variance(
     keep = jnp.where(varies, _independent_among(at.gram, filler, keep), keep)
 
     repair = _repair(seen, filler, keep & (seen.is_lone | is_silent))
-    exact = repair.imposed | (varies & keep & ~independent(_among(at.gram, keep)))
+    exact = repair.imposed | (varies & keep & ~independent(among(at.gram, keep)))
     return screen._replace(keep=keep, exact=exact, repair=repair)
 
 

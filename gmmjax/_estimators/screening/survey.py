@@ -23,9 +23,9 @@ def arbitrary(count: int) -> Array:
     return 2 * (jnp.arange(1, count + 1) * _GOLDEN_RATIO % 1) - 1
 
 
-def is_quiet(variances: Array, jacobian: Array, theta: Array) -> Array:
-    """The moments that are so small beside their own terms that they may be rounding error."""
-    return jnp.sqrt(jnp.abs(variances)) <= epsilon() ** 0.75 * (jnp.abs(jacobian) @ jnp.abs(theta))
+def is_quiet(variances: Array, jacobian: Array, theta: Array, share: float) -> Array:
+    """The moments that are no larger than this share of their own terms."""
+    return jnp.sqrt(jnp.abs(variances)) <= share * (jnp.abs(jacobian) @ jnp.abs(theta))
 
 
 def centred(gram: Array, mean: Array, units: Moments, nobs: Array) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ def survey(problem: Problem, units: Moments, theta: Array, gram: Array, use: Arr
     gap = jnp.abs(plain * second - first**2)
     is_lone = jnp.all(gap <= epsilon() ** 0.75 * plain**2, axis=1) & jnp.any(plain != 0, axis=1)
     _, is_constant = centred(gram, problem.moments.mean(theta), units, problem.moments.nobs)
-    is_silent = is_lone | is_quiet(variances, plain, theta)
+    is_silent = is_lone | is_quiet(variances, plain, theta, epsilon() ** 0.75)  # rounding error
     is_silent |= is_constant & (not problem.cov.is_homoskedastic)
     scale, reach = _scales(jnp.sqrt(variances), is_silent, plain, theta)
 

@@ -6,7 +6,6 @@ import itertools
 import numpy as np
 
 from gmmjax._errors import InputError, listing
-from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.collinearity import Straightened
 from gmmjax._numerics.linalg import gram_whitener
@@ -23,6 +22,7 @@ from gmmjax.models._panel.equations import (
     Units,
     early_differences,
 )
+from gmmjax.models._panel.first_step import FirstStep, PanelLayout
 from gmmjax.models._panel.grid import Panel
 from gmmjax.models._panel.independence import PanelColumns
 from gmmjax.models._panel.operators import panel_terms
@@ -151,7 +151,12 @@ class PreparedPanel:
                     f"is the dependent variable. Write gmm={{{key!r}: (2, None)}}."
                 )
             values, depth = design.values[self.kept, 0], self.panel.depth(terms)
+            listed = len(builder.added)
             builder.add_gmm(design.names[0], values, depth, lags, key in self.settings.collapse)
+            if len(builder.added) == listed:
+                self.notes.append(
+                    f"No instrument comes from {key!r}: the panel is too short for its lags."
+                )
 
     def _add_deterministic(
         self, builder: instruments.InstrumentBuilder, first: int
@@ -230,8 +235,11 @@ class PreparedPanel:
             self._drop_regressors(np.asarray(variables[:-1, :-1]))
             self._drop_instruments()
         self.root = gram_whitener(self.gram)
-        mean, jacobian = self.cross[:, -1], -self.cross[:, :-1] @ self.directions
-        self.start = self.directions @ least_squares.least_quadratic(mean, jacobian, self.root).step
+        layout = PanelLayout(
+            self.equations, self.equations.error_pattern(self.settings.first_weight)
+        )
+        self.first_step = FirstStep(self.units, self.directions, layout)
+        self.start = self.first_step.estimate(self.cross, self.root)
 
     def _drop_regressors(self, gram: np.ndarray) -> None:
         x, count = self.units.x, self.units.x.shape[1]
@@ -312,13 +320,7 @@ class PreparedPanel:
 
     def error_variance(self, theta: AnyArray) -> AnyArray:
         """σ² from the transformed residuals."""
-        levels = self.equations.residuals(theta, self.units)
-        squares = self.equations.transformed(levels, self.units.usable) ** 2
-        scale = self.equations.error_pattern(self.settings.first_weight)[0, 0]
-        return self.weights @ squares.sum(axis=1) / (scale * self.transformed_rows)
+        return self.first_step.error_variance(theta, self.weights, self.transformed_rows)
 
     def first_weight(self) -> AnyArray:
-        """(σ² Σ Z_i'H Z_i / n)⁻¹, with no weight on any nonlinear moments."""
-        xp, variance = namespace((self.root, self.start)), self.error_variance(self.start)
-        weight = self.root.T @ self.root / xp.where(variance > 0, variance, 1)
-        return xp.pad(weight, (0, len(self.moment_names) - len(weight)))
+        return self.first_step.weight(self.root, self.error_variance(self.start))

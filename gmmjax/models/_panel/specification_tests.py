@@ -10,7 +10,7 @@ import gmmjax as gj
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.host import known
-from gmmjax._numerics.linalg import gram_root, gram_whitener
+from gmmjax._numerics.linalg import among, gram_root, gram_whitener
 from gmmjax._typing import AnyArray
 from gmmjax.models._options import FitOptions
 from gmmjax.models._panel.equations import differences
@@ -148,8 +148,7 @@ def _efficient_root(result: gj.Result, model: PreparedPanel, jacobian: AnyArray)
     diagnostics = result.diagnostics
     cov, thin, redundant = known((result.moment_cov, diagnostics.thin, diagnostics.redundant))
     filler = gram_whitener(jacobian.T @ model.first_weight() @ jacobian) @ jacobian.T
-    keep = ~(thin | redundant)
-    return gram_whitener((cov + filler.T @ filler) * (keep & keep[:, None]))
+    return gram_whitener(among(cov + filler.T @ filler, ~(thin | redundant)))
 
 
 def _differences_in_hansen(
