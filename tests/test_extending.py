@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from gmmjax._estimators import gmm, steps
+from gmmjax._estimators import gmm, plans, steps
 from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._solvers.criterion import follow
 
@@ -40,7 +40,7 @@ class Tapered(gj.Method):
         return jnp.diag(1 / jnp.arange(1.0, problem.moments.count + 1))
 
     def search(self, problem):
-        return steps.run(problem, steps.Plan(updates=0, given=self.fixed_root(problem)))
+        return steps.run(problem, plans.Plan(updates=0, given=self.fixed_root(problem)))
 
     def estimate(self, problem, searched):
         root = self.fixed_root(problem)

@@ -17,6 +17,8 @@ SOLVABLE = [
     Design("cue", "cluster", entry="instrumented", rare="cluster instruments", clusters="unequal"),
     Design("el", se="efficient", entry="function", rare="row", weights="frequency"),
     Design(cov="hac", is_exponential=True, restriction="implied", repeated="instrument"),
+    Design(cov="cluster", is_exponential=True, rare="cluster", clusters="few"),
+    Design("onestep", se="misspecification", inference="influence", entry="panel"),
     Design(se="windmeijer", entry="panel", rare="early unit", has_time_effects=True),
 ]
 UNSOLVABLE = [
@@ -45,6 +47,8 @@ def test_messy_problems_are_right_or_rightly_refused(design):
         pytest.param("35.0", id="a dummy that the first step sends to minus infinity"),
         pytest.param("49.1", id="a cluster's dummy in a tilted nonlinear model"),
         pytest.param("119.4", id="a unit-free first step that loses a rare base level"),
+        pytest.param("246.0", id="a dummy's residual that is neither zero nor accurate"),
+        pytest.param("249.2", id="rounding error that a bandwidth rule would standardise"),
     ],
 )
 def test_problems_that_are_rare_and_hard(name):

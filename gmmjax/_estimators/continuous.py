@@ -8,10 +8,11 @@ from jax import Array, lax
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._errors import Status
-from gmmjax._estimators import screening, steps
+from gmmjax._estimators import plans, screening, steps
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import Iterated
-from gmmjax._estimators.steps import Path, Plan
+from gmmjax._estimators.plans import Plan
+from gmmjax._estimators.steps import Path
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import replace, select
 from gmmjax._problem import Problem, Screen
@@ -74,7 +75,7 @@ class Continuous(Method):
     def search(self, problem: Problem) -> Descent:
         automatic = problem.cov.is_automatic
         plan = Plan(
-            updates=steps.MOST_UPDATES if automatic else 1,
+            updates=plans.MOST_UPDATES if automatic else 1,
             unit_free=True,
             # No positive probabilities satisfy a moment that singles out a unit.
             screen=functools.partial(screening.screened, strict=self.has_positive_probabilities),

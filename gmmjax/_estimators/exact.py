@@ -5,8 +5,9 @@ from jax import Array
 
 from gmmjax._estimators import screening, steps
 from gmmjax._estimators.base import Method
+from gmmjax._estimators.plans import Plan
 from gmmjax._estimators.quadratic import Quadratic
-from gmmjax._estimators.steps import Path, Plan
+from gmmjax._estimators.steps import Path
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.linalg import independent
 from gmmjax._problem import Estimate, Problem

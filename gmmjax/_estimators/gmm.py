@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._errors import choose
-from gmmjax._estimators import screening, steps, weight_matrices
+from gmmjax._estimators import plans, screening, steps, weight_matrices
 from gmmjax._estimators.base import PLAIN_ERRORS, ROBUST_ERRORS, Method, Reweigher
+from gmmjax._estimators.plans import Plan
 from gmmjax._estimators.quadratic import Quadratic, overidentification
-from gmmjax._estimators.steps import Path, Plan
+from gmmjax._estimators.steps import Path
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.implicit import known_value
@@ -105,7 +106,7 @@ class Stepwise(Method):
         is_instrumented = as_products(problem.moments) is not None
         may_miss = problem.cov.has_clusters and not problem.moments.is_affine
         imposes = self.has_default_weight and (not is_instrumented or may_miss)
-        two_stage = steps.two_stage_of_the_rest if imposes else steps.two_stage
+        two_stage = plans.two_stage_of_the_rest if imposes else plans.two_stage
         return Plan(
             updates,
             unit_free,
@@ -138,7 +139,7 @@ class OneWeight(Stepwise):
         return ROBUST_ERRORS if self.weight is None else PLAIN_ERRORS
 
     def fixed_root(self, problem: Problem, screen: Screen) -> Array:
-        return steps.first_root(problem, self.plan(problem), screen)
+        return plans.first_root(problem, self.plan(problem), screen)
 
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
         root = self.fixed_root(problem, searched.screen)
@@ -159,9 +160,9 @@ class TwoWeights(Stepwise):
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
         def second_root(args: tuple[TwoWeights, Problem, Array, Screen]) -> Array:
             method, problem, first, screen = args
-            return steps.next_root(problem, method.plan(problem), first, screen)
+            return plans.next_root(problem, method.plan(problem), first, screen)
 
-        first_root = steps.first_root(problem, self.plan(problem), searched.screen)
+        first_root = plans.first_root(problem, self.plan(problem), searched.screen)
         first, _ = follow(Quadratic(problem.moments, first_root), problem.region, searched.first)
         root = known_value(second_root, searched.root, (self, problem, first, searched.screen))
         theta, _ = follow(Quadratic(problem.moments, root), problem.region, searched.last)
@@ -238,7 +239,7 @@ class _FixedPoint(Quadratic):
     screen: Screen
 
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
-        root = steps.next_root(self.problem, Plan(steps.MOST_UPDATES), x, self.screen)
+        root = plans.next_root(self.problem, Plan(plans.MOST_UPDATES), x, self.screen)
         return Quadratic(self.moments, root).conditions(x, None)
 
 
@@ -272,7 +273,7 @@ class Iterated(Stepwise):
         return "S⁻¹ at the estimate"
 
     def plan(self, problem: Problem) -> Plan:
-        return self.plan_of(problem, steps.MOST_UPDATES, unit_free=self.has_default_weight)
+        return self.plan_of(problem, plans.MOST_UPDATES, unit_free=self.has_default_weight)
 
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
         criterion = _FixedPoint(problem.moments, searched.root, problem, searched.screen)

@@ -12,7 +12,8 @@ from gmmjax._errors import InputError
 from gmmjax._estimators import screening, weight_matrices
 from gmmjax._estimators.base import count_as
 from gmmjax._estimators.gmm import TwoStep, TwoWeights
-from gmmjax._estimators.steps import Path, Plan, Screening, partialled
+from gmmjax._estimators.plans import Plan, Screening, partialled
+from gmmjax._estimators.steps import Path
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import epsilon, is_traced, positive_or_one, replace
 from gmmjax._numerics.linalg import among, inverse, reflect_negative, unit_scale

@@ -8,7 +8,7 @@ from gmmjax._errors import InputError
 from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.base import count_as
 from gmmjax._estimators.gmm import OneStep, OneWeight
-from gmmjax._estimators.steps import Plan
+from gmmjax._estimators.plans import Plan
 from gmmjax._numerics.arrays import norm, positive_or_one, replace
 from gmmjax._problem import Problem
 from gmmjax._typing import Matrix

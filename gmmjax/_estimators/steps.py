@@ -6,96 +6,27 @@ there are. Nothing here is differentiated.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmmjax._covariance.base import Covariance
 from gmmjax._errors import Status
 from gmmjax._estimators import screening, weight_matrices
+from gmmjax._estimators.plans import Plan, next_root, two_stage
 from gmmjax._estimators.quadratic import Quadratic
-from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import all_finite, select, tolerances
-from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Problem, Screen
 from gmmjax._solvers.criterion import Solution, code, first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors
 
-Reweight = Callable[[Covariance, Array, Screen], Array]  # (estimator, S, screen) -> root
-FromInstruments = Callable[[Array, Screen], Array]  # (Z'Z/n, screen) -> root
-Screening = Callable[[Problem, Array, Screen], Screen]  # (problem, θ, what is known) -> screen
-
 _LONGEST_CYCLE = 8  # iterated GMM that returns to one of this many earlier estimates cycles
 _SLOWEST_RATE = 0.999  # keeps the sum of the remaining moves finite
-MOST_UPDATES = 1000
 _DEAR_WEIGHT = 20  # moments, from which forming S is a large part of a linear fit
 _SAME_FIRST_STEP = 0.5  # standard errors
 _UNDAMPED_UPDATES = 40  # iterated GMM usually settles in a quarter as many
-
-
-def efficient(cov: Covariance, moment_cov: Array, screen: Screen) -> Array:
-    return screen.inverse_root(cov, moment_cov)
-
-
-def two_stage(instruments: Array, screen: Screen) -> Array:
-    return weight_matrices.two_stage_root(instruments, ~screen.redundant)
-
-
-def partialled(instruments: Array, screen: Screen) -> Array:
-    """Z'Z/n with the dummies that must hold exactly partialled out of the other instruments."""
-    if screen.repair is None:
-        return instruments
-    explained = whitener(instruments, screen.repair.imposed) @ instruments
-    return instruments - explained.T @ explained
-
-
-def two_stage_of_the_rest(instruments: Array, screen: Screen) -> Array:
-    """The 2SLS root for the moments that are not imposed, once those hold."""
-    others = ~(screen.redundant | screen.imposed)
-    return weight_matrices.two_stage_root(partialled(instruments, screen), others)
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """A sequence of weights.
-
-    Attributes:
-        updates: How often to estimate the weight. More than one means until it settles.
-        unit_free: Begin with a weight that does not depend on the moments' units. Then only the
-            last step must succeed; otherwise the first defines the estimate too.
-        screen: How to decide the part of each moment after the first step, if at all.
-        given: The root of the first weight, if the user chose it.
-        of_instruments: Makes that root from Z'Z/n, if there are instruments. Without it the
-            first weight is the identity.
-        imposes: Make the first step satisfy the moments that fix parameters of their own. A
-            weight that the user chose is left as it is.
-    """
-
-    updates: int
-    unit_free: bool = False
-    screen: Screening | None = screening.screened
-    given: Array | None = None
-    of_instruments: FromInstruments | None = two_stage
-    imposes: bool = False
-    reweight: Reweight = efficient
-
-    @property
-    def iterates(self) -> bool:
-        return self.updates > 1
-
-    def first_root(self, moments: Moments, instruments: Array | None, screen: Screen) -> Array:
-        """The root of the first weight, given Z'Z/n if there are instruments."""
-        if self.given is None and instruments is not None and self.of_instruments is not None:
-            return self.of_instruments(instruments, screen)
-        root = jnp.diag(jnp.where(screen.redundant, 0.0, 1)) if self.given is None else self.given
-        # A weight that only supplies a start is better off in the well-conditioned basis.
-        if moments.basis is not None and not self.unit_free:
-            return root @ moments.basis.backward
-        return root
 
 
 class Path(NamedTuple):
@@ -115,18 +46,6 @@ class _Round(NamedTuple):
     history: Array  # the latest estimates, newest first
     move: Array  # the distance between the last two, in standard errors
     finished: Array
-
-
-def first_root(problem: Problem, plan: Plan, screen: Screen) -> Array:
-    instruments = weight_matrices.instrument_matrix(problem.moments, problem.start)
-    root = plan.first_root(problem.moments, instruments, screen)
-    return screen.imposing(root) if plan.imposes else root
-
-
-def next_root(problem: Problem, plan: Plan, theta: Array, screen: Screen) -> Array:
-    """The root of the weight estimated at θ."""
-    cov = problem.cov.tuned(problem.moments, theta, screen.varying, plan.unit_free or plan.iterates)
-    return plan.reweight(cov, cov.estimate(problem.moments, theta), screen)
 
 
 def _progress(state: _Round, solution: Solution) -> tuple[Array, Array, Array]:

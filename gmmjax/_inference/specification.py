@@ -18,6 +18,7 @@ from gmmjax._moments.views import rebased
 from gmmjax._numerics.arrays import epsilon, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import among, independent, inverse, left_inverse
+from gmmjax._numerics.precision import full_precision
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
@@ -131,7 +132,8 @@ def overid_test(result: Result, *, statistic: OveridStatistic = "j") -> TestResu
     vector, matrix = result.mean_moments, result.weight
     if statistic == "lm":
         vector, matrix = result.multipliers, result.moment_cov
-    stat = valid_if(result.converged, result.nobs * vector @ matrix @ vector)
+    with full_precision():
+        stat = valid_if(result.converged, result.nobs * vector @ matrix @ vector)
     return TestResult(stat, own.df, own.null, name=f"{statistic.upper()} test")
 
 

@@ -16,7 +16,7 @@ from gmmjax._tracing.splitting import split
 from gmmjax._tracing.storing import stored
 from gmmjax._tracing.terms import Term, as_terms
 
-_MOST_WORK = 2**24  # numbers that one evaluation computes, of which some are stored
+_MOST_STORED = 2**22  # numbers; beyond the cache, computing them again is no slower
 
 
 class Factored(Rowwise):
@@ -79,9 +79,11 @@ def staged(moments: Moments) -> Moments:
     if not isinstance(moments, Rowwise) or moments.block_rows is not None or moments.row_axis:
         return moments
     program = moments.program
-    if not isinstance(program, Program) or program.code.jaxpr.effects or moments.work > _MOST_WORK:
+    if not isinstance(program, Program) or program.code.jaxpr.effects:
         return moments
     before, after = split(program)
+    if moments.rows * sum(x.size for x in before.code.outputs) > _MOST_STORED:
+        return moments
     values = jax.vmap(lambda row: before(*row), out_axes=-1, axis_size=moments.rows)(moments.data)
     moments = replace(moments, program=after, data=tuple(map(stored, values)), row_axis=-1)
     return _factored(moments, after)

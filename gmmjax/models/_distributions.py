@@ -13,6 +13,7 @@ import gmmjax as gj
 from gmmjax._errors import InputError, choose, listing, refuse_unknown
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.precision import precise
 from gmmjax._typing import (
     AnyArray,
     Bounds,
@@ -105,6 +106,7 @@ def _mixture(
     return moments, start
 
 
+@precise
 def distribution(
     family: _FamilyName,
     data: Data,

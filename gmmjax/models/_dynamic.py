@@ -16,6 +16,7 @@ from gmmjax._inputs.outputs import NamedVector
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import namespace
 from gmmjax._numerics.host import known
+from gmmjax._numerics.precision import precise
 from gmmjax._typing import (
     AnyArray,
     Bounds,
@@ -187,6 +188,7 @@ def _title(model: PreparedPanel) -> str:
     return f"{title}: {model.outcome.names[0]}"
 
 
+@precise
 def dynamic_panel(
     formula: str,
     data: Data,

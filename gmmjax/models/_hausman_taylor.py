@@ -13,6 +13,7 @@ from gmmjax._inputs.weights import Weights
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.collinearity import Straightened
+from gmmjax._numerics.precision import precise
 from gmmjax._typing import (
     AnyArray,
     Bounds,
@@ -139,6 +140,7 @@ def _by_period(
     }
 
 
+@precise
 def hausman_taylor(
     formula: str,
     data: Data,

@@ -17,6 +17,7 @@ from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import epsilon, is_traced, namespace
 from gmmjax._numerics.host import known
 from gmmjax._numerics.linalg import gram_inverse, independent
+from gmmjax._numerics.precision import precise
 from gmmjax._typing import (
     AnyArray,
     Bounds,
@@ -72,6 +73,7 @@ def _pricing_moments(
     )
 
 
+@precise
 def euler(
     data: Data,
     *,
@@ -176,6 +178,7 @@ def _payoff_weight(frame: ModelFrame, returns: Design, instruments: Design) -> A
     return root.T @ root
 
 
+@precise
 def discount_factor(
     model: Strings | MomentFunction,
     data: Data,
@@ -283,6 +286,7 @@ def _alpha_test(
     return gj.TestResult(stat, tested.sum(), "all the alphas are zero", name="Wald test")
 
 
+@precise
 def risk_premia(
     factors: Strings,
     data: Data,

@@ -16,6 +16,7 @@ from gmmjax._inputs.weights import Weights
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace, replace
 from gmmjax._numerics.host import known
+from gmmjax._numerics.precision import precise
 from gmmjax._typing import (
     Bounds,
     ByParameter,
@@ -86,6 +87,7 @@ def _fit(
     return result.annotate(model=Regression(result.estimates, y, x, mean), notes=frame.notes)
 
 
+@precise
 def iv(
     formula: str,
     data: Data,
@@ -252,6 +254,7 @@ def _fit_unless_separated(
     return result
 
 
+@precise
 def exponential(
     formula: str,
     data: Data,
@@ -318,6 +321,7 @@ def exponential(
     return result.annotate(title=f"Exponential mean, {error.lower()} error: {model.y.names[0]}")
 
 
+@precise
 def probit(
     formula: str,
     data: Data,

@@ -10,6 +10,7 @@ import gmmjax as gj
 from gmmjax._errors import InputError, listing, refuse_unknown, unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
+from gmmjax._numerics.precision import precise
 from gmmjax._typing import (
     Bounds,
     ByParameter,
@@ -94,6 +95,7 @@ def _for_gls(name: str | None, options: FitOptions) -> FitOptions:
     return dataclasses.replace(options, se=options.se or "weight")
 
 
+@precise
 def system(
     equations: Mapping[str, str | MomentFunction],
     data: Data,

@@ -54,6 +54,30 @@ def test_every_method_lowers_for_cuda_without_a_host_callback(method):
     assert not [name for name in calls if "callback" in name or "lapack" in name]
 
 
+PRODUCTS = """
+import re, jax, gmmjax as gj
+from synthetic import *
+
+def everything(data):
+    moments = gj.Instrumented(lambda p, d: d["y"] - d["z"][:2] @ p, lambda d: d["z"])
+    result = gj.fit(moments, data, [0.0, 0.0], method="el")
+    wald = gj.wald_test(result, lambda p: p[0] * p[1])
+    return (figures(result).sum() + wald.stat + gj.overid_test(result, statistic="lm").stat
+            + gj.moment_tests(result).stat.sum() + gj.sensitivity(result).sum())
+
+traced = jax.jit(jax.value_and_grad(everything)).trace(sample())
+text = traced.lower(lowering_platforms=("cuda",)).as_text()
+products = re.findall(r"stablehlo.dot_general.*", text)
+print(len(products), sum("HIGHEST" not in line for line in products))
+"""
+
+
+def test_float32_products_keep_their_precision_on_cuda():
+    count, rounded = map(int, run_python(PRODUCTS, JAX_ENABLE_X64="0").split())
+    assert count > 100
+    assert rounded == 0
+
+
 SHARDED = """
 import json, sys, jax, numpy as np
 if len(sys.argv) > 1:

@@ -52,6 +52,13 @@ def test_instrumental_variables(table):
     assert_as_if_centred(lambda data: gj.models.iv(formula, data), table)
 
 
+@pytest.mark.parametrize("method", ["cue", "et"])
+def test_errors_robust_to_misspecification(table, method):
+    formula = "y ~ year + I(year**2) + [x + x2 ~ z1 + z2 + c]"
+    options = {"method": method, "se": "misspecification"}
+    assert_as_if_centred(lambda data: gj.models.iv(formula, data, **options), table)
+
+
 def test_exponential_mean(table):
     assert_as_if_centred(lambda data: gj.models.exponential(f"count ~ c + {TREND}", data), table)
 
