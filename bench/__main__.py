@@ -8,6 +8,7 @@ import os
 import sys
 
 from bench import jobs, report, runner
+from bench.job import SUBJECT
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -16,6 +17,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("jobs", nargs="*", metavar="job", help=f"default: all of {available}")
     parser.add_argument("--one-core", action="store_true", help="pin each program to one core")
     parser.add_argument("--program", action="append", help="run only this program; repeatable")
+    parser.add_argument("--against", metavar="COMMIT", help="also run gmmjax as of this commit")
     args = parser.parse_args(argv)
 
     if args.one_core and not hasattr(os, "sched_setaffinity"):
@@ -39,8 +41,12 @@ def main(argv: list[str] | None = None) -> int:
             for program in job.programs
             if program in wanted
         }
+        if args.against:
+            with runner.checked_out(args.against) as root:
+                earlier = runner.run(name, SUBJECT, one_core=args.one_core, root=root)
+            outcomes[f"{SUBJECT} at {args.against}"] = earlier
         if outcomes:
-            print(report.rows(job, outcomes), flush=True)
+            print(report.rows(job, outcomes, one_core=args.one_core), flush=True)
             passed &= report.passed(job, outcomes)
     print(f"\n{report.LEGEND}")
     return 0 if passed else 1

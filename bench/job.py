@@ -46,9 +46,11 @@ class Job:
         repeats: Calls after the first. Their median time is reported.
         tolerance: The largest gap between two answers that counts as agreement: in standard
             errors for estimates, and relative for standard errors.
+        in_processor_time: Add up the time of all threads, and not the time that passes.
     """
 
     title: str
     programs: dict[str, Callable[[], Task]]
     repeats: int = 3
     tolerance: float = 1e-5
+    in_processor_time: bool = False

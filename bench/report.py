@@ -22,9 +22,11 @@ COLUMNS = [
     "Answers",
 ]
 LEGEND = """\
-A ratio is the peer's time over gmmjax's. Times leave out imports and making the data; memory
-includes both. Cores used is processor time over elapsed time. The gap between two answers is the
-larger of the estimates' distance in standard errors and the errors' relative difference."""
+A ratio is the peer's time over gmmjax's. It is given only where cores count equally: with
+--one-core, and for the jobs that are timed in processor time, as the `study_` ones are. Times leave
+out imports and making the data; memory includes both. Cores used is processor time over elapsed
+time. The gap between two answers is the larger of the estimates' distance in standard errors and
+the errors' relative difference."""
 
 
 def header(*, one_core: bool) -> str:
@@ -34,7 +36,7 @@ def header(*, one_core: bool) -> str:
     return f"{machine}; {software}.\n\n{_line(COLUMNS)}\n{'|---' * len(COLUMNS)}|"
 
 
-def rows(job: Job, outcomes: dict[str, Outcome]) -> str:
+def rows(job: Job, outcomes: dict[str, Outcome], *, one_core: bool) -> str:
     ours = outcomes.get(SUBJECT)
     lines = []
     for program, outcome in outcomes.items():
@@ -43,7 +45,8 @@ def rows(job: Job, outcomes: dict[str, Outcome]) -> str:
         elif program == SUBJECT or not isinstance(ours, Measurement):
             cells = [*_costs(outcome), "", "", "" if _is_finite(outcome) else "NOT FINITE"]
         else:
-            cells = [*_costs(outcome), *_comparison(outcome, ours, job.tolerance)]
+            ratios = _ratios(outcome, ours) if one_core or job.in_processor_time else ["", ""]
+            cells = [*_costs(outcome), *ratios, _agreement(outcome, ours, job.tolerance)]
         lines.append(_line(["" if lines else job.title, program, *cells]))
     return "\n".join(lines)
 
@@ -78,13 +81,14 @@ def _costs(measurement: Measurement) -> list[str]:
     ]
 
 
-def _comparison(peer: Measurement, ours: Measurement, tolerance: float) -> list[str]:
+def _ratios(peer: Measurement, ours: Measurement) -> list[str]:
+    first = _ratio(peer.first_seconds, ours.first_seconds)
+    return [first, _ratio(peer.repeat_seconds, ours.repeat_seconds)]
+
+
+def _agreement(peer: Measurement, ours: Measurement, tolerance: float) -> str:
     distance = gap(peer, ours)
-    return [
-        _ratio(peer.first_seconds, ours.first_seconds),
-        _ratio(peer.repeat_seconds, ours.repeat_seconds),
-        f"{'agree' if distance <= tolerance else 'DIFFER'}, gap {distance:.0e}",
-    ]
+    return f"{'agree' if distance <= tolerance else 'DIFFER'}, gap {distance:.0e}"
 
 
 def _duration(seconds: float | None) -> str:

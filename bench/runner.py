@@ -1,10 +1,13 @@
 """Starts a fresh process for each measurement, so that no cache or memory peak carries over."""
 
+import contextlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
 
@@ -13,12 +16,25 @@ from bench.worker import EXIT_NOT_INSTALLED, Measurement
 Outcome = Measurement | Literal["not installed", "failed"]
 
 
-def run(name: str, program: str, *, one_core: bool) -> Outcome:
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@contextlib.contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """A folder with the package as of a commit, beside today's benchmarks."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "gmmjax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        shutil.copytree(ROOT / "bench", Path(folder) / "bench")
+        yield Path(folder)
+
+
+def run(name: str, program: str, *, one_core: bool, root: Path = ROOT) -> Outcome:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "measurement.json"
         process = subprocess.run(
             [sys.executable, "-m", "bench.worker", name, program, str(file)],
-            cwd=Path(__file__).resolve().parents[1],
+            cwd=root,
             # A persistent cache would hide the compilation in the first call.
             env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
             # Thread pools size themselves on import, so pin before Python starts.

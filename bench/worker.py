@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bench import jobs
-from bench.job import SUBJECT, NotInstalled, Task
+from bench.job import SUBJECT, Job, NotInstalled, Task
 
 EXIT_NOT_INSTALLED = 77
 
@@ -31,27 +31,28 @@ class Measurement:
     std_errors: list[float]
 
 
-def measure(task: Task, repeats: int) -> Measurement:
-    output, first, cores = _time_calls(task, 1, task.first_seconds)
+def measure(task: Task, job: Job) -> Measurement:
+    clock = _processor_seconds if job.in_processor_time else time.perf_counter
+    output, first, cores = _time_calls(task, 1, clock, task.first_seconds)
     repeat = None
-    if repeats:
-        output, repeat, cores = _time_calls(task, repeats, task.repeat_seconds)
+    if job.repeats:
+        output, repeat, cores = _time_calls(task, job.repeats, clock, task.repeat_seconds)
     peak = peak_bytes()  # Before the answer, which may run fits of its own.
     estimates, std_errors = (np.ravel(part).tolist() for part in task.answer(output))
     return Measurement(first, repeat, peak, cores, estimates, std_errors)
 
 
 def _time_calls(
-    task: Task, calls: int, own_clock: Callable[[Any], float] | None
+    task: Task, calls: int, clock: Callable[[], float], own_clock: Callable[[Any], float] | None
 ) -> tuple[Any, float, float]:
     """The last output, the median seconds for each replication, and the cores kept busy."""
     seconds = []
     began, processor = time.perf_counter(), _processor_seconds()
     for _ in range(calls):
         output = None  # Free the previous output, or it would count towards the peak.
-        called = time.perf_counter()
+        called = clock()
         output = task.run()
-        seconds.append(own_clock(output) if own_clock else time.perf_counter() - called)
+        seconds.append(own_clock(output) if own_clock else clock() - called)
     cores = (_processor_seconds() - processor) / (time.perf_counter() - began)
     return output, statistics.median(seconds) / task.count, cores
 
@@ -77,7 +78,7 @@ def main(name: str, program: str, file: str) -> int:
             raise
         print(error, file=sys.stderr)
         return EXIT_NOT_INSTALLED
-    Path(file).write_text(json.dumps(asdict(measure(task, job.repeats))))
+    Path(file).write_text(json.dumps(asdict(measure(task, job))))
     return 0
 
 

@@ -242,6 +242,8 @@ class _Loop:
         path = Path(first, first, root, screen, code(1))
         last = self.minimise(state._replace(path=path, stage=code(1)))[0]
         stopped = state.path._replace(first=first, last=first)
+        if self.plan.imposes:  # a dummy that is not yet imposed may be why the step failed
+            stopped = stopped._replace(screen=screen)
         stop = self.must_stop(state, first.status)
         return jax.tree.map(functools.partial(jnp.where, stop), stopped, path._replace(last=last))
 

@@ -128,7 +128,7 @@ def _check_count(model: PreparedPanel, is_efficient: bool) -> None:
     if message := model.excess_of(len(model.moment_names)):
         if is_efficient:
             raise InputError(message)
-        warnings.warn(message, gj.GMMWarning, stacklevel=3)
+        warnings.warn(message, gj.GMMWarning, stacklevel=4)  # past `precise`
         model.notes.append(message)
 
 
