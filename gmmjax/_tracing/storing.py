@@ -18,7 +18,10 @@ _LEAST_SIZE = 256  # numbers; for fewer, one more kernel costs more than it save
 _LONGEST_CHAIN = 12  # operations, which take about as long as writing an array and reading it
 
 _POLYNOMIALS = {"erf_inv", "erf", "erfc", "lgamma", "digamma", "bessel_i0e", "bessel_i1e"}
-_MOVES = {"reshape", "squeeze", "slice", "broadcast_in_dim", "transpose", "convert_element_type"}
+_MOVES = {
+    *("reshape", "squeeze", "broadcast_in_dim", "transpose", "convert_element_type"),
+    *("slice", "dynamic_slice", "gather", "split", "unstack"),
+}
 # XLA stores the results of these in any case. So it does for those named `reduce...` and `cum...`.
 _STORED = {"dot_general", "sort", "while", "scan", "cond", "optimization_barrier"}
 _CALLS = {"jit", "pjit"}
@@ -41,7 +44,7 @@ def _is_large(atom: Atom) -> bool:
 
 
 def _reads(jaxpr: core.Jaxpr) -> Counter[core.Var]:
-    """How often each variable is read. A call or a broadcast is taken to read it repeatedly."""
+    """How often each variable is read. A call or a move is taken to read it repeatedly."""
     reads = Counter(x for x in jaxpr.outvars if isinstance(x, core.Var))
     for equation in jaxpr.eqns:
         name = equation.primitive.name
@@ -60,7 +63,7 @@ def _length(equation: core.JaxprEqn, lengths: dict[core.Var, int]) -> int:
         return _length_of_call(equation.params["jaxpr"], inputs)
     if name in _POLYNOMIALS:
         return _LONGEST_CHAIN + 1
-    if name == "concatenate":  # each element comes from one operand
+    if name in ("concatenate", "stack"):  # each element comes from one operand
         return max(inputs)
     return sum(inputs) + (name not in _MOVES)
 

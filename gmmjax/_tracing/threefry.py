@@ -16,6 +16,8 @@ from gmmjax._tracing.programs import shape_of
 from gmmjax._tracing.rewriting import calling, each_rewritten
 
 _LEAST_DRAWS = 512  # fewer do not repay the longer compilation
+# Later versions of JAX have more options. A draw with any other is left as it is.
+_PLAIN_OPTIONS = (("num_streams", 1), ("out_sharding", None))
 
 # Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011).
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -60,7 +62,10 @@ def _unrolled(equation: core.JaxprEqn) -> core.JaxprEqn:
     is_threefry = str(shape_of(equation.invars[0]).dtype) == "key<fry>"
     if not is_threefry or shape_of(equation.outvars[0]).size < _LEAST_DRAWS:
         return equation
-    return calling(functools.partial(_bits, **equation.params), equation)
+    options = dict(equation.params)
+    draw = functools.partial(_bits, bit_width=options.pop("bit_width"), shape=options.pop("shape"))
+    is_plain = all(option in _PLAIN_OPTIONS for option in options.items())
+    return calling(draw, equation) if is_plain else equation
 
 
 def unrolled(jaxpr: core.Jaxpr) -> core.Jaxpr:
