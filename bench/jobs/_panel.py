@@ -10,6 +10,7 @@ import numpy as np
 
 from bench import panel_numpy
 from bench.job import Answer, Task
+from bench.jobs._study import tune_numpy
 
 ESTIMATORS = ("twostep", "et")
 COMMON_PANELS = 5
@@ -35,7 +36,7 @@ def gmmjax_answer(lengths: Iterable[int]) -> Answer:
 
 
 def numpy_program(lengths: Iterable[int], reps: int, count: int = 1) -> Callable[[], Task]:
-    """The hand-tuned baseline with one BLAS thread, which is its fastest setting."""
+    """The hand-tuned baseline."""
 
     def run() -> None:
         for periods in lengths:
@@ -47,9 +48,7 @@ def numpy_program(lengths: Iterable[int], reps: int, count: int = 1) -> Callable
         return split(np.array([panel_numpy.replicate(y) for y in common_panels(lengths)]))
 
     def prepare() -> Task:
-        from threadpoolctl import threadpool_limits
-
-        threadpool_limits(1)
+        tune_numpy()
         return Task(run, answer, count)
 
     return prepare

@@ -21,6 +21,16 @@ def _answer(fits: list[Fits]) -> Answer:
     return [np.ravel(x) for x, _ in pairs], [np.ravel(x) for _, x in pairs]
 
 
+def tune_numpy() -> None:
+    """Its fastest settings for many small problems."""
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then each
+    # array of moments is a fresh mapping, whose page faults can take half of the time.
+    np.ones(3_000_000)
+
+
 def job(
     title: str,
     reps: int,
@@ -41,7 +51,9 @@ def job(
         def answer(study: gj.Study) -> Answer:
             assert not any(draws["status"].any() for draws in study.draws.values())
             results = [[fit(data) for fit in estimators.values()] for data in common()]
-            return _answer([[(x.estimates, x.flat_std_errors) for x in row] for row in results])
+            return _answer(
+                [[(x.estimates, np.sqrt(np.diag(x.vcov))) for x in row] for row in results]
+            )
 
         def run() -> gj.Study:
             return gj.monte_carlo(simulator, estimators, key=0, reps=reps, progress=False)
@@ -49,9 +61,7 @@ def job(
         return Task(run, answer, reps)
 
     def with_numpy() -> Task:
-        from threadpoolctl import threadpool_limits
-
-        threadpool_limits(1)  # its fastest setting
+        tune_numpy()
 
         def run() -> None:
             rng = np.random.default_rng(0)
