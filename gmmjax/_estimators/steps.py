@@ -236,8 +236,8 @@ class _Loop:
         return state, self.minimise(state)[0]
 
     def second_solve(self, state: _Round, first: Solution) -> Path:
-        """The end of the same rounds as `advance` takes, without its loop and branches. XLA can
-        then share the work among the fits of one sample, and a GPU need not wait for the host."""
+        """The end of the same rounds as `advance` takes, without its loop and branches. The fits
+        of one sample can then share the work, and a GPU need not wait for the host."""
         root, screen, _ = self.reweight(state, first.x)
         path = Path(first, first, root, screen, code(1))
         last = self.minimise(state._replace(path=path, stage=code(1)))[0]
