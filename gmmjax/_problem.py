@@ -76,6 +76,11 @@ class Screen(NamedTuple):
         """The moments that a bandwidth rule may read. An imposed one is rounding error."""
         return self.keep & ~self.imposed
 
+    @property
+    def varying_or_thin(self) -> Array:
+        """The same, for a step that keeps the thin moments."""
+        return ~(self.redundant | self.imposed)
+
     def filled(self, moment_cov: Array) -> Array:
         """S, made invertible on the moments that hold exactly."""
         if self.repair is None:

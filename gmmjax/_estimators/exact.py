@@ -55,8 +55,7 @@ def _solved(method: Method, problem: Problem, path: Path) -> Estimate:
     if moments.count == problem.dimension:
         theta, _ = follow(Quadratic(moments, path.root), problem.region, path.last)
     mean, jacobian = moments.mean_and_jacobian(theta)
-    varying = ~(path.screen.redundant | path.screen.imposed)
-    cov = problem.cov.tuned(moments, theta, varying, method.is_unit_free)
+    cov = problem.cov.tuned(moments, theta, path.screen.varying_or_thin, method.is_unit_free)
     moment_cov = cov.estimate(moments, theta)
     root = method.fixed_root(problem, path.screen)
     if root is None:

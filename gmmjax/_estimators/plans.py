@@ -37,8 +37,7 @@ def partialled(instruments: Array, screen: Screen) -> Array:
 
 def two_stage_of_the_rest(instruments: Array, screen: Screen) -> Array:
     """The 2SLS root for the moments that are not imposed, once those hold."""
-    others = ~(screen.redundant | screen.imposed)
-    return weight_matrices.two_stage_root(partialled(instruments, screen), others)
+    return weight_matrices.two_stage_root(partialled(instruments, screen), screen.varying_or_thin)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -51,8 +51,7 @@ class _Inefficient(TwoWeights):
             return screen.imposing(self.root(problem, moment_cov))
 
         def of_instruments(gram: Array, screen: Screen) -> Array:
-            weighted = ~(screen.redundant | screen.imposed)
-            return self.root(problem, among(partialled(gram, screen), weighted))
+            return self.root(problem, among(partialled(gram, screen), screen.varying_or_thin))
 
         return Plan(
             updates=1,

@@ -32,7 +32,7 @@ class Doubts:
         self._flags: list[Array] = []
 
     def add(self, problem: Problem, screen: Screen) -> None:
-        if in_batch(problem).thorough:
+        if exact.solves_equations(problem):  # `in_batch` deferred nothing
             return
         # Only the examination can tell whether a redundant moment is merely nearly so.
         self._flags.append(screen.is_doubtful | screen.redundant.any())

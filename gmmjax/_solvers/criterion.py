@@ -189,7 +189,8 @@ def _frame(
     point: tuple[Array, PyTree], args: tuple[Criterion, Region, Array, Array]
 ) -> Array | None:
     """Nearly collinear parameters leave a Hessian half the digits that they leave its root."""
-    return args[0].frame(point[0]) if len(point[0]) > 1 else None
+    x, criterion = point[0], args[0]
+    return criterion.frame(x) if len(x) > 1 else None
 
 
 def follow(criterion: Criterion, region: Region, solution: Solution) -> tuple[Array, PyTree]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from gmmjax._errors import InputError
-from gmmjax._tracing.programs import Atom, Program, opened, primitives
+from gmmjax._tracing.programs import CALLS, Atom, Program, opened, primitives
 
 
 class Dependence(enum.IntEnum):
@@ -62,7 +62,7 @@ def propagate(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> dict[core.Var,
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     for equation in jaxpr.eqns:
         given = [lookup(known, x) for x in equation.invars]
-        if equation.primitive.name in ("jit", "pjit") and any(given):
+        if equation.primitive.name in CALLS and any(given):
             inner = opened(equation.params["jaxpr"])
             inside = propagate(inner, given)
             outputs = [lookup(inside, x) for x in inner.outvars]

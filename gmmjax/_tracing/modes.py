@@ -19,6 +19,7 @@ from gmmjax._errors import InputError
 from gmmjax._numerics.rules import custom_jvp
 from gmmjax._tracing.extremes import POSITION, by_position
 from gmmjax._tracing.programs import (
+    CALLS,
     Atom,
     Code,
     FlatFunction,
@@ -141,7 +142,7 @@ def _in_both_modes(jaxpr: core.Jaxpr) -> FlatFunction:
     if len(jaxpr.eqns) > 1:
         return _piecewise(jaxpr)
     (equation,) = jaxpr.eqns
-    if equation.primitive.name not in ("jit", "pjit"):
+    if equation.primitive.name not in CALLS:
         raise InputError(
             "JAX cannot differentiate this function in either mode: a `lax.while_loop` and a "
             "`jax.custom_vjp` are nested in one loop or branch. Write the outer loop as a "

@@ -28,6 +28,9 @@ AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 #: A function from arrays to arrays, as a jaxpr computes.
 FlatFunction: TypeAlias = Callable[..., list[Array]]
 
+#: The names that versions of JAX give to the call of a compiled function.
+CALLS = ("jit", "pjit")
+
 _MOST_COMPARED = 2**20  # numbers; a larger array is taken to differ from all others
 
 _NESTED_KEYS: weakref.WeakKeyDictionary[AnyJaxpr, Hashable] = weakref.WeakKeyDictionary()

@@ -8,14 +8,14 @@ from collections.abc import Hashable, Sequence
 
 from jax.extend import core
 
-from gmmjax._tracing.programs import Atom, opened, signature
+from gmmjax._tracing.programs import CALLS, Atom, opened, signature
 from gmmjax._tracing.rewriting import rewritten
 
 _LONG_CALL = 100  # operations; a fit has more, and a function of `jax.numpy` has fewer
 
 
 def _is_long_call(equation: core.JaxprEqn) -> bool:
-    is_call = equation.primitive.name in ("jit", "pjit")
+    is_call = equation.primitive.name in CALLS
     return is_call and len(opened(equation.params["jaxpr"]).eqns) >= _LONG_CALL
 
 

@@ -11,7 +11,7 @@ import jax
 from jax import Array, lax
 from jax.extend import core
 
-from gmmjax._tracing.programs import AnyJaxpr, Atom, opened
+from gmmjax._tracing.programs import CALLS, AnyJaxpr, Atom, opened
 from gmmjax._tracing.rewriting import calling, rewritten, with_equations
 
 _LEAST_SIZE = 256  # numbers; for fewer, one more kernel costs more than it saves
@@ -24,7 +24,6 @@ _MOVES = {
 }
 # XLA stores the results of these in any case. So it does for those named `reduce...` and `cum...`.
 _STORED = {"dot_general", "sort", "while", "scan", "cond", "optimization_barrier"}
-_CALLS = {"jit", "pjit"}
 
 
 def stored(array: Array) -> Array:
@@ -48,7 +47,7 @@ def _reads(jaxpr: core.Jaxpr) -> Counter[core.Var]:
     reads = Counter(x for x in jaxpr.outvars if isinstance(x, core.Var))
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        times = 2 if name in _CALLS or name in _MOVES else 1
+        times = 2 if name in CALLS or name in _MOVES else 1
         reads.update({x: times for x in equation.invars if isinstance(x, core.Var)})
     return reads
 
@@ -59,7 +58,7 @@ def _length(equation: core.JaxprEqn, lengths: dict[core.Var, int]) -> int:
     if name in _STORED or name.startswith(("reduce", "cum")):
         return 0
     inputs = [lengths.get(x, 0) if isinstance(x, core.Var) else 0 for x in equation.invars]
-    if name in _CALLS:
+    if name in CALLS:
         return _length_of_call(equation.params["jaxpr"], inputs)
     if name in _POLYNOMIALS:
         return _LONGEST_CHAIN + 1
