@@ -14,7 +14,11 @@ from gmmjax._problem import Screen
 def _refit(fitted: Fitted, moments: Moments, small_sample: bool) -> tuple[Report, Screen]:
     start = fitted.problem.region.clip(fitted.estimate.theta)
     problem = replace(fitted.problem, moments=moments, start=start)
-    again, valid = run(problem, fitted.method, fitted.se), reading.is_valid(problem, ())
+    # Under misspecification an estimated first weight adds to the variance of θ̂ (Lee, 2014).
+    method = fitted.method
+    if fitted.se == "misspecification":
+        method = method.for_rows(moments.mass)
+    again, valid = run(problem, method, fitted.se), reading.is_valid(problem, ())
     figures = report(again, jnp.zeros_like(start), valid, fixed=(), small_sample=small_sample)
     return figures, again.estimate.screen
 

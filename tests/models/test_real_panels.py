@@ -10,6 +10,8 @@ import pyarrow as pa
 import pytest
 
 import gmmjax as gj
+from gmmjax._fit.entry import model_of
+from gmmjax._inference.refit import refit
 
 UNITS, PERIODS = 90, 7
 OPTIONS = {"gmm": {"y": (2, 3)}, "iv": ["x"], "time_effects": False}
@@ -272,3 +274,20 @@ def test_one_step_warns_of_more_instruments_than_units(table):
         result = fit(table[table["id"] < 8], method="onestep")
     assert np.isfinite(result.vcov).all()
     assert np.isnan([result.j_test.stat, result.tests["hansen:iv"].stat]).all()
+
+
+def test_a_resample_with_misspecification_errors_is_a_fit_of_the_drawn_units(table):
+    options = {"method": "onestep", "se": "misspecification"}
+    fitted = model_of(fit(table, **options))
+    counts = np.random.default_rng(1).multinomial(UNITS, np.full(UNITS, 1 / UNITS))
+    drawn = refit(fitted, fitted.problem.moments.drawn(counts.astype(float)))
+    units = np.repeat(np.arange(UNITS), counts)
+    copies = pd.concat(table[table.id == unit].assign(id=i) for i, unit in enumerate(units))
+    expected = fit(copies, **options)
+    np.testing.assert_allclose(drawn.estimates, expected.estimates, rtol=1e-8)
+    np.testing.assert_allclose(drawn.flat_std_errors, expected.flat_std_errors, rtol=1e-8)
+
+
+def test_lags_beyond_the_panel_are_noted(table):
+    result = fit(table, gmm={"y": (2, 3), "x": (PERIODS + 2, None)})
+    assert "No instrument comes from 'x'" in str(result.summary())
