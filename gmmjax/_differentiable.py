@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
@@ -12,12 +13,13 @@ from gmmjax._estimators.base import Method
 from gmmjax._estimators.gel.family import Tilting
 from gmmjax._estimators.names import as_method
 from gmmjax._fit import reading
+from gmmjax._fit.padding import padded_problem
 from gmmjax._fit.reading import MomentModel
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._problem import Problem
-from gmmjax._solvers.criterion import first_failure
+from gmmjax._solvers.criterion import first_failure, is_converged
 from gmmjax._tracing import compiling
 from gmmjax._typing import Data, MethodName, Missing, Observation, Params, PyTree
 
@@ -57,7 +59,7 @@ def criterion(
     if method.is_efficient:
         reading.check_rank(given.problem)
     value = _objective(given.problem, method, given.sample.unchecked)
-    if not is_traced(value) and jnp.isnan(value):
+    if not is_traced(value) and np.isnan(value):
         reading.check_columns(given)
     return value
 
@@ -98,8 +100,8 @@ def long_run_cov(
     """
     given = _read_array(contributions, cov, weights)
     reading.warn_of_fractions(given.problem)
-    estimate = _long_run_cov(given.problem)
-    if not is_traced(estimate) and not jnp.isfinite(estimate).all():
+    estimate = _long_run_cov(padded_problem(given.problem))
+    if not is_traced(estimate) and not np.isfinite(estimate).all():
         reading.check_columns(given)
     return estimate
 
@@ -121,7 +123,7 @@ class Tilt(eqx.Module):
 
     @property
     def converged(self) -> Array:
-        return self.status == int(Status.CONVERGED)
+        return is_converged(self.status)
 
 
 @compiling.jit

@@ -16,9 +16,6 @@ from gmmjax._numerics.linalg import left_inverse
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution
 from gmmjax._solvers.region import Region
 
-_SMALL_WORK = 2**21  # numbers computed for one Jacobian
-_SMALL_CLOSED_FORM = 2**27  # the same, where a fit needs only a few passes over the data
-
 
 class Repair(NamedTuple):
     """What makes the moments that have no variance hold exactly. It has no derivative.
@@ -111,8 +108,6 @@ class Problem(eqx.Module):
     region: Region
     start: Array
     solver: Minimiser
-    #: Whether the estimator takes at most two linear solves if the moments are affine.
-    closed_form: bool = eqx.field(static=True, default=False)
 
     #: Whether the program can deal with degenerate moments, or only notices them. A direct call
     #: compiles that part when it is first needed.
@@ -144,15 +139,6 @@ class Problem(eqx.Module):
         spare = self.dimension if self.cov.has_clusters else 0
         rank, count = self.cov.max_rank(self.moments)[0], self.moments.count
         return count <= rank or (count < rank + spare and count <= self.moments.rows)
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a fit is sure to take far less time to run than to compile."""
-        if not self.solver.is_quick:
-            return False
-        closed_form = self.closed_form and self.moments.is_affine and self.region.is_everything
-        limit = _SMALL_CLOSED_FORM if closed_form else _SMALL_WORK
-        return self.moments.work * (1 + self.start.shape[-1]) <= limit
 
     def prepared(self) -> "Problem":
         moments = staged(self.moments) if self.is_repeated else self.moments

@@ -122,6 +122,11 @@ class Covariance(eqx.Module):
         """A copy for this sample, given the integer labels read from `sources`."""
         return self
 
+    def padded(self, rows: int) -> Self | None:
+        """A copy for the sample with rows of zero weight at its end, up to this many in all.
+        `None` unless they are sure to change nothing."""
+        return None
+
     def is_valid(self, moments: Moments) -> Array:
         """Whether the sample allows an estimate, by the checks that need its values."""
         return jnp.array(True)
@@ -165,6 +170,10 @@ class Covariance(eqx.Module):
         if not self.has_independent_rows:
             raise InputError(f"{self.name} does not say which units are independent. {_USUAL}")
         return weighted(moments) if moments.is_sampled else moments
+
+    def unit_count(self, moments: Moments) -> int:
+        """The rows of `units`."""
+        return moments.rows
 
     def finest_units(self, moments: Moments) -> Moments:
         """The smallest parts of the sample whose sums S is made of."""

@@ -13,7 +13,7 @@ from gmmjax._covariance.base import Centrable, Covariance, combine, deviations
 from gmmjax._covariance.resamplers import ClusterResampler, Resampler
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Block, Moments
-from gmmjax._numerics.arrays import is_traced, positive_or_one, replace
+from gmmjax._numerics.arrays import extended, is_traced, positive_or_one, replace, rounded_up
 from gmmjax._tracing.programs import owned
 from gmmjax._typing import AnyArray, ColumnSource
 
@@ -137,6 +137,13 @@ class Cluster(Centrable):
             )
         return replace(self, groups=(), partitions=partitions)
 
+    def padded(self, rows: int) -> Self:
+        """The spare rows join the first cluster, and there are spare clusters too."""
+        partitions = tuple(
+            Partition(extended(p.codes, rows), rounded_up(p.size), p.sign) for p in self.partitions
+        )
+        return replace(self, partitions=partitions)
+
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
         mean = self.centre(moments, theta)
 
@@ -182,6 +189,9 @@ class Cluster(Centrable):
     def units(self, moments: Moments) -> Moments:
         return _sums(moments, self.partitions[0])
 
+    def unit_count(self, moments: Moments) -> int:
+        return self.partitions[0].size
+
     def finest_units(self, moments: Moments) -> Moments:
         return _sums(moments, self.partitions[-1])
 
@@ -196,8 +206,9 @@ class Cluster(Centrable):
                 "dimension that has the fewest clusters."
             )
         (partition,) = self.partitions
-        occupied = partition.occupied(moments)
-        return ClusterResampler(occupied.astype(float), int(occupied.sum()), partition.codes)
+        weights = None if moments.weights is None else np.asarray(moments.weights)
+        occupied = np.bincount(np.asarray(partition.codes), weights, partition.size) > 0
+        return ClusterResampler.of(occupied, partition.codes)
 
     @property
     def kind(self) -> str:

@@ -108,6 +108,9 @@ class HAC(Centrable):
     def width(self) -> Array:
         return jnp.asarray(self.bandwidth) if self.chosen is None else self.chosen
 
+    def padded(self, rows: int) -> Self:
+        return self
+
     def _blocks(self, moments: Moments) -> tuple[int, int]:
         """The rows of a block, and the longest lag that gets any weight."""
         reach = moments.rows
@@ -168,7 +171,9 @@ class HAC(Centrable):
         rows, halo = self._blocks(moments)
         smoother = KERNELS[self.kernel].filter
         assert smoother is not None
-        taps = smoother(jnp.arange(halo + 1.0), jnp.maximum(self.width, 1e-3))
+        # A filter can be longer than the sample, of which rows of no weight at an end are no part.
+        lags, (first, last) = jnp.arange(halo + 1.0), serial.observed_ends(moments.weight)
+        taps = smoother(lags, jnp.maximum(self.width, 1e-3)) * (lags <= last - first + 1)
         units = smoothed(moments, taps / (2 * taps.sum() - taps[0]))
         return replace(units, block_rows=rows if rows < moments.rows else None)
 
@@ -179,12 +184,13 @@ class HAC(Centrable):
     def resampler(self, moments: Moments, block_length: int | None) -> Resampler:
         half = moments.rows // 2
         if block_length is None:
-            return BlockResampler(min(math.ceil(max(moments.rows ** (1 / 3), self.width)), half))
+            length = min(math.ceil(max(moments.rows ** (1 / 3), float(self.width))), half)
+            return BlockResampler.of(length, moments.rows)
         if check_count("block_length", block_length) > half:
             raise InputError(
                 f"`block_length` must be at most {half}, half the rows, not {block_length}."
             )
-        return BlockResampler(int(block_length))
+        return BlockResampler.of(int(block_length), moments.rows)
 
     @property
     def name(self) -> str:

@@ -55,6 +55,9 @@ class Homoskedastic(Covariance):
     def is_bilinear(self) -> bool:
         return True
 
+    def padded(self, rows: int) -> Self:
+        return self
+
     def centred(self) -> Self:
         # Its residuals are centred by a regression on the instruments, which the tests carry out.
         return self

@@ -6,11 +6,13 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
-from gmmjax._numerics.arrays import positive_or_one, replace
+from gmmjax._numerics.arrays import extended, float_type, positive_or_one, replace, rounded_up
+from gmmjax._tracing.programs import owned
 
 # With more draws than this for each unit, drawing them one by one may not fit in memory.
 _MOST_DRAWS_FOR_EACH = 16
@@ -27,6 +29,12 @@ class Resampler(eqx.Module):
     @abc.abstractmethod
     def draw(self, key: Array, moments: Moments) -> Moments: ...
 
+    def padded(self, rows: int, units: int) -> Self | None:
+        """A copy that makes the same draws from a sample that was padded to this many rows and
+        units, if there is one. It needs a key whose first numbers do not depend on how many follow.
+        """
+        return None
+
     def with_chances(self, chances: Array) -> Self:
         """A copy that draws each of the covariance's `units` with these probabilities."""
         raise InputError(f'scheme="implied" cannot draw {self.words}. Use "recentered".')
@@ -37,25 +45,36 @@ class _Independent(Resampler):
 
     Attributes:
         chances: Of each unit, up to a factor, unless they are equal.
+        units: How many there are to draw from.
         draws: The number of units in a sample.
+        room: The number of random numbers to make, of which those past `draws` are not used.
     """
 
     chances: Array | None
-    draws: int = eqx.field(static=True)
+    units: int
+    draws: int
+    room: int = eqx.field(static=True)
 
     def with_chances(self, chances: Array) -> Self:
         return replace(self, chances=chances)
 
+    def padded(self, rows: int, units: int) -> Self | None:
+        room = max(units, rounded_up(self.draws))
+        if self.draws > _MOST_DRAWS_FOR_EACH * self.units or room > _MOST_DRAWS_FOR_EACH * units:
+            return None
+        chances = None if self.chances is None else extended(self.chances, units)
+        return replace(self, chances=chances, room=room)
+
     def counts(self, key: Array, units: int) -> Array:
-        """How often each unit comes up."""
+        """How often each unit comes up. The units here include any spare ones."""
         if self.chances is None:
-            chosen = jax.random.randint(key, (self.draws,), 0, units, jnp.int32)
-            return jnp.zeros(units).at[chosen].add(1)
-        shares = self.chances / self.chances.sum()
-        if self.draws > _MOST_DRAWS_FOR_EACH * units:
-            return jax.random.multinomial(key, float(self.draws), shares)
-        chosen = jax.random.choice(key, units, (self.draws,), p=shares)
-        return jnp.zeros(units).at[chosen].add(1)
+            chosen = jax.random.randint(key, (self.room,), 0, self.units, jnp.int32)
+        else:
+            shares = self.chances / self.chances.sum()
+            if self.room > _MOST_DRAWS_FOR_EACH * units:
+                return jax.random.multinomial(key, float(self.room), shares)
+            chosen = jax.random.choice(key, units, (self.room,), p=shares)
+        return jnp.zeros(units).at[chosen].add(jnp.arange(self.room) < self.draws)
 
 
 class RowResampler(_Independent):
@@ -63,14 +82,17 @@ class RowResampler(_Independent):
 
     @classmethod
     def of(cls, moments: Moments) -> Self:
-        draws = round(float(moments.nobs))
+        weights = np.ones(moments.rows) if moments.weights is None else np.asarray(moments.weights)
+        observations = (weights > 0).astype(weights.dtype) if moments.is_sampled else weights
+        draws = round(float(observations.sum(dtype=float)))
         if draws < 2:
             raise InputError(
                 "There are fewer than 2 observations to draw. Weights count as frequencies, unless "
                 "they are passed as gj.SamplingWeights."
             )
         are_equal = moments.weights is None or (moments.is_sampled and draws == moments.rows)
-        return cls(None if are_equal else moments.observations, draws)
+        chances = None if are_equal else owned(observations)
+        return cls(chances=chances, units=moments.rows, draws=draws, room=draws)
 
     @property
     def words(self) -> str:
@@ -86,6 +108,15 @@ class ClusterResampler(_Independent):
 
     codes: Array
 
+    @classmethod
+    def of(cls, occupied: np.ndarray, codes: Array) -> Self:
+        chances, draws = owned(occupied, float_type()), int(occupied.sum())
+        return cls(chances=chances, units=len(occupied), draws=draws, room=draws, codes=codes)
+
+    def padded(self, rows: int, units: int) -> Self | None:
+        padded = super().padded(rows, units)
+        return None if padded is None else replace(padded, codes=extended(self.codes, rows))
+
     @property
     def words(self) -> str:
         return "clusters"
@@ -96,16 +127,30 @@ class ClusterResampler(_Independent):
 
 
 class BlockResampler(Resampler):
-    """Blocks wrap around, so every row is as likely as any other (Politis and Romano, 1992)."""
+    """Blocks wrap around, so every row is as likely as any other (Politis and Romano, 1992).
 
-    length: int = eqx.field(static=True)
+    Attributes:
+        rows: How many there are, without any spare ones.
+        room: The number of starts to draw, of which there may be more than are used.
+    """
+
+    length: int
+    rows: int
+    room: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, length: int, rows: int) -> Self:
+        return cls(length=length, rows=rows, room=-(-rows // length))
+
+    def padded(self, rows: int, units: int) -> Self:
+        return replace(self, room=rows)
 
     @property
     def words(self) -> str:
         return f"blocks of {self.length} rows"
 
     def draw(self, key: Array, moments: Moments) -> Moments:
-        rows = moments.rows
-        starts = jax.random.randint(key, (-(-rows // self.length), 1), 0, rows)
-        index = starts + jnp.arange(self.length)[None]
-        return moments.take(index.ravel()[:rows] % rows)
+        position = jnp.arange(moments.rows)
+        starts = jax.random.randint(key, (self.room,), 0, self.rows)
+        index = (starts[position // self.length] + position % self.length) % self.rows
+        return moments.take(jnp.where(position < self.rows, index, position))

@@ -1,5 +1,7 @@
 """Independent observations."""
 
+from typing import Self
+
 import equinox as eqx
 from jax import Array
 
@@ -42,6 +44,9 @@ class Robust(Centrable):
     @property
     def has_independent_rows(self) -> bool:
         return True
+
+    def padded(self, rows: int) -> Self:
+        return self
 
     def is_gram_of(self, moments: Moments) -> bool:
         return not self.center and not moments.is_sampled

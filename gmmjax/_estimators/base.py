@@ -39,8 +39,6 @@ class Method(eqx.Module):
     solves_equations: ClassVar[bool] = True
     #: Whether its estimate minimises ḡ'Wḡ with its last weight held still.
     holds_weight_still: ClassVar[bool] = False
-    #: Whether affine moments take it at most two linear solves.
-    has_closed_form: ClassVar[bool] = False
     #: Whether it minimises one criterion that needs no earlier estimate: see `criterion`.
     has_own_criterion: ClassVar[bool] = False
     #: Whether it has a first step, to show in `Result.first_step`.
@@ -79,6 +77,16 @@ class Method(eqx.Module):
     def with_first_weight(self, weight: Matrix, remake: Reweigher | None = None) -> Self:
         """A copy with a model's own first weight, which `remake` estimates from the rows."""
         raise InputError(f"{self.label} takes no first weight from a model.")
+
+    @property
+    def reads_rows(self) -> bool:
+        """Whether it holds data of its own, for `for_rows`."""
+        return False
+
+    @property
+    def allows_spare_columns(self) -> bool:
+        """Whether a linear equation may be given regressors and instruments that are all zero."""
+        return False
 
     def for_rows(self, mass: Array) -> Self:
         """A copy for the same rows, counted with these weights."""

@@ -83,6 +83,10 @@ class Stepwise(Method):
     def with_first_weight(self, weight: Matrix, remake: Reweigher | None = None) -> Self:
         return replace(self, weight=weight, remake=remake)
 
+    @property
+    def reads_rows(self) -> bool:
+        return self.remake is not None
+
     def for_rows(self, mass: Array) -> Self:
         return self if self.remake is None else replace(self, weight=self.remake(mass))
 
@@ -131,8 +135,6 @@ class Stepwise(Method):
 class OneWeight(Stepwise):
     """The estimators whose only weight needs no estimate."""
 
-    has_closed_form: ClassVar[bool] = True
-
     @property
     def errors(self) -> tuple[ErrorForm, ...]:
         # The forms that take the weight to be efficient need a user who knows that it is.
@@ -154,7 +156,6 @@ class OneWeight(Stepwise):
 class TwoWeights(Stepwise):
     """The estimators whose second weight is a function of S at the first step."""
 
-    has_closed_form: ClassVar[bool] = True
     has_first_step: ClassVar[bool] = True
 
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
@@ -191,6 +192,10 @@ class OneStep(OneWeight):
     def label(self) -> str:
         return "One-step GMM"
 
+    @property
+    def allows_spare_columns(self) -> bool:
+        return self.has_default_weight
+
     def describe_weight(self, problem: Problem) -> str:
         return self.describe_first(problem)
 
@@ -217,6 +222,10 @@ class TwoStep(TwoWeights):
     @property
     def label(self) -> str:
         return "Two-step GMM"
+
+    @property
+    def allows_spare_columns(self) -> bool:
+        return self.has_default_weight
 
     @property
     def errors(self) -> tuple[ErrorForm, ...]:

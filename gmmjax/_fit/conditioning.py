@@ -13,8 +13,8 @@ from gmmjax._moments.base import Basis, Moments
 from gmmjax._moments.kinds import as_products
 from gmmjax._moments.views import mixed
 from gmmjax._numerics.collinearity import clearly_independent, straighten
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._problem import Problem
+from gmmjax._tracing import compiling
 
 
 def may_need_basis(problem: Problem, moment_cov: Array) -> bool:
@@ -24,7 +24,7 @@ def may_need_basis(problem: Problem, moment_cov: Array) -> bool:
     return not clearly_independent(np.asarray(moment_cov)).all()
 
 
-@precise_jit
+@compiling.jit
 def _gram(columns: Moments, theta: Array, mixing: Array) -> tuple[Array, Array]:
     return mixed(columns, mixing).gram(theta), weight_matrices.is_whole(columns, theta)
 

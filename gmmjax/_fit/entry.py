@@ -1,11 +1,6 @@
 """`fit`: prepare the inputs, run an estimator, judge the outcome."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
-
-import jax.numpy as jnp
-from jax import Array
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._covariance.robust import Robust
@@ -13,19 +8,21 @@ from gmmjax._errors import InputError, Status
 from gmmjax._estimators import exact
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.names import as_method
-from gmmjax._fit import conditioning, deferring, failures, reading, standard_errors
-from gmmjax._fit.fitted import Fitted, run
+from gmmjax._fit import failures, reading, standard_errors
+from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.padding import padded
 from gmmjax._fit.reading import MomentModel
-from gmmjax._fit.report import Report, report
+from gmmjax._fit.report import report
+from gmmjax._fit.running import Runner
 from gmmjax._fit.solver import SolverChoice
 from gmmjax._inputs.weights import Weights
-from gmmjax._moments.views import rebased
 from gmmjax._numerics.arrays import is_traced, replace
-from gmmjax._problem import Estimate, Problem
+from gmmjax._problem import Problem
 from gmmjax._results import summary
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
+from gmmjax._tracing.progress import shown
 from gmmjax._typing import (
     Bounds,
     ByParameter,
@@ -35,63 +32,9 @@ from gmmjax._typing import (
     Missing,
     Params,
     ParamsFunction,
-    PyTree,
 )
 
-
-class _Attempt(NamedTuple):
-    """What a compiled fit returns. The problem stays out of it, which would copy the data."""
-
-    figures: Report
-    searched: PyTree
-    estimate: Estimate
-
-
-def _run(
-    problem: Problem,
-    method: Method,
-    values: Array,
-    unchecked: tuple[Array, ...],
-    *,
-    se: ErrorForm,
-    fixed: tuple[int, ...],
-) -> _Attempt:
-    fitted = run(problem, method, se)
-    figures = report(fitted, values, reading.is_valid(problem, unchecked), fixed=fixed)
-    return _Attempt(figures, fitted.searched, fitted.estimate)
-
-
-_solve = compiling.jit(_run, "se", "fixed")
 _report = compiling.jit(report, "fixed", "small_sample")
-
-
-def _directly(
-    problem: Problem, method: Method, solve: Callable[[Problem], _Attempt]
-) -> tuple[Problem, _Attempt]:
-    """Fit with the smallest program that the data allows. Most samples need only the first."""
-    attempt = solve(replace(problem, thorough=False))
-    must_examine = False
-    if conditioning.may_need_basis(problem, attempt.estimate.moment_cov):
-        converged = attempt.figures.status == Status.CONVERGED
-        theta = attempt.estimate.theta if converged else jnp.asarray(problem.start)
-        basis = conditioning.better_basis(problem, theta)
-        if basis is not None and method.allows_any_basis:
-            problem = replace(problem, moments=rebased(problem.moments, basis))
-            attempt = solve(replace(problem, thorough=False))
-        else:
-            must_examine = basis is not None
-    if must_examine or attempt.estimate.screen.is_doubtful:
-        attempt = solve(problem)
-    return problem, attempt
-
-
-def _traced(problem: Problem, solve: Callable[[Problem], _Attempt]) -> _Attempt:
-    doubts = deferring.listener()
-    if doubts is None:
-        return solve(problem)
-    attempt = solve(deferring.in_batch(problem))
-    doubts.add(problem, attempt.estimate.screen)
-    return attempt
 
 
 def _describe_errors(problem: Problem, se: ErrorForm, small_sample: bool = False) -> str:
@@ -143,6 +86,7 @@ def fit(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Result:
     """Estimate θ from the moment conditions E g(θ, observation) = 0 (Hansen, 1982).
 
@@ -168,6 +112,8 @@ def fit(
         missing: `"raise"`, or `"drop"` to leave out rows with a missing value in a used column.
         solver: A `Solver`, an optax optimiser or an optimistix minimiser.
         throw: Whether a failed fit raises. If false, it is returned with its `status`.
+        progress: Whether a direct call shows that it is compiling, and then its steps and
+            criterion, on standard error. By default it does once it has lasted two seconds.
 
     Raises:
         InputError: The data, the moment function or an option cannot be used.
@@ -196,20 +142,24 @@ def fit(
         solver=solver,
     )
     problem, layout = given.problem, given.layout
-    problem = replace(problem, closed_form=method.has_closed_form)
     method = method.bind(problem)
     reading.check_counts(problem, method)
     se = reading.checked_se(se, method, problem)
 
-    def solve(problem: Problem) -> _Attempt:
-        unchecked = given.sample.unchecked
-        return _solve(problem, method, layout.values, unchecked, se=se, fixed=layout.fixed)
-
-    if compiling.is_transformed((problem, method, layout.values, given.sample.unchecked)):
-        attempt = _traced(problem, solve)
+    runner = Runner(
+        method=method,
+        se=se,
+        values=layout.values,
+        fixed=layout.fixed,
+        unchecked=given.sample.unchecked,
+        is_linear_equation=given.is_linear_equation,
+    )
+    if compiling.is_transformed((problem, runner)):
+        attempt = runner.traced(problem)
     else:
         reading.warn_of_fractions(problem)
-        problem, attempt = _directly(problem, method, solve)
+        with shown(progress):
+            problem, attempt = runner.directly(problem)
     figures, searched, estimate = attempt
     diagnostics = replace(figures.diagnostics, dropped=given.sample.dropped)
     result = figures._replace(diagnostics=diagnostics).as_result(
@@ -271,7 +221,11 @@ def with_se(result: Result, se: ErrorForm | None = None, *, small_sample: bool =
     if se is not None:
         fitted = replace(fitted, se=reading.checked_se(se, fitted.method, fitted.problem))
     figures = _report(
-        fitted, layout.values, result.converged, fixed=layout.fixed, small_sample=small_sample
+        padded(fitted),
+        layout.values,
+        result.converged,
+        fixed=layout.fixed,
+        small_sample=small_sample,
     )
     text = _describe_errors(fitted.problem, fitted.se, small_sample)
     changed = replace(

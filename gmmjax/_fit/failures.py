@@ -5,6 +5,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from gmmjax._errors import (
     ConvergenceError,
@@ -15,12 +16,13 @@ from gmmjax._errors import (
     Status,
     listing,
 )
+from gmmjax._moments.base import Moments
 from gmmjax._moments.views import as_given
 from gmmjax._numerics.arrays import epsilon
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._problem import Problem
 from gmmjax._results import summary
 from gmmjax._results.result import Result
+from gmmjax._tracing import compiling
 from gmmjax._tracing.dependence import Dependence
 
 _TRY = "Try another start, `bounds` that keep the parameters plausible, or gj.Solver(starts=64)."
@@ -66,10 +68,25 @@ def _first_bad(values: np.ndarray, result: Result, rows: np.ndarray) -> str:
     )
 
 
+@compiling.jit
+def _contributions(moments: Moments, theta: Array) -> Array:
+    return moments.contributions(theta)
+
+
+@compiling.jit
+def _derivatives(moments: Moments, theta: Array, direction: Array) -> Array:
+    return jax.jvp(moments.contributions, (theta,), (direction,))[1]
+
+
+@compiling.jit
+def _jacobian(moments: Moments, theta: Array) -> Array:
+    return as_given(moments).mean_and_jacobian(theta)[1]
+
+
 def _not_finite(result: Result, problem: Problem, kept: np.ndarray | None) -> GMMError:
     moments, start = problem.moments, jnp.asarray(problem.start)
     rows = np.arange(moments.rows) if kept is None else kept
-    values = np.asarray(precise_jit(lambda m, t: m.contributions(t))(moments, start))
+    values = np.asarray(_contributions(moments, start))
     if not np.isfinite(values).all():
         return InputError(
             f"The moments are not finite at the start: {_first_bad(values, result, rows)}. Look "
@@ -77,10 +94,9 @@ def _not_finite(result: Result, problem: Problem, kept: np.ndarray | None) -> GM
             "a start that avoids it.",
             result,
         )
-    push = precise_jit(lambda m, t, direction: jax.jvp(m.contributions, (t,), (direction,))[1])
-    _, jacobian = moments.mean_and_jacobian(start)
-    for i in np.flatnonzero(~np.isfinite(jacobian).all(axis=0)):
-        values = np.asarray(push(moments, start, jnp.zeros_like(start).at[i].set(1)))
+    jacobian = np.asarray(_jacobian(moments, start))
+    for i in np.flatnonzero(~np.isfinite(jacobian).all(axis=0)).tolist():
+        values = np.asarray(_derivatives(moments, start, np.eye(1, len(start), i, start.dtype)[0]))
         if not np.isfinite(values).all():
             return InputError(
                 f"The Jacobian is not finite at the start: {_first_bad(values, result, rows)}. "
@@ -160,8 +176,7 @@ def _runaways(result: Result, problem: Problem) -> np.ndarray:
     free, vanished = result._layout.free, np.zeros(len(result.names), bool)
     if problem.moments.is_affine or problem.moments.count < problem.dimension:
         return vanished
-    jacobian_at = precise_jit(lambda moments, theta: as_given(moments).mean_and_jacobian(theta)[1])
-    before = np.abs(np.asarray(jacobian_at(problem.moments, jnp.asarray(problem.start))))
+    before = np.abs(np.asarray(_jacobian(problem.moments, jnp.asarray(problem.start))))
     after = np.abs(np.asarray(result.jacobian))[:, free]
     vanished[free] = (after <= epsilon() ** 0.25 * before).all(axis=0) & before.any(axis=0)
     return vanished

@@ -29,10 +29,6 @@ class Fitted(eqx.Module):
     estimate: Estimate
     se: ErrorForm = eqx.field(static=True)
 
-    @property
-    def is_small(self) -> bool:
-        return self.problem.is_small
-
     def reweighted(self, frequency: Array) -> "Fitted":
         """The same fit, as a differentiable function of how often each row is drawn. The values
         are right only at a frequency of one."""

@@ -61,7 +61,8 @@ def _rank_of(fitted: Fitted, jacobian: Array) -> Identification:
     _, values, right = svd(matrix)
     live = reciprocal(values) > 0
     involved = 1 - live @ right**2 > _LEAST_INVOLVEMENT
-    return Identification(live.sum(), values[0] / values[-1], involved)
+    least = values[-1] if region.spare is None else values[len(values) - 1 - region.spare]
+    return Identification(live.sum(), values[0] / least, involved)
 
 
 def _identification(fitted: Fitted) -> Identification:
@@ -137,7 +138,8 @@ def next_step(fitted: Fitted, vcov: Array | None) -> Array | None:
 def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
     estimate, solution = fitted.estimate, fitted.estimate.solution
     identification = _identification(fitted)
-    low_rank = identification.rank < len(estimate.theta)
+    spare = fitted.problem.region.spare
+    low_rank = identification.rank < len(estimate.theta) - (0 if spare is None else spare)
     jumps = fitted.problem.moments.dependence == Dependence.JUMPING
     has_std_errors = ~(solution.polled & (jumps | low_rank)) & (vcov is not None)
 

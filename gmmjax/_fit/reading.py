@@ -47,6 +47,7 @@ class Setup:
     layout: Layout
     sample: sample.Sample
     moment_names: tuple[str, ...]
+    is_linear_equation: bool
 
 
 def as_covariance(cov: object) -> Covariance:
@@ -111,7 +112,7 @@ def read(
         layout.start,
         minimiser(solver, layout, region, rough),
     )
-    return Setup(problem, layout, rows, traced.names)
+    return Setup(problem, layout, rows, traced.names, traced.is_linear_equation)
 
 
 def check_rank(problem: Problem) -> None:

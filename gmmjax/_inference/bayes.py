@@ -20,9 +20,9 @@ from gmmjax._inputs import functions, parameters
 from gmmjax._inputs.keys import as_key
 from gmmjax._inputs.parameters import Layout
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level
+from gmmjax._tracing import compiling
 from gmmjax._tracing.dependence import Dependence
 from gmmjax._tracing.programs import Program
 from gmmjax._typing import Key, Params, ParamsFunction, Scalar
@@ -51,8 +51,8 @@ class _Density(eqx.Module):
         return valid_if(self.valid, jnp.where(inside & ~jnp.isnan(value), value, -jnp.inf))
 
 
-_objective = precise_jit(own_objective)
-_density_at = precise_jit(_Density.__call__)
+_objective = compiling.jit(own_objective)
+_density_at = compiling.jit(_Density.__call__)
 
 
 def _density(result: Result, prior: ParamsFunction | None) -> _Density:

@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,15 +16,20 @@ from gmmjax._covariance.resamplers import Resampler
 from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, choose
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.padding import padded
 from gmmjax._inference import guards, recentring
 from gmmjax._inference.refit import refit
+from gmmjax._inputs.keys import as_key
 from gmmjax._moments.base import Moments
-from gmmjax._numerics.precision import precise_jit
+from gmmjax._numerics.host import known
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level
 from gmmjax._simulation.replicate import replicate
 from gmmjax._solvers.criterion import first_failure
+from gmmjax._tracing import compiling
+from gmmjax._tracing.programs import owned
+from gmmjax._tracing.randomness import has_stable_prefixes
 from gmmjax._typing import FilePath, Key, Params
 
 if TYPE_CHECKING:
@@ -143,32 +149,47 @@ class Bootstrap:
         )
 
 
-def _population(
-    fitted: Fitted, scheme: Scheme, block_length: int | None
-) -> tuple[Moments, Resampler]:
-    """The moments to draw from, and the way to draw them."""
-    moments, cov = fitted.problem.moments, fitted.estimate.cov
+def _resampler(fitted: Fitted, scheme: Scheme, block_length: int | None) -> Resampler:
+    cov = fitted.estimate.cov
     if block_length is not None and not cov.is_serial:
         raise InputError("`block_length` is for time series. Fit with cov=gj.HAC().")
-    resampler = cov.resampler(moments, block_length)
-    if scheme == "recentered":
-        # A thin moment must stay zero on the other units, or it would not be seen for what it is.
-        shift = jnp.where(fitted.estimate.screen.thin, 0, fitted.estimate.mean)
-        return recentring.recentred(moments, shift), resampler
-    if scheme == "plain":
-        return moments, resampler
+    resampler = cov.resampler(fitted.problem.moments, block_length)
+    if scheme != "implied":
+        return resampler
     if cov.is_serial:
         raise InputError('scheme="implied" needs independent units. Use "recentered" with HAC.')
-    chances = recentring.implied_probabilities(fitted)
-    if not jnp.isfinite(chances).all():
+    chances = np.asarray(recentring.implied_probabilities(padded(fitted)))
+    if not np.isfinite(chances).all():
         raise ConvergenceError(
             "Zero is outside the convex hull of the moments at the estimate, so they imply no "
             'probabilities. Use scheme="recentered".'
         )
-    return moments, resampler.with_chances(chances)
+    return resampler.with_chances(owned(chances[: cov.unit_count(fitted.problem.moments)]))
 
 
-_draw = precise_jit(lambda resampler, key, moments: resampler.draw(key, moments))
+def _padded(fitted: Fitted, resampler: Resampler, key: Array) -> tuple[Fitted, Resampler]:
+    """The two with spare rows, if that leaves the draws as they are."""
+    wider = padded(fitted)
+    if wider is fitted or not has_stable_prefixes(key):
+        return fitted, resampler
+    moments = wider.problem.moments
+    drawing = resampler.padded(moments.rows, wider.problem.cov.unit_count(moments))
+    return (fitted, resampler) if drawing is None else (wider, drawing)
+
+
+def _population(fitted: Fitted, scheme: Scheme) -> Moments:
+    """The moments to draw from."""
+    moments, estimate = fitted.problem.moments, fitted.estimate
+    if scheme != "recentered":
+        return moments
+    # A thin moment must stay zero on the other units, or it would not be seen for what it is.
+    screen, mean = known((estimate.screen, estimate.mean))
+    return recentring.recentred(moments, owned(np.where(screen.thin, 0, mean)))
+
+
+@compiling.jit
+def _draw(resampler: Resampler, key: Array, moments: Moments) -> Moments:
+    return resampler.draw(key, moments)
 
 
 def _replication(
@@ -176,7 +197,7 @@ def _replication(
     moments: Moments,
     resampler: Resampler,
     key: Array,
-    no_variance: Array,
+    no_variance: np.ndarray,
     small_sample: bool,
 ) -> dict[str, Array]:
     figures = refit(fitted, _draw(resampler, key, moments), small_sample)
@@ -202,7 +223,7 @@ def _report_failures(outcome: Bootstrap) -> None:
     if outcome.failures > outcome.reps / 100:
         text += " They are left out, so the intervals may be too short."
         warnings.warn(text, GMMWarning, stacklevel=3)
-    if outcome.result.diagnostics.at_bound.any():
+    if np.asarray(outcome.result.diagnostics.at_bound).any():
         text = "The estimate is on a bound, where the bootstrap is not consistent."
         warnings.warn(text, GMMWarning, stacklevel=3)
 
@@ -250,8 +271,13 @@ def bootstrap(
     if scheme is None:
         scheme = "plain" if fitted.se == "misspecification" else "recentered"
     scheme = choose("scheme", scheme, _SCHEMES)
-    moments, resampler = _population(fitted, scheme, block_length)
-    no_variance = result.diagnostics.no_variance[result._layout.free]
+    resampler = _resampler(fitted, scheme, block_length)
+    words = resampler.words
+    fitted, resampler = _padded(fitted, resampler, as_key(key))
+    moments = _population(fitted, scheme)
+    # As arrays its counts are data, and samples of other sizes can use the same program.
+    resampler = jax.tree.map(owned, resampler)
+    no_variance = np.asarray(result.diagnostics.no_variance)[result._layout.free]
     draws = replicate(
         lambda key: _replication(
             fitted, moments, resampler, key, no_variance, result.df_resid is not None
@@ -268,6 +294,6 @@ def bootstrap(
         full = np.tile(np.asarray(fixed), (reps, 1))
         full[:, result._layout.free] = draws[field]
         draws[field] = full
-    outcome = Bootstrap(result, scheme, resampler.words, draws)
+    outcome = Bootstrap(result, scheme, words, draws)
     _report_failures(outcome)
     return outcome

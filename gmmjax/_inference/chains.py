@@ -1,6 +1,5 @@
 """Markov chains on blackjax, in coordinates that are unbounded and close to standard normal."""
 
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -12,7 +11,7 @@ from jax import Array, lax
 from gmmjax._errors import import_extra
 from gmmjax._numerics.arrays import epsilon
 from gmmjax._numerics.linalg import whitener
-from gmmjax._numerics.precision import precise_jit
+from gmmjax._tracing import compiling
 from gmmjax._typing import AnyArray
 
 if TYPE_CHECKING:
@@ -138,7 +137,7 @@ def _random_walk(density: LogDensity, start: Array, key: Array, warmup: int, dra
     return jax.tree.map(lambda x: x[::thinning], path)
 
 
-@functools.partial(precise_jit, static_argnames=("smooth", "draws", "warmup", "chains"))
+@compiling.jit_with("smooth", "draws", "warmup", "chains")
 def sample(
     density: LogDensity,
     frame: Frame,

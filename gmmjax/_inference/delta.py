@@ -13,11 +13,11 @@ from gmmjax._inputs import functions, outputs
 from gmmjax._numerics.arrays import epsilon, is_traced, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import unit_scale, whitener
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._results.estimates import Estimates
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._solvers.region import Region
+from gmmjax._tracing import compiling
 from gmmjax._tracing.programs import Program
 from gmmjax._typing import Params, ParamsFunction, Restriction
 
@@ -32,7 +32,7 @@ def transformed_cov(matrix: Array, cov: Array) -> Array:
     return jnp.where(constant | constant[:, None], 0, product)
 
 
-@precise_jit
+@compiling.jit
 def _propagate(function: Program, theta: Array, vcov: Array) -> tuple[Array, Array]:
     def with_value(theta: Array) -> tuple[Array, Array]:
         value = function(theta)[0]
@@ -101,7 +101,7 @@ def _distinct(
     return distinct, ~is_met & ~distinct.all()
 
 
-@precise_jit
+@compiling.jit
 def _wald(restriction: Program, known: Region, theta: Array, vcov: Array) -> _Wald:
     value, cov = _propagate(restriction, theta, vcov)
     distinct, is_contradictory = _distinct(restriction, known, theta, vcov)

@@ -17,7 +17,6 @@ from gmmjax._fit.report import Report, report
 from gmmjax._inputs import trees
 from gmmjax._numerics.arrays import is_traced, replace, select
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._problem import Estimate
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level, critical_value
@@ -174,7 +173,7 @@ def _search(fitted: Fitted, original: _Figures, *, goal: _Goal) -> _Search:
     side = jnp.where(_margin(original, goal, sign) < 0, -1.0, 1.0)
     fitted = replace(fitted, problem=replace(fitted.problem, start=fitted.estimate.theta))
 
-    @precise_jit
+    @jax.jit
     def attempt(removed: Array) -> tuple[Array, Array, _Refit]:
         factor = 1.0 - removed
         rest = _scaled(fitted, factor)

@@ -42,10 +42,6 @@ class Objective(eqx.Module):
     screen: Screen
     centre: Array
 
-    @property
-    def is_small(self) -> bool:
-        return self.problem.is_small
-
     def criterion(self) -> Criterion:
         if self.method is None:
             return Quadratic(self.problem.moments, self.root)

@@ -8,6 +8,7 @@ from gmmjax._errors import InputError
 from gmmjax._estimators.weight_matrices import instrument_matrix
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.padding import padded
 from gmmjax._inference import guards, joint
 from gmmjax._numerics.arrays import all_finite, epsilon, is_traced, norm, positive_or_one
 from gmmjax._numerics.implicit import valid_if
@@ -100,7 +101,7 @@ def rank_test(result: Result, *, rank: int | None = None) -> TestResult:
     rank = size - 1 if rank is None else rank
     if not isinstance(rank, int | np.integer) or not 0 <= rank < size:
         raise InputError(f"`rank` must be a whole number from 0 to {size - 1}, not {rank!r}.")
-    stat = _compiled(fitted, size=size, deficiency=size - int(rank))
+    stat = _compiled(padded(fitted), size=size, deficiency=size - int(rank))
     # The Jacobian of affine moments does not depend on where the solver stopped.
     stat = valid_if(result.converged | fitted.problem.moments.is_affine, stat)
     count = fitted.estimate.keep.sum()

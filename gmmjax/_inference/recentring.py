@@ -11,7 +11,7 @@ from gmmjax._fit.fitted import Fitted
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import Products, Programmed
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.precision import precise_jit
+from gmmjax._tracing import compiling
 
 _EL_POWER = -1.0  # the member of the Cressie-Read family that is empirical likelihood
 
@@ -58,7 +58,7 @@ def recentred(moments: Moments, mean: Array) -> Moments:
     return replace(moments, program=_Less(moments.program, mean))
 
 
-@precise_jit
+@compiling.jit
 def implied_probabilities(fitted: Fitted) -> Array:
     """For each row or cluster: the fit's own if they are sure to be positive, and otherwise those
     of empirical likelihood at the estimate (Brown and Newey, 2002)."""

@@ -7,8 +7,8 @@ from gmmjax._fit.fitted import Fitted, run
 from gmmjax._fit.report import Report, report
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._problem import Screen
+from gmmjax._tracing import compiling
 
 
 def _refit(fitted: Fitted, moments: Moments, small_sample: bool) -> tuple[Report, Screen]:
@@ -23,7 +23,7 @@ def _refit(fitted: Fitted, moments: Moments, small_sample: bool) -> tuple[Report
     return figures, again.estimate.screen
 
 
-_compiled = precise_jit(_refit, static_argnames="small_sample")
+_compiled = compiling.jit(_refit, "small_sample")
 
 
 def refit(fitted: Fitted, moments: Moments, small_sample: bool = False) -> Report:

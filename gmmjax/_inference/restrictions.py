@@ -10,6 +10,7 @@ from gmmjax._errors import GMMWarning, Status
 from gmmjax._estimators.quadratic import overidentification
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.padding import padded
 from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inference.delta import wald_statistic
 from gmmjax._inference.objective import (
@@ -70,7 +71,7 @@ def _test(result: Result, restriction: Restriction, name: str, score: bool) -> T
         tested, values, _ = nulls.read_point(result._layout, restriction, fitted.problem.region)
     wald, df = wald_statistic(result, program)
     testable = ~result.diagnostics.has_std_errors | ~jnp.isnan(wald)
-    stat, status = _compiled(fitted, program, values, tested=tested, score=score)
+    stat, status = _compiled(padded(fitted), program, values, tested=tested, score=score)
     outcomes.raise_if_failed(
         result,
         status,

@@ -6,9 +6,9 @@ from jax import Array
 from gmmjax._errors import InputError
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.padding import padded
 from gmmjax._numerics.arrays import positive_or_one, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
 
@@ -24,7 +24,7 @@ def _of_fit(fitted: Fitted, ok: Array, *, free: tuple[int, ...], size: int) -> A
 _compiled = compiling.jit(_of_fit, "free", "size")
 
 
-@precise_jit
+@compiling.jit
 def _standardized(matrix: Array, moment_cov: Array) -> Array:
     errors = safe_sqrt(jnp.sum(matrix @ moment_cov * matrix, axis=1))
     return matrix * safe_sqrt(jnp.diagonal(moment_cov)) / positive_or_one(errors)[:, None]
@@ -60,7 +60,9 @@ def sensitivity(result: Result, *, standardize: bool = False) -> Array:
         if result.vcov is None:
             raise InputError("Sensitivity is not defined with more parameters than moments.")
         ok = result.converged & result.diagnostics.has_std_errors
-        matrix = _compiled(fitted, ok, free=tuple(layout.free.tolist()), size=len(layout.names))
+        matrix = _compiled(
+            padded(fitted), ok, free=tuple(layout.free.tolist()), size=len(layout.names)
+        )
     if not standardize:
         return matrix
     return jnp.vectorize(_standardized, signature="(k,m),(m,m)->(k,m)")(matrix, result.moment_cov)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, choose, listing
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.padding import padded
 from gmmjax._inference import guards, inversion, nulls, outcomes, weak
 from gmmjax._inference.delta import wald_statistic
 from gmmjax._inference.inversion import Axis, Evaluate, Interval
@@ -25,9 +26,9 @@ from gmmjax._inference.objective import (
 )
 from gmmjax._inference.weak import Verdict, WeakTest
 from gmmjax._numerics.arrays import float_type
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level, chi2_tail, f_tail
+from gmmjax._tracing import compiling
 from gmmjax._typing import Names, SetStatistic
 
 _BATCH = 256  # points in one call; every batch is padded to this, so that one program serves all
@@ -121,17 +122,15 @@ class _DistanceTest(eqx.Module):
 _PointTest: TypeAlias = WeakTest | _DistanceTest
 
 
-@precise_jit
+@compiling.jit
 def _distance_parts(fitted: Fitted) -> tuple[Objective, Array]:
     return own_objective(fitted), lowest_value(fitted)
 
 
-_weak_test = precise_jit(
-    weak.prepare, static_argnames=("tested", "statistic", "small_sample", "many")
-)
+_weak_test = compiling.jit(weak.prepare, "tested", "statistic", "small_sample", "many")
 
 
-@precise_jit
+@compiling.jit
 def _batch(test: _PointTest, points: Array, count: Array) -> Array:
     """The statistic and p-value at the first `count` points. One program serves the grid and the
     single points that refine it. On a CPU a wide `vmap` would wait for its slowest lane."""
@@ -164,7 +163,9 @@ def _test_for(
     if statistic in weak.NAMES:
         weak.check(result, fitted, statistic)
         small = result.df_resid is not None
-        test = _weak_test(fitted, tested=tested, statistic=statistic, small_sample=small, many=True)
+        test = _weak_test(
+            padded(fitted), tested=tested, statistic=statistic, small_sample=small, many=True
+        )
         return test, weak.NAMES[statistic]
     if statistic == "lr" and not fitted.method.is_tilting:
         raise InputError(
@@ -178,7 +179,7 @@ def _test_for(
         null = {result._layout.free_names[i]: 0.0 for i in tested}
         wald_statistic(result, nulls.read_restriction(result._layout, null)[0])
     factor = outcomes.variance_factor(result, fitted)
-    objective, lowest = _distance_parts(fitted)
+    objective, lowest = _distance_parts(padded(fitted))
     distance = _DistanceTest(
         objective=objective, lowest=lowest, factor=factor, df_resid=result.df_resid, tested=tested
     )

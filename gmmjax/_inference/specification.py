@@ -9,6 +9,7 @@ from jax import Array
 from gmmjax._errors import InputError, choose, listing
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.padding import padded
 from gmmjax._fit.report import in_given_basis
 from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inference.delta import Estimates
@@ -92,7 +93,7 @@ def c_test(result: Result, suspect: Names) -> TestResult:
             f"Without the suspect moments {len(names) - len(where)} remain for "
             f"{fitted.problem.dimension} parameters. Suspect fewer, or add moments."
         )
-    stat, df, status = _difference(fitted, np.isin(np.arange(len(names)), where))
+    stat, df, status = _difference(padded(fitted), np.isin(np.arange(len(names)), where))
     words = listing(names[i] for i in where)
     if outcomes.is_known_true(result.converged & (df == 0)):
         raise InputError(
@@ -167,7 +168,7 @@ def moment_tests(result: Result) -> Estimates:
     guards.require_result(result)
     guards.require_jacobian(fitted, "The standard error of a fitted moment", "result.j_test")
     cov = valid_if(
-        result.converged, _residual_cov(fitted) * outcomes.variance_factor(result, fitted)
+        result.converged, _residual_cov(padded(fitted)) * outcomes.variance_factor(result, fitted)
     )
     return Estimates(result.mean_moments, cov, result.df_resid, result.moment_names)
 

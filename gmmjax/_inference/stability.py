@@ -15,10 +15,10 @@ from gmmjax._inference.refit import refit
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, unit_scale
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._results.tails import check_level, chi2_tail
+from gmmjax._tracing import compiling
 from gmmjax._typing import AnyArray
 
 _TRIM = 0.15  # as Andrews (1993) suggests
@@ -32,7 +32,7 @@ def _out_of_reach(df: Array) -> Array:
     return 3 * df + 120
 
 
-@precise_jit
+@compiling.jit
 def supremum_tail(stat: Array, df: Array, shares: Array) -> Array:
     """P(max over π in `shares` of |B(π) - πB(1)|² / (π(1 - π)) > stat), for Brownian motion B.
 
@@ -105,7 +105,7 @@ class StabilityTest(TestResult):
         return brentq(lambda c: supremum_tail(c, df, self._shares) - size, 1e-12, _out_of_reach(df))
 
 
-@precise_jit
+@compiling.jit
 def _path(fitted: Fitted, dates: Array) -> tuple[Array, Array, Array]:
     """The Wald statistic at each date, the share of the sample before it, and the worst status."""
     problem = fitted.problem

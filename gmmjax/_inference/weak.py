@@ -13,6 +13,7 @@ from gmmjax._estimators.cue import CUE
 from gmmjax._fit import reading
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.padding import padded
 from gmmjax._inference import clr, guards, joint, nulls, outcomes
 from gmmjax._inference.joint import Bilinear, Joint
 from gmmjax._inference.objective import Objective
@@ -251,7 +252,7 @@ def weak_id_test(
     tested, values, words = nulls.read_point(result._layout, null, fitted.problem.region)
     small = result.df_resid is not None
     verdict = _compiled(
-        fitted, values, result.status, tested=tested, statistic=statistic, small=small
+        padded(fitted), values, result.status, tested=tested, statistic=statistic, small=small
     )
     outcomes.raise_if_failed(
         result,

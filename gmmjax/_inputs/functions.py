@@ -15,10 +15,11 @@ from gmmjax._errors import GMMError, InputError, unknown
 from gmmjax._inputs import columns, outputs
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.tables import Dataset
-from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample
+from gmmjax._inputs.wrappers import Gradient, Instrumented, LinearEquation, WholeSample
 from gmmjax._numerics.arrays import float_type
+from gmmjax._tracing.afresh import trace_afresh
 from gmmjax._tracing.indices import check_indices
-from gmmjax._tracing.modes import differentiable
+from gmmjax._tracing.modes import differentiable, rules_of
 from gmmjax._tracing.programs import Program, trace
 from gmmjax._typing import Column, MomentFunction, ParamsFunction
 
@@ -96,7 +97,7 @@ def trace_of_parameters(function: ParamsFunction, layout: Layout, subject: str) 
         return [outputs.as_vector(function(layout.params(theta)), "h")[0]]
 
     with explained(subject, layout):
-        program, _ = trace(flat, [_theta_shape(layout)], 1)
+        program, _ = trace_afresh(flat, [_theta_shape(layout)], 1, rules_of)
     check_indices(program, [], subject)
     return differentiable(program)
 
@@ -112,6 +113,7 @@ class TracedMoments:
     equation: tuple[int, ...] | None  # for instrumented moments, the residual of each
     whole: bool
     is_gradient: bool = False
+    is_linear_equation: bool = False
 
 
 def _dtype_of(column: Column, exact: bool) -> np.dtype:
@@ -127,12 +129,16 @@ def _trace(
 ) -> TracedMoments:
     whole = isinstance(moments, WholeSample)
     function = moments.function if isinstance(moments, WholeSample) else moments
+    is_linear_equation = isinstance(moments, LinearEquation) and not layout.fixed
     # Tracing `flat` reveals these.
     names: tuple[str, ...] = ()
     equation: tuple[int, ...] | None = None
 
     def flat(theta: Array, *leaves: Array) -> list[Array]:
         nonlocal names, equation
+        if isinstance(moments, LinearEquation) and is_linear_equation:
+            names, equation = moments.instrument_names, (0,) * len(moments.instrument_names)
+            return moments.factors(theta, *leaves)
         params, observation = layout.params(theta), data.build(leaves, whole)
         if isinstance(moments, Instrumented):
             residual = moments.residual(params, observation)
@@ -156,7 +162,7 @@ def _trace(
     shapes = [
         jax.ShapeDtypeStruct(leading + data.shape(i)[1:], dtype) for i, dtype in enumerate(dtypes)
     ]
-    program, flags = trace(flat, [_theta_shape(layout), *shapes], 1)
+    program, flags = trace_afresh(flat, [_theta_shape(layout), *shapes], 1, rules_of)
     used = [i for i, flag in enumerate(flags) if flag]
     return TracedMoments(
         program=program,
@@ -166,6 +172,7 @@ def _trace(
         equation=equation,
         whole=whole,
         is_gradient=isinstance(function, Gradient),
+        is_linear_equation=is_linear_equation,
     )
 
 

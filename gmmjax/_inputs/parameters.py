@@ -16,6 +16,7 @@ from jax.tree_util import PyTreeDef
 from gmmjax._errors import InputError, listing
 from gmmjax._inputs import columns, trees
 from gmmjax._numerics.arrays import float_type, is_traced, namespace, replace
+from gmmjax._tracing import compiling
 from gmmjax._typing import AnyArray, Bounds, ByParameter, Params, PyTree
 
 _PARAMETER, _ARRAY = "<parameter>", "<array>"
@@ -65,7 +66,7 @@ class Layout(eqx.Module):
 
     def unflatten(self, vector: AnyArray) -> Params:
         """The tree for a vector in the order of `names`. Leading axes are kept."""
-        return self._assemble(_split(vector, self.shapes))
+        return self._assemble(_split(vector, shapes=self.shapes))
 
     def params(self, theta: Array) -> Params:
         """The tree for θ. A leaf that is wholly fixed does not depend on θ at all, so the model
@@ -116,8 +117,8 @@ class Layout(eqx.Module):
 _names = functools.lru_cache(maxsize=64)(trees.element_names)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _split(vector: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
+@compiling.jit_with("shapes")
+def _split(vector: Array, *, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
     pieces = jnp.split(vector, trees.offsets(shapes)[1:-1], axis=-1)
     return [x.reshape(vector.shape[:-1] + shape) for x, shape in zip(pieces, shapes, strict=True)]
 

@@ -37,6 +37,17 @@ class Instrumented(eqx.Module):
     instruments: Instruments
 
 
+class LinearEquation(Instrumented):
+    """z (y - x'b), for data that is `{"x": x, "y": y, "z": z}`. Each parameter is one element of b,
+    in order. Knowing this lets equations with different columns share a program."""
+
+    instrument_names: tuple[str, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def factors(theta: Array, x: Array, y: Array, z: Array) -> list[Array]:
+        return [(y - x @ theta)[None], z]
+
+
 class Gradient(eqx.Module):
     """Moments that are the gradient of a loss in the free parameters, as `score` makes them."""
 

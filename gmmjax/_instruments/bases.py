@@ -13,7 +13,7 @@ from jax import Array
 from gmmjax._errors import InputError, check_count, listing
 from gmmjax._inputs import columns, functions, outputs, parameters, tables
 from gmmjax._numerics.arrays import is_traced
-from gmmjax._numerics.precision import precise_jit
+from gmmjax._tracing import compiling
 from gmmjax._tracing.programs import Program
 from gmmjax._typing import Data, Instruments, Observation, Params
 
@@ -50,7 +50,7 @@ def _quantiles(variables: Instruments, data: Data, count: int) -> Array:
     return points
 
 
-@functools.partial(precise_jit, static_argnames=("rows", "count"))
+@compiling.jit_with("rows", "count")
 def _sample_quantiles(program: Program, data: list[Array], *, rows: int, count: int) -> Array:
     values = jax.vmap(lambda row: program(jnp.zeros(1), *row)[0], axis_size=rows)(data)
     return jnp.nanquantile(values, jnp.linspace(0, 1, count), axis=0).T

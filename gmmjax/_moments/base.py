@@ -129,11 +129,6 @@ class Moments(eqx.Module):
         return Weighting(weights=self.weights, frequency=self.frequency, is_sampled=self.is_sampled)
 
     @property
-    def work(self) -> float:
-        """Roughly how many numbers one evaluation computes; infinite if that is unknown."""
-        return math.inf
-
-    @property
     def is_affine(self) -> bool:
         return self.dependence <= Dependence.AFFINE
 

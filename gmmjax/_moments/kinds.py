@@ -1,6 +1,5 @@
 """The forms that moments take."""
 
-import abc
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,7 +12,6 @@ from jax.scipy.linalg import block_diag
 from gmmjax._moments.base import Moments, RowData
 from gmmjax._numerics.arrays import replace
 from gmmjax._tracing.dependence import Dependence
-from gmmjax._tracing.programs import Program
 
 _MOST_TABULATED = 2**20  # numbers; beyond this, evaluating the function again is faster
 _LEAST_BLOCK = 12  # instruments; a product of fewer is too narrow to run at full speed
@@ -25,26 +23,11 @@ class Programmed(Moments):
     program: Callable[..., list[Array]]
     data: tuple[Array, ...]
 
-    @property
-    @abc.abstractmethod
-    def calls(self) -> int:
-        """How often one evaluation calls the program."""
-
-    @property
-    def work(self) -> float:
-        if not isinstance(self.program, Program):
-            return super().work
-        return max(self.calls * self.program.code.work, self.rows * self.count)
-
 
 class Rowwise(Programmed):
     """A function of θ and one observation."""
 
     row_axis: int = eqx.field(static=True, default=0, kw_only=True)  # of `data`; see `staging`
-
-    @property
-    def calls(self) -> int:
-        return self.rows
 
     def row_data(self) -> RowData:
         assert self.row_axis == 0
@@ -137,10 +120,6 @@ class Whole(Programmed):
     """A function of θ and the whole sample."""
 
     index: Array | None = None  # the rows of its output that are in the sample, if not all
-
-    @property
-    def calls(self) -> int:
-        return 1
 
     def take(self, index: Array) -> "Whole":
         chosen = index if self.index is None else self.index[index]

@@ -2,20 +2,22 @@
 
 import dataclasses
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._typing import PyTree
+from gmmjax._typing import AnyArray, PyTree
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
 T = TypeVar("T")
 Record = TypeVar("Record", bound="DataclassInstance")
+
+_LEAST_SIZE = 64  # of the powers of two
 
 
 def float_type() -> np.dtype:
@@ -61,6 +63,19 @@ def replace(module: Record, **fields: object) -> Record:
     changed = object.__new__(type(module))
     vars(changed).update(vars(module), **fields)
     return changed
+
+
+def rounded_up(count: int, sizes: int = 1) -> int:
+    """The least standard size that is no smaller. There are `sizes` of them to each doubling."""
+    step = max((1 << (count - 1).bit_length()) // (2 * sizes), 1)
+    return max(-(-count // step) * step, _LEAST_SIZE // sizes)
+
+
+def extended(array: AnyArray, length: int, fill: AnyArray | int = 0, axis: int = 0) -> Any:
+    """A known array, made this long along an axis. It is NumPy's, and goes where JAX's would."""
+    array = np.asarray(array)
+    shape = (*array.shape[:axis], length - array.shape[axis], *array.shape[axis + 1 :])
+    return np.concatenate([array, np.full(shape, fill, array.dtype)], axis)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -6,7 +6,7 @@ three digits and a test of convergence none.
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -32,9 +32,3 @@ def precise(function: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Ou
             return function(*args, **kwargs)
 
     return call
-
-
-def precise_jit(
-    function: Callable[..., _Output], static_argnames: str | Sequence[str] = ()
-) -> Callable[..., _Output]:
-    return jax.jit(precise(function), static_argnames=static_argnames)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._errors import InputError, Status
+from gmmjax._errors import InputError
 from gmmjax._inputs.parameters import Layout
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results import storage, summary
@@ -18,7 +18,7 @@ from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.tails import critical_value, t_ratios, two_sided_tail
-from gmmjax._solvers.criterion import Optima
+from gmmjax._solvers.criterion import Optima, is_converged
 from gmmjax._typing import AnyArray, Params, PyTree, Scalar
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ class Result(eqx.Module):
     @property
     def converged(self) -> Array:
         """Whether the estimate is a minimum at which the parameters are identified."""
-        return self.status == int(Status.CONVERGED)
+        return is_converged(self.status)
 
     @property
     def tests(self) -> dict[str, TestResult]:

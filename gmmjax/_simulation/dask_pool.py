@@ -18,7 +18,7 @@ from jax.stages import Compiled
 
 from gmmjax._errors import InputError, import_extra
 from gmmjax._simulation.job import Draws, Job, Span
-from gmmjax._tracing.compiling import FOR_BATCHES, cpu_options
+from gmmjax._tracing.executables import FOR_BATCHES, cpu_options, initialise_lapack
 
 if TYPE_CHECKING:
     import distributed
@@ -29,8 +29,7 @@ _COMPILING = threading.Lock()
 
 @functools.lru_cache(maxsize=8)
 def _executable(program: bytes) -> Compiled:
-    # JAX loads its LAPACK kernels when it first lowers one, which an exported program bypasses.
-    jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
+    initialise_lapack()
     exported = jax.export.deserialize(bytearray(program))
     return jax.jit(exported.call).lower(*exported.in_avals).compile(cpu_options(FOR_BATCHES))
 

@@ -19,9 +19,13 @@ from gmmjax._fit.deferring import Doubts, deferred
 from gmmjax._inputs.functions import explained
 from gmmjax._moments.binding import available_bytes
 from gmmjax._numerics.arrays import float_type
-from gmmjax._tracing import randomness, sharing, storing, threefry
-from gmmjax._tracing.compiling import FOR_BATCHES, cpu_options
-from gmmjax._tracing.programs import Code, Program, evaluate, first_equals, same_values, trace
+from gmmjax._tracing import compiling, executables, randomness, sharing, storing, threefry
+from gmmjax._tracing.afresh import trace_afresh
+from gmmjax._tracing.digests import digest
+from gmmjax._tracing.executables import FOR_BATCHES
+from gmmjax._tracing.jaxprs import FlatFunction, evaluate
+from gmmjax._tracing.keys import first_equals, same_values
+from gmmjax._tracing.programs import Code, Program
 from gmmjax._typing import PyTree
 
 Draws = list[np.ndarray]  # one array for each output, with a row for each replication
@@ -69,19 +73,6 @@ class Batch:
         return lax.fori_loop(0, count, step, empty)
 
 
-@functools.lru_cache(maxsize=32)
-def _compile(
-    batch: Batch,
-    device: jax.Device,
-    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...],
-    structure: PyTreeDef,
-) -> Compiled:
-    sharding = jax.device_put(0, device).sharding
-    args = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
-    lowered = jax.jit(batch.__call__).lower(*jax.tree.unflatten(structure, args))
-    return lowered.compile(cpu_options(FOR_BATCHES))
-
-
 @dataclasses.dataclass(frozen=True)
 class Job:
     """Replication i is `function(fold_in(key, i), *floats)`, on any batch or device.
@@ -109,8 +100,17 @@ class Job:
         return [np.zeros((reps, *x.shape), x.dtype) for x in self.batch.code.outputs[:-1]]
 
     def compiled(self, device: jax.Device) -> Compiled:
-        leaves, structure = jax.tree.flatten(self.arguments(Span(0, 0)))
-        return _compile(self.batch, device, tuple((x.shape, x.dtype) for x in leaves), structure)
+        batch, sharding = self.batch, jax.sharding.SingleDeviceSharding(device)
+        arguments = self.arguments(Span(0, 0))
+        key = (batch, tuple(map(jax.typeof, jax.tree.leaves(arguments))), compiling.settings())
+
+        def source() -> tuple[FlatFunction, Sequence[PyTree]]:
+            def shape(x: Array) -> jax.ShapeDtypeStruct:
+                return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
+
+            return functools.partial(Batch.__call__, batch), jax.tree.map(shape, arguments)
+
+        return executables.compiled(key, lambda: digest(key), source, device, FOR_BATCHES)
 
     def runner(self, device: jax.Device) -> Callable[[Span], Draws]:
         """A function from a span to its replications' draws."""
@@ -155,7 +155,7 @@ def prepare(
     # Weakly typed, as Python's floats are, so that tracing one changes no array's precision.
     scalars = [jax.ShapeDtypeStruct((), float_type(), weak_type=True)] * floats.shape[1]
     with explained("The simulation"):
-        program, _ = trace(flat, [key, *scalars], 1 + len(scalars))
+        program, _ = trace_afresh(flat, [key, *scalars], 1 + len(scalars))
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
     batch = Batch(
         code=program.code,
@@ -169,7 +169,7 @@ def prepare(
         constants=program.constants,
         key_data=np.asarray(jax.random.key_data(key)),
         floats=floats.astype(float_type()),
-        structure=seen[0],
+        structure=seen[-1],
     )
 
 

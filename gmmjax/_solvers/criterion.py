@@ -6,9 +6,11 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gmmjax._errors import Status
+from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.implicit import implicit_root
 from gmmjax._solvers.region import Region
 from gmmjax._typing import AnyArray, PyTree
@@ -134,6 +136,13 @@ class Solution(NamedTuple):
 
 def code(status: AnyArray | int) -> Array:
     return jnp.asarray(status, jnp.int32)
+
+
+def is_converged(status: Array) -> Array:
+    """A known status is compared on the host, which compiles nothing."""
+    if is_traced(status) or not getattr(status, "is_fully_replicated", False):
+        return status == int(Status.CONVERGED)
+    return jax.device_put(np.asarray(status) == Status.CONVERGED)
 
 
 def first_failure(

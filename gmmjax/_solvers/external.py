@@ -12,6 +12,7 @@ from gmmjax._numerics.arrays import all_finite, select, tolerances
 from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution, code, first_failure
 from gmmjax._solvers.region import Region
+from gmmjax._tracing.progress import watched_loop
 from gmmjax._typing import PyTree
 
 _STEPS_BETWEEN_CHECKS = 25  # a check costs about as much as this many gradients
@@ -108,10 +109,11 @@ class Optax(_External):
             return _Progress(x, state, best, jnp.maximum(old.steps, 0) + count, moving)
 
         blank = self.blank(start, criterion)._replace(optimality=jnp.array(jnp.inf))
-        end = lax.while_loop(
+        end = watched_loop(
             lambda p: p.moving & (p.steps < self.max_steps) & (p.best.optimality > target),
             advance,
             _Progress(start, optimiser.init(start), blank, code(-1), jnp.array(True)),
+            figures=lambda p: (p.steps, 2 * p.best.value),
         )
         stalled = (end.best.status == Status.MAX_STEPS) & ~end.moving
         status = first_failure((stalled, Status.STALLED), otherwise=end.best.status)
@@ -148,10 +150,11 @@ class Optimistix(_External):
             steps += code(run.stats["num_steps"])
             return jnp.where(settled, x, better), steps, attempts + 1, settled
 
-        x, steps, _, settled = lax.while_loop(
+        x, steps, _, settled = watched_loop(
             lambda state: ~state[3] & (state[2] < _MOST_RESTARTS),
             attempt,
             (start, code(0), code(0), jnp.array(False)),
+            figures=lambda state: (state[1], 2 * criterion.value(state[0])),
         )
         solution = judge(criterion, x, region, self.tolerance or tolerances().stalled)
         if self.rough:

@@ -20,6 +20,7 @@ from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Criterion, Expansion, Minimiser, Solution, code, first_failure
 from gmmjax._solvers.quadratic_model import FirstOrder, SecondOrder
 from gmmjax._solvers.region import Region
+from gmmjax._tracing.progress import watched_loop
 from gmmjax._typing import PyTree
 
 _RUNNING = -1
@@ -287,10 +288,11 @@ class Newton(Minimiser):
             again = lost & jnp.any(state.sizes != cautious.sizes) & (2 * steps < self.max_steps)
             return select(again, cautious, state), steps
 
-        state, steps = lax.while_loop(
+        state, steps = watched_loop(
             lambda loop: (loop[0].status == _RUNNING) & (loop[1] < self.max_steps),
             advance,
             (bold, code(0)),
+            figures=lambda loop: (loop[1], 2 * loop[0].point.value),
         )
         point = state.point
         # The step that was measured as negligible is still worth taking: it squares the error.

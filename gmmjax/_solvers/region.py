@@ -8,6 +8,7 @@ from jax import Array, lax
 from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
 from gmmjax._numerics.linalg import independent, inverse, left_inverse, svd
 from gmmjax._tracing.programs import Program, trace
+from gmmjax._typing import AnyArray
 
 _PROJECTION_STEPS = 60
 
@@ -26,6 +27,8 @@ class Region(eqx.Module):
     lower: Array | None = None  # both bounds are arrays, or both are None
     upper: Array | None = None
     constraint: Program | None = None
+    #: How many coordinates only fill up a standard size, and have no effect.
+    spare: AnyArray | int | None = None
 
     @property
     def is_everything(self) -> bool:
@@ -69,7 +72,9 @@ class Region(eqx.Module):
         return self._binding(lax.stop_gradient(self._all_normals(x)))
 
     def rank(self, x: Array) -> Array | int:
-        """The number of directions that the constraints take away at x."""
+        """The number of directions that the constraints take away at x, or that are spare."""
+        if self.spare is not None:
+            return jnp.asarray(self.spare)
         return 0 if self.constraint is None else self.binding(x).sum()
 
     def clip(self, x: Array) -> Array:

@@ -19,9 +19,9 @@ from gmmjax._inputs import columns, functions, outputs, parameters
 from gmmjax._inputs.wrappers import WholeSample
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.linalg import independent, whitener
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.result import Result
+from gmmjax._tracing import compiling
 from gmmjax._typing import (
     Bounds,
     ByParameter,
@@ -53,7 +53,7 @@ class _Given(Robust):
         return False
 
 
-@precise_jit
+@compiling.jit
 def _sigma_points(target_cov: Array) -> Array:
     """2m points with mean zero and covariance V. Added to the target, with a total weight of one,
     they are a sample from which the engine measures convergence and errors as from any other."""
@@ -61,7 +61,7 @@ def _sigma_points(target_cov: Array) -> Array:
     return jnp.concatenate([steps, -steps])
 
 
-@precise_jit
+@compiling.jit
 def _inverse(target_cov: Array) -> Array:
     root = whitener(target_cov, independent(target_cov))
     return root.T @ root
@@ -113,6 +113,7 @@ def minimum_distance(
     constraint: ParamsFunction | None = None,
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Result:
     """Minimise (π̂ - h(θ))' W (π̂ - h(θ)) for statistics π̂ with covariance V (Chamberlain, 1982).
 
@@ -195,6 +196,7 @@ def minimum_distance(
             constraint=constraint,
             solver=solver,
             throw=throw,
+            progress=progress,
         )
     except GMMError as error:
         if error.result is not None:

@@ -24,12 +24,12 @@ from gmmjax._inputs.wrappers import Instrumented
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import reflect_negative
-from gmmjax._numerics.precision import precise_jit
 from gmmjax._problem import Problem
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._structural.stacking import Stage, moments_of, stacked
+from gmmjax._tracing import compiling
 from gmmjax._typing import (
     Bounds,
     ByParameter,
@@ -53,6 +53,7 @@ class _StageOptions(TypedDict):
     missing: Missing
     solver: SolverChoice
     throw: bool
+    progress: bool | None
 
 
 def _checked_method(
@@ -76,7 +77,7 @@ def _checked_method(
     return method.bind(replace(problem, start=problem.start[stage.own]))
 
 
-@precise_jit
+@compiling.jit
 def _is_saddle(hessian: Array, at_bound: Array) -> Array:
     return reflect_negative(hessian * (~at_bound & ~at_bound[:, None]))[1]
 
@@ -186,6 +187,7 @@ def sequential(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Result:
     """Estimate in stages, with errors that allow for the earlier ones (Hansen, 2007).
 
@@ -251,6 +253,7 @@ def sequential(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
 
 
@@ -269,6 +272,7 @@ def calibrate(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Result:
     """Estimate from some moments, and test others that played no part (Hansen, 2007).
 
@@ -308,5 +312,6 @@ def calibrate(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     return result.annotate(title="Calibration and verification")

@@ -93,6 +93,7 @@ def simulated_moments(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> Result:
     """GMM on moments that are averaged over simulation draws (McFadden, 1989).
@@ -165,6 +166,7 @@ def simulated_moments(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     return result.annotate(
         title="Method of simulated moments",
@@ -198,6 +200,7 @@ def indirect_inference(
     constraint: ParamsFunction | None = None,
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> Result:
     """Choose θ so that an auxiliary model gives the same estimate on simulated and observed data
@@ -286,6 +289,7 @@ def indirect_inference(
             constraint=constraint,
             solver=solver,
             throw=throw,
+            progress=progress,
         )
 
     functions.trace_of_parameters(binding, parameters.read(start), "The simulator")

@@ -1,51 +1,39 @@
-"""`jit` that spends on optimisation only what the job can repay.
+"""`jit` that compiles only what the job can repay, and that does not forget between runs.
 
-A fit to a few hundred rows runs for a millisecond and takes XLA seconds to optimise. With the
-optimiser turned down it compiles about three times faster and still runs in a few milliseconds.
-The options apply to that one program; no global setting changes.
+Under a transformation this is `jax.jit`. A direct call on a CPU is traced and then run from the
+host: see `host`. Once its calls have taken a share of the time that XLA would need, the whole
+program is compiled. What tracing and compiling made is kept on disk.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias, TypeVar
+import itertools
+import time
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
+from jax import Array
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.precision import precise
+from gmmjax._tracing import digests, executables, outlines, progress
+from gmmjax._tracing.afresh import as_usual
+from gmmjax._tracing.host import costs, pieces
+from gmmjax._tracing.host.routines import Executable, Routine, Run, to_host
+from gmmjax._tracing.host.translation import translate
+from gmmjax._tracing.jaxprs import FlatFunction
+from gmmjax._tracing.origins import PRIVATE_CALL
+from gmmjax._tracing.outlines import Outline
+from gmmjax._tracing.recent import Recent
+from gmmjax._typing import PyTree
 
-# JAX annotates an option as text or a flag, but it also takes the numbers that XLA wants.
-_Setting: TypeAlias = Any
 _Output = TypeVar("_Output")
 
-_QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
-#: For programs that run side by side, one on each core, where more threads only get in the way.
-#: The second pass that is left out would drop the barriers of `storing` before XLA fuses kernels.
-FOR_BATCHES = (
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),
-    ("xla_cpu_multi_thread_eigen", False),
-)
-
-
-class _Sized(Protocol):
-    @property
-    def is_small(self) -> bool: ...
-
-
-@functools.cache
-def cpu_options(wanted: tuple[tuple[str, _Setting], ...]) -> dict[str, _Setting]:
-    """Those of the options that this version of XLA knows, and none on an accelerator."""
-    known: dict[str, _Setting] = {}
-    if jax.default_backend() != "cpu":
-        return known
-    for name, value in wanted:
-        try:
-            jax.jit(jax.lax.optimization_barrier).lower(0.0).compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+_MOST_PROGRAMS = 64
+_LONGEST_UNSEEN = 1.0  # seconds; a longer fit stays with the host, which can show it and stop it
 
 
 def current_trace() -> object:
@@ -58,23 +46,206 @@ def is_transformed(tree: object) -> bool:
     return is_traced(tree) or is_traced(jax.device_put(0))
 
 
+def settings() -> Hashable:
+    """JAX's settings, some of which change what a function computes."""
+    return tuple(jax.config.values.items())
+
+
+class _Signature(NamedTuple):
+    """All that decides what tracing a call gives."""
+
+    function: Callable[..., PyTree]
+    static: tuple[tuple[str, Hashable], ...]
+    arguments: PyTreeDef
+    types: tuple[Any, ...]
+    settings: Hashable
+
+    def __call__(self, *leaves: Array) -> PyTree:
+        args, kwargs = self.arguments.unflatten(leaves)
+        return precise(self.function)(*args, **kwargs, **dict(self.static))
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in self.types]
+
+
+class _Traced(NamedTuple):
+    outline: Outline
+    pieces: dict[Hashable, core.JaxprEqn]
+
+
+class _Program:
+    """One function at one signature, in whichever forms it has been needed."""
+
+    def __init__(self, signature: _Signature) -> None:
+        self._signature = signature
+        self._identity = object()  # for its executables, which must not keep it alive
+        self._spent = costs.Cost()
+        self._was_brief = False  # whether its last call on the host was
+        self._compiled_loops: set[Hashable] = set()
+        self._options: executables.Options | None = None  # once it is compiled whole
+        self._outline: Outline | None = None
+
+    @functools.cached_property
+    def _name(self) -> str | None:
+        return digests.digest(self._signature)
+
+    @functools.cached_property
+    def jitted(self) -> Callable[..., PyTree]:
+        """JAX keeps what it makes of this function for as long as the function lives."""
+        signature = self._signature
+
+        def call(*leaves: Array) -> PyTree:
+            return signature(*leaves)
+
+        call.__name__ = signature.function.__name__ if self._name else PRIVATE_CALL
+        return jax.jit(call)
+
+    def _flat(self) -> FlatFunction:
+        signature = self._signature
+
+        def flat(*leaves: Array) -> list[Array]:
+            # The host has no weak types, and both ways to run must give the same.
+            return [_strong(x) for x in jax.tree.leaves(signature(*leaves))]
+
+        return flat
+
+    def _trace(self) -> _Traced:
+        with progress.compiling():
+            # A new function each time, or JAX would keep the jaxpr.
+            trace = jax.make_jaxpr(lambda *leaves: self._signature(*leaves), return_shape=True)
+            traced, shapes = trace(*self._signature.shapes)
+            numbers = itertools.count()
+            result = jax.tree.map(lambda _: next(numbers), shapes)
+            if jax.default_backend() != "cpu" or traced.effects:
+                return _Traced(Outline(result), {})
+            routine, summary, parts = translate(traced)
+            if summary.is_too_large:
+                return _Traced(Outline(result), {})
+            return _Traced(Outline(result, routine, summary.steps, summary.is_watched), parts)
+
+    def _outlined(self, trace: Callable[[], _Traced]) -> Outline:
+        if self._name is None:
+            return trace().outline
+        codes = functools.cache(lambda: digests.codes_in(self._signature))
+        if (outline := outlines.read(self._name, codes)) is None:
+            outline = trace().outline
+            outlines.write(self._name, outline, codes)
+        return outline
+
+    def _whole_options(self, outline: Outline) -> executables.Options | None:
+        """How to compile the whole program, or `None` while that is not worth it."""
+        if outline.routine is None:
+            return ()
+        if outline.is_watched and not self._was_brief:
+            return None
+        cost = self._spent.plus(outline.routine.cost)
+        quick = cost.calls > cost.elements and not self._compiled_loops
+        if cost.total <= costs.threshold(outline.steps, quick=quick):
+            return None
+        return executables.QUICK if quick else ()
+
+    def _on_host(
+        self,
+        routine: Routine,
+        leaves: Sequence[Any],
+        trace: Callable[[], _Traced],
+        device: jax.Device,
+    ) -> list[Array]:
+        @functools.cache
+        def executable(piece: Hashable) -> Executable:
+            def source() -> tuple[FlatFunction, list[jax.ShapeDtypeStruct]]:
+                return pieces.as_function(trace().pieces[piece])
+
+            # A number is a place in this program. Any other name says what the piece computes.
+            is_numbered = isinstance(piece, int)
+
+            def name() -> str | None:
+                if self._name is None or not isinstance(piece, int | str):
+                    return None
+                scope = self._name if is_numbered else digests.digest(self._signature.settings)
+                return f"{scope} {piece}"
+
+            key = (self._identity if is_numbered else self._signature.settings, piece)
+            return executables.compiled(key, name, source, device)
+
+        loops = len(self._compiled_loops)
+        run, began = Run(executable, self._compiled_loops), time.perf_counter()
+        values = [
+            to_host(x) if isinstance(x, Array) else np.asarray(x, kind.dtype)
+            for x, kind in zip(leaves, self._signature.types, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            results = routine(run, *values)
+        self._was_brief = time.perf_counter() - began < _LONGEST_UNSEEN
+        self._spent = self._spent.plus(run.cost).plus(costs.RESULT, len(results))
+        if len(self._compiled_loops) > loops:  # that time has been paid for
+            self._spent = costs.Cost()
+        # A result may be a view of an argument, whose memory JAX would share.
+        return jax.device_put([x if isinstance(x, Array) else np.array(x) for x in results])
+
+    def directly(self, leaves: Sequence[Any], device: jax.Device) -> PyTree:
+        trace = functools.cache(self._trace)  # a jaxpr is large, so it lasts for this call only
+        if self._outline is None:
+            self._outline = self._outlined(trace)
+        if self._options is None:
+            self._options = self._whole_options(self._outline)
+        if self._options is None:
+            assert self._outline.routine is not None
+            results = self._on_host(self._outline.routine, leaves, trace, device)
+        else:
+            results = executables.compiled(
+                self._identity,
+                lambda: self._name,
+                lambda: (self._flat(), self._signature.shapes),
+                device,
+                self._options,
+            )(*leaves)
+        return jax.tree.map(results.__getitem__, self._outline.result)
+
+
+def _strong(array: Any) -> Array:
+    kind = jax.typeof(array)
+    return jax.lax.convert_element_type(array, kind.dtype) if kind.weak_type else array
+
+
+_PROGRAMS: Recent[_Program] = Recent(_MOST_PROGRAMS)
+
+
+def _only_device(leaves: Sequence[Any]) -> jax.Device | None:
+    """The default device, if this is a direct call with all of its arrays there."""
+    if is_traced(leaves) or is_traced(usual := jax.device_put(0)):
+        return None
+    if jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]:
+        return None
+    if not isinstance(usual.sharding, jax.sharding.SingleDeviceSharding):
+        return None
+    is_there = all(x.sharding == usual.sharding for x in leaves if isinstance(x, Array))
+    return usual.devices().pop() if is_there else None
+
+
 def jit(function: Callable[..., _Output], *static: str) -> Callable[..., _Output]:
-    """Compile `function`, whose first argument says by `is_small` whether the job is small.
+    """`function`, compiled as far as that pays, with its products at full precision.
 
     Args:
         static: The names of its static keyword arguments.
     """
-    function = precise(function)
-    thorough = jax.jit(function, static_argnames=static)
-
-    @functools.cache
-    def quick() -> Callable[..., _Output]:
-        return jax.jit(function, static_argnames=static, compiler_options=cpu_options(_QUICK))
 
     @functools.wraps(function)
-    def call(job: _Sized, *args: object, **kwargs: object) -> _Output:
-        outermost = not is_transformed((job, args))  # only such a program can have options
-        compiled = quick() if outermost and job.is_small else thorough
-        return compiled(job, *args, **kwargs)
+    def call(*args: object, **kwargs: Any) -> _Output:
+        held = tuple((name, kwargs.pop(name)) for name in static if name in kwargs)
+        leaves, arguments = jax.tree.flatten((args, kwargs))
+        signature = _Signature(
+            function, held, arguments, tuple(map(jax.typeof, leaves)), settings()
+        )
+        program = _PROGRAMS.get(signature, lambda: _Program(signature))
+        device = _only_device(leaves)
+        with as_usual():
+            return program.jitted(*leaves) if device is None else program.directly(leaves, device)
 
     return call
+
+
+def jit_with(*static: str) -> Callable[[Callable[..., _Output]], Callable[..., _Output]]:
+    """`jit` as a decorator, for a function with static keyword arguments."""
+    return lambda function: jit(function, *static)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from gmmjax._errors import InputError
-from gmmjax._tracing.programs import CALLS, Atom, Program, opened, primitives
+from gmmjax._tracing.jaxprs import CALLS, Atom, opened, primitives
+from gmmjax._tracing.programs import Program
 
 
 class Dependence(enum.IntEnum):

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from gmmjax._errors import InputError
 from gmmjax._numerics.arrays import is_traced
-from gmmjax._tracing import dependence
-from gmmjax._tracing.programs import Atom, Program, evaluate, shape_of
+from gmmjax._tracing import compiling, dependence
+from gmmjax._tracing.jaxprs import Atom, shape_of
+from gmmjax._tracing.programs import Code, Program
 from gmmjax._typing import PyTree
 
 
@@ -36,6 +37,11 @@ def _lookups(equation: core.JaxprEqn) -> list[_Lookup]:
     return []
 
 
+@compiling.jit_with("code", "axes")
+def _evaluated(args: list[Array], *, code: Code, axes: tuple[int | None, ...]) -> Array:
+    return (jax.vmap(code.run, axes) if 0 in axes else code.run)(*args)[0]
+
+
 def _values(program: Program, index: Atom, data: Sequence[Array], whole: bool) -> ArrayLike | None:
     """The values that an index takes, or `None` if they depend on something traced."""
     if isinstance(index, core.Literal):
@@ -48,11 +54,8 @@ def _values(program: Program, index: Atom, data: Sequence[Array], whole: bool) -
     if is_traced(args):
         return None
 
-    def run(*args: Array) -> Array:
-        return evaluate(jaxpr, *args)[0]
-
     with jax.ensure_compile_time_eval():
-        return (jax.vmap(run, tuple(axes)) if 0 in axes else run)(*args)
+        return _evaluated(args, code=Code(jaxpr), axes=tuple(axes))
 
 
 def check_indices(

@@ -6,7 +6,7 @@ way, which gives higher orders.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,23 +18,15 @@ from jax.extend import core
 from gmmjax._errors import InputError
 from gmmjax._numerics.rules import custom_jvp
 from gmmjax._tracing.extremes import POSITION, by_position
-from gmmjax._tracing.programs import (
-    CALLS,
-    Atom,
-    Code,
-    FlatFunction,
-    Program,
-    evaluate,
-    opened,
-    primitives,
-    shape_of,
-    structure,
-    trace,
-)
+from gmmjax._tracing.jaxprs import CALLS, Atom, FlatFunction, evaluate, opened, primitives, shape_of
+from gmmjax._tracing.keys import settings_key
+from gmmjax._tracing.origins import is_library_source, outside_libraries
+from gmmjax._tracing.programs import Code, Program, Rules, trace
 from gmmjax._typing import AnyArray, PyTree
 
 _ONE_MODE = {"while", "custom_vjp_call"}
 _CUSTOM = {"custom_vjp_call", "custom_jvp_call"}
+_HIGHEST_ORDER = 4  # a fit takes two derivatives of the moments, and its Hessian takes two more
 
 
 def _is_float(x: Array | jax.ShapeDtypeStruct) -> bool:
@@ -107,6 +99,17 @@ def _apply(function: FlatFunction, args: Sequence[Array]) -> list[Array]:
     return _in_both_modes(program.code.jaxpr)(*program.constants, *args)
 
 
+def _alone(like: core.Jaxpr, equation: core.JaxprEqn) -> core.Jaxpr:
+    """One operation as a function of its variables."""
+    variables = [x for x in equation.invars if not isinstance(x, core.Literal)]
+    return like.replace(
+        invars=list(dict.fromkeys(variables)),
+        outvars=equation.outvars,
+        eqns=[equation],
+        effects=equation.effects,
+    )
+
+
 def _piecewise(jaxpr: core.Jaxpr) -> FlatFunction:
     """Treat each operation by itself, for a program that mixes the two kinds."""
 
@@ -117,12 +120,8 @@ def _piecewise(jaxpr: core.Jaxpr) -> FlatFunction:
             return x.val if isinstance(x, core.Literal) else values[x]
 
         for equation in jaxpr.eqns:
-            variables = [x for x in equation.invars if not isinstance(x, core.Literal)]
-            inputs = list(dict.fromkeys(variables))
-            piece = jaxpr.replace(
-                invars=inputs, outvars=equation.outvars, eqns=[equation], effects=equation.effects
-            )
-            out = _in_both_modes(piece)(*map(read, inputs))
+            piece = _alone(jaxpr, equation)
+            out = _in_both_modes(piece)(*map(read, piece.invars))
             values.update(zip(equation.outvars, out, strict=True))
         return [jnp.asarray(read(x)) for x in jaxpr.outvars]
 
@@ -160,15 +159,39 @@ def _in_both_modes(jaxpr: core.Jaxpr) -> FlatFunction:
     return inlined
 
 
+def _rule_source(equation: core.JaxprEqn) -> str:
+    rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
+    return rule.debug_info.func_src_info
+
+
+def rules_of(jaxpr: core.Jaxpr) -> Rules:
+    """The derivatives that show what the custom rules in a jaxpr compute.
+
+    A rule can call functions with rules of their own, which a higher derivative uses. They are
+    followed until they only repeat those of a lower order.
+    """
+    rules: list[core.ClosedJaxpr | None] = []
+    seen: set[Hashable] = set()
+    pending = [jaxpr] if _CUSTOM.intersection(primitives(jaxpr)) else []
+    for _ in range(_HIGHEST_ORDER):
+        found = [_derivative(x, "custom_vjp_call" not in primitives(x)) for x in pending]
+        rules += found
+        calls = [
+            ((_rule_source(equation), settings_key(equation)), equation)
+            for derivative in filter(None, found)
+            for equation in outside_libraries(derivative)
+            if equation.primitive.name in _CUSTOM and not is_library_source(_rule_source(equation))
+        ]
+        pending = [_alone(jaxpr, equation) for key, equation in calls if key not in seen]
+        seen.update(key for key, _ in calls)
+    return tuple(rules)
+
+
 def differentiable(program: Program) -> Program:
     """The program in a form that has both modes, and whose key covers its custom rules."""
     jaxpr = program.code.jaxpr
-    used = set(primitives(jaxpr))
-    if not used & {*_ONE_MODE, *_CUSTOM, *POSITION}:
+    if not {*_ONE_MODE, *_CUSTOM, *POSITION}.intersection(primitives(jaxpr)):
         return program
-    rules = None
-    if used & _CUSTOM:
-        derivative = _derivative(jaxpr, forward="custom_vjp_call" not in used)
-        rules = object() if derivative is None else structure(derivative)
     adapted = functools.cache(lambda: _in_both_modes(by_position(jaxpr)))
+    rules = program.code.rules or rules_of(jaxpr)
     return Program(program.constants, Code(jaxpr, lambda *args: adapted()(*args), rules))

@@ -7,9 +7,8 @@ leaves, and the rest is compared by structure.
 
 import functools
 import math
-import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import TypeAlias, cast
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -19,136 +18,23 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 from jax.typing import ArrayLike, DTypeLike
 
-from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.precision import precise
+from gmmjax._tracing.jaxprs import AnyJaxpr, FlatFunction, evaluate, primitives, shape_of
+from gmmjax._tracing.keys import structure
+from gmmjax._tracing.origins import may_hold_data
 
-#: An input of an operation: a variable, or a constant written in place.
-Atom: TypeAlias = core.Var | core.Literal
-AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
-#: A function from arrays to arrays, as a jaxpr computes.
-FlatFunction: TypeAlias = Callable[..., list[Array]]
-
-#: The names that versions of JAX give to the call of a compiled function.
-CALLS = ("jit", "pjit")
-
-_MOST_COMPARED = 2**20  # numbers; a larger array is taken to differ from all others
-
-_NESTED_KEYS: weakref.WeakKeyDictionary[AnyJaxpr, Hashable] = weakref.WeakKeyDictionary()
-
-
-def _array_key(value: ArrayLike) -> Hashable:
-    if is_traced(value):
-        return object()  # equal to nothing, so the program is never taken from the cache
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-        value = jax.random.key_data(cast(Array, value))
-    array = np.asarray(value)
-    return array.dtype.str, array.shape, array.tobytes()
-
-
-def same_values(arrays: Sequence[Array], others: Sequence[Array]) -> bool:
-    """Whether they are equal to the last bit, random keys and NaN included."""
-    return list(map(_array_key, arrays)) == list(map(_array_key, others))
-
-
-def first_equals(arrays: Sequence[Array]) -> tuple[int, ...]:
-    """For each array, the position of the first one that has the same type and values."""
-    first: dict[Hashable, int] = {}
-    return tuple(
-        first.setdefault((jax.typeof(x), _array_key(x) if x.size <= _MOST_COMPARED else i), i)
-        for i, x in enumerate(arrays)
-    )
-
-
-def _parameter_key(value: object) -> Hashable:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        if value not in _NESTED_KEYS:
-            _NESTED_KEYS[value] = structure(value)
-        return _NESTED_KEYS[value]
-    if isinstance(value, tuple | list):
-        return tuple(map(_parameter_key, value))
-    if isinstance(value, np.ndarray | Array):
-        return _array_key(value)
-    return value if isinstance(value, Hashable) else object()
-
-
-def _is_rule(equation: core.JaxprEqn, value: object) -> bool:
-    """Whether a parameter is a Python callback holding a custom derivative or batching rule."""
-    return equation.primitive.name.startswith("custom_") and (
-        callable(value) or hasattr(value, "call_wrapped")
-    )
-
-
-def opened(jaxpr: AnyJaxpr) -> core.Jaxpr:
-    """The jaxpr inside a closed one. From JAX 0.12 the two are one class."""
-    return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr))
-
-
-def shape_of(atom: Atom) -> jax.ShapeDtypeStruct:
-    """The shape and type of a variable that holds an array."""
-    aval = cast(jax.core.ShapedArray, atom.aval)
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
-
-
-def signature(equation: core.JaxprEqn, name: Callable[[core.Var], Hashable]) -> Hashable:
-    """A key that is equal for two operations only if they compute the same values, given a name
-    for each variable."""
-    parameters = tuple(
-        (label, _parameter_key(value))
-        for label, value in equation.params.items()
-        if not _is_rule(equation, value)
-    )
-    return equation.primitive, tuple(_atom_key(x, name) for x in equation.invars), parameters
-
-
-def _atom_key(atom: Atom, name: Callable[[core.Var], Hashable]) -> Hashable:
-    return (atom.aval, _array_key(atom.val)) if isinstance(atom, core.Literal) else name(atom)
-
-
-def structure(jaxpr: AnyJaxpr) -> Hashable:
-    """A key that is equal for two jaxprs only if they compute the same values."""
-    constants = tuple(map(_array_key, getattr(jaxpr, "consts", ())))
-    jaxpr = opened(jaxpr)
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers = {variable: i for i, variable in enumerate(inputs)}
-
-    equations = []
-    for equation in jaxpr.eqns:
-        equations.append(signature(equation, numbers.__getitem__))
-        numbers.update({x: len(numbers) + i for i, x in enumerate(equation.outvars)})
-    shapes = tuple(x.aval for x in inputs)
-    outputs = tuple(_atom_key(x, numbers.__getitem__) for x in jaxpr.outvars)
-    return constants, shapes, tuple(equations), outputs
-
-
-def primitives(jaxpr: AnyJaxpr) -> Iterator[str]:
-    """The names of all operations, nested ones included."""
-    for equation in opened(jaxpr).eqns:
-        yield equation.primitive.name
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from primitives(inner)
-
-
-def downstream(jaxpr: core.Jaxpr, sources: Sequence[core.Var]) -> set[core.Var]:
-    """These variables, and all that are computed from them."""
-    reached = set(sources)
-    for equation in jaxpr.eqns:
-        if any(isinstance(x, core.Var) and x in reached for x in equation.invars):
-            reached.update(equation.outvars)
-    return reached
-
-
-def evaluate(jaxpr: core.Jaxpr, *args: ArrayLike) -> list[Array]:
-    return jax.core.eval_jaxpr(jaxpr, (), *args)
+#: The derivatives that show what a program's custom rules compute. `None` is one that JAX cannot
+#: take, so that the program equals no other.
+Rules: TypeAlias = tuple[AnyJaxpr | None, ...]
 
 
 class Code:
-    """A jaxpr without constants. `extra` holds whatever else must match for two to be equal."""
+    """A jaxpr without constants. `run` computes the same, perhaps in another way."""
 
-    def __init__(self, jaxpr: core.Jaxpr, run: FlatFunction | None = None, extra: Hashable = None):
-        self.jaxpr = jaxpr
+    def __init__(self, jaxpr: core.Jaxpr, run: FlatFunction | None = None, rules: Rules = ()):
+        self.jaxpr, self.rules = jaxpr, rules
         self.run: FlatFunction = run or functools.partial(evaluate, jaxpr)
-        self.key = (structure(jaxpr), extra)
-        self._hash = hash(self.key)
+        self.key = tuple(object() if x is None else structure(x) for x in (jaxpr, *rules))
 
     @property
     def outputs(self) -> list[jax.ShapeDtypeStruct]:
@@ -159,14 +45,19 @@ class Code:
     def work(self) -> float:
         """Roughly how many numbers one call computes; infinite if it has a loop of its own."""
         if {"while", "scan"}.intersection(primitives(self.jaxpr)):
-            return float("inf")
+            return math.inf
         return sum(getattr(x.aval, "size", 0) for e in self.jaxpr.eqns for x in e.outvars)
 
+    @functools.cached_property
+    def is_private(self) -> bool:
+        """Whether what is compiled from it may hold some of the user's data."""
+        return any(x is None or may_hold_data(x) for x in (self.jaxpr, *self.rules))
+
     def __hash__(self) -> int:
-        return self._hash
+        return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Code) and self._hash == other._hash and self.key == other.key
+        return isinstance(other, Code) and self.key == other.key
 
     def __repr__(self) -> str:
         return f"<{len(self.jaxpr.eqns)} operations>"

@@ -3,7 +3,8 @@
 import jax
 from jax.extend import core
 
-from gmmjax._tracing.programs import AnyJaxpr, Program, opened
+from gmmjax._tracing.jaxprs import AnyJaxpr, opened
+from gmmjax._tracing.programs import Program
 
 # Under `vmap`, JAX draws every lane of these generators from the first lane's key.
 _SHARED_BY_LANES = ("key<rbg>", "key<urbg>")
@@ -15,6 +16,12 @@ def reads_key(program: Program) -> bool:
     key = jaxpr.invars[len(program.constants)]
     operands = [atom for equation in jaxpr.eqns for atom in equation.invars]
     return any(atom is key for atom in (*operands, *jaxpr.outvars))
+
+
+def has_stable_prefixes(key: jax.Array) -> bool:
+    """Whether the first numbers that a key gives are the same however many are drawn."""
+    is_threefry = str(jax.random.key_impl(key)) == "threefry2x32"
+    return is_threefry and jax.config.values["jax_threefry_partitionable"]
 
 
 def changes_under_vmap(jaxpr: AnyJaxpr) -> bool:

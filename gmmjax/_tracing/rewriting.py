@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import jax
 from jax.extend import core
 
-from gmmjax._tracing.programs import opened
+from gmmjax._tracing.jaxprs import opened
 
 #: Changes one jaxpr, whose nested ones are done. It keeps the types of inputs and outputs.
 Rule: TypeAlias = Callable[[core.Jaxpr], core.Jaxpr]

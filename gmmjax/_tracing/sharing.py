@@ -8,7 +8,8 @@ from collections.abc import Hashable, Sequence
 
 from jax.extend import core
 
-from gmmjax._tracing.programs import CALLS, Atom, opened, signature
+from gmmjax._tracing.jaxprs import CALLS, Atom, opened
+from gmmjax._tracing.keys import signature
 from gmmjax._tracing.rewriting import rewritten
 
 _LONG_CALL = 100  # operations; a fit has more, and a function of `jax.numpy` has fewer

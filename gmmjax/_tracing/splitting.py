@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from jax.extend import core
 
+from gmmjax._tracing.jaxprs import Atom, downstream
 from gmmjax._tracing.modes import differentiable
-from gmmjax._tracing.programs import Atom, Code, Program, downstream
+from gmmjax._tracing.programs import Code, Program
 
 
 class Halves(NamedTuple):

@@ -11,7 +11,7 @@ import jax
 from jax import Array, lax
 from jax.extend import core
 
-from gmmjax._tracing.programs import CALLS, AnyJaxpr, Atom, opened
+from gmmjax._tracing.jaxprs import CALLS, AnyJaxpr, Atom, opened
 from gmmjax._tracing.rewriting import calling, rewritten, with_equations
 
 _LEAST_SIZE = 256  # numbers; for fewer, one more kernel costs more than it saves
@@ -29,7 +29,7 @@ _STORED = {"dot_general", "sort", "while", "scan", "cond", "optimization_barrier
 def stored(array: Array) -> Array:
     """The same array, computed once and laid out row after row.
 
-    On a CPU this has its effect only in a program that is compiled with `compiling.FOR_BATCHES`.
+    On a CPU this has its effect only in a program that is compiled with `executables.FOR_BATCHES`.
     """
     # XLA may choose any layout for a matrix, but has no choice for a vector.
     return lax.optimization_barrier(array.ravel()).reshape(array.shape)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.extend import core
 
+from gmmjax._tracing.jaxprs import Atom, downstream, shape_of
 from gmmjax._tracing.modes import differentiable
-from gmmjax._tracing.programs import Atom, Code, Program, downstream, shape_of
+from gmmjax._tracing.programs import Code, Program
 
 _MOST_TERMS = 8  # each takes its own kernels
 _DEEPEST = 12  # operations from the output, which also bounds the search

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from gmmjax._tracing.programs import shape_of
+from gmmjax._tracing.jaxprs import shape_of
 from gmmjax._tracing.rewriting import calling, each_rewritten
 
 _LEAST_DRAWS = 512  # fewer do not repay the longer compilation

@@ -124,6 +124,7 @@ def distribution(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
     """Fit a distribution by matching the means of some statistics: E h(x) = μ(θ).
@@ -162,6 +163,7 @@ def distribution(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     family = choose("family", family, get_args(_FamilyName))
     if column is None:

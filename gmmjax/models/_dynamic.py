@@ -214,6 +214,7 @@ def dynamic_panel(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
     """y_it = x_it'b + a_i + e_it, where x may hold lags of y and other endogenous variables.
@@ -272,6 +273,7 @@ def dynamic_panel(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     settings = read_settings(
         formula,

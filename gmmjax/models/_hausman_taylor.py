@@ -159,6 +159,7 @@ def hausman_taylor(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
     """y_it = x_it'b + a_i + e_it, where some regressors are correlated with a_i and none with e.
@@ -203,6 +204,7 @@ def hausman_taylor(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     estimator = gj.OneStep() if method_name(method, ["2sls"]) == "2sls" else as_method(method)
     _check_covariance(fitting.cov)

@@ -44,6 +44,7 @@ def fit(
             weights=options.weights,
             missing=options.missing,
             throw=False,
+            progress=options.progress,
         )
     precision = jnp.where(first.converged, 1, jnp.nan) * gram_inverse(known(products.params))
     return minimise(precision, params)

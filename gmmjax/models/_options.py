@@ -45,6 +45,7 @@ class FitOptions:
     missing: Missing
     solver: SolverChoice
     throw: bool
+    progress: bool | None
 
     def __post_init__(self) -> None:
         if not isinstance(self.cov, gj.Covariance):

@@ -92,6 +92,7 @@ def euler(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
     """The consumption Euler equation with power utility (Hansen and Singleton, 1982).
@@ -126,6 +127,7 @@ def euler(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     frame, (r, g, z) = _read(data, fitting, returns=returns, growth=growth, instruments=instruments)
     if not isinstance(lags, Integral) or not 0 <= lags < frame.table.rows:
@@ -197,6 +199,7 @@ def discount_factor(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
     """A stochastic discount factor m that prices some assets: E z (m R - price) = 0.
@@ -238,6 +241,7 @@ def discount_factor(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     is_distance = method_name(method, ["hj"]) == "hj"
     factors = {} if callable(model) else {"model": model}
@@ -302,6 +306,7 @@ def risk_premia(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
     """Two-pass regressions as one exactly identified system (Cochrane, 2005, chapter 12).
@@ -335,6 +340,7 @@ def risk_premia(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     frame, (r, f) = _read(data, fitting, returns=returns, factors=factors)
     if len(r.names) < len(f.names):

@@ -13,6 +13,7 @@ import gmmjax as gj
 from gmmjax._errors import IdentificationError, InputError, Status, choose, listing, refuse_unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
+from gmmjax._inputs.wrappers import LinearEquation
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace, replace
 from gmmjax._numerics.host import known
@@ -67,6 +68,10 @@ def _read(equation: Equation, data: Data, options: FitOptions) -> _SingleEquatio
     return _SingleEquation(frame, equation, y, x, z)
 
 
+def _difference(y: Array, index: Array) -> Array:
+    return y - index
+
+
 def _fit(
     model: _SingleEquation,
     residual: Callable[[Array, Array], Array],
@@ -77,11 +82,13 @@ def _fit(
 ) -> gj.Result:
     """Fit E z residual(y, x'b) = 0. With `throw` false it does not raise, whatever the options."""
     frame, _, y, x, z = model
-    moments = gj.Instrumented(
+    factors = (
         lambda p, d: residual(d["y"], d["x"] @ vector(p, x.names)),
         lambda d: dict(zip(z.names, d["z"], strict=True)),
     )
-    data = {"y": frame.marked(y.values[:, 0]), "x": x.values, "z": z.values}
+    is_linear = residual is _difference
+    moments = LinearEquation(*factors, tuple(z.names)) if is_linear else gj.Instrumented(*factors)
+    data = {"x": x.values, "y": frame.marked(y.values[:, 0]), "z": z.values}
     options = dataclasses.replace(frame.options, throw=throw and frame.options.throw)
     result = options.fit(moments, data, dict(start), method)
     return result.annotate(model=Regression(result.estimates, y, x, mean), notes=frame.notes)
@@ -102,6 +109,7 @@ def iv(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
     """Linear regression with instruments: E z (y - x'b) = 0.
@@ -135,6 +143,7 @@ def iv(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     name = method_name(method, get_args(_IVMethod))
     equation = _formula.equation(formula)
@@ -142,7 +151,7 @@ def iv(
         equation = Equation(equation.outcome, equation.regressors, endogenous=(), excluded=())
     model = _read(equation, data, fitting)
     start = {term: _nearest_to_zero(term, bounds) for term in model.x.names}
-    result = _fit(model, lambda y, index: y - index, start, _iv_estimator(name, method, cov))
+    result = _fit(model, _difference, start, _iv_estimator(name, method, cov))
 
     if not equation.excluded:
         title = "Least squares"
@@ -271,6 +280,7 @@ def exponential(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
     """An exponential mean with instruments, for counts and other outcomes that are not negative.
@@ -303,6 +313,7 @@ def exponential(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     residuals = {
         "additive": lambda y, index: y - jnp.exp(index),
@@ -337,6 +348,7 @@ def probit(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
     """A probit mean with instruments, for a binary or fractional outcome: E z (y - Φ(x'b)) = 0.
@@ -368,6 +380,7 @@ def probit(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     model = _read(_formula.equation(formula), data, fitting)
     _check_range(model, 1, "Code it as 0 and 1, or as a share.")

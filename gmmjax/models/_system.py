@@ -113,6 +113,7 @@ def system(
     missing: Missing = "raise",
     solver: SolverChoice = None,
     throw: bool = True,
+    progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
     """Several equations, each with its own instruments: E z_j u_j(θ) = 0 for each j.
@@ -163,6 +164,7 @@ def system(
         missing=missing,
         solver=solver,
         throw=throw,
+        progress=progress,
     )
     if is_gls:
         fitting = _for_gls(label, fitting)

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from gmmjax._tracing import sharing, storing, threefry
-from gmmjax._tracing.programs import evaluate, first_equals, primitives, trace
+from gmmjax._tracing.jaxprs import evaluate, primitives
+from gmmjax._tracing.keys import first_equals
+from gmmjax._tracing.programs import trace
 
 KEY = jax.random.key(3)
 

@@ -55,7 +55,7 @@ def _independent_among(matrix: Array, filler: Array, chosen: Array) -> Array:
 
 def _probe(problem: Problem, theta: Array, reach: Array) -> Array:
     """A point about a hundredth of a standard error away, or θ if the moments fail there."""
-    units = jnp.minimum(problem.moments.nobs, problem.moments.rows)
+    units = jnp.minimum(problem.moments.nobs, jnp.sum(problem.moments.mass > 0))
     step = epsilon() ** 0.125 * reach / jnp.sqrt(units) * (2 + arbitrary(len(theta))) / 2
     if not problem.moments.is_affine:
         # A parameter that has little effect here may have a vast one further away.

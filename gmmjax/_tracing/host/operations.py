@@ -1,0 +1,38 @@
+"""What the tables of NumPy operations have in common."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from jax.extend import core
+
+from gmmjax._tracing.jaxprs import shape_of
+
+#: A NumPy array or scalar. Random keys, which NumPy cannot hold, stay JAX arrays.
+Value: TypeAlias = Any
+#: Computes one operation. It must survive pickling, so it is no closure, and it must not change
+#: its operands.
+Operation: TypeAlias = Callable[..., Value]
+#: Gives the NumPy form of an operation, or `None` if its settings have none here.
+Builder: TypeAlias = Callable[[core.JaxprEqn], Operation | None]
+
+
+def always(operation: Operation) -> Builder:
+    """For an operation that has no settings to read."""
+    return lambda equation: operation
+
+
+def operand_shape(equation: core.JaxprEqn, index: int = 0) -> tuple[int, ...]:
+    return shape_of(equation.invars[index]).shape
+
+
+def operand_type(equation: core.JaxprEqn, index: int = 0) -> np.dtype:
+    return shape_of(equation.invars[index]).dtype
+
+
+def result_shape(equation: core.JaxprEqn) -> tuple[int, ...]:
+    return shape_of(equation.outvars[0]).shape
+
+
+def result_type(equation: core.JaxprEqn) -> np.dtype:
+    return shape_of(equation.outvars[0]).dtype

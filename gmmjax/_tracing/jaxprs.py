@@ -1,0 +1,70 @@
+"""Read and run jaxprs, in a way that suits every supported version of JAX."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias, cast
+
+import jax
+from jax import Array
+from jax.extend import core
+from jax.typing import ArrayLike
+
+#: An input of an operation: a variable, or a constant written in place.
+Atom: TypeAlias = core.Var | core.Literal
+AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
+#: A function from arrays to arrays, as a jaxpr computes.
+FlatFunction: TypeAlias = Callable[..., list[Array]]
+
+#: The names that versions of JAX give to the call of a compiled function.
+CALLS = ("jit", "pjit")
+
+
+def opened(jaxpr: AnyJaxpr) -> core.Jaxpr:
+    """The jaxpr inside a closed one. From JAX 0.12 the two are one class."""
+    return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr))
+
+
+def shape_of(atom: Atom) -> jax.ShapeDtypeStruct:
+    """The shape and type of a variable that holds an array."""
+    aval = cast(jax.core.ShapedArray, atom.aval)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def primitives(jaxpr: AnyJaxpr) -> Iterator[str]:
+    """The names of all operations, nested ones included."""
+    for equation in opened(jaxpr).eqns:
+        yield equation.primitive.name
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from primitives(inner)
+
+
+def downstream(jaxpr: core.Jaxpr, sources: Sequence[core.Var]) -> set[core.Var]:
+    """These variables, and all that are computed from them."""
+    reached = set(sources)
+    for equation in jaxpr.eqns:
+        if any(isinstance(x, core.Var) and x in reached for x in equation.invars):
+            reached.update(equation.outvars)
+    return reached
+
+
+def evaluate(jaxpr: core.Jaxpr, *args: ArrayLike) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, (), *args)
+
+
+def bind(equation: core.JaxprEqn, operands: Sequence[ArrayLike]) -> list[Array]:
+    """Apply an operation to other operands."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def scan_layout(equation: core.JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are constant, and how many are carried. The rest have one axis
+    more than its body sees, as do the results that are not carried."""
+    body = opened(equation.params["jaxpr"])
+
+    def whole(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
+        return sum(shape_of(a).ndim == shape_of(b).ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = whole(equation.outvars, body.outvars)
+    return whole(equation.invars, body.invars) - carried, carried

@@ -1,0 +1,69 @@
+"""Tell the user's own code in a jaxpr from that of JAX and gmmjax."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from gmmjax._tracing.jaxprs import CALLS, AnyJaxpr, opened
+
+#: The name of a call of gmmjax's whose code may have some of the user's data written into it.
+PRIVATE_CALL = "with_unknown_constants"
+#: The name of a call of the user's that gmmjax has built again.
+USERS_CALL = "users_function"
+
+_JAX = str(Path(jax.__file__).parent / "_")[:-1]  # with a separator at the end
+_OURS = str(Path(__file__).parents[1] / "_")[:-1]
+
+
+def _file(jaxpr: AnyJaxpr) -> str:
+    return opened(jaxpr).debug_info.func_filename or ""
+
+
+def is_from_jax(jaxpr: AnyJaxpr) -> bool:
+    return _file(jaxpr).startswith(_JAX)
+
+
+def is_from_user(jaxpr: AnyJaxpr) -> bool:
+    """Any other library counts as the user's."""
+    return not _file(jaxpr).startswith((_JAX, _OURS))
+
+
+def is_library_source(source: str) -> bool:
+    """For JAX's description of a function, which reads "name at file:line"."""
+    return source.partition(" at ")[2].startswith((_JAX, _OURS))
+
+
+def is_library_call(equation: core.JaxprEqn) -> bool:
+    if equation.primitive.name not in CALLS or USERS_CALL in equation.params["name"]:
+        return False
+    return not is_from_user(equation.params["jaxpr"])
+
+
+def outside_libraries(jaxpr: AnyJaxpr) -> Iterator[core.JaxprEqn]:
+    """All operations, nested ones included, except those inside a library's compiled function."""
+    for equation in opened(jaxpr).eqns:
+        yield equation
+        if not is_library_call(equation):
+            for inner in core.jaxprs_in_params(equation.params):
+                yield from outside_libraries(inner)
+
+
+def _constants(setting: object) -> list[object]:
+    if isinstance(setting, tuple | list):
+        return [x for part in setting for x in _constants(part)]
+    return [setting] if isinstance(setting, np.ndarray) else list(getattr(setting, "consts", ()))
+
+
+def may_hold_data(jaxpr: AnyJaxpr) -> bool:
+    """Whether an array of the user's may be written into the code, and not passed to it."""
+    constants = _constants(jaxpr)
+    for equation in outside_libraries(jaxpr):
+        constants += [x.val for x in equation.invars if isinstance(x, core.Literal)]
+        if not is_library_call(equation):
+            constants += _constants(list(equation.params.values()))
+        elif PRIVATE_CALL in equation.params["name"]:
+            return True
+    return any(getattr(x, "size", 1) > 1 for x in constants)
