@@ -11,7 +11,7 @@ from gmmjax._problem import Screen
 from gmmjax._tracing import compiling
 
 
-def _refit(fitted: Fitted, moments: Moments, small_sample: bool) -> tuple[Report, Screen]:
+def _refit(fitted: Fitted, moments: Moments, *, small_sample: bool) -> tuple[Report, Screen]:
     start = fitted.problem.region.clip(fitted.estimate.theta)
     problem = replace(fitted.problem, moments=moments, start=start)
     # Under misspecification an estimated first weight adds to the variance of θ̂ (Lee, 2014).
@@ -30,8 +30,8 @@ def refit(fitted: Fitted, moments: Moments, small_sample: bool = False) -> Repor
     """The report for the free parameters, from a fit that starts at the estimate."""
     doubts = deferring.listener()
     if doubts is None:
-        return _compiled(fitted, moments, small_sample)[0]
+        return _compiled(fitted, moments, small_sample=small_sample)[0]
     quick = replace(fitted, problem=deferring.in_batch(fitted.problem))
-    figures, screen = _compiled(quick, moments, small_sample)
+    figures, screen = _compiled(quick, moments, small_sample=small_sample)
     doubts.add(fitted.problem, screen)
     return figures
