@@ -29,14 +29,19 @@ def checked_out(commit: str) -> Iterator[Path]:
         yield Path(folder)
 
 
+def with_cache(folder: str) -> dict[str, str]:
+    """The environment with this folder as the only cache, so that an empty one hides nothing."""
+    own = {"XDG_CACHE_HOME": folder, "GMMJAX_NO_CACHE": "", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return os.environ | own
+
+
 def run(name: str, program: str, *, one_core: bool, root: Path = ROOT) -> Outcome:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "measurement.json"
         process = subprocess.run(
             [sys.executable, "-m", "bench.worker", name, program, str(file)],
             cwd=root,
-            # A persistent cache would hide the compilation in the first call.
-            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+            env=with_cache(folder),
             # Thread pools size themselves on import, so pin before Python starts.
             preexec_fn=_pin_to_one_core if one_core else None,
             stdout=sys.stderr,

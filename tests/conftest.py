@@ -1,19 +1,34 @@
-import gc
-from pathlib import Path
-
 import jax
 import pytest
 
 import gmmjax  # noqa: F401  Turns on float64 before any test module makes an array.
+from gmmjax._tracing import compiling
 
 pytest.register_assert_rewrite("cases", "synthetic")
 
 
-@pytest.fixture(autouse=True)
-def _release_compiled_code():
-    """Each compiled kernel takes memory mappings, and Linux allows a process 65,530 of them."""
-    yield
-    mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
-        gc.collect()
+@pytest.fixture
+def compilations():
+    """The names of the functions that XLA compiles."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def new_programs(monkeypatch):
+    """The names of gmmjax's functions that are called in a way that the process has not seen."""
+    names, make = [], compiling._Program
+
+    def listen(signature):
+        names.append(signature.function.__name__)
+        return make(signature)
+
+    monkeypatch.setattr(compiling, "_Program", listen)
+    return names

@@ -97,7 +97,7 @@ def trace_of_parameters(function: ParamsFunction, layout: Layout, subject: str) 
         return [outputs.as_vector(function(layout.params(theta)), "h")[0]]
 
     with explained(subject, layout):
-        program, _ = trace_afresh(flat, [_theta_shape(layout)], 1, rules_of)
+        program, _ = trace_afresh(flat, [_theta_shape(layout)], 1, function, rules_of)
     check_indices(program, [], subject)
     return differentiable(program)
 
@@ -162,7 +162,7 @@ def _trace(
     shapes = [
         jax.ShapeDtypeStruct(leading + data.shape(i)[1:], dtype) for i, dtype in enumerate(dtypes)
     ]
-    program, flags = trace_afresh(flat, [_theta_shape(layout), *shapes], 1, rules_of)
+    program, flags = trace_afresh(flat, [_theta_shape(layout), *shapes], 1, moments, rules_of)
     used = [i for i, flag in enumerate(flags) if flag]
     return TracedMoments(
         program=program,

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._moments.base import Basis, Block, Moments
-from gmmjax._moments.kinds import Programmed, Tabulated
+from gmmjax._moments.kinds import Products, Programmed, Tabulated
 from gmmjax._numerics.arrays import replace
+from gmmjax._tracing.dependence import Dependence
 
 T = TypeVar("T")
 
@@ -108,6 +109,10 @@ def rebased(moments: Moments, basis: Basis) -> Moments:
     program = moments.program
     if isinstance(program, _Rebased):
         program = program.program
-    return replace(
-        moments, program=_Rebased(program, jnp.asarray(basis.forward)), basis=basis, plane=None
-    )
+    dependence = moments.dependence
+    if not isinstance(moments, Products):
+        # Each term of a + Bθ would be mixed with its own rounding error, which does not cancel as
+        # the terms do. So the function is evaluated at θ itself, as if it were not affine.
+        dependence = max(dependence, Dependence.SMOOTH)
+    program = _Rebased(program, jnp.asarray(basis.forward))
+    return replace(moments, program=program, basis=basis, plane=None, dependence=dependence)

@@ -155,7 +155,7 @@ def prepare(
     # Weakly typed, as Python's floats are, so that tracing one changes no array's precision.
     scalars = [jax.ShapeDtypeStruct((), float_type(), weak_type=True)] * floats.shape[1]
     with explained("The simulation"):
-        program, _ = trace_afresh(flat, [key, *scalars], 1 + len(scalars))
+        program, _ = trace_afresh(flat, [key, *scalars], 1 + len(scalars), function)
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
     batch = Batch(
         code=program.code,

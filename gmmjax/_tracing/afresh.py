@@ -6,7 +6,7 @@ the Python function. It would go on using the old value of a global that one of 
 
 import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 from jax import Array
@@ -14,8 +14,9 @@ from jax.extend import core
 from jax.typing import ArrayLike
 
 from gmmjax._tracing.literals import numbers_as_data
-from gmmjax._tracing.origins import is_from_user, outside_libraries
+from gmmjax._tracing.origins import is_from_user, is_installed, outside_libraries, source_file
 from gmmjax._tracing.programs import Program, Rules, trace
+from gmmjax._tracing.surroundings import fingerprint
 
 # Its value is part of the key of all that JAX remembers.
 _OCCASION = jax.make_user_context(default_value=None)
@@ -27,22 +28,33 @@ def as_usual() -> contextlib.AbstractContextManager[object]:
     return _OCCASION(None)
 
 
-def _may_be_stale(jaxpr: core.Jaxpr) -> bool:
+def _occasion(jaxpr: core.Jaxpr, written: object) -> Hashable | None:
+    """The occasion on which to trace again, or `None` if nothing can have been remembered."""
     nested = (core.jaxprs_in_params(equation.params) for equation in outside_libraries(jaxpr))
-    return any(map(is_from_user, itertools.chain.from_iterable(nested)))
+    files = {source_file(x) for x in itertools.chain.from_iterable(nested) if is_from_user(x)}
+    if not files:
+        return None
+    # The solvers of optimistix and diffrax take half a second to trace from nothing. They are
+    # traced again only if a value that they may read has changed.
+    return (fingerprint(written),) if all(map(is_installed, files)) else next(_OCCASIONS)
 
 
 def trace_afresh(
     function: Callable[..., Sequence[Array]],
     shapes: Sequence[ArrayLike | jax.ShapeDtypeStruct],
     required: int,
+    written: object,
     rules_of: Callable[[core.Jaxpr], Rules] = lambda jaxpr: (),
 ) -> tuple[Program, list[bool]]:
     """`trace`, followed by `numbers_as_data`. JAX's memory makes tracing several times faster, so
-    it is set aside only for a function that may have drawn on it."""
+    it is set aside only for a function that may have drawn on it.
+
+    Args:
+        written: What the user wrote, which `function` calls.
+    """
     program, used = trace(function, shapes, required)
-    if not _may_be_stale(program.code.jaxpr):
+    if (occasion := _occasion(program.code.jaxpr, written)) is None:
         return numbers_as_data(program, rules_of), used
-    with _OCCASION(next(_OCCASIONS)):
+    with _OCCASION(occasion):
         program, used = trace(function, shapes, required)
         return numbers_as_data(program, rules_of), used

@@ -1,8 +1,9 @@
 """Keys that are equal for two jaxprs only if they compute the same values."""
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -34,7 +35,7 @@ class Structure:
 _NESTED_KEYS: weakref.WeakKeyDictionary[AnyJaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
-def _array_key(value: ArrayLike) -> Hashable:
+def array_key(value: ArrayLike) -> Hashable:
     if is_traced(value):
         return object()  # equal to nothing, so the program is never taken from the cache
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
@@ -45,14 +46,14 @@ def _array_key(value: ArrayLike) -> Hashable:
 
 def same_values(arrays: Sequence[Array], others: Sequence[Array]) -> bool:
     """Whether they are equal to the last bit, random keys and NaN included."""
-    return list(map(_array_key, arrays)) == list(map(_array_key, others))
+    return list(map(array_key, arrays)) == list(map(array_key, others))
 
 
 def first_equals(arrays: Sequence[Array]) -> tuple[int, ...]:
     """For each array, the position of the first one that has the same type and values."""
     first: dict[Hashable, int] = {}
     return tuple(
-        first.setdefault((jax.typeof(x), _array_key(x) if x.size <= _MOST_COMPARED else i), i)
+        first.setdefault((jax.typeof(x), array_key(x) if x.size <= _MOST_COMPARED else i), i)
         for i, x in enumerate(arrays)
     )
 
@@ -65,7 +66,10 @@ def _parameter_key(value: object) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(map(_parameter_key, value))
     if isinstance(value, np.ndarray | Array):
-        return _array_key(value)
+        return array_key(value)
+    callback: Any = getattr(value, "callback_func", None)
+    if getattr(callback, "__module__", None) == "equinox._errors":
+        return callback.__code__  # it only raises an error, and is made anew in each trace
     return value if isinstance(value, Hashable) else object()
 
 
@@ -76,8 +80,16 @@ def _is_rule(equation: core.JaxprEqn, value: object) -> bool:
     )
 
 
+def _of_equinox_primitive(equation: core.JaxprEqn) -> Structure:
+    """Its settings hold Python functions, which are new in each trace. So it is traced too."""
+    implementation = functools.partial(equation.primitive.impl, **equation.params)
+    return structure(jax.make_jaxpr(implementation)(*(x.aval for x in equation.invars)))
+
+
 def settings_key(equation: core.JaxprEqn) -> Hashable:
     """All that an operation depends on, other than its primitive and its operands."""
+    if type(equation.params.get("flatten")).__module__.startswith("equinox."):
+        return _of_equinox_primitive(equation)
     parameters = tuple(
         (label, _parameter_key(value))
         for label, value in equation.params.items()
@@ -94,11 +106,11 @@ def signature(equation: core.JaxprEqn, name: Callable[[core.Var], Hashable]) -> 
 
 
 def _atom_key(atom: Atom, name: Callable[[core.Var], Hashable]) -> Hashable:
-    return (atom.aval, _array_key(atom.val)) if isinstance(atom, core.Literal) else name(atom)
+    return (atom.aval, array_key(atom.val)) if isinstance(atom, core.Literal) else name(atom)
 
 
 def structure(jaxpr: AnyJaxpr) -> Structure:
-    constants = tuple(map(_array_key, getattr(jaxpr, "consts", ())))
+    constants = tuple(map(array_key, getattr(jaxpr, "consts", ())))
     jaxpr = opened(jaxpr)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: i for i, variable in enumerate(inputs)}

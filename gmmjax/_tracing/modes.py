@@ -18,7 +18,16 @@ from jax.extend import core
 from gmmjax._errors import InputError
 from gmmjax._numerics.rules import custom_jvp
 from gmmjax._tracing.extremes import POSITION, by_position
-from gmmjax._tracing.jaxprs import CALLS, Atom, FlatFunction, evaluate, opened, primitives, shape_of
+from gmmjax._tracing.jaxprs import (
+    CALLS,
+    AnyJaxpr,
+    Atom,
+    FlatFunction,
+    evaluate,
+    opened,
+    primitives,
+    shape_of,
+)
 from gmmjax._tracing.keys import settings_key
 from gmmjax._tracing.origins import is_library_source, outside_libraries
 from gmmjax._tracing.programs import Code, Program, Rules, trace
@@ -159,9 +168,15 @@ def _in_both_modes(jaxpr: core.Jaxpr) -> FlatFunction:
     return inlined
 
 
-def _rule_source(equation: core.JaxprEqn) -> str:
-    rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
-    return rule.debug_info.func_src_info
+def _open_calls(jaxpr: AnyJaxpr) -> list[tuple[Hashable, core.JaxprEqn]]:
+    """The operations with a rule that the user may have written, each with what identifies it."""
+    calls: list[tuple[Hashable, core.JaxprEqn]] = []
+    for equation in outside_libraries(jaxpr):
+        if equation.primitive.name in _CUSTOM:
+            rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
+            if not is_library_source(source := rule.debug_info.func_src_info):
+                calls.append(((source, settings_key(equation)), equation))
+    return calls
 
 
 def rules_of(jaxpr: core.Jaxpr) -> Rules:
@@ -170,18 +185,14 @@ def rules_of(jaxpr: core.Jaxpr) -> Rules:
     A rule can call functions with rules of their own, which a higher derivative uses. They are
     followed until they only repeat those of a lower order.
     """
+    if not _CUSTOM.intersection(primitives(jaxpr)):
+        return ()
     rules: list[core.ClosedJaxpr | None] = []
-    seen: set[Hashable] = set()
-    pending = [jaxpr] if _CUSTOM.intersection(primitives(jaxpr)) else []
+    pending, seen = [jaxpr], {key for key, _ in _open_calls(jaxpr)}
     for _ in range(_HIGHEST_ORDER):
         found = [_derivative(x, "custom_vjp_call" not in primitives(x)) for x in pending]
         rules += found
-        calls = [
-            ((_rule_source(equation), settings_key(equation)), equation)
-            for derivative in filter(None, found)
-            for equation in outside_libraries(derivative)
-            if equation.primitive.name in _CUSTOM and not is_library_source(_rule_source(equation))
-        ]
+        calls = [call for x in found if x is not None for call in _open_calls(x)]
         pending = [_alone(jaxpr, equation) for key, equation in calls if key not in seen]
         seen.update(key for key, _ in calls)
     return tuple(rules)

@@ -18,17 +18,21 @@ _JAX = str(Path(jax.__file__).parent / "_")[:-1]  # with a separator at the end
 _OURS = str(Path(__file__).parents[1] / "_")[:-1]
 
 
-def _file(jaxpr: AnyJaxpr) -> str:
+def source_file(jaxpr: AnyJaxpr) -> str:
     return opened(jaxpr).debug_info.func_filename or ""
 
 
 def is_from_jax(jaxpr: AnyJaxpr) -> bool:
-    return _file(jaxpr).startswith(_JAX)
+    return source_file(jaxpr).startswith(_JAX)
 
 
 def is_from_user(jaxpr: AnyJaxpr) -> bool:
     """Any other library counts as the user's."""
-    return not _file(jaxpr).startswith((_JAX, _OURS))
+    return not source_file(jaxpr).startswith((_JAX, _OURS))
+
+
+def is_installed(file: str) -> bool:
+    return "site-packages" in file or "dist-packages" in file
 
 
 def is_library_source(source: str) -> bool:

@@ -71,7 +71,8 @@ class _Display:
             is_done = False
             while not is_done:
                 is_done = self._done.wait(_REFRESH_SECONDS)
-                line.set_description_str(self._text())
+                if (text := self._text()) != line.desc:
+                    line.set_description_str(text)
 
     def close(self) -> None:
         self._done.set()

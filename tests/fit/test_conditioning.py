@@ -53,10 +53,9 @@ def test_a_cubic_in_years_is_kept(instruments):
 
 
 def test_a_plain_function_needs_no_instruments_for_it():
-    # Its Jacobian has the year to the fourth power, whose rounding no later mixing can undo.
-    assert_same_slope(
-        *(fit(sample(origin), plain, method="iterated") for origin in (2015, 0)), tolerance=1e-4
-    )
+    centred = fit(sample(0), plain, method="iterated")
+    for origin in range(2010, 2016):
+        assert_same_slope(fit(sample(origin), plain, method="iterated"), centred)
 
 
 def test_the_result_is_in_the_users_own_moments():

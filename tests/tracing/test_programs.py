@@ -5,38 +5,27 @@ import gc
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
+import scipy.signal
 
 import gmmjax as gj
+from gmmjax._tracing.recent import Recent
 from synthetic import START, plain, sample
 
 X = np.array([1.0, 2.0, 6.0])
 SHIFT = 0.0
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def test_new_data_and_a_fresh_lambda_do_not_compile_again(compilations):
+def test_new_data_and_a_fresh_lambda_do_not_compile_again(compilations, new_programs):
     def fit(seed):
         scale = np.full(4, 1.0 + seed)
         return gj.fit(lambda p, d: scale * plain(p, d), sample(seed, 77), {"a": seed / 10, "b": 0})
 
     first = fit(0)
-    assert compilations
-    compilations.clear()
+    compilations.clear(), new_programs.clear()
     second = fit(1)
-    assert not compilations
+    assert not compilations and not new_programs
     assert first.params != second.params
     assert START.keys() == second.params.keys()
 
@@ -51,6 +40,119 @@ def test_a_changed_global_or_closure_is_used():
     before = gj.fit(moments, X, 0)
     SHIFT, scale[0] = 10.0, 2.0
     np.testing.assert_allclose([before.params, gj.fit(moments, X, 0).params], [3, 16])
+
+
+def shifted(carry, _=None):
+    return carry + SHIFT, None
+
+
+def shift_only(x):
+    return x + SHIFT
+
+
+NESTED = {
+    "scan": lambda x: jax.lax.scan(shifted, x, length=1)[0],
+    "cond": lambda x: jax.lax.cond(x > 0, shift_only, jnp.negative, x),
+    "jit": jax.jit(shift_only),
+    "checkpoint": jax.checkpoint(shift_only),
+    "while": lambda x: jax.lax.while_loop(lambda s: s[1] < 1, once, (x, 0))[0],
+}
+
+
+def once(state):
+    return state[0] + SHIFT, state[1] + 1
+
+
+@pytest.mark.parametrize("name", NESTED)
+def test_a_global_in_a_nested_function_is_data(name, monkeypatch, new_programs):
+    for value in (1.0, 10.0, 0.0):
+        monkeypatch.setitem(globals(), "SHIFT", value)
+        new_programs.clear()
+        result = gj.fit(lambda mu, x: NESTED[name](x) - mu, X, 0)
+        np.testing.assert_allclose(result.estimates, [3 + value])
+    assert not new_programs
+
+
+def test_studies_that_differ_in_floats_share_a_program(compilations):
+    def mean(slope, offset):
+        def simulate(key):
+            def step(y, shock):
+                return (slope * y + shock,) * 2
+
+            return jax.lax.scan(step, 0.0, jax.random.normal(key, (4,)))[1]
+
+        estimators = {"m": lambda y: gj.fit(lambda mu, y: y + offset - mu, y, 0.0)}
+        return gj.monte_carlo(simulate, estimators, key=0, reps=2).draws["m"]["estimates"][0, 0]
+
+    shocks = np.asarray(jax.random.normal(jax.random.fold_in(jax.random.key(0), 0), (4,)))
+    mean(0.3, 0.7)
+    compilations.clear()
+    for slope, offset in ((1.0, 2.0), (0.0, 1.5), (-0.5, 1.0)):
+        expected = scipy.signal.lfilter([1], [1, -slope], shocks).mean() + offset
+        np.testing.assert_allclose(mean(slope, offset), expected)
+    assert not compilations
+
+
+def test_a_study_follows_the_setting_of_the_generator():
+    def first_draw():
+        study = gj.monte_carlo(jax.random.normal, {"x": lambda x: x}, key=0, reps=2)
+        return study.draws["x"]["value"][0]
+
+    for setting in (True, False):
+        with jax.threefry_partitionable(setting):
+            expected = jax.random.normal(jax.random.fold_in(jax.random.key(0), 0))
+            np.testing.assert_allclose(first_draw(), expected)
+
+
+def test_a_changed_rule_for_the_second_derivative_is_used():
+    def curvature(factor):
+        inner, outer = jax.custom_jvp(lambda x: jnp.exp(x)), jax.custom_jvp(lambda x: jnp.exp(x))
+        inner.defjvp(lambda x, dx: (inner(x[0]), factor * jnp.exp(x[0]) * dx[0]))
+        outer.defjvp(lambda x, dx: (outer(x[0]), inner(x[0]) * dx[0]))
+        return jax.hessian(
+            lambda b: gj.criterion(lambda b, x: x - outer(b), X, b, method="onestep")
+        )
+
+    for factor in (2.0, 1.0):  # the criterion is 3 (3 - exp b)²
+        np.testing.assert_allclose(curvature(factor)(0.0), 6 * (1 - 2 * factor))
+
+
+def test_a_local_function_for_optimistix_is_not_compiled_again(compilations, new_programs):
+    def moments(m, x):
+        def update(y, m):
+            return 0.5 * y + m
+
+        solver = optimistix.FixedPointIteration(1e-12, 1e-12)
+        return x - optimistix.fixed_point(update, solver, jnp.zeros(()), m).value
+
+    gj.fit(moments, X, 0.0)
+    compilations.clear(), new_programs.clear()
+    np.testing.assert_allclose(gj.fit(moments, X, 0.0).estimates, [1.5])
+    assert not compilations and not new_programs
+
+
+def contraction(y, m):
+    return 0.5 * y + m + SHIFT
+
+
+def test_a_global_that_a_library_calls_for_is_read_again(monkeypatch):
+    def root(m):
+        solver = optimistix.FixedPointIteration(1e-12, 1e-12)
+        return optimistix.fixed_point(contraction, solver, jnp.zeros(()), m).value
+
+    for value in (0.0, 1.0):
+        monkeypatch.setitem(globals(), "SHIFT", value)
+        gap = gj.criterion(lambda m, x: x - root(m), X, 0.0, method="onestep")
+        np.testing.assert_allclose(gap, 3 * (3 - 2 * value) ** 2)
+
+
+def test_old_programs_are_dropped():
+    kept = Recent(10, len)
+    for name in ("one", "three", "one", "four"):
+        kept.get(name, name.upper)
+    assert kept.cache_keys() == ["one", "four"]
+    jax.clear_caches()
+    assert not kept.cache_keys()
 
 
 def test_a_changed_derivative_rule_is_used():

@@ -83,7 +83,6 @@ _SPECIAL = {
     "erf": "erf",
     "erfc": "erfc",
     "erf_inv": "erfinv",
-    "lgamma": "gammaln",
     "igamma": "gammainc",
     "igammac": "gammaincc",
     "regularized_incomplete_beta": "betainc",
@@ -99,6 +98,12 @@ def _of_reals(operation: Operation, equation: core.JaxprEqn) -> Operation | None
 def _special(name: str, equation: core.JaxprEqn) -> Operation | None:
     # SciPy is slow to import, and few fits need it.
     return _of_reals(getattr(importlib.import_module("scipy.special"), name), equation)
+
+
+def _log_gamma(x: Value) -> Value:
+    from scipy.special import gammaln
+
+    return gammaln(np.where(x == -np.inf, np.inf, x))
 
 
 def _multiply(equation: core.JaxprEqn) -> Operation | None:
@@ -214,6 +219,7 @@ BUILDERS: dict[str, Builder] = {
     **{name: always(operation) for name, operation in _OF_ANY_TYPE.items()},
     **{name: partial(_of_reals, operation) for name, operation in _OF_REALS.items()},
     **{name: partial(_special, other) for name, other in _SPECIAL.items()},
+    "lgamma": partial(_of_reals, _log_gamma),
     "mul": _multiply,
     "div": _divide,
     "rem": _remainder,
