@@ -1,18 +1,15 @@
 """Problems by their ids: `12.3` is data set 3 of design 12."""
 
-import gc
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from bench.messy.designs import Design, designs
 from bench.messy.verdicts import Verdict, judge
 
 # Each compiled fit takes about 350 of the 65,530 memory mappings that Linux allows a process.
-DESIGNS_IN_MEMORY = 10
 
 
 class Problem(NamedTuple):
@@ -42,11 +39,6 @@ def named(seed: int, ids: list[str], data_sets: int = 12) -> list[Problem]:
 
 
 def run(chosen: Iterable[Problem]) -> Iterator[tuple[Problem, Verdict]]:
-    by_design = itertools.groupby(chosen, lambda problem: problem.number)
-    for count, (_, group) in enumerate(by_design, 1):
-        for problem in group:
-            rng = np.random.default_rng([problem.seed, problem.number, problem.data_set])
-            yield problem, judge(problem.design, rng)
-        if count % DESIGNS_IN_MEMORY == 0:
-            jax.clear_caches()
-            gc.collect()
+    for problem in chosen:
+        rng = np.random.default_rng([problem.seed, problem.number, problem.data_set])
+        yield problem, judge(problem.design, rng)

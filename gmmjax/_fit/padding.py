@@ -41,7 +41,9 @@ def decides_alike(padded: Problem, problem: Problem) -> bool:
 
 
 def _size(moments: Rowwise) -> int:
-    work = moments.program.code.work if isinstance(moments.program, Program) else moments.count
+    work: float = moments.count + sum(x.size for x in moments.data) / moments.rows
+    if isinstance(moments.program, Program):
+        work += moments.program.code.work
     coarse = rounded_up(moments.rows)
     return coarse if coarse * work <= _CHEAP else rounded_up(moments.rows, _FINE_SIZES)
 

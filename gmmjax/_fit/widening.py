@@ -9,7 +9,6 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 
 from gmmjax._estimators.base import Method
 from gmmjax._fit import padding
@@ -71,9 +70,12 @@ def narrowed(results: _Tree, wide: Problem, problem: Problem) -> _Tree:
     """What a fit gave, without the spare columns. No other axis is as long as those."""
     lengths = {len(wide.start): len(problem.start), wide.moments.count: problem.moments.count}
 
-    def cut(array: Array) -> Array:
-        if lengths.keys().isdisjoint(array.shape):
-            return array
-        return jax.device_put(np.asarray(array)[tuple(slice(lengths.get(n)) for n in array.shape)])
-
-    return jax.tree.map(cut, results)
+    arrays, structure = jax.tree.flatten(results)
+    # Many of the arrays are one and the same.
+    cut = {
+        id(x): np.asarray(x)[tuple(slice(lengths.get(length)) for length in x.shape)]
+        for x in arrays
+        if not lengths.keys().isdisjoint(x.shape)
+    }
+    cut = jax.device_put(cut)
+    return jax.tree.unflatten(structure, [cut.get(id(x), x) for x in arrays])

@@ -19,15 +19,15 @@ from jax.tree_util import PyTreeDef
 
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.precision import precise
-from gmmjax._tracing import digests, executables, outlines, progress
+from gmmjax._tracing import digests, executables, progress, sketches
 from gmmjax._tracing.afresh import as_usual
 from gmmjax._tracing.host import costs, pieces
 from gmmjax._tracing.host.routines import Executable, Routine, Run, to_host
 from gmmjax._tracing.host.translation import translate
 from gmmjax._tracing.jaxprs import FlatFunction
 from gmmjax._tracing.origins import PRIVATE_CALL
-from gmmjax._tracing.outlines import Outline
 from gmmjax._tracing.recent import Recent
+from gmmjax._tracing.sketches import Sketch
 from gmmjax._typing import PyTree
 
 _Output = TypeVar("_Output")
@@ -70,11 +70,11 @@ class _Signature(NamedTuple):
 
 
 class _Traced(NamedTuple):
-    outline: Outline
+    sketch: Sketch
     pieces: dict[Hashable, core.JaxprEqn]
 
 
-class _Program:
+class _Specialised:
     """One function at one signature, in whichever forms it has been needed."""
 
     def __init__(self, signature: _Signature) -> None:
@@ -84,7 +84,7 @@ class _Program:
         self._was_brief = False  # whether its last call on the host was
         self._compiled_loops: set[Hashable] = set()
         self._options: executables.Options | None = None  # once it is compiled whole
-        self._outline: Outline | None = None
+        self._sketch: Sketch | None = None
 
     @functools.cached_property
     def _name(self) -> str | None:
@@ -118,30 +118,30 @@ class _Program:
             numbers = itertools.count()
             result = jax.tree.map(lambda _: next(numbers), shapes)
             if jax.default_backend() != "cpu" or traced.effects:
-                return _Traced(Outline(result), {})
-            routine, summary, parts = translate(traced)
-            if summary.is_too_large:
-                return _Traced(Outline(result), {})
-            return _Traced(Outline(result, routine, summary.steps, summary.is_watched), parts)
+                return _Traced(Sketch(result), {})
+            routine, contents, parts = translate(traced)
+            if contents.is_too_large:
+                return _Traced(Sketch(result), {})
+            return _Traced(Sketch(result, routine, contents.steps, contents.is_watched), parts)
 
-    def _outlined(self, trace: Callable[[], _Traced]) -> Outline:
+    def _sketched(self, trace: Callable[[], _Traced]) -> Sketch:
         if self._name is None:
-            return trace().outline
+            return trace().sketch
         codes = functools.cache(lambda: digests.codes_in(self._signature))
-        if (outline := outlines.read(self._name, codes)) is None:
-            outline = trace().outline
-            outlines.write(self._name, outline, codes)
-        return outline
+        if (sketch := sketches.read(self._name, codes)) is None:
+            sketch = trace().sketch
+            sketches.write(self._name, sketch, codes)
+        return sketch
 
-    def _whole_options(self, outline: Outline) -> executables.Options | None:
+    def _whole_options(self, sketch: Sketch) -> executables.Options | None:
         """How to compile the whole program, or `None` while that is not worth it."""
-        if outline.routine is None:
+        if sketch.routine is None:
             return ()
-        if outline.is_watched and not self._was_brief:
+        if sketch.is_watched and not self._was_brief:
             return None
-        cost = self._spent.plus(outline.routine.cost)
+        cost = self._spent.plus(sketch.routine.cost)
         quick = cost.calls > cost.elements and not self._compiled_loops
-        if cost.total <= costs.threshold(outline.steps, quick=quick):
+        if cost.total <= costs.threshold(sketch.steps, quick=quick):
             return None
         return executables.QUICK if quick else ()
 
@@ -181,18 +181,20 @@ class _Program:
         self._spent = self._spent.plus(run.cost).plus(costs.RESULT, len(results))
         if len(self._compiled_loops) > loops:  # that time has been paid for
             self._spent = costs.Cost()
-        # A result may be a view of an argument, whose memory JAX would share.
-        return jax.device_put([x if isinstance(x, Array) else np.array(x) for x in results])
+        # A result may be a view of an argument, whose memory JAX would share. Many are repeats.
+        distinct = {id(x): x if isinstance(x, Array) else np.array(x) for x in results}
+        arrays = jax.device_put(distinct)
+        return [arrays[id(x)] for x in results]
 
     def directly(self, leaves: Sequence[Any], device: jax.Device) -> PyTree:
         trace = functools.cache(self._trace)  # a jaxpr is large, so it lasts for this call only
-        if self._outline is None:
-            self._outline = self._outlined(trace)
+        if self._sketch is None:
+            self._sketch = self._sketched(trace)
         if self._options is None:
-            self._options = self._whole_options(self._outline)
+            self._options = self._whole_options(self._sketch)
         if self._options is None:
-            assert self._outline.routine is not None
-            results = self._on_host(self._outline.routine, leaves, trace, device)
+            assert self._sketch.routine is not None
+            results = self._on_host(self._sketch.routine, leaves, trace, device)
         else:
             results = executables.compiled(
                 self._identity,
@@ -201,7 +203,7 @@ class _Program:
                 device,
                 self._options,
             )(*leaves)
-        return jax.tree.map(results.__getitem__, self._outline.result)
+        return jax.tree.map(results.__getitem__, self._sketch.result)
 
 
 def _strong(array: Any) -> Array:
@@ -209,7 +211,7 @@ def _strong(array: Any) -> Array:
     return jax.lax.convert_element_type(array, kind.dtype) if kind.weak_type else array
 
 
-_PROGRAMS: Recent[_Program] = Recent(_MOST_PROGRAMS)
+_PROGRAMS: Recent[_Specialised] = Recent(_MOST_PROGRAMS)
 
 
 def _only_device(leaves: Sequence[Any]) -> jax.Device | None:
@@ -238,7 +240,7 @@ def jit(function: Callable[..., _Output], *static: str) -> Callable[..., _Output
         signature = _Signature(
             function, held, arguments, tuple(map(jax.typeof, leaves)), settings()
         )
-        program = _PROGRAMS.get(signature, lambda: _Program(signature))
+        program = _PROGRAMS.get(signature, lambda: _Specialised(signature))
         device = _only_device(leaves)
         with as_usual():
             return program.jitted(*leaves) if device is None else program.directly(leaves, device)

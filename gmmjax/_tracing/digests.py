@@ -81,7 +81,7 @@ def _described(thing: Any) -> object:
     return [kind, text]
 
 
-class _Writer(pickle.Pickler):
+class _KeyWriter(pickle.Pickler):
     """Nothing reads what this writes. `pickle` is only the fastest walk through nested tuples."""
 
     def __init__(self, file: io.BytesIO) -> None:
@@ -99,7 +99,7 @@ class _Writer(pickle.Pickler):
 
 def codes_in(key: object) -> list[Code]:
     """The programs in a key that has a digest, in the same order in every process."""
-    writer = _Writer(io.BytesIO())
+    writer = _KeyWriter(io.BytesIO())
     writer.dump(key)
     return list(dict.fromkeys(x for x, _ in writer.seen.values() if isinstance(x, Code)))
 
@@ -108,7 +108,7 @@ def digest(key: object) -> str | None:
     """A name that equal keys have in every process, or `None` if there can be none."""
     file = io.BytesIO()
     try:
-        _Writer(file).dump(key)
+        _KeyWriter(file).dump(key)
     except (_Nameless, pickle.PicklingError, ValueError, TypeError):
         return None
     return hashlib.sha256(file.getbuffer()).hexdigest()

@@ -16,7 +16,6 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
-import jaxlib
 import numpy as np
 import platformdirs
 
@@ -54,7 +53,7 @@ def _processor() -> str:
 def _environment() -> bytes:
     """All that a program depends on, other than what it computes and JAX's settings."""
     device = jax.local_devices()[0]
-    versions = [module.__version__ for module in (jax, jaxlib, np, eqx)]
+    versions = [module.__version__ for module in (jax, jax.lib, np, eqx)]
     machine = [platform.machine(), _processor(), device.device_kind, device.client.platform_version]
     flags = os.environ.get("XLA_FLAGS")
     return repr([_SOURCE, sys.version, versions, machine, jax.device_count(), flags]).encode()

@@ -33,12 +33,12 @@ FOR_BATCHES: Options = (
 _MOST_OPERATIONS, _LEAST_OPERATIONS = 60_000, 50
 
 
-class _Kept(NamedTuple):
+class _Sized(NamedTuple):
     executable: Compiled
     operations: int
 
 
-_KEPT: Recent[_Kept] = Recent(_MOST_OPERATIONS, lambda kept: kept.operations + _LEAST_OPERATIONS)
+_KEPT: Recent[_Sized] = Recent(_MOST_OPERATIONS, lambda kept: kept.operations + _LEAST_OPERATIONS)
 
 
 @functools.cache
@@ -63,7 +63,7 @@ def initialise_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
 
 
-def _load(name: str, device: jax.Device) -> _Kept | None:
+def _load(name: str, device: jax.Device) -> _Sized | None:
     if (content := disk.read(name)) is None:
         return None
     if b"lapack" in content:
@@ -75,10 +75,10 @@ def _load(name: str, device: jax.Device) -> _Kept | None:
         )
     except Exception:  # XLA may refuse it, as it does some processors' own programs
         return None
-    return _Kept(loaded, operations)
+    return _Sized(loaded, operations)
 
 
-def _store(name: str, kept: _Kept) -> None:
+def _store(name: str, kept: _Sized) -> None:
     # A program that came from JAX's own cache would be written without its machine code.
     if jax.config.values["jax_compilation_cache_dir"]:
         return
@@ -102,7 +102,7 @@ def compiled(
         source: Gives its function, and the shapes of that function's arguments.
     """
 
-    def make() -> _Kept:
+    def make() -> _Sized:
         with progress.compiling():
             own = name()
             stored = None if own is None else f"{own} {device.id} {options}"
@@ -112,7 +112,7 @@ def compiled(
             traced = jax.jit(function).trace(*shapes)
             lowered: Lowered = traced.lower()
             operations = sum(1 for _ in primitives(traced.jaxpr))
-            kept = _Kept(lowered.compile(cpu_options(options)), operations)
+            kept = _Sized(lowered.compile(cpu_options(options)), operations)
             if stored is not None:
                 _store(stored, kept)
             return kept

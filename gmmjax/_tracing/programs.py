@@ -27,6 +27,8 @@ from gmmjax._tracing.origins import may_hold_data
 #: take, so that the program equals no other.
 Rules: TypeAlias = tuple[AnyJaxpr | None, ...]
 
+_ALIGNMENT = 64  # bytes
+
 
 class Code:
     """A jaxpr without constants. `run` computes the same, perhaps in another way."""
@@ -110,5 +112,16 @@ def owned(array: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     if isinstance(array, Array):
         return array if dtype is None or array.dtype == dtype else array.astype(dtype)
     with jax.ensure_compile_time_eval():
-        # JAX shares the memory of an aligned array whatever `may_alias` says, so it gets a copy.
-        return jax.device_put(np.array(array, dtype, order="C"))
+        return jax.device_put(_aligned_copy(np.asarray(array), dtype))
+
+
+def _aligned_copy(array: np.ndarray, dtype: DTypeLike | None) -> np.ndarray:
+    """JAX shares the memory of an aligned array whatever `may_alias` says, and copies any other.
+    So this is the only copy that is made."""
+    kind = array.dtype if dtype is None else np.dtype(dtype)
+    size = array.size * kind.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[first : first + size].view(kind).reshape(array.shape)
+    copy[...] = array
+    return copy

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import gmmjax as gj
-from gmmjax._simulation import job
+from gmmjax._tracing import executables
 
 GRID, REPS = {"mu": [0, 0.25, 0.5], "n": [40, 10]}, 400
 
@@ -46,8 +46,8 @@ def study():
 
 @pytest.fixture
 def compilations():
-    job._compile.cache_clear()
-    return lambda: job._compile.cache_info().misses
+    executables._KEPT.cache_clear()
+    return executables._KEPT.cache_info
 
 
 def assert_same_means(other, study):

@@ -44,7 +44,7 @@ class Cost(NamedTuple):
 #: Of handing arrays to a compiled program and taking its results.
 DISPATCH = Cost(calls=5e-5)
 #: Of making a JAX array from a result.
-RESULT = Cost(calls=3e-5)
+RESULT = Cost(calls=5e-5)
 
 
 def on_host(equation: core.JaxprEqn) -> Cost:

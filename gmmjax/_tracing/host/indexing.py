@@ -23,7 +23,7 @@ from gmmjax._tracing.host.operations import (
 _Mode = lax.GatherScatterMode
 
 
-class _Axis(NamedTuple):
+class _Placing(NamedTuple):
     """How the position along one axis of the operand is found."""
 
     column: int | None  # of the starts, if they give one for this axis
@@ -34,7 +34,7 @@ class _Axis(NamedTuple):
 class _Windows(NamedTuple):
     shape: tuple[int, ...]
     starts_shape: tuple[int, ...]  # of one column of the starts, among the windows' axes
-    axes: tuple[_Axis, ...]
+    axes: tuple[_Placing, ...]
 
     def positions(self, starts: Value) -> tuple[tuple[Value, ...], Value]:
         """The index along each axis once the windows are moved inside, and which needed no move."""
@@ -77,7 +77,7 @@ def _windows(
         return tuple(length if axis in own else 1 for axis, length in enumerate(shape))
 
     axes = tuple(
-        _Axis(
+        _Placing(
             column=started.index(axis) if axis in started else None,
             last_start=length - sizes.get(axis, 1),
             counted=only([counts[axis]]) if axis in counts else None,

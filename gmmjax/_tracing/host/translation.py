@@ -36,7 +36,7 @@ _MOST_HELD = 2**24
 _RUN = 0  # the slot of the `Run`
 
 
-class Summary(NamedTuple):
+class Contents(NamedTuple):
     """What some operations hold, at every depth."""
 
     steps: int = 0
@@ -44,8 +44,8 @@ class Summary(NamedTuple):
     is_watched: bool = False  # whether a solver's loop is among them
     is_too_large: bool = False  # for NumPy, outside any loop that can be compiled by itself
 
-    def plus(self, other: "Summary") -> "Summary":
-        return Summary(
+    def plus(self, other: "Contents") -> "Contents":
+        return Contents(
             steps=self.steps + other.steps,
             foreign=self.foreign + other.foreign,
             is_watched=self.is_watched or other.is_watched,
@@ -63,7 +63,7 @@ class Summary(NamedTuple):
 
 class Translation(NamedTuple):
     routine: Routine
-    summary: Summary
+    contents: Contents
     pieces: dict[Hashable, core.JaxprEqn]  # all that may be compiled by itself, by name
 
 
@@ -85,7 +85,7 @@ def _platform_index(equation: core.JaxprEqn) -> int:
     return next(i for i, names in enumerate(choices) if names is None or "cpu" in names)
 
 
-class _Writer:
+class _Translator:
     """Writes one routine. Each value gets a number of its own, and `finish` gives it a slot."""
 
     def __init__(self, arguments: int, pieces: dict[Hashable, core.JaxprEqn], most: int) -> None:
@@ -93,7 +93,7 @@ class _Writer:
         self.count = 1 + arguments
         self.constants: dict[int, Value] = {}
         self.steps: list[Step] = []
-        self.cost, self.summary = Cost(), Summary()
+        self.cost, self.contents = Cost(), Contents()
         self._numbers: dict[Hashable, list[int]] = {}  # of what has been computed
 
     def _fresh(self, count: int) -> list[int]:
@@ -152,7 +152,7 @@ class _Writer:
         if name in _BUILDERS and _has_numpy_types(equation):
             operation = _BUILDERS[name](equation)
         if operation is None:
-            self.summary = self.summary.plus(Summary(foreign=1))
+            self.contents = self.contents.plus(Contents(foreign=1))
             return self._add(Foreign(self._named(equation)), equation, (_RUN, *operands))
         size, is_list = _largest(equation.outvars), equation.primitive.multiple_results
         if size <= _MOST_FOLDED and all(x in self.constants for x in operands):
@@ -160,7 +160,7 @@ class _Writer:
             return list(map(self._constant, result if is_list else [result]))
         self.cost = self.cost.plus(costs.on_host(equation))
         if size > self.most_held:
-            self.summary = self.summary._replace(is_too_large=True)
+            self.contents = self.contents._replace(is_too_large=True)
         return self._add(operation, equation, operands, is_list)
 
     def _add(
@@ -182,25 +182,25 @@ class _Writer:
         self.pieces[name] = equation
         return name
 
-    def _nested(self, called: AnyJaxpr) -> tuple[Routine, Summary]:
+    def _nested(self, called: AnyJaxpr) -> tuple[Routine, Contents]:
         return _routine(called, self.pieces, self.most_held)
 
     def _branches(self, equation: core.JaxprEqn, operands: tuple[int, ...]) -> list[int]:
         branches = equation.params["branches"]
         if operands[0] in self.constants:
             return self.call(branches[int(self.constants[operands[0]])], operands[1:])
-        routines, summaries = zip(*map(self._nested, branches), strict=True)
-        for summary in summaries:
-            self.summary = self.summary.plus(summary)
+        routines, parts = zip(*map(self._nested, branches), strict=True)
+        for contents in parts:
+            self.contents = self.contents.plus(contents)
         return self._add(Branches(routines), equation, (_RUN, *operands))
 
     def _scan(self, equation: core.JaxprEqn) -> Scan:
-        body, summary = self._nested(equation.params["jaxpr"])
-        self.summary = self.summary.plus(summary._replace(is_too_large=False))
+        body, contents = self._nested(equation.params["jaxpr"])
+        self.contents = self.contents.plus(contents._replace(is_too_large=False))
         constants, carried = scan_layout(equation)
         return Scan(
             name=self._named(equation),
-            threshold=summary.threshold,
+            threshold=contents.threshold,
             body=body,
             length=equation.params["length"],
             reverse=equation.params["reverse"],
@@ -212,16 +212,18 @@ class _Writer:
         settings = equation.params
         test, of_test = self._nested(settings["cond_jaxpr"])
         body, of_body = self._nested(settings["body_jaxpr"])
-        summary, is_watched = of_test.plus(of_body), progress.is_watched(settings["cond_jaxpr"])
-        as_loop = summary._replace(is_watched=summary.is_watched or is_watched, is_too_large=False)
-        self.summary = self.summary.plus(as_loop)
+        contents, is_watched = of_test.plus(of_body), progress.is_watched(settings["cond_jaxpr"])
+        as_loop = contents._replace(
+            is_watched=contents.is_watched or is_watched, is_too_large=False
+        )
+        self.contents = self.contents.plus(as_loop)
         # Most of these loops are long and never compiled, so a number saves reading them again.
         name = len(self.pieces)
         self.pieces[name] = equation
         has_keys = not all(map(_is_numpy, equation.outvars))
         return While(
             name=name,
-            threshold=-math.inf if has_keys else summary.threshold,
+            threshold=-math.inf if has_keys else contents.threshold,
             test=test,
             body=body,
             test_constants=settings["cond_nconsts"],
@@ -256,11 +258,11 @@ class _Writer:
 
 def _routine(
     called: AnyJaxpr, pieces: dict[Hashable, core.JaxprEqn], most_held: int
-) -> tuple[Routine, Summary]:
+) -> tuple[Routine, Contents]:
     count = len(opened(called).invars)
-    writer = _Writer(count, pieces, most_held)
-    routine = writer.finish(writer.call(called, range(1, 1 + count)))
-    return routine, writer.summary.plus(Summary(steps=len(routine.steps)))
+    translator = _Translator(count, pieces, most_held)
+    routine = translator.finish(translator.call(called, range(1, 1 + count)))
+    return routine, translator.contents.plus(Contents(steps=len(routine.steps)))
 
 
 def translate(traced: core.ClosedJaxpr) -> Translation:
@@ -270,5 +272,5 @@ def translate(traced: core.ClosedJaxpr) -> Translation:
     pieces: dict[Hashable, core.JaxprEqn] = {}
     most_held = max(_MOST_HELD, 2 * _largest(jaxpr.invars))
     with np.errstate(all="ignore"):
-        routine, summary = _routine(core.ClosedJaxpr(pruned, traced.consts), pieces, most_held)
-    return Translation(routine, summary, pieces)
+        routine, contents = _routine(core.ClosedJaxpr(pruned, traced.consts), pieces, most_held)
+    return Translation(routine, contents, pieces)
