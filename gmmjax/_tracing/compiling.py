@@ -70,6 +70,7 @@ class _Signature(NamedTuple):
 
 
 class _Traced(NamedTuple):
+    jaxpr: core.ClosedJaxpr
     sketch: Sketch
     pieces: dict[Hashable, core.JaxprEqn]
 
@@ -101,28 +102,23 @@ class _Specialised:
         call.__name__ = signature.function.__name__ if self._name else PRIVATE_CALL
         return jax.jit(call)
 
-    def _flat(self) -> FlatFunction:
-        signature = self._signature
-
-        def flat(*leaves: Array) -> list[Array]:
-            # The host has no weak types, and both ways to run must give the same.
-            return [_strong(x) for x in jax.tree.leaves(signature(*leaves))]
-
-        return flat
-
     def _trace(self) -> _Traced:
         with progress.compiling():
-            # A new function each time, or JAX would keep the jaxpr.
-            trace = jax.make_jaxpr(lambda *leaves: self._signature(*leaves), return_shape=True)
+            # The host has no weak types, and both ways to run must give the same. The function is
+            # a new one each time, or JAX would keep the jaxpr.
+            trace = jax.make_jaxpr(
+                lambda *leaves: jax.tree.map(_strong, self._signature(*leaves)), return_shape=True
+            )
             traced, shapes = trace(*self._signature.shapes)
             numbers = itertools.count()
             result = jax.tree.map(lambda _: next(numbers), shapes)
             if jax.default_backend() != "cpu" or traced.effects:
-                return _Traced(Sketch(result), {})
+                return _Traced(traced, Sketch(result), {})
             routine, contents, parts = translate(traced)
             if contents.is_too_large:
-                return _Traced(Sketch(result), {})
-            return _Traced(Sketch(result, routine, contents.steps, contents.is_watched), parts)
+                return _Traced(traced, Sketch(result), {})
+            sketch = Sketch(result, routine, contents.steps, contents.is_watched)
+            return _Traced(traced, sketch, parts)
 
     def _sketched(self, trace: Callable[[], _Traced]) -> Sketch:
         if self._name is None:
@@ -199,7 +195,7 @@ class _Specialised:
             results = executables.compiled(
                 self._identity,
                 lambda: self._name,
-                lambda: (self._flat(), self._signature.shapes),
+                lambda: (core.jaxpr_as_fun(trace().jaxpr), self._signature.shapes),
                 device,
                 self._options,
             )(*leaves)
