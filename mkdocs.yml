@@ -15,6 +15,7 @@ nav:
       - many-moments.md
       - structural.md
       - differentiating.md
+      - compiling.md
   - Inference:
       - inference.md
       - weak-identification.md
