@@ -6,8 +6,9 @@ PYTHON ?= python3
 ARGS ?=
 VENV := .venv
 BIN := $(VENV)/bin
+LOWEST := .venv-lowest
 
-.PHONY: run test test-slow notebooks lint bench docs
+.PHONY: run test test-slow test-lowest notebooks lint bench docs
 
 run: $(VENV)/.installed
 	$(BIN)/gmmjax demo $(ARGS)
@@ -17,6 +18,13 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m slow $(ARGS)
+
+# The tests, in an environment of their own with the lowest versions that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet -c $(LOWEST)/constraints.txt --editable ".[dev]"
+	$(LOWEST)/bin/python -m pytest -n 2 $(ARGS)
 
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 -m notebooks tests/test_notebooks.py $(ARGS)

@@ -29,7 +29,9 @@ def _demo(args: argparse.Namespace) -> None:
     print("The consumption Euler equation on Hall's monthly data, 1959 to 1997\n")
     for method in euler.METHODS:
         print(euler.estimate(method).summary(), end="\n\n", flush=True)
-    print("A dynamic panel with θ = 0.9 and 1,434 units: 500 replications\n", flush=True)
+    print(
+        "A dynamic panel with a coefficient of 0.9 and 1,434 units: 500 replications\n", flush=True
+    )
     _show(panel.table([7], reps=500))
 
 
@@ -50,7 +52,12 @@ def _intervals(args: argparse.Namespace, client: "distributed.Client | None", cs
     def coverage(periods: int) -> pandas.DataFrame:
         folder = None if args.checkpoint is None else args.checkpoint / f"T{periods}-intervals"
         study = panel_intervals.run(
-            periods, reps=args.reps, seed=args.seed, checkpoint=folder, client=client
+            periods,
+            reps=args.reps,
+            seed=args.seed,
+            checkpoint=folder,
+            client=client,
+            workers=args.workers,
         )
         return panel_intervals.coverage(study)
 
@@ -72,6 +79,7 @@ def _panel_study(args: argparse.Namespace) -> None:
             seed=args.seed,
             checkpoint=args.checkpoint,
             client=client,
+            workers=args.workers,
         )
         table.to_csv(csv)
         _show(table)
@@ -149,13 +157,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--intervals", action="store_true", help="add Windmeijer, likelihood-ratio and K coverage")
     add("--checkpoint", type=Path, metavar="FOLDER", help="keep finished batches, and resume")
+    add("--workers", type=int, help="batches to run at a time (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
-    if hasattr(sys.stdout, "reconfigure"):  # a legacy code page has no Greek letters
+    if hasattr(sys.stdout, "reconfigure"):  # a path may have letters that the code page lacks
         sys.stdout.reconfigure(errors="replace")
     try:
         args.run(args)

@@ -4,7 +4,7 @@ import pytest
 import gmmjax  # noqa: F401  Turns on float64 before any test module makes an array.
 from gmmjax._tracing import compiling
 
-pytest.register_assert_rewrite("cases", "synthetic")
+pytest.register_assert_rewrite("cases", "small_study", "synthetic")
 
 
 @pytest.fixture

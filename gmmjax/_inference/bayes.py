@@ -21,6 +21,7 @@ from gmmjax._inputs.keys import as_key
 from gmmjax._inputs.parameters import Layout
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._results.result import Result
+from gmmjax._results.spelling import printable
 from gmmjax._results.tails import check_level
 from gmmjax._tracing import compiling
 from gmmjax._tracing.dependence import Dependence
@@ -177,7 +178,7 @@ class Posterior:
         chains, draws, _ = self.draws.shape
         verdict = "converged" if self.converged else "NOT CONVERGED"
         table = self.to_frame().to_string(float_format="{:.5g}".format)
-        return f"Quasi-posterior: {chains} chains of {draws:,} draws, {verdict}\n{table}"
+        return printable(f"Quasi-posterior: {chains} chains of {draws:,} draws, {verdict}\n{table}")
 
 
 def quasi_bayes(

@@ -240,13 +240,14 @@ def bootstrap(
     client: "distributed.Client | None" = None,
     batch_size: int | None = None,
     vectorize: bool | None = None,
+    workers: int | None = None,
 ) -> Bootstrap:
     """Repeat the whole fit on resampled data, for percentile-t intervals and a p-value for J.
 
     What is drawn follows the result's `cov`: observations, clusters, or under `HAC` circular
     blocks of rows. Frequencies count as that many
     rows, and a sampling weight is drawn with its row.
-    The last five options are those of `monte_carlo`.
+    The last six options are those of `monte_carlo`.
 
     Args:
         result: A fit by any method.
@@ -289,6 +290,7 @@ def bootstrap(
         client=client,
         batch_size=batch_size,
         vectorize=vectorize,
+        workers=workers,
     )
     for field, fixed in (("estimates", result.estimates), ("std_errors", result.flat_std_errors)):
         full = np.tile(np.asarray(fixed), (reps, 1))

@@ -3,8 +3,8 @@
 from gmmjax._errors import InputError, Status
 from gmmjax._estimators import exact
 from gmmjax._fit.fitted import Fitted
-from gmmjax._moments.binding import available_bytes
 from gmmjax._numerics.arrays import float_type
+from gmmjax._numerics.machine import available_bytes
 from gmmjax._problem import Problem
 from gmmjax._results.result import Result
 from gmmjax._tracing.dependence import Dependence

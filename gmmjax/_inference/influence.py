@@ -19,6 +19,7 @@ from gmmjax._numerics.arrays import is_traced, replace, select
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._problem import Estimate
 from gmmjax._results.result import Result
+from gmmjax._results.spelling import printable
 from gmmjax._results.tails import check_level, critical_value
 from gmmjax._tracing import compiling
 from gmmjax._typing import PyTree
@@ -111,6 +112,9 @@ class Fragility(eqx.Module):
         return np.flatnonzero(self.removed)
 
     def __repr__(self) -> str:
+        return printable(self._text())
+
+    def _text(self) -> str:
         if is_traced(self) or np.ndim(self.flipped):
             return f"<Fragility of {self._claim}>"
         used = self.refit._rows

@@ -26,7 +26,9 @@ from gmmjax._inference.objective import (
 )
 from gmmjax._inference.weak import Verdict, WeakTest
 from gmmjax._numerics.arrays import float_type
+from gmmjax._numerics.machine import on_cpu
 from gmmjax._results.result import Result
+from gmmjax._results.spelling import printable
 from gmmjax._results.tails import check_level, chi2_tail, f_tail
 from gmmjax._tracing import compiling
 from gmmjax._typing import Names, SetStatistic
@@ -101,7 +103,7 @@ class ConfidenceSet:
             for name, stretches in self.undetermined.items()
             if stretches
         ]
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
 
 class _DistanceTest(eqx.Module):
@@ -139,7 +141,7 @@ def _batch(test: _PointTest, points: Array, count: Array) -> Array:
         verdict = test(point)
         return jnp.stack([verdict.stat, verdict.pvalue])
 
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return jax.vmap(one)(points)
     empty = jnp.zeros((len(points), 2))
     return lax.fori_loop(0, count, lambda i, out: out.at[i].set(one(points[i])), empty)

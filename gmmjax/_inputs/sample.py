@@ -42,6 +42,8 @@ def _automatic(values: AnyArray) -> AnyArray:
     which are JAX's default, would have to be named in every sum over rows."""
     if is_traced(values) or not isinstance(values, Array):
         return values
+    if jax.sharding.get_abstract_mesh().explicit_axes:  # no operation would accept the result
+        return values
     sharding = values.sharding
     if not isinstance(sharding, jax.NamedSharding) or not sharding.mesh.explicit_axes:
         return values

@@ -1,6 +1,5 @@
 """Bind a traced moment function to its sample, and choose how to read it."""
 
-import os
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from gmmjax._inputs.sample import Sample
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import Products, Rowwise, Series, Whole
 from gmmjax._numerics.arrays import float_type, is_traced, namespace
+from gmmjax._numerics.machine import available_bytes, on_cpu
 from gmmjax._tracing import dependence
 from gmmjax._tracing.programs import owned
 
@@ -28,7 +28,7 @@ def _is_sharded(array: Any) -> bool:
 
 def block_rows(rows: int, count: int, data: Any = ()) -> int | None:
     """How many rows to read at a time. Sharded rows are already divided among devices."""
-    numbers = _BLOCK_NUMBERS["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+    numbers = _BLOCK_NUMBERS["cpu" if on_cpu() else "accelerator"]
     size = max(numbers // max(count, 16), 1024)
     whole = rows <= 2 * size or any(map(_is_sharded, jax.tree.leaves(data)))
     return None if whole else size
@@ -80,14 +80,6 @@ def series(values: Array, like: Moments) -> Series:
         block_rows=block_rows(rows, count, values),
         in_place=not is_traced((values, like.weighting())),
     )
-
-
-def available_bytes() -> float:
-    """The memory of the default device."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit is None and hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return limit or float("inf")
 
 
 def check_memory(traced: TracedMoments, rows: int, parameters: int) -> None:

@@ -11,6 +11,7 @@ from jax import Array
 from gmmjax._errors import InputError, listing
 from gmmjax._inputs import outputs
 from gmmjax._numerics.arrays import float_type, is_traced, safe_sqrt
+from gmmjax._results.spelling import printable
 from gmmjax._results.tails import critical_value, t_ratios, two_sided_tail
 from gmmjax._typing import AnyArray, Matrix, Params, Scalar
 
@@ -122,4 +123,4 @@ class Estimates(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or self.estimates.ndim > 1:
             return f"<Estimates of shape {self.estimates.shape}>"
-        return self.to_frame().to_string(float_format="{:.5g}".format)
+        return printable(self.to_frame().to_string(float_format="{:.5g}".format))

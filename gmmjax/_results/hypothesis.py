@@ -7,6 +7,7 @@ import numpy as np
 
 from gmmjax._errors import InputError
 from gmmjax._numerics.arrays import is_traced
+from gmmjax._results.spelling import printable
 from gmmjax._results.tails import chi2_tail, f_tail, two_sided_tail
 from gmmjax._typing import Scalar
 
@@ -83,4 +84,4 @@ class TestResult(eqx.Module):
         return f"{label} = {float(self.stat):.5g}, p = {float(self.pvalue):.4f}"
 
     def __repr__(self) -> str:
-        return f"{self.name}: {self._outcome()}. Null: {self.null}."
+        return printable(f"{self.name}: {self._outcome()}. Null: {self.null}.")

@@ -17,6 +17,7 @@ from gmmjax._results import storage, summary
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.spelling import printable
 from gmmjax._results.tails import critical_value, t_ratios, two_sided_tail
 from gmmjax._solvers.criterion import Optima, is_converged
 from gmmjax._typing import AnyArray, Params, PyTree, Scalar
@@ -231,7 +232,7 @@ class Result(eqx.Module):
     def __repr__(self) -> str:
         if self._is_single():
             return str(self.summary())
-        return f"<Result of {self._conventions.method}: estimates {self.estimates!r}>"
+        return printable(f"<Result of {self._conventions.method}: estimates {self.estimates!r}>")
 
     def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_() if self._is_single() else None

@@ -9,6 +9,7 @@ import numpy as np
 
 from gmmjax._errors import Status, listing
 from gmmjax._results.conventions import OBSERVATIONS
+from gmmjax._results.spelling import printable
 from gmmjax._solvers.criterion import Optima
 from gmmjax._typing import AnyArray, PyTree, Scalar
 
@@ -52,13 +53,15 @@ def measured(value: Scalar, digits: int = 5) -> str:
     return f"{x:#.{digits}g}".replace(".e", "e").rstrip(".") if np.isfinite(x) else number(x)
 
 
-def render(
+def _as_text(
     title: str,
-    facts: Sequence[tuple[str, str]],
+    facts: Sequence[Sequence[str]],
     table: Sequence[Sequence[str]],
     paragraphs: Sequence[str],
-) -> Summary:
-    """Lay out a title, labelled facts, a table whose first row is its header, and notes."""
+) -> str:
+    # Spelling changes widths, so it comes first.
+    title, *paragraphs = map(printable, (title, *paragraphs))
+    facts, table = ([list(map(printable, row)) for row in rows] for rows in (facts, table))
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     rows = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
@@ -71,6 +74,17 @@ def render(
         lines += textwrap.wrap(label.ljust(indent) + text, _WIDTH, subsequent_indent=" " * indent)
     lines += [rule, rows[0], rule, *rows[1:], rule]
     lines += [textwrap.fill(text, _WIDTH, subsequent_indent="  ") for text in paragraphs]
+
+    return "\n".join(lines)
+
+
+def render(
+    title: str,
+    facts: Sequence[tuple[str, str]],
+    table: Sequence[Sequence[str]],
+    paragraphs: Sequence[str],
+) -> Summary:
+    """Lay out a title, labelled facts, a table whose first row is its header, and notes."""
 
     def cells(row: Sequence[str], tag: str, align: str) -> str:
         head, *rest = map(html.escape, row)
@@ -88,7 +102,7 @@ def render(
         f"<tbody>{''.join(cells(row, 'td', 'right') for row in table[1:])}</tbody></table>"
         f"{''.join(f'<p>{html.escape(text)}</p>' for text in paragraphs)}</div>"
     )
-    return Summary("\n".join(lines), markup)
+    return Summary(_as_text(title, facts, table, paragraphs), markup)
 
 
 def named(names: Sequence[str], flags: AnyArray) -> str:

@@ -1,80 +1,56 @@
-"""Finished batches on disk, one file each, so that an interrupted run can go on."""
+"""Finished replications on disk, so that an interrupted run can go on."""
 
-import hashlib
-import json
-from collections.abc import Iterator, Sequence
+import contextlib
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from gmmjax._errors import InputError, listing
-from gmmjax._numerics.arrays import tolerances
-from gmmjax._results import archive
-from gmmjax._simulation.job import Draws, Job, Span
+from gmmjax._simulation import identity
+from gmmjax._simulation.folder import Entry, Folder, locked
+from gmmjax._simulation.identity import Design
+from gmmjax._simulation.job import Finished, Job, spans_of, united
 from gmmjax._simulation.points import GridPoint
 from gmmjax._simulation.pools import Amending
+from gmmjax._simulation.stopping import Stop
+from gmmjax._simulation.tasks import Task
 from gmmjax._typing import FilePath
 
-# Version 2 adds the point of a grid. A run without one still writes version 1.
-_KIND, _VERSION, _VERSION_WITHOUT_GRID = "checkpoint", 2, 1
-_REPEATED = 8  # stored replications that are run again at each point, to recognise the design
-_DIGEST_LENGTH = 16  # it only sorts the files: each one's header holds its whole point
-
-
-def _prefix(point: GridPoint) -> str:
-    """How the names of a point's files begin."""
-    if not point.coordinates:
-        return "batch"
-    digest = hashlib.sha256(json.dumps(point.identity()).encode()).hexdigest()
-    return f"batch-{digest[:_DIGEST_LENGTH]}"
+# Of the replications with another mark, so many are run again. A few may differ, since rounding
+# can send a solver to another local minimum.
+_REPEATED, _SHARE_THAT_MAY_DIFFER = 32, 1 / 16
+# Files without marks may be a mixture, so of up to this many, a pair from each is run again too.
+_FILES_SAMPLED = 64
+# Batches are gathered in memory while writing has taken more than this, plus a share of the run.
+_WRITING_SECONDS, _WRITING_SHARE = 0.5, 0.05
 
 
 def _outputs(job: Job) -> list[list[object]]:
-    """The name, shape and type of each output."""
-    leaves = jax.tree.leaves_with_path(jax.tree.unflatten(job.structure, job.empty(0)))
-    return [[jax.tree_util.keystr(path), list(x.shape[1:]), x.dtype.name] for path, x in leaves]
-
-
-def _undamaged(paths: Sequence[Path]) -> Iterator[tuple[dict[str, Any], Draws]]:
-    for path in paths:
-        try:
-            header, arrays = archive.read(path, _KIND, _VERSION)
-        except archive.DamagedFile:
-            continue
-        names = [f"output{i}" for i in range(len(header["outputs"]))]
-        if all(name in arrays for name in names):
-            yield header, [arrays[name] for name in names]
+    return [[name, list(x.shape), x.dtype.name] for name, x in job.outputs.items()]
 
 
 class Checkpoint:
-    """A design is recognised by what it does: on resuming, a few stored replications are run
-    again and must come out the same. That holds across versions of JAX, and catches a changed
-    constant as surely as changed code.
+    """A point of a grid is known by its values, so the grid may gain, lose or reorder them."""
 
-    A point of a grid is known by its values, so the grid may gain, lose or reorder them.
-    """
-
-    def __init__(self, folder: FilePath, job: Job, points: Sequence[GridPoint]) -> None:
-        self.folder = Path(folder)
+    def __init__(self, path: Path, tasks: Sequence[Task]) -> None:
+        job, points = tasks[0].job, [point for task in tasks for point in task.points]
+        self._path, self._folder = path, Folder(path, points)
         self._key = [job.batch.generator, job.key_data.tolist()]
         self._names = sorted(points[0].coordinates)
-        self._prefixes = {point: _prefix(point) for point in points}
-        if self.folder.exists() and not self.folder.is_dir():
-            raise InputError(f"`checkpoint` must be a folder, but {self.folder} is a file.")
-        self.folder.mkdir(parents=True, exist_ok=True)
-        paths = sorted(self.folder.glob("batch-*.npz"))
-        self._files: dict[str, list[Path]] = {}
-        for path in paths:
-            self._files.setdefault(path.name.rsplit("-", 2)[0], []).append(path)
+        self._headers: dict[GridPoint, dict[str, object]] = {}
+        self._unwritten: dict[GridPoint, list[Finished]] = {}
+        self._began, self._writing_seconds = time.perf_counter(), 0.0
         # The folder may belong to another run with which this one has no point in common.
-        if first := next(_undamaged(paths), None):
-            self._require_same_run(first[0])
+        if entry := self._folder.any_entry():
+            self._require_same_run(entry.header)
 
     def _refuse(self, cause: str) -> InputError:
         return InputError(
-            f"The checkpoint in {self.folder} comes from another {cause}. It was left as it is: "
+            f"The checkpoint in {self._path} comes from another {cause}. It was left as it is: "
             "choose another folder, or delete that one to start again."
         )
 
@@ -86,45 +62,80 @@ class Checkpoint:
             grid = f"a grid over {listing(names)}" if names else "no grid"
             raise self._refuse(f"design, with {grid}")
 
-    def holds(self, point: GridPoint) -> bool:
-        return self._prefixes[point] in self._files
+    def _require_same_results(
+        self, entries: Sequence[Entry], job: Job, point: int, pool: Amending
+    ) -> None:
+        stored = united([entry.finished for entry in entries])
+        unmarked = [entry for entry in entries if "design" not in entry.header]
+        step = len(unmarked) // _FILES_SAMPLED + 1
+        pairs = [entry.finished.replications[:2] for entry in unmarked[::step]]
+        leading = stored.replications[:_REPEATED]
+        stored = stored.taken(np.isin(stored.replications, np.concatenate([leading, *pairs])))
+        spans = list(spans_of(stored.replications, pool.batch.size, point))
+        again = united([finished for _, finished in pool.map(spans, Stop())])
+        differing = stored.replications[identity.differ(job.outputs, again.draws, stored.draws)]
+        has_foreign_file = any(np.isin(pair, differing).all() for pair in pairs)
+        if has_foreign_file or np.isin(leading, differing).mean() > _SHARE_THAT_MAY_DIFFER:
+            raise self._refuse("design: its replications now give other results")
 
-    def save(self, job: Job, point: GridPoint, span: Span, draws: Draws) -> None:
-        arrays = {f"output{i}": x for i, x in enumerate(draws)}
-        header: dict[str, object] = {"key": self._key, "outputs": _outputs(job)}
-        header |= {"first": span.first, "count": span.length}
-        version = _VERSION_WITHOUT_GRID
-        if point.coordinates:
-            version, header["point"] = _VERSION, point.identity()
-        path = self.folder / f"{self._prefixes[point]}-{span.first:010d}-{span.length}.npz"
-        archive.write(path, _KIND, version, header, arrays)
+    def _by_mark(self, point: GridPoint, job: Job, design: Design) -> dict[str | None, list[Entry]]:
+        """A point's files, if nothing in their headers belongs to another design."""
+        groups: dict[str | None, list[Entry]] = {}
+        for entry in self._folder.entries(point):
+            self._require_same_run(entry.header)
+            if entry.header["outputs"] != _outputs(job):
+                raise self._refuse("design, with other estimators, parameters or precision")
+            stored = Design(*entry.header.get("design", (None, None, [])))
+            if change := identity.changed_number(stored, design):
+                old, new = change
+                raise self._refuse(
+                    f"design: a number in the simulator was {old:.7g}, not {new:.7g}"
+                )
+            groups.setdefault(stored.mark, []).append(entry)
+        return groups
 
-    def load(
-        self, job: Job, points: Sequence[GridPoint], pool: Amending
-    ) -> Iterator[tuple[Span, Draws]]:
-        """The intact batches at the points of one job. `pool` runs the present design."""
-        outputs = _outputs(job)
-        for index, point in enumerate(points):
-            repeated = 0
-            for header, draws in _undamaged(self._files.get(self._prefixes[point], [])):
-                self._require_same_run(header)
-                if header.get("point", {}) != point.identity():
-                    continue
-                if header["outputs"] != outputs:
-                    raise self._refuse("design, with other estimators, parameters or precision")
-                if repeated < _REPEATED:
-                    count = min(header["count"], _REPEATED - repeated, pool.batch.size)
-                    ((_, again),) = pool.map([Span(header["first"], count, index)])
-                    if not all(map(_agree, again, draws)):
-                        raise self._refuse("design: its replications now give other results")
-                    repeated += count
-                yield Span(header["first"], header["count"], index), draws
+    def load(self, task: Task, pool: Callable[[], Amending]) -> Iterator[tuple[int, Finished]]:
+        """What is stored for each point of a task. `pool` runs the present design."""
+        design = identity.design_of(task.job, task.simulator())
+        for index, point in enumerate(task.points):
+            groups = self._by_mark(point, task.job, design)
+            for mark, entries in groups.items():
+                if design.mark is None or mark != design.mark:
+                    self._require_same_results(entries, task.job, index, pool())
+                yield from ((index, entry.finished) for entry in entries)
+            # A program with no digest takes the mark of the files that it has just agreed with.
+            mark = design.mark or next(filter(None, groups), uuid.uuid4().hex)
+            self._headers[point] = {
+                "key": self._key,
+                "outputs": _outputs(task.job),
+                "design": design._replace(mark=mark),
+            }
+
+    def save(self, point: GridPoint, finished: Finished, *, is_last: bool) -> None:
+        self._unwritten.setdefault(point, []).append(finished)
+        began = time.perf_counter()
+        allowed = _WRITING_SECONDS + _WRITING_SHARE * (began - self._began)
+        if is_last or self._writing_seconds < allowed:
+            self.flush()
+            if is_last:
+                self._folder.tidy(point, self._headers[point])
+            self._writing_seconds += time.perf_counter() - began
+
+    def flush(self) -> None:
+        for point, parts in list(self._unwritten.items()):
+            self._folder.add(point, self._headers[point], united(parts))
+            del self._unwritten[point]
 
 
-def _agree(new: np.ndarray, stored: np.ndarray) -> bool:
-    """Equal up to rounding, which differs between machines and ways of batching."""
-    size = np.max(np.abs(stored.astype(float)), axis=0, where=np.isfinite(stored), initial=0)
-    room = 10 * tolerances().noise
-    return bool(
-        np.isclose(new, stored[: len(new)], rtol=room, atol=room * size, equal_nan=True).all()
-    )
+@contextlib.contextmanager
+def checkpoint_in(folder: FilePath | None, tasks: Sequence[Task]) -> Iterator[Checkpoint | None]:
+    """However the run ends, what it has finished is written."""
+    if folder is None:
+        yield None
+        return
+    with locked(Path(folder)):
+        store = Checkpoint(Path(folder), tasks)
+        try:
+            yield store
+        finally:
+            store.flush()

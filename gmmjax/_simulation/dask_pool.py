@@ -1,12 +1,8 @@
-"""Run batches on a Dask cluster.
+"""Run batches on a Dask cluster."""
 
-Workers receive the exported program, not Python source, so they need gmmjax but neither the
-user's modules nor any function that can be pickled.
-"""
-
-import functools
 import hashlib
-import threading
+import pickle
+import time
 from collections.abc import Generator, Sequence
 from typing import TYPE_CHECKING
 
@@ -14,79 +10,122 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.stages import Compiled
 
 from gmmjax._errors import InputError, import_extra
+from gmmjax._numerics.machine import Target
+from gmmjax._simulation import dask_worker
+from gmmjax._simulation.dask_worker import Description, Payload, Software
 from gmmjax._simulation.job import Draws, Job, Span
-from gmmjax._tracing.executables import FOR_BATCHES, cpu_options, initialise_lapack
+from gmmjax._simulation.pools import BATCHES_EACH, require_room
+from gmmjax._simulation.stopping import POLL_SECONDS, Stop
 
 if TYPE_CHECKING:
     import distributed
 
 
-_COMPILING = threading.Lock()
+def _exported(job: Job, platforms: Sequence[str]) -> Payload:
+    # Random keys among the constants travel as plain integers.
+    constants, *rest = job.arguments(Span(0, 0))
+    is_key = [jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in constants]
+    plain = [jax.random.key_data(x) if k else x for x, k in zip(constants, is_key, strict=True)]
+
+    def flat(*args: Array) -> list[Array]:
+        values = [
+            jax.random.wrap_key_data(x, impl=jax.random.key_impl(like)) if k else x
+            for x, like, k in zip(args, constants, is_key, strict=False)
+        ]
+        return job.batch(values, *args[len(constants) :])
+
+    program = jax.export.export(jax.jit(flat), platforms=platforms)(*plain, *rest).serialize()
+    arrays = [np.asarray(x) for x in (*plain, job.key_data)]
+    return Payload(bytes(program), arrays, job.floats, Software.here())
 
 
-@functools.lru_cache(maxsize=8)
-def _executable(program: bytes) -> Compiled:
-    initialise_lapack()
-    exported = jax.export.deserialize(bytearray(program))
-    return jax.jit(exported.call).lower(*exported.in_avals).compile(cpu_options(FOR_BATCHES))
-
-
-def _run(payload: tuple[bytes, list[np.ndarray]], span: Span) -> tuple[Span, Draws]:
-    program, (*arrays, floats) = payload
-    with _COMPILING:
-        executable = _executable(program)
-    rows = executable(*arrays, floats[span.point], np.int32(span.first), np.int32(span.length))
+def _run(payload: Payload, span: Span) -> tuple[Span, Draws]:
+    """The task for one batch."""
+    counts = np.int32(span.first), np.int32(span.length)
+    rows = dask_worker.compiled(payload)(*payload.arrays, payload.floats[span.point], *counts)
     return span, [np.asarray(x)[: span.length] for x in rows]
-
-
-def _platform() -> tuple[str, bool]:
-    return jax.default_backend(), bool(jax.config.read("jax_enable_x64"))
 
 
 class Dask:
     """The workers of a cluster, each of which compiles the program once."""
 
-    def __init__(self, job: Job, client: "distributed.Client") -> None:
+    def __init__(self, client: "distributed.Client", payload: "distributed.Future") -> None:
+        self._client, self._payload = client, payload
+        self.workers = max(sum(client.nthreads().values()), 1)
+
+    def map(self, spans: Sequence[Span], stop: Stop) -> Generator[tuple[Span, Draws], None, None]:
+        """After a stop, the batches that are running are given up: the client cannot tell them
+        from those that wait."""
+        futures = import_extra("distributed", "dask").as_completed(loop=self._client.loop)
+        try:
+            for span in spans:
+                if not stop.is_asked:
+                    futures.add(self._client.submit(_run, self._payload, span, pure=False))
+            while futures.has_ready() or not (stop.is_asked or futures.is_empty()):
+                if ready := futures.next_batch(block=False):
+                    yield from (future.result() for future in ready)
+                else:
+                    time.sleep(POLL_SECONDS)
+        finally:
+            self._client.cancel(list(futures.futures))
+
+
+def _described(client: "distributed.Client") -> dict[str, Description]:
+    """Every worker, once there is one."""
+    while True:
+        client.submit(int, pure=False).result()  # an adaptive cluster starts none without a task
+        try:
+            workers = client.run(dask_worker.describe)
+        except (ImportError, AttributeError) as error:
+            raise InputError(
+                f"A part of the cluster cannot load this gmmjax ({error}). Install the same "
+                "versions of gmmjax and JAX on the scheduler and on every worker."
+            ) from error
+        if workers:
+            return workers
+
+
+class Remote:
+    """A cluster whose workers can all run this process's programs."""
+
+    def __init__(self, client: "distributed.Client") -> None:
         library = import_extra("distributed", "dask")
         import_extra("flatbuffers", "dask")
         if not isinstance(client, library.Client):
             raise InputError(f"`client` must be a distributed.Client, not {client!r}.")
-        platform, double = client.submit(_platform, pure=False).result()
-        if double != _platform()[1]:
-            raise InputError("The workers use another precision. Set JAX_ENABLE_X64 alike on all.")
+        if client.asynchronous:
+            raise InputError(
+                "This call would block the event loop of its asynchronous client. Run it in a "
+                "thread, as in `await asyncio.to_thread(gj.monte_carlo, ..., client=client)`."
+            )
+        self._client, self._workers = client, _described(client)
+        for address, worker in self._workers.items():
+            Software.here().require_of(worker.software, f"The worker at {address}")
+        workers = self._workers.values()
+        self._platforms = sorted({worker.platform for worker in workers})
+        self.target = Target(self._platforms == ["cpu"], min(worker.memory for worker in workers))
+        self.fewest_batches = BATCHES_EACH * sum(worker.threads for worker in workers)
 
-        # Random keys among the constants travel as plain integers.
-        constants, *rest = job.arguments(Span(0, 0))
-        is_key = [jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in constants]
-        plain = [jax.random.key_data(x) if k else x for x, k in zip(constants, is_key, strict=True)]
-
-        def flat(*args: Array) -> list[Array]:
-            values = [
-                jax.random.wrap_key_data(x, impl=jax.random.key_impl(like)) if k else x
-                for x, like, k in zip(args, constants, is_key, strict=False)
-            ]
-            return job.batch(values, *args[len(constants) :])
-
-        platforms = ["cuda" if platform == "gpu" else platform]
-        program = bytes(
-            jax.export.export(jax.jit(flat), platforms=platforms)(*plain, *rest).serialize()
-        )
-        arrays = [np.asarray(x) for x in (*plain, job.key_data, job.floats)]
-        digest = hashlib.sha256(b"".join([program, *(x.tobytes() for x in arrays)])).hexdigest()
+    def _sent(self, job: Job) -> "distributed.Future":
+        payload, own = _exported(job, self._platforms), Software.here()
+        if others := [name for name, worker in self._workers.items() if worker.software != own]:
+            loaded = self._client.run(dask_worker.can_load, payload.program, workers=others)
+            for address in (address for address, can_load in loaded.items() if not can_load):
+                raise own.mismatch(self._workers[address].software, f"The worker at {address}")
         # A task, unlike scattered data, is run again if the worker that holds it dies.
-        self._payload = client.submit(tuple, [program, arrays], key=f"gmmjax-program-{digest}")
-        self._client, self._completed = client, library.as_completed
-        self.workers = max(sum(client.nthreads().values()), 1)
+        packed = pickle.dumps(payload)
+        name = f"gmmjax-program-{hashlib.sha256(packed).hexdigest()}"
+        return self._client.submit(pickle.loads, packed, key=name)
 
-    def map(self, spans: Sequence[Span]) -> Generator[tuple[Span, Draws], None, None]:
-        futures = self._completed(
-            [self._client.submit(_run, self._payload, span, pure=False) for span in spans]
-        )
-        try:
-            for future in futures:
-                yield future.result()
-        finally:
-            self._client.cancel(list(futures.futures))
+    def _measured(self, payload: "distributed.Future") -> int:
+        return self._client.submit(dask_worker.measure, payload).result()
+
+    def working_bytes(self, job: Job) -> int:
+        return self._measured(self._sent(job))
+
+    def pool(self, job: Job) -> Dask:
+        payload = self._sent(job)
+        require_room(self._measured(payload), self.target.memory)
+        return Dask(self._client, payload)

@@ -15,8 +15,8 @@ from gmmjax._results.result import Result
 from gmmjax._simulation import job as jobs
 from gmmjax._simulation.points import GridPoint, taken_by, wanted_by
 from gmmjax._simulation.records import Output, Records, record
-from gmmjax._simulation.replicate import Schedule, Task
-from gmmjax._tracing.programs import trace
+from gmmjax._simulation.tasks import Schedule, Task
+from gmmjax._tracing.programs import Program
 from gmmjax._tracing.randomness import reads_key
 from gmmjax._typing import Data
 
@@ -108,12 +108,19 @@ class Experiment:
             outline.fits[:] = [name for name, x in outputs.items() if isinstance(x, Result)]
             return records
 
+        def simulated(key: Array, *floats: Array) -> list[Array]:
+            data = self._simulate(key, **first.values | dict(zip(traced, floats, strict=True)))
+            return [x for x in jax.tree.leaves(data) if is_traced(x)]
+
+        def simulator() -> Program:
+            return jobs.traced(simulated, schedule.key, len(traced), self._simulate)
+
         members = [point for point in points if first.shares_program(point, traced)]
         floats = np.array([[point.values[name] for name in traced] for point in members])
         job = jobs.prepare(
             replication, schedule.key, floats, schedule.batch_size, schedule.vectorize
         )
-        return Task(replication, job, members), outline
+        return Task(replication, job, members, simulator), outline
 
     def _widest_task(self, points: list[GridPoint], schedule: Schedule) -> tuple[Task, Outline]:
         """Trace each float that the user's functions can take so, and hold the others still.
@@ -134,11 +141,8 @@ class Experiment:
                     traced = [*traced, name]
         return widest
 
-    def _require_randomness(self, point: GridPoint, key: Array) -> None:
-        def simulated(key: Array) -> list[Array]:
-            return list(filter(is_traced, jax.tree.leaves(self._simulate(key, **point.values))))
-
-        if not reads_key(trace(simulated, [key], 1)[0]):
+    def _require_randomness(self, simulator: Program | None) -> None:
+        if simulator is not None and not reads_key(simulator):
             raise InputError(
                 "The simulator ignores its key, so every replication would be the same sample. It "
                 "is traced once, and a draw from NumPy or from a fixed key becomes a constant. "
@@ -153,7 +157,7 @@ class Experiment:
                 task, outline = self._widest_task(points, schedule)
                 # Constant outputs are no fault if they come from a fixed part of random data.
                 if not task.job.reads_key:
-                    self._require_randomness(points[0], schedule.key)
+                    self._require_randomness(task.simulator())
             tasks.append((task, outline))
             covered = set(task.points)
             points = [point for point in points if point not in covered]

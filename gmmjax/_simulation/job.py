@@ -3,8 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,9 +16,18 @@ from jax.tree_util import PyTreeDef
 from gmmjax._errors import InputError
 from gmmjax._fit.deferring import Doubts, deferred
 from gmmjax._inputs.functions import explained
-from gmmjax._moments.binding import available_bytes
 from gmmjax._numerics.arrays import float_type
-from gmmjax._tracing import compiling, executables, randomness, sharing, storing, threefry
+from gmmjax._numerics.machine import on_cpu
+from gmmjax._tracing import (
+    compiling,
+    executables,
+    meshes,
+    randomness,
+    sharing,
+    storing,
+    threefry,
+    unbatching,
+)
 from gmmjax._tracing.afresh import trace_afresh
 from gmmjax._tracing.digests import digest
 from gmmjax._tracing.executables import FOR_BATCHES
@@ -31,7 +39,6 @@ from gmmjax._typing import PyTree
 Draws = list[np.ndarray]  # one array for each output, with a row for each replication
 
 _SEQUENTIAL_SIZE = 32  # enough to hide the cost of a call, and little to lose in an interruption
-_WIDEST = 4096  # lanes of a `vmap`; a cap keeps progress and checkpoints frequent
 
 
 class Span(NamedTuple):
@@ -40,6 +47,34 @@ class Span(NamedTuple):
     first: int
     length: int
     point: int = 0  # a row of the job's `floats`
+
+    @property
+    def replications(self) -> np.ndarray:
+        return np.arange(self.first, self.first + self.length)
+
+
+def spans_of(replications: np.ndarray, size: int, point: int) -> Iterator[Span]:
+    """Batches of at most this size, for replications in ascending order."""
+    for run in np.split(replications, np.flatnonzero(np.diff(replications) != 1) + 1):
+        for start in range(0, len(run), size):
+            yield Span(int(run[start]), min(size, len(run) - start), point)
+
+
+class Finished(NamedTuple):
+    """Some replications at one point, in any order, and their draws."""
+
+    replications: np.ndarray
+    draws: Draws
+
+    def taken(self, rows: np.ndarray) -> "Finished":
+        return Finished(self.replications[rows], [x[rows] for x in self.draws])
+
+
+def united(parts: Sequence[Finished]) -> Finished:
+    """All of their replications in ascending order, and each once."""
+    replications = np.concatenate([part.replications for part in parts])
+    draws = [np.concatenate(x) for x in zip(*(part.draws for part in parts), strict=True)]
+    return Finished(replications, draws).taken(np.unique(replications, return_index=True)[1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,8 +92,11 @@ class Batch:
     ) -> list[Array]:
         key = jax.random.wrap_key_data(key_data, impl=self.generator)
         jaxpr = sharing.without_repeats(self.code.jaxpr, self.equal_constants)
-        if jax.default_backend() == "cpu":
+        if on_cpu():
             jaxpr = storing.computed_once(threefry.unrolled(jaxpr))
+
+        if unbatching.needs_guards(jaxpr):
+            jaxpr = unbatching.guarded(jaxpr, rules=False)
 
         def replication(index: Array) -> list[Array]:
             return evaluate(jaxpr, *constants, jax.random.fold_in(key, first + index), *floats)
@@ -96,6 +134,12 @@ class Job:
         first, count = np.int32(span.first), np.int32(span.length)
         return self.constants, self.key_data, self.floats[span.point], first, count
 
+    @property
+    def outputs(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """The shape and type of the function's outputs in one replication, by name."""
+        leaves = jax.tree.leaves_with_path(self.structure.unflatten(self.batch.code.outputs[:-1]))
+        return {jax.tree_util.keystr(path): x for path, x in leaves}
+
     def empty(self, reps: int) -> Draws:
         return [np.zeros((reps, *x.shape), x.dtype) for x in self.batch.code.outputs[:-1]]
 
@@ -125,9 +169,16 @@ class Job:
     def resized(self, size: int) -> "Job":
         return dataclasses.replace(self, batch=dataclasses.replace(self.batch, size=size))
 
-    def working_bytes(self, device: jax.Device) -> int:
-        usage = self.compiled(device).memory_analysis()
-        return 0 if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
+
+def traced(function: FlatFunction, key: Array, floats: int, written: object) -> Program:
+    """A function of a key and so many floats. `written` is the user's function, which it calls."""
+    # Weakly typed, as Python's floats are, so that tracing one changes no array's precision.
+    scalars = [jax.ShapeDtypeStruct((), float_type(), weak_type=True)] * floats
+    with explained("The simulation"):
+        program, _ = trace_afresh(function, [key, *scalars], 1 + floats, written)
+    jaxpr = meshes.for_one_device(program.code.jaxpr)
+    code = program.code if jaxpr is program.code.jaxpr else Code(jaxpr)
+    return Program(tuple(map(meshes.on_one_device, program.constants)), code)
 
 
 def prepare(
@@ -152,11 +203,8 @@ def prepare(
         seen.append(structure)
         return [*map(jnp.asarray, leaves), doubts.any()]
 
-    # Weakly typed, as Python's floats are, so that tracing one changes no array's precision.
-    scalars = [jax.ShapeDtypeStruct((), float_type(), weak_type=True)] * floats.shape[1]
-    with explained("The simulation"):
-        program, _ = trace_afresh(flat, [key, *scalars], 1 + len(scalars), function)
-    vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
+    program = traced(flat, key, floats.shape[1], function)
+    vectorize = not on_cpu() if vectorize is None else vectorize
     batch = Batch(
         code=program.code,
         equal_constants=first_equals(program.constants),
@@ -171,23 +219,6 @@ def prepare(
         floats=floats.astype(float_type()),
         structure=seen[-1],
     )
-
-
-def widened(job: Job, reps: int) -> Job:
-    """A vectorised job with as many lanes as fit in a third of the device's memory."""
-    if not job.batch.vectorize or reps <= job.batch.size:
-        return job
-    each = max(job.working_bytes(jax.local_devices()[0]) / job.batch.size, 1)
-    share = math.ceil(reps / jax.local_device_count())
-    return job.resized(int(np.clip(available_bytes() / 3 / each, 1, min(share, _WIDEST))))
-
-
-def evened(job: Job, reps: int) -> Job:
-    """A vectorised job no wider than it need be for as many batches. Every lane of a batch runs,
-    whether it has a replication or not."""
-    if not job.batch.vectorize:
-        return job
-    return job.resized(math.ceil(reps / math.ceil(reps / job.batch.size)))
 
 
 def made_thorough(job: Job, function: Callable[..., PyTree], key: Array) -> Job:

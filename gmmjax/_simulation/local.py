@@ -1,39 +1,55 @@
 """Run batches on this machine's devices."""
 
 import concurrent.futures
-import os
+import itertools
 import queue
+import threading
 from collections.abc import Callable, Generator, Sequence
 
 import jax
 import threadpoolctl
 
-from gmmjax._errors import InputError
-from gmmjax._moments.binding import available_bytes
+from gmmjax._numerics.machine import Target, available_bytes, cores, on_cpu
 from gmmjax._simulation.job import Draws, Job, Span
+from gmmjax._simulation.pools import require_room
+from gmmjax._simulation.stopping import POLL_SECONDS, Stop
+from gmmjax._tracing.executables import working_bytes
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class _OneBlasThread:
+    """Every core has its own batch, so LAPACK's threads would only get in the way. Their number
+    belongs to the process, so of several studies at once the last to end restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limits = threadpoolctl.threadpool_limits(1, "blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 class Local:
-    """One thread for each device, or on a CPU for each core, all calling compiled code."""
+    """Threads that call compiled code: one for each device, or on a CPU for each core."""
 
-    def __init__(self, job: Job) -> None:
-        devices = jax.local_devices()
-        need = job.working_bytes(devices[0])
-        if need > available_bytes():
-            raise InputError(
-                f"A batch of replications needs {need / 1e9:,.1f} GB and the device has "
-                f"{available_bytes() / 1e9:,.1f} GB. Lower `batch_size`, or simulate less data."
-            )
-        self.workers = len(devices)
-        if jax.default_backend() == "cpu":
+    def __init__(self, job: Job, site: "ThisMachine") -> None:
+        need, memory = site.working_bytes(job), site.target.memory
+        require_room(need, memory)
+        self.workers = site.workers
+        if site.target.is_cpu:
             # Half of the memory is left for the draws and for other programs.
-            affordable = int(available_bytes() / 2 / max(need, 1))
-            self.workers = max(min(max(self.workers, cores()), affordable), 1)
-        runners = [job.runner(device) for device in devices[: self.workers]]
+            self.workers = max(min(self.workers, int(memory / 2 / max(need, 1))), 1)
+        runners = [job.runner(device) for device in jax.local_devices()[: self.workers]]
         self._idle: queue.SimpleQueue[Callable[[Span], Draws]] = queue.SimpleQueue()
         for worker in range(self.workers):
             self._idle.put(runners[worker % len(runners)])
@@ -45,19 +61,44 @@ class Local:
         finally:
             self._idle.put(runner)
 
-    def map(self, spans: Sequence[Span]) -> Generator[tuple[Span, Draws], None, None]:
-        """Yield batches as they finish. Few are queued at a time, which bounds the memory."""
-        # Every core has its own batch, so LAPACK's threads would only get in the way.
-        with (
-            threadpoolctl.threadpool_limits(1, "blas"),
-            concurrent.futures.ThreadPoolExecutor(self.workers) as pool,
-        ):
-            running: set[concurrent.futures.Future[tuple[Span, Draws]]] = set()
-            for span in spans:
-                running.add(pool.submit(self._run, span))
-                if len(running) > self.workers:
+    def map(self, spans: Sequence[Span], stop: Stop) -> Generator[tuple[Span, Draws], None, None]:
+        """One batch more than the workers is queued, so that none waits for this thread."""
+
+        def unless_stopped(span: Span) -> tuple[Span, Draws] | None:
+            return None if stop.is_asked else self._run(span)
+
+        remaining = itertools.takewhile(lambda _: not stop.is_asked, spans)
+        running: set[concurrent.futures.Future[tuple[Span, Draws] | None]] = set()
+        with _ONE_BLAS_THREAD:
+            pool = concurrent.futures.ThreadPoolExecutor(self.workers)
+            try:
+                while True:
+                    for span in itertools.islice(remaining, self.workers + 1 - len(running)):
+                        running.add(pool.submit(unless_stopped, span))
+                    if not running:
+                        return
                     finished, running = concurrent.futures.wait(
-                        running, return_when="FIRST_COMPLETED"
+                        running, POLL_SECONDS, "FIRST_COMPLETED"
                     )
-                    yield from (future.result() for future in finished)
-            yield from (future.result() for future in concurrent.futures.as_completed(running))
+                    yield from filter(None, (future.result() for future in finished))
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+class ThisMachine:
+    """Its devices. `workers` is the user's choice of how many batches run at a time."""
+
+    def __init__(self, workers: int | None) -> None:
+        devices = jax.local_device_count()
+        self.target = Target(on_cpu(), available_bytes())
+        if self.target.is_cpu:
+            self.workers = workers or max(devices, cores())
+        else:
+            self.workers = min(workers or devices, devices)
+        self.fewest_batches = min(self.workers, devices)
+
+    def working_bytes(self, job: Job) -> int:
+        return working_bytes(job.compiled(jax.local_devices()[0]))
+
+    def pool(self, job: Job) -> Local:
+        return Local(job, self)

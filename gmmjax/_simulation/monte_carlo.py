@@ -9,8 +9,9 @@ from gmmjax._simulation import points as grid_points
 from gmmjax._simulation import truth as true_values
 from gmmjax._simulation.experiment import Estimators, Experiment, located
 from gmmjax._simulation.points import GridValues
-from gmmjax._simulation.replicate import run, scheduled
+from gmmjax._simulation.replicate import run
 from gmmjax._simulation.study import Study, joined
+from gmmjax._simulation.tasks import Schedule, scheduled
 from gmmjax._typing import Data, FilePath, Key, Params
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def monte_carlo(
     client: "distributed.Client | None" = None,
     batch_size: int | None = None,
     vectorize: bool | None = None,
+    workers: int | None = None,
 ) -> Study:
     """Simulate and fit many times, in compiled batches on every local core or device.
 
@@ -57,6 +59,8 @@ def monte_carlo(
         batch_size: Replications in a batch. The default suits the hardware.
         vectorize: Run a batch under `vmap`. The default does so on accelerators only. It has no
             effect with `rbg` keys, whose draws `vmap` would change.
+        workers: How many batches run at a time on this machine, if its memory allows. The default
+            is one for each core that the process may use, or for each accelerator.
 
     Example:
         >>> import gmmjax as gj, jax
@@ -68,8 +72,7 @@ def monte_carlo(
         >>> print(study.summary()["coverage95"].between(0.93, 0.97).all())
         True
     """
-    began = time.perf_counter()
-    schedule = scheduled(
+    with scheduled(
         key=key,
         reps=reps,
         batch_size=batch_size,
@@ -77,7 +80,19 @@ def monte_carlo(
         progress=progress,
         client=client,
         checkpoint=checkpoint,
-    )
+        workers=workers,
+    ) as schedule:
+        return _study(simulate, estimators, truth, grid, schedule)
+
+
+def _study(
+    simulate: Callable[..., Data],
+    estimators: Estimators,
+    truth: Params | Callable[..., Params] | None,
+    grid: GridValues | None,
+    schedule: Schedule,
+) -> Study:
+    began = time.perf_counter()
     points = grid_points.read(grid)
     axes = grid_points.axes_of(points)
     traced = Experiment(simulate, estimators, list(axes)).tasks(points, schedule)

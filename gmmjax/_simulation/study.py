@@ -12,6 +12,7 @@ import numpy as np
 from gmmjax._errors import InputError, unknown
 from gmmjax._inputs.trees import element_names
 from gmmjax._results import archive
+from gmmjax._results.spelling import printable
 from gmmjax._results.tails import check_level
 from gmmjax._simulation import performance
 from gmmjax._simulation.points import Label, label_of
@@ -197,7 +198,8 @@ class Study:
     def __repr__(self) -> str:
         outputs = dict.fromkeys(name for study in self._points().values() for name in study.draws)
         where = f" at {len(self.draws):,} points of {', '.join(self.grid)}" if self.grid else ""
-        return f"<Study of {', '.join(outputs)}: {self.reps:,} replications{where}. See summary().>"
+        text = f"<Study of {', '.join(outputs)}: {self.reps:,} replications{where}. See summary().>"
+        return printable(text)
 
 
 def joined(studies: Mapping[tuple[Label, ...], Study], grid: dict[str, tuple[Label, ...]]) -> Study:

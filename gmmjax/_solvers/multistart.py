@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from gmmjax._errors import Status
 from gmmjax._numerics.arrays import tolerances
+from gmmjax._numerics.machine import on_cpu
 from gmmjax._solvers.criterion import Criterion, Minimiser, Optima, Solution, code
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
@@ -40,8 +41,7 @@ class MultiStart(Minimiser):
 
         # On a CPU a wide batch leaves the cache and waits for its slowest run.
         points = jnp.concatenate([start[None], self.points])
-        on_cpu = jax.default_backend() == "cpu"
-        runs = lax.map(run, points) if on_cpu else jax.vmap(run)(points)
+        runs = lax.map(run, points) if on_cpu() else jax.vmap(run)(points)
 
         converged = runs.status == Status.CONVERGED
         value = jnp.where(converged, runs.value, jnp.inf)

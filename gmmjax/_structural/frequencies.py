@@ -13,8 +13,8 @@ from gmmjax._errors import GMMWarning, InputError
 from gmmjax._inputs import columns
 from gmmjax._inputs.tables import Dataset
 from gmmjax._inputs.weights import Weights, are_sampled, read_weights
-from gmmjax._moments.binding import available_bytes
 from gmmjax._numerics.arrays import epsilon, is_traced
+from gmmjax._numerics.machine import available_bytes
 from gmmjax._results.result import Result
 from gmmjax._typing import Column, Scalar
 

@@ -18,6 +18,7 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 
 from gmmjax._numerics.arrays import is_traced
+from gmmjax._numerics.machine import on_cpu
 from gmmjax._numerics.precision import precise
 from gmmjax._tracing import digests, executables, progress, sketches
 from gmmjax._tracing.afresh import as_usual
@@ -25,6 +26,7 @@ from gmmjax._tracing.host import costs, pieces
 from gmmjax._tracing.host.routines import Executable, Routine, Run, to_host
 from gmmjax._tracing.host.translation import translate
 from gmmjax._tracing.jaxprs import FlatFunction
+from gmmjax._tracing.meshes import with_automatic_axes
 from gmmjax._tracing.origins import PRIVATE_CALL
 from gmmjax._tracing.recent import Recent
 from gmmjax._tracing.sketches import Sketch
@@ -47,8 +49,8 @@ def is_transformed(tree: object) -> bool:
 
 
 def settings() -> Hashable:
-    """JAX's settings, some of which change what a function computes."""
-    return tuple(jax.config.values.items())
+    """JAX's settings, some of which change what a function computes, and the kind of device."""
+    return *jax.config.values.items(), on_cpu()
 
 
 class _Signature(NamedTuple):
@@ -97,7 +99,7 @@ class _Specialised:
         signature = self._signature
 
         def call(*leaves: Array) -> PyTree:
-            return signature(*leaves)
+            return with_automatic_axes(signature.__call__, leaves)
 
         call.__name__ = signature.function.__name__ if self._name else PRIVATE_CALL
         return jax.jit(call)

@@ -34,8 +34,9 @@ def _package(thing: Any) -> str:
 
 @functools.cache
 def _own_primitives() -> frozenset[core.Primitive]:
-    """JAX's. Another library's primitive is only a name, and its meaning can change."""
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src")]
+    """JAX's and ours. Another library's primitive is only a name, and its meaning can change."""
+    trusted = ("jax._src", "gmmjax")
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith(trusted)]
     found = (x for module in modules for x in vars(module).values())
     return frozenset(x for x in found if issubclass(type(x), core.Primitive))
 

@@ -63,6 +63,11 @@ def initialise_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
 
 
+def working_bytes(executable: Compiled) -> int:
+    usage = executable.memory_analysis()
+    return 0 if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
+
+
 def _load(name: str, device: jax.Device) -> _Sized | None:
     if (content := disk.read(name)) is None:
         return None

@@ -50,6 +50,18 @@ def evaluate(jaxpr: core.Jaxpr, *args: ArrayLike) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, (), *args)
 
 
+def with_some_given(
+    function: FlatFunction, args: Sequence[Array], free: Sequence[int]
+) -> FlatFunction:
+    """A function of the arguments at the positions `free`. The others are those in `args`."""
+
+    def restricted(*values: Array) -> list[Array]:
+        given = dict(zip(free, values, strict=True))
+        return function(*(given.get(i, x) for i, x in enumerate(args)))
+
+    return restricted
+
+
 def bind(equation: core.JaxprEqn, operands: Sequence[ArrayLike]) -> list[Array]:
     """Apply an operation to other operands."""
     primitive = equation.primitive

@@ -35,12 +35,17 @@ class Structure:
 _NESTED_KEYS: weakref.WeakKeyDictionary[AnyJaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
+def as_numpy(value: ArrayLike) -> np.ndarray:
+    """A random key becomes its integers."""
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(cast(Array, value))
+    return np.asarray(value)
+
+
 def array_key(value: ArrayLike) -> Hashable:
     if is_traced(value):
         return object()  # equal to nothing, so the program is never taken from the cache
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-        value = jax.random.key_data(cast(Array, value))
-    array = np.asarray(value)
+    array = as_numpy(value)
     return array.dtype.str, array.shape, array.tobytes()
 
 

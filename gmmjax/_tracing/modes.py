@@ -27,10 +27,12 @@ from gmmjax._tracing.jaxprs import (
     opened,
     primitives,
     shape_of,
+    with_some_given,
 )
 from gmmjax._tracing.keys import settings_key
 from gmmjax._tracing.origins import is_library_source, outside_libraries
 from gmmjax._tracing.programs import Code, Program, Rules, trace
+from gmmjax._tracing.unbatching import guarded, needs_guards
 from gmmjax._typing import AnyArray, PyTree
 
 _ONE_MODE = {"while", "custom_vjp_call"}
@@ -45,11 +47,8 @@ def _is_float(x: Array | jax.ShapeDtypeStruct) -> bool:
 def _restrict(function: FlatFunction, args: Sequence[Array], moving: Sequence[int]) -> FlatFunction:
     """The float outputs as a function of the arguments at `moving`."""
 
-    def restricted(*values: Array) -> list[Array]:
-        given = dict(zip(moving, values, strict=True))
-        return [x for x in function(*(given.get(i, a) for i, a in enumerate(args))) if _is_float(x)]
-
-    return restricted
+    restricted = with_some_given(function, args, moving)
+    return lambda *values: list(filter(_is_float, restricted(*values)))
 
 
 def _derivative(jaxpr: core.Jaxpr, forward: bool) -> core.ClosedJaxpr | None:
@@ -199,10 +198,18 @@ def rules_of(jaxpr: core.Jaxpr) -> Rules:
 
 
 def differentiable(program: Program) -> Program:
-    """The program in a form that has both modes, and whose key covers its custom rules."""
+    """The program in a form that has both modes, that is safe under `vmap`, and whose key covers
+    its custom rules."""
     jaxpr = program.code.jaxpr
-    if not {*_ONE_MODE, *_CUSTOM, *POSITION}.intersection(primitives(jaxpr)):
+    is_plain = not {*_ONE_MODE, *_CUSTOM, *POSITION}.intersection(primitives(jaxpr))
+    if is_plain and not needs_guards(jaxpr):
         return program
-    adapted = functools.cache(lambda: _in_both_modes(by_position(jaxpr)))
     rules = program.code.rules or rules_of(jaxpr)
+
+    @functools.cache
+    def adapted() -> FlatFunction:
+        factorises = any(x is None or needs_guards(x) for x in (jaxpr, *rules))
+        changed = by_position(jaxpr)
+        return _in_both_modes(guarded(changed, rules=True) if factorises else changed)
+
     return Program(program.constants, Code(jaxpr, lambda *args: adapted()(*args), rules))

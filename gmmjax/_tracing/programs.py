@@ -21,6 +21,7 @@ from jax.typing import ArrayLike, DTypeLike
 from gmmjax._numerics.precision import precise
 from gmmjax._tracing.jaxprs import AnyJaxpr, FlatFunction, evaluate, primitives, shape_of
 from gmmjax._tracing.keys import structure
+from gmmjax._tracing.meshes import without_explicit_axes
 from gmmjax._tracing.origins import may_hold_data
 
 #: The derivatives that show what a program's custom rules compute. `None` is one that JAX cannot
@@ -94,7 +95,8 @@ def trace(
 
     Returns the program and, for each of those later arguments, whether it is used.
     """
-    closed = jax.make_jaxpr(precise(function))(*shapes)
+    with without_explicit_axes():
+        closed = jax.make_jaxpr(precise(function))(*shapes)
     count = len(closed.consts)
     jaxpr = closed.jaxpr.replace(
         constvars=(),

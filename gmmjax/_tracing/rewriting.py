@@ -38,9 +38,9 @@ def rewritten(jaxpr: core.Jaxpr, rule: Rule) -> core.Jaxpr:
     done: dict[int, Any] = {}
 
     def visit(value: Any) -> Any:  # an operation's parameter can be of any type
-        if type(value) is tuple:
+        if isinstance(value, tuple):
             parts = tuple(map(visit, value))
-            return value if _are_same(parts, value) else parts
+            return value if _are_same(parts, value) else getattr(value, "_make", tuple)(parts)
         if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             return value
         if id(value) not in done:

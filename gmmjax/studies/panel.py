@@ -94,9 +94,10 @@ def run(
     client: "distributed.Client | None" = None,
     batch_size: int | None = None,
     vectorize: bool | None = None,
+    workers: int | None = None,
     **options: object,
 ) -> gj.Study:
-    """The study for one number of periods. The last five options are those of `gj.monte_carlo`."""
+    """The study for one number of periods. The last six options are those of `gj.monte_carlo`."""
     refuse_unknown(options, run)
     return study(
         periods,
@@ -109,6 +110,7 @@ def run(
         client=client,
         batch_size=batch_size,
         vectorize=vectorize,
+        workers=workers,
     )
 
 
@@ -123,6 +125,7 @@ def table(
     client: "distributed.Client | None" = None,
     batch_size: int | None = None,
     vectorize: bool | None = None,
+    workers: int | None = None,
     **options: object,
 ) -> "pandas.DataFrame":
     """`Study.summary()` for each number of periods, indexed by T and estimator. The options are
@@ -143,6 +146,7 @@ def table(
             client=client,
             batch_size=batch_size,
             vectorize=vectorize,
+            workers=workers,
         )
         return one.summary().droplevel("parameter")
 

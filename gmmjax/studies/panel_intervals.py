@@ -43,11 +43,12 @@ def run(
     client: "distributed.Client | None" = None,
     batch_size: int | None = None,
     vectorize: bool | None = None,
+    workers: int | None = None,
     **options: object,
 ) -> gj.Study:
     """The study for one number of periods, on the same panels as `panel.run` with this seed.
 
-    The last six options are those of `gj.monte_carlo`. The tests are of θ = 0.9 whatever `truth`
+    The last seven options are those of `gj.monte_carlo`. The tests are of θ = 0.9 whatever `truth`
     is, since that describes fits and this study keeps none.
     """
     refuse_unknown(options, run)
@@ -62,6 +63,7 @@ def run(
         client=client,
         batch_size=batch_size,
         vectorize=vectorize,
+        workers=workers,
     )
 
 

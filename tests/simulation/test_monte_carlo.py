@@ -1,48 +1,23 @@
 import json
-import signal
-import subprocess
-import sys
-import time
-from pathlib import Path
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
-import distributed
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from scipy import stats
 
 import gmmjax as gj
-from synthetic import environment, run_python
-
-KEY, REPS = jax.random.key(7), 2000
-
-
-def simulate(key):
-    return 1 + jax.random.normal(key, (100, 2))
-
-
-def estimate(x):
-    fit = gj.fit(lambda p, x: x - p["mu"], x, {"mu": 0})
-    ratio = (fit.params["mu"] - 1) / fit.std_errors["mu"]
-    return {"gmm": fit, "z": gj.TestResult(ratio**2, 1, "mu is 1"), "first": x[0]}
-
-
-def run(reps=REPS, key=KEY, simulate=simulate, **options):
-    options.setdefault("progress", False)
-    return gj.monte_carlo(simulate, estimate, key=key, reps=reps, truth={"mu": 1}, **options)
+from gmmjax._simulation import local
+from small_study import KEY, REPS, assert_same_draws, estimate, run, simulate
+from synthetic import run_python
 
 
 @pytest.fixture(scope="module")
 def study():
     return run()
-
-
-def assert_same_draws(other, study):
-    assert list(other.draws) == list(study.draws)
-    for name, draws in other.draws.items():
-        for field, values in draws.items():
-            np.testing.assert_allclose(values, study.draws[name][field][: other.reps], rtol=1e-9)
 
 
 def test_replication_i_draws_from_the_key_folded_with_i(study):
@@ -72,7 +47,7 @@ def test_the_summary_matches_theory_and_its_own_errors(study):
     np.testing.assert_allclose(study.rejections().loc["z", "rejection"], 1 - row["coverage95"])
 
 
-@pytest.mark.parametrize("options", [{"batch_size": 7}, {"vectorize": True}])
+@pytest.mark.parametrize("options", [{"batch_size": 7}, {"vectorize": True}, {"workers": 3}])
 def test_batching_does_not_change_the_draws(study, options):
     assert_same_draws(run(100, **options), study)
 
@@ -97,115 +72,23 @@ def test_bad_arguments():
         gj.monte_carlo(simulate, estimate, key=KEY, reps=2, truth={"mue": 1})
     with pytest.raises(gj.InputError, match="`reps` must be a positive whole number"):
         run(0)
+    with pytest.raises(gj.InputError, match="`workers` must be a positive whole number"):
+        run(workers=0)
+    with pytest.raises(gj.InputError, match="scale the cluster"):
+        run(workers=2, client=object())
     with pytest.raises(gj.InputError, match="The simulation passes a JAX value to NumPy"):
         run(2, simulate=lambda key: np.exp(simulate(key)))
 
 
-def test_a_checkpoint_extends_and_heals(study, tmp_path):
-    run(100, checkpoint=tmp_path)
-    files = sorted(tmp_path.glob("batch-*"))
-    files[0].write_bytes(files[0].read_bytes()[:200])
-    flipped = bytearray(files[1].read_bytes())
-    flipped[flipped.index(b"output0.npy") + 200] ^= 1
-    files[1].write_bytes(flipped)
-    untouched = files[2].stat().st_mtime_ns
-    assert_same_draws(run(250, checkpoint=tmp_path), study)
-    assert files[2].stat().st_mtime_ns == untouched
-    assert_same_draws(run(30, checkpoint=tmp_path), study)
-
-
-def test_a_checkpoint_of_another_seed_or_design_is_refused(tmp_path):
-    run(20, checkpoint=tmp_path)
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    with pytest.raises(gj.InputError, match="another seed"):
-        run(40, key=8, checkpoint=tmp_path)
-    with pytest.raises(gj.InputError, match="another design"):
-        run(40, simulate=lambda key: 1.001 * simulate(key), checkpoint=tmp_path)
-    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
-
-
-LONG = """
-import sys, jax, gmmjax as gj
-gj.monte_carlo(
-    lambda key: jax.random.normal(key, (50_000,)), {"mean": lambda x: x.mean()},
-    key=0, reps=int(sys.argv[2]), checkpoint=sys.argv[1],
-)
-"""
-
-
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
-def test_an_interrupted_run_resumes(how, tmp_path):
-    command = [sys.executable, "-c", LONG, str(tmp_path), "1000000"]
-    restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    command[2] = restore + LONG  # a shell's background job starts with Ctrl-C ignored
-    with subprocess.Popen(command, env=environment(), stderr=subprocess.DEVNULL) as process:
-        try:
-            deadline = time.monotonic() + 120
-            while len(list(tmp_path.glob("batch-*"))) < 2 and time.monotonic() < deadline:
-                time.sleep(0.02)
-            process.send_signal(how)
-            assert process.wait(60) != 0
-        finally:
-            process.kill()
-    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("batch-*")}
-    assert len(finished) >= 2
-
-    def means(**options):
-        return gj.monte_carlo(
-            lambda key: jax.random.normal(key, (50_000,)),
-            {"mean": lambda x: x.mean()},
-            key=0,
-            reps=32 * len(finished) + 50,
-            progress=False,
-            **options,
-        )
-
-    assert_same_draws(means(checkpoint=tmp_path), means())
-    assert all(path.stat().st_mtime_ns == stamp for path, stamp in finished.items())
-
-
 def test_several_devices_give_the_same_draws(study):
-    code = f"""
-import json, jax, sys
-sys.path.insert(0, {str(Path(__file__).parent)!r})
-from test_monte_carlo import run
+    code = """
+import json, jax
+from small_study import run
 assert jax.local_device_count() == 3
 print(json.dumps(run(100).draws["gmm"]["estimates"].tolist()))
 """
     printed = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="3"))
     np.testing.assert_allclose(printed, study.draws["gmm"]["estimates"][:100], rtol=1e-9)
-
-
-def test_a_cluster_compiles_once_on_each_worker_and_survives_a_death(study, tmp_path):
-    class DieOnce(distributed.WorkerPlugin):
-        def transition(self, key, start, finish, **_):
-            import os
-
-            if finish == "executing" and str(key).startswith("_run"):
-                try:
-                    (tmp_path / "died").touch(exist_ok=False)
-                except FileExistsError:
-                    return
-                os._exit(1)
-
-    def compilations():
-        from gmmjax._simulation import dask_pool
-
-        return dask_pool._executable.cache_info().misses
-
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        client.register_plugin(DieOnce())
-        assert_same_draws(run(client=client), study)
-        assert (tmp_path / "died").exists()
-        assert max(client.run(compilations).values()) == 1
-        fit = estimate(simulate(KEY))["gmm"]
-        remote, local = (gj.bootstrap(fit, key=0, reps=64, client=x) for x in (client, None))
-        np.testing.assert_allclose(remote.conf_int(), local.conf_int(), rtol=1e-9)
 
 
 def test_a_study_saves_and_loads(study, tmp_path):
@@ -216,6 +99,61 @@ def test_a_study_saves_and_loads(study, tmp_path):
     (tmp_path / "cut").write_bytes((tmp_path / "study").read_bytes()[:-40])
     with pytest.raises(gj.InputError, match="damaged"):
         gj.Study.load(tmp_path / "cut")
+
+
+def test_no_flipped_bit_in_a_saved_study_goes_unnoticed(tmp_path):
+    """NumPy can stop short of an array's end, where the checksum is compared."""
+    study = gj.monte_carlo(lambda key: jax.random.normal(key, (30,)), lambda x: x, key=0, reps=256)
+    path = tmp_path / "study.npz"
+    study.save(path)
+    raw = path.read_bytes()
+    start = raw.index(b"0.value")
+    refused = 0
+    for at in [*range(start - 30, start + 180), *range(len(raw) - 160, len(raw))]:
+        for bit in (1, 4, 32):
+            path.write_bytes(raw[:at] + bytes([raw[at] ^ bit]) + raw[at + 1 :])
+            try:
+                assert_same_draws(gj.Study.load(path), study)
+            except gj.InputError:
+                refused += 1
+    assert refused > 3 * 128
+
+
+def test_workers_limits_the_batches_that_run_at_a_time(monkeypatch):
+    threads, usual = set(), local.Local._run
+
+    def watched(self, span):
+        threads.add(threading.get_ident())
+        return usual(self, span)
+
+    monkeypatch.setattr(local.Local, "_run", watched)
+    run(200, workers=1)
+    assert len(threads) == 1
+
+
+def test_overlapping_studies_restore_the_threads_of_blas(monkeypatch):
+    """The second begins after the first, and ends after it."""
+    first_runs, second_runs, usual = threading.Event(), threading.Event(), local.Local._run
+
+    def paced(self, span):
+        if span.length == 1:
+            first_runs.set()
+            assert second_runs.wait(60)
+        else:
+            second_runs.set()
+            first.result(60)
+        return usual(self, span)
+
+    def blas_threads():
+        return threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+
+    run(1)
+    monkeypatch.setattr(local.Local, "_run", paced)
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor() as pool:
+        before, first = blas_threads(), pool.submit(run, 1)
+        assert first_runs.wait(60)
+        run(8, workers=1)
+        assert blas_threads() == before
 
 
 def with_a_rare_dummy(key):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy.stats import norm
 
 import gmmjax as gj
@@ -124,16 +125,27 @@ def test_a_grid_and_its_checkpoint_of_version_2(tmp_path):
     assert stored.rejections().equals(resumed.rejections())
 
 
-def test_a_run_without_a_grid_still_writes_version_1(tmp_path):
+def test_a_study_without_a_grid_still_writes_version_1(tmp_path):
     def header(path):
         with np.load(path) as archive:
             stored = json.loads(archive["header"].tobytes())
             return {k: v for k, v in stored.items() if not k.endswith("seconds")}, archive.files
 
-    the_study(64, checkpoint=tmp_path / "run").save(tmp_path / "study.npz")
+    the_study(64).save(tmp_path / "study.npz")
     assert header(tmp_path / "study.npz") == header(HERE / "study-1.npz")
-    first, _ = header(min((tmp_path / "run").iterdir()))
-    assert first | {"count": 4} == header(min((HERE / "checkpoint-1").iterdir()))[0]
+
+
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_stored_checkpoint_is_extended_and_left_as_it_was(version, tmp_path):
+    shutil.copytree(HERE / f"checkpoint-{version}", tmp_path / "run")
+    before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
+    extended = the_study(12, checkpoint=tmp_path / "run")
+    assert all(path.read_bytes() == content for path, content in before.items())
+    added = set((tmp_path / "run").iterdir()) - set(before)
+    assert min(added).name.startswith("batch-0000000008")
+    for name, draws in the_study(12).draws.items():
+        for field, values in draws.items():
+            np.testing.assert_allclose(extended.draws[name][field], values)
 
 
 def the_models():

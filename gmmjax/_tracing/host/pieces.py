@@ -10,6 +10,7 @@ from jax.extend import core
 
 from gmmjax._tracing.host.operations import Value
 from gmmjax._tracing.jaxprs import FlatFunction, bind, shape_of
+from gmmjax._tracing.unbatching import guard
 
 
 def advanced(
@@ -53,4 +54,4 @@ def as_function(equation: core.JaxprEqn) -> tuple[FlatFunction, list[jax.ShapeDt
     shapes = list(map(shape_of, equation.invars))
     if equation.primitive.name == "while":
         return _stride(equation), [jax.ShapeDtypeStruct((), jnp.int32), *shapes]
-    return lambda *operands: bind(equation, operands), shapes
+    return lambda *operands: bind(guard(equation), operands), shapes

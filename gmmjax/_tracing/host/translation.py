@@ -20,11 +20,12 @@ from gmmjax._tracing.host.routines import Branches, Foreign, Routine, Scan, Step
 from gmmjax._tracing.jaxprs import CALLS, AnyJaxpr, Atom, opened, primitives, scan_layout, shape_of
 from gmmjax._tracing.keys import settings_key
 from gmmjax._tracing.origins import is_from_jax
+from gmmjax._tracing.unbatching import GUARD
 
 _BUILDERS = elementwise.BUILDERS | shapes.BUILDERS | indexing.BUILDERS | algebra.BUILDERS
 _IDENTITIES = {"stop_gradient", "copy", "copy_p", "name", "optimization_barrier", "device_put"}
 # Operations that only call a function, with the setting that holds it.
-_CALLED = dict.fromkeys((*CALLS, "remat2"), "jaxpr") | {"custom_vmap_call": "call"}
+_CALLED = dict.fromkeys((*CALLS, "remat2", GUARD.name), "jaxpr") | {"custom_vmap_call": "call"}
 _CALLED |= dict.fromkeys(("custom_jvp_call", "custom_vjp_call", "closed_call"), "call_jaxpr")
 _KNOWN = {*_BUILDERS, *_IDENTITIES, *_CALLED, "cond", "while", "scan", "platform_index"}
 

@@ -1,0 +1,77 @@
+"""The processors and the memory that a program may use, here or where it will be sent."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+import jax
+import psutil
+
+# For each version of cgroups, by its name in /proc/self/cgroup: the folder, and the limit's file.
+_MEMORY_LIMITS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
+
+
+class Target(NamedTuple):
+    """The device for which a program is traced."""
+
+    is_cpu: bool
+    memory: float  # in bytes
+
+
+_TARGET: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
+
+
+@contextlib.contextmanager
+def tracing_for(target: Target) -> Iterator[None]:
+    token = _TARGET.set(target)
+    try:
+        yield
+    finally:
+        _TARGET.reset(token)
+
+
+def cores() -> int:
+    """Within the limits of a container and of the process's affinity, which SLURM sets."""
+    import loky  # Slow to import, and `fit` never needs it.
+
+    return loky.cpu_count()
+
+
+def _cgroup_files(root: Path) -> Iterator[Path]:
+    """The limits of this process's groups and of their parents. SLURM sets one on a parent, and a
+    container sees its own group at the top."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        group = PurePosixPath(path.lstrip("/"))
+        for controller in _MEMORY_LIMITS.keys() & controllers.split(","):
+            folder, name = _MEMORY_LIMITS[controller]
+            yield from (root / "sys/fs/cgroup" / folder / x / name for x in (group, *group.parents))
+
+
+@functools.cache
+def host_bytes(root: Path = Path("/")) -> float:
+    """The memory of this machine, or less if a container or a job's allocation says so."""
+    limits = [psutil.virtual_memory().total]
+    for file in _cgroup_files(root):
+        with contextlib.suppress(OSError, ValueError):  # no file, or the word "max"
+            limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def on_cpu() -> bool:
+    target = _TARGET.get()
+    return jax.default_backend() == "cpu" if target is None else target.is_cpu
+
+
+def available_bytes() -> float:
+    """The memory of the device. The host's stands in if a device does not say."""
+    if (target := _TARGET.get()) is not None:
+        return target.memory
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_bytes()
