@@ -226,9 +226,13 @@ class Moments(eqx.Module):
         sums, jacobian = self.total(lambda block, mass: block.sums_and_jacobian(theta, mass))
         return sums / self.nobs, jacobian / self.nobs
 
+    def prefers_reverse(self, parameters: int) -> bool:
+        """Whether to take the Jacobian moment by moment."""
+        return parameters > self.count
+
     def sums_and_jacobian(self, theta: Array, weights: Array) -> tuple[Array, Array]:
         """Σ w_i g_i and Σ w_i ∂g_i/∂θ'. Call it on a block."""
-        differentiate = jax.jacfwd if len(theta) <= self.count else jax.jacrev
+        differentiate = jax.jacrev if self.prefers_reverse(len(theta)) else jax.jacfwd
         jacobian, sums = differentiate(lambda t: (self.sums(t, weights),) * 2, has_aux=True)(theta)
         return sums, jacobian
 

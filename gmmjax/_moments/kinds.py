@@ -42,6 +42,11 @@ class Rowwise(Programmed):
     def contributions(self, theta: Array) -> Array:
         return self.outputs(theta)[0]
 
+    def prefers_reverse(self, parameters: int) -> bool:
+        # In a new basis, reverse mode lets nearly equal moments cancel before they are multiplied
+        # by anything large. Forward mode would round each of those products by itself.
+        return self.basis is not None or super().prefers_reverse(parameters)
+
 
 class Products(Rowwise):
     """Residuals times instruments. Only the residuals depend on θ, so sums and combinations are
@@ -53,6 +58,9 @@ class Products(Rowwise):
     def membership(self) -> np.ndarray:
         """The m × q indicator of each moment's equation."""
         return np.array(self.equation)[:, None] == np.arange(self.equation[-1] + 1)
+
+    def prefers_reverse(self, parameters: int) -> bool:
+        return Moments.prefers_reverse(self, parameters)  # its instruments cancel in either mode
 
     def spread(self, residuals: Array) -> Array:
         """Each moment's own residual."""

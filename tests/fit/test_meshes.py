@@ -36,7 +36,7 @@ print(json.dumps([np.concatenate(list(map(np.ravel, x))).tolist() for x in outpu
 """
 
 
-@pytest.mark.parametrize("axis", ["Auto", "Explicit"])
+@pytest.mark.parametrize("axis", [pytest.param("Auto", marks=pytest.mark.slow), "Explicit"])
 def test_a_mesh_that_is_set_changes_no_result(axis):
     usual, meshed = json.loads(run_python(UNDER_A_MESH, axis, JAX_NUM_CPU_DEVICES="2"))
     np.testing.assert_allclose(meshed, usual, rtol=1e-7)

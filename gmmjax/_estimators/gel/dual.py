@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import evaluated
-from gmmjax._numerics.arrays import epsilon, replace, tolerances
+from gmmjax._numerics.arrays import all_finite, epsilon, replace, tolerances
 from gmmjax._numerics.implicit import implicit_root
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Screen
@@ -166,10 +166,12 @@ class Dual(eqx.Module):
             return gain >= _SUFFICIENT_GAIN * length * old.decrement - rounding
 
         def one_by_one() -> Array:
+            # Under `vmap` all lanes wait for one that halves a step which cannot gain.
+            can_gain = all_finite(old.step) & jnp.any(old.step != 0)
             length, accepted = lax.while_loop(
                 lambda search: ~search[1] & (search[0] > 0.5**_MOST_HALVINGS),
                 lambda search: (search[0] / 2, is_enough(search[0] / 2)),
-                (jnp.array(2.0), jnp.array(False)),
+                (jnp.where(can_gain, 2.0, 0.0), jnp.array(False)),
             )
             return jnp.where(accepted, length, 0)
 
