@@ -20,11 +20,12 @@ test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m slow $(ARGS)
 
 # The tests, in an environment of their own with the lowest versions that pyproject.toml allows.
+# Those use features that their own, newer dependencies have deprecated.
 test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install --quiet -c $(LOWEST)/constraints.txt --editable ".[dev]"
-	$(LOWEST)/bin/python -m pytest -n 2 $(ARGS)
+	$(LOWEST)/bin/python -m pytest -n 2 -W ignore::DeprecationWarning $(ARGS)
 
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 -m notebooks tests/test_notebooks.py $(ARGS)

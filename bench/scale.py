@@ -1,16 +1,19 @@
 """Time and peak memory of large fits: `python -m bench.scale [CASE ...]`.
 
-Each fit runs twice in its own process, from NumPy arrays. The peak includes those arrays.
+Each fit runs twice in its own process, with an empty cache. The peak includes the NumPy arrays that
+it is given.
 """
 
 import json
 import subprocess
 import sys
+import tempfile
 import time
 from typing import NamedTuple
 
 import numpy as np
 
+from bench.runner import with_cache
 from bench.worker import peak_bytes
 
 
@@ -70,7 +73,9 @@ def main(names: list[str]) -> None:
     print("| Rows | Moments | Parameters | Fit | First call | Repeated call | Data | Peak memory |")
     print("|--:|--:|--:|---|--:|--:|--:|--:|")
     for name in names or CASES:
-        output = subprocess.check_output([sys.executable, "-m", "bench.scale", "--here", name])
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-m", "bench.scale", "--here", name]
+            output = subprocess.check_output(command, env=with_cache(cache))
         case, (first, repeat, data, peak) = CASES[name], json.loads(output)
         print(
             f"| {case.rows:,} | {case.moments} | {case.parameters} | {case.method}, {case.cov} "
