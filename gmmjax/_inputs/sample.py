@@ -1,5 +1,6 @@
 """The rows that enter a fit: converted, checked, and with incomplete ones dropped."""
 
+from gmmjax._tracing.meshes import with_automatic_axes
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -142,11 +143,17 @@ def _is_float(values: AnyArray) -> bool:
     return jnp.issubdtype(values.dtype, jnp.floating)
 
 
+def _taken(values: AnyArray, rows: AnyArray) -> AnyArray:
+    if not isinstance(values, Array):
+        return values[rows]
+    return with_automatic_axes(lambda x, index: x[index], [values, jnp.asarray(rows)])
+
+
 def _fill(values: AnyArray, unused: AnyArray) -> AnyArray:
     """Replace the rows that have no weight by one that has, so that their moments are finite."""
     xp = jnp if isinstance(values, Array) else namespace(unused)
     source = xp.where(unused, xp.argmin(unused), xp.arange(len(unused)))
-    return xp.asarray(values)[source]
+    return _taken(xp.asarray(values), source)
 
 
 def _without(
@@ -160,7 +167,7 @@ def _without(
         kept = np.flatnonzero(~missing)
         if keep_gaps:
             kept = np.arange(kept[0], kept[-1] + 1)
-        converted, missing = jax.tree.map(lambda x: x[kept], (converted, missing))
+        converted, missing = jax.tree.map(lambda x: _taken(x, kept), (converted, missing))
         if not missing.any():
             return converted, kept
     if whole:

@@ -17,7 +17,7 @@ from gmmjax._simulation.local import ThisMachine
 from gmmjax._simulation.points import GridPoint
 from gmmjax._simulation.pools import Site
 from gmmjax._tracing.compiling import is_transformed
-from gmmjax._tracing.meshes import on_one_device
+from gmmjax._tracing.meshes import on_one_device, without_mesh
 from gmmjax._tracing.programs import Program
 from gmmjax._typing import FilePath, Key, PyTree
 
@@ -66,6 +66,6 @@ def scheduled(
     if client is not None and workers is not None:
         raise InputError("`workers` is for this machine. With `client`, scale the cluster instead.")
     site = ThisMachine(workers) if client is None else Remote(client)
-    with jax.set_mesh(None), tracing_for(site.target):
+    with without_mesh(), tracing_for(site.target):
         key = on_one_device(as_key(key))
         yield Schedule(key=key, reps=reps, site=site, batch_size=batch_size, **options)

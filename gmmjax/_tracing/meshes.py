@@ -23,6 +23,12 @@ _NO_MESH = AbstractMesh((), ())
 _PLACING = ("reshard", "sharding_constraint")  # operations that change no value
 
 
+def without_mesh() -> contextlib.AbstractContextManager[object]:
+    """For a direct call that chooses its own devices."""
+    is_set = not jax.sharding.get_abstract_mesh().empty
+    return jax.set_mesh(None) if is_set else contextlib.nullcontext()
+
+
 def without_explicit_axes() -> contextlib.AbstractContextManager[object]:
     """An operation that is traced inside can later be run under any mesh."""
     if jax.sharding.get_abstract_mesh().explicit_axes:

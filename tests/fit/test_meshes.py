@@ -12,7 +12,7 @@ from synthetic import *
 def everything(place):
     data, shift = jax.tree.map(place, sample(n=80)), jnp.ones(2)
     moments = gj.Instrumented(lambda p, d: residual(p, d) * shift[0], lambda d: d["z"])
-    result = gj.fit(moments, data, START)
+    result = gj.fit(moments, data, START, weights=place(np.arange(80.0) % 3))
     assert "converged" in result.summary()
     study = gj.monte_carlo(
         lambda key: jnp.exp(shift) + jax.random.normal(key, (20, 2)),
