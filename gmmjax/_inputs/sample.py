@@ -1,6 +1,5 @@
 """The rows that enter a fit: converted, checked, and with incomplete ones dropped."""
 
-from gmmjax._tracing.meshes import with_automatic_axes
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from gmmjax._inputs.functions import TracedMoments
 from gmmjax._inputs.tables import Dataset, check_shape
 from gmmjax._inputs.weights import Weights, are_sampled, read_weights
 from gmmjax._numerics.arrays import float_type, is_traced, namespace
+from gmmjax._tracing.meshes import with_automatic_axes
 from gmmjax._tracing.programs import owned
 from gmmjax._typing import AnyArray, ColumnSource
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from gmmjax._errors import InputError, listing
 from gmmjax._simulation import identity
-from gmmjax._simulation.folder import Entry, Folder, locked
-from gmmjax._simulation.identity import Design
+from gmmjax._simulation.folder import Folder, StoredFile, locked
+from gmmjax._simulation.identity import Identity
 from gmmjax._simulation.job import Finished, Job, spans_of, united
 from gmmjax._simulation.points import GridPoint
 from gmmjax._simulation.pools import Amending
@@ -63,7 +63,7 @@ class Checkpoint:
             raise self._refuse(f"design, with {grid}")
 
     def _require_same_results(
-        self, entries: Sequence[Entry], job: Job, point: int, pool: Amending
+        self, entries: Sequence[StoredFile], job: Job, point: int, pool: Amending
     ) -> None:
         stored = united([entry.finished for entry in entries])
         unmarked = [entry for entry in entries if "design" not in entry.header]
@@ -78,14 +78,16 @@ class Checkpoint:
         if has_foreign_file or np.isin(leading, differing).mean() > _SHARE_THAT_MAY_DIFFER:
             raise self._refuse("design: its replications now give other results")
 
-    def _by_mark(self, point: GridPoint, job: Job, design: Design) -> dict[str | None, list[Entry]]:
+    def _by_mark(
+        self, point: GridPoint, job: Job, design: Identity
+    ) -> dict[str | None, list[StoredFile]]:
         """A point's files, if nothing in their headers belongs to another design."""
-        groups: dict[str | None, list[Entry]] = {}
+        groups: dict[str | None, list[StoredFile]] = {}
         for entry in self._folder.entries(point):
             self._require_same_run(entry.header)
             if entry.header["outputs"] != _outputs(job):
                 raise self._refuse("design, with other estimators, parameters or precision")
-            stored = Design(*entry.header.get("design", (None, None, [])))
+            stored = Identity(*entry.header.get("design", (None, None, [])))
             if change := identity.changed_number(stored, design):
                 old, new = change
                 raise self._refuse(

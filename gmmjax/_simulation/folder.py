@@ -26,9 +26,7 @@ _MERGED_AT_ONCE = 32
 _CROWDED = 64  # files; beyond that, each point that is complete gets a single one
 
 
-class Entry(NamedTuple):
-    """One file."""
-
+class StoredFile(NamedTuple):
     header: dict[str, Any]
     finished: Finished
 
@@ -72,13 +70,13 @@ def _prefix(point: GridPoint) -> str:
     return f"batch-{digest[:_DIGEST_LENGTH]}"
 
 
-def _read(path: Path) -> Entry | None:
+def _read(path: Path) -> StoredFile | None:
     try:
         header, arrays = archive.read(path, _KIND, _VERSION)
         draws = [arrays[f"output{i}"] for i in range(len(header["outputs"]))]
         if "first" in header:
-            return Entry(header, Finished(header["first"] + np.arange(header["count"]), draws))
-        return Entry(header, Finished(arrays["replications"], draws))
+            return StoredFile(header, Finished(header["first"] + np.arange(header["count"]), draws))
+        return StoredFile(header, Finished(arrays["replications"], draws))
     except archive.DamagedFile:
         return None
 
@@ -95,11 +93,11 @@ class Folder:
         # The files that may be merged, with their numbers of replications.
         self._counts: dict[GridPoint, dict[Path, int]] = {point: {} for point in points}
 
-    def any_entry(self) -> Entry | None:
+    def any_entry(self) -> StoredFile | None:
         files = (file for files in self._found.values() for file in files)
         return next(filter(None, map(_read, files)), None)
 
-    def entries(self, point: GridPoint) -> Iterator[Entry]:
+    def entries(self, point: GridPoint) -> Iterator[StoredFile]:
         for file in self._found.get(self._prefixes[point], []):
             entry = _read(file)
             if entry is not None and entry.header.get("point", {}) == point.identity():

@@ -23,7 +23,7 @@ from gmmjax._tracing.programs import Program
 _MOST_LISTED = 256  # numbers of one array; a larger one is summed
 
 
-class Design(NamedTuple):
+class Identity(NamedTuple):
     """What a file's header says of the run that wrote it. A digest can be unknown."""
 
     mark: str | None
@@ -40,12 +40,12 @@ def _numbers(array: Array) -> list[float]:
     return [float(np.nansum(np.abs(values) * np.linspace(1, 2, values.size)))]
 
 
-def design_of(job: Job, simulator: Program | None) -> Design:
+def design_of(job: Job, simulator: Program | None) -> Identity:
     mark = digest((jax.__version__, job.batch.code, list(map(array_key, job.constants))))
     if simulator is None:
-        return Design(mark, None, [])
+        return Identity(mark, None, [])
     numbers = [x for array in simulator.constants for x in _numbers(array)]
-    return Design(mark, digest(simulator.code), numbers)
+    return Identity(mark, digest(simulator.code), numbers)
 
 
 def _are_close(new: np.ndarray, old: np.ndarray, room: np.ndarray | float = 0.0) -> np.ndarray:
@@ -54,7 +54,7 @@ def _are_close(new: np.ndarray, old: np.ndarray, room: np.ndarray | float = 0.0)
     return np.isclose(new, old, rtol=relative, atol=100 * epsilon() + room, equal_nan=True)
 
 
-def changed_number(stored: Design, own: Design) -> tuple[float, float] | None:
+def changed_number(stored: Identity, own: Identity) -> tuple[float, float] | None:
     """The old and the new value of a number that differs, in simulators that are otherwise one."""
     if own.simulator is None or stored.simulator != own.simulator:
         return None

@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 from jax import Array
 
 from gmmjax._errors import InputError, check_count

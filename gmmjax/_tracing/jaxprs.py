@@ -37,6 +37,12 @@ def primitives(jaxpr: AnyJaxpr) -> Iterator[str]:
             yield from primitives(inner)
 
 
+def is_of_equinox(equation: core.JaxprEqn) -> bool:
+    """Whether it is a primitive that was made with Equinox, such as the solve of lineax."""
+    is_filtered = type(equation.params.get("flatten")).__module__.startswith("equinox.")
+    return is_filtered or equation.primitive.name == "vprim"  # its form under `vmap`
+
+
 def downstream(jaxpr: core.Jaxpr, sources: Sequence[core.Var]) -> set[core.Var]:
     """These variables, and all that are computed from them."""
     reached = set(sources)

@@ -12,7 +12,7 @@ from jax.extend import core
 from jax.typing import ArrayLike
 
 from gmmjax._numerics.arrays import is_traced
-from gmmjax._tracing.jaxprs import AnyJaxpr, Atom, opened
+from gmmjax._tracing.jaxprs import AnyJaxpr, Atom, is_of_equinox, opened
 
 _MOST_COMPARED = 2**20  # numbers; a larger array is taken to differ from all others
 
@@ -93,7 +93,7 @@ def _of_equinox_primitive(equation: core.JaxprEqn) -> Structure:
 
 def settings_key(equation: core.JaxprEqn) -> Hashable:
     """All that an operation depends on, other than its primitive and its operands."""
-    if type(equation.params.get("flatten")).__module__.startswith("equinox."):
+    if is_of_equinox(equation):
         return _of_equinox_primitive(equation)
     parameters = tuple(
         (label, _parameter_key(value))

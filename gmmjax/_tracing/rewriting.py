@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import jax
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import opened
+from gmmjax._tracing.jaxprs import is_of_equinox, opened
 
 #: Changes one jaxpr, whose nested ones are done. It keeps the types of inputs and outputs.
 Rule: TypeAlias = Callable[[core.Jaxpr], core.Jaxpr]
@@ -48,6 +48,8 @@ def rewritten(jaxpr: core.Jaxpr, rule: Rule) -> core.Jaxpr:
         return done[id(value)]
 
     def of_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
+        if is_of_equinox(equation):  # it compares the jaxprs in its settings with others
+            return equation
         params = {name: visit(value) for name, value in equation.params.items()}
         is_same = _are_same(params.values(), equation.params.values())
         return equation if is_same else equation.replace(params=params)

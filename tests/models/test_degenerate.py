@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import cases
 import gmmjax as gj
+from gmmjax._numerics import machine
 from gmmjax.models import _separation
 
 N = 200
@@ -140,6 +141,15 @@ def simulated_panel(units, periods):
     for t in range(1, periods):
         y[:, t] += 0.4 * y[:, t - 1]
     return {"y": y, "x": x}
+
+
+def test_a_one_step_panel_too_large_for_memory_is_refused():
+    options = {"gmm": {"y": "endogenous"}, "method": "onestep"}
+    with (
+        machine.tracing_for(machine.Target(is_cpu=True, memory=1e6)),
+        pytest.raises(gj.InputError, match=r"instruments need about.*collapse=True"),
+    ):
+        gj.models.dynamic_panel("y ~ L.y", simulated_panel(14, 20), **options)
 
 
 def test_collinear_instruments_do_not_count_against_the_units():

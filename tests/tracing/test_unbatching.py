@@ -54,9 +54,10 @@ def in_a_loop(a):
     return lax.while_loop(lambda state: state[0] < 2, step, (0, jnp.asarray(ONES)))[1]
 
 
-def by_newton(a):
-    solver = optimistix.Newton(1e-12, 1e-12)
-    return optimistix.root_find(lambda x, a: a @ x + x**3 - 1, solver, 0 * ONES, a).value
+def fixed_point(a):
+    """Its derivative solves a linear system."""
+    solver = optimistix.FixedPointIteration(1e-12, 1e-12)
+    return optimistix.fixed_point(lambda x, a: jnp.cos(a @ x / 50), solver, ONES, a).value
 
 
 DIFFERENTIABLE = {
@@ -75,7 +76,7 @@ DIFFERENTIABLE = {
     "cond": lambda a: lax.cond(a[0, 0] > 4, jnp.linalg.inv, jnp.linalg.cholesky, a),
     "custom_jvp": solves_in_its_rule,
     "custom_vjp": solves_backwards,
-    "optimistix": by_newton,
+    "optimistix": fixed_point,
 }
 OTHERS = {
     "schur": lambda a: linalg.schur(a)[0],
@@ -105,7 +106,7 @@ def test_derivatives_under_vmap_take_one_matrix_at_a_time(name):
     np.testing.assert_allclose(slopes[1, 2], slope, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["solve", "eigh", "custom_jvp", "custom_vjp"])
+@pytest.mark.parametrize("name", ["solve", "eigh", "custom_jvp", "custom_vjp", "optimistix"])
 def test_second_derivatives_of_a_sum_over_rows(name):
     def hessian(function):
         return jax.hessian(

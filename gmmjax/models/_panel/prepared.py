@@ -6,9 +6,10 @@ import itertools
 import numpy as np
 
 from gmmjax._errors import InputError, listing
-from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.arrays import float_type, is_traced, namespace
 from gmmjax._numerics.collinearity import Straightened
 from gmmjax._numerics.linalg import gram_whitener
+from gmmjax._numerics.machine import available_bytes
 from gmmjax._typing import AnyArray
 from gmmjax.models import _formula
 from gmmjax.models._design import Design
@@ -27,6 +28,9 @@ from gmmjax.models._panel.grid import Panel
 from gmmjax.models._panel.independence import PanelColumns
 from gmmjax.models._panel.operators import panel_terms
 from gmmjax.models._panel.settings import PanelSettings, lag_range
+
+_MATRICES_HELD = 10  # at one time, with a row and a column for each instrument
+_FEWER_INSTRUMENTS = "Pass collapse=True, or set lag limits in `gmm`, as in (2, 4)."
 
 
 class PreparedPanel:
@@ -86,6 +90,7 @@ class PreparedPanel:
         self.units = Units(y[:, 0], x, usable, builder.sources)
         if is_efficient:
             self._check_count_early()
+        self._check_memory()
         self._take_first_step()
 
     def _filled(self, design: Design, usable: AnyArray) -> AnyArray:
@@ -208,8 +213,17 @@ class PreparedPanel:
         return (
             f"There are {'at least ' * is_least}{count} instruments for {available} {what}, so "
             "the moments' covariance has no inverse: two-step estimates and Hansen's test do not "
-            "exist. Pass collapse=True, or set lag limits in `gmm`, as in (2, 4)."
+            f"exist. {_FEWER_INSTRUMENTS}"
         )
+
+    def _check_memory(self) -> None:
+        count = len(self.equations.instruments)
+        need = _MATRICES_HELD * count**2 * float_type().itemsize
+        if need > available_bytes():
+            raise InputError(
+                f"The matrices of {count:,} instruments need about {need / 1e9:,.1f} GB of memory "
+                f"and there are {available_bytes() / 1e9:,.1f} GB. {_FEWER_INSTRUMENTS}"
+            )
 
     def _check_count_early(self) -> None:
         """Refuse what is sure to be refused, before making matrices that grow as T⁴."""
