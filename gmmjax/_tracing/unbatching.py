@@ -54,11 +54,20 @@ def needs_guards(jaxpr: AnyJaxpr) -> bool:
     )
 
 
+def _guarded_once(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """A rewrite reaches inside a guard too. Guards of guards would double with each derivative."""
+    jaxpr = opened(equation.params["jaxpr"])
+    for inner in jaxpr.eqns:
+        is_all = inner.invars == jaxpr.invars and inner.outvars == jaxpr.outvars
+        if is_all and inner.primitive is GUARD:
+            return equation.replace(params=inner.params)
+    return equation
+
+
 def guard(equation: core.JaxprEqn, *, rules: bool = False) -> core.JaxprEqn:
     """The operation in a guard, if it may call LAPACK. See `guarded`."""
     if equation.primitive is GUARD:
-        first = opened(equation.params["jaxpr"]).eqns[0]  # it may have been guarded once more
-        return equation.replace(params=first.params) if first.primitive is GUARD else equation
+        return _guarded_once(equation)
     name = equation.primitive.name
     if equation.effects or not (name in _LAPACK | _HIDING or (rules and name in _WITH_RULES)):
         return equation
