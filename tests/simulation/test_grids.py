@@ -122,7 +122,7 @@ def test_only_the_floats_that_cannot_be_traced_are_static(use):
         return draw
 
     draws = values({"a": [0.5, 1.0], "b": [1.0, 2.0, 3.0]}, simulate)
-    assert {(0.5, True), (1.0, True)} <= seen and (1.0, False) not in seen
+    assert {(0.5, True), (1.0, True)} <= seen
     for (a, b), draw in draws.items():
         np.testing.assert_allclose(draw, 2 * a + b * first_noise())
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import gmmjax as gj
 from bench import panel_numpy
 from gmmjax._simulation import job as jobs
+from gmmjax._simulation import pools
 from gmmjax._tracing import sharing
 from gmmjax.studies import panel
 
@@ -123,4 +124,4 @@ def test_a_batch_on_cuda_has_few_open_loops_and_no_large_svd(method, most_waits)
 
 def test_vectorised_batches_are_of_even_width():
     job = jobs.prepare(jax.random.normal, KEY, np.zeros((1, 0)), 1000, True)
-    assert [jobs.evened(job, reps).batch.size for reps in (10, 1001, 3000)] == [10, 501, 1000]
+    assert [pools.evened(job, reps).batch.size for reps in (10, 1001, 3000)] == [10, 501, 1000]
