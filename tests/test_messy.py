@@ -46,6 +46,7 @@ def test_messy_problems_are_right_or_rightly_refused(design):
         pytest.param("34.7", id="a bandwidth that makes plain iteration cycle"),
         pytest.param("35.0", id="a dummy that the first step sends to minus infinity"),
         pytest.param("49.1", id="a cluster's dummy in a tilted nonlinear model"),
+        pytest.param("113.3", id="a first step that stalls on its way to minus infinity"),
         pytest.param("119.4", id="a unit-free first step that loses a rare base level"),
         pytest.param("246.0", id="a dummy's residual that is neither zero nor accurate"),
         pytest.param("249.2", id="rounding error that a bandwidth rule would standardise"),

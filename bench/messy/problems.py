@@ -9,8 +9,6 @@ import numpy as np
 from bench.messy.designs import Design, designs
 from bench.messy.verdicts import Verdict, judge
 
-# Each compiled fit takes about 350 of the 65,530 memory mappings that Linux allows a process.
-
 
 class Problem(NamedTuple):
     seed: int

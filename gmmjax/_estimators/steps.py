@@ -17,7 +17,7 @@ from gmmjax._estimators import screening, weight_matrices
 from gmmjax._estimators.plans import Plan, next_root, two_stage
 from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._moments.kinds import as_products
-from gmmjax._numerics.arrays import all_finite, select, tolerances
+from gmmjax._numerics.arrays import all_finite, epsilon, select, tolerances
 from gmmjax._problem import Problem, Screen
 from gmmjax._solvers.criterion import Solution, code, first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors
@@ -58,6 +58,15 @@ def _progress(state: _Round, solution: Solution) -> tuple[Array, Array, Array]:
     settled |= (move < limits.noise) & (move >= state.move)
     cycling = (move > limits.stalled) & (jnp.nanmin(gaps[1:]) < limits.converged * move)
     return move, settled & (state.stage > 0), cycling & (state.stage > 2)
+
+
+def _has_run_off(solution: Solution, start: Array) -> Array:
+    """The parameters of a failed step that have all but lost their effect on the way. Whether the
+    solver then stalls or finds them unidentified is a matter of rounding."""
+    travelled = jnp.abs(solution.x - start)
+    is_vague = solution.spread * epsilon() ** 0.25 > travelled + jnp.abs(solution.x)
+    is_vague &= jnp.isfinite(solution.optimality)  # or else no spread was measured
+    return (solution.status != Status.CONVERGED) & (travelled > 0) & is_vague
 
 
 class _Loop:
@@ -176,10 +185,12 @@ class _Loop:
         path, stage, plan = state.path, state.stage, self.plan
         solution, is_last, move = self.minimise(state)
         stop = self.must_stop(state, solution.status)
+        has_run_off = _has_run_off(solution, self.problem.start)
         if plan.unit_free and plan.updates and not self.problem.moments.is_affine:
             # A first step that only supplies a start is worse than none if it has run off to
             # where some parameters have no effect. An efficient weight may not lead there.
-            is_lost = (stage == 0) & (solution.status == Status.UNIDENTIFIED)
+            is_lost = (solution.status == Status.UNIDENTIFIED) | has_run_off.any()
+            is_lost &= stage == 0
             solution = solution._replace(x=jnp.where(is_lost, self.problem.start, solution.x))
         history = jnp.concatenate([solution.x[None], state.history[:-1]])
 
@@ -194,7 +205,7 @@ class _Loop:
                 # Left to itself, the parameter of a one-row dummy can run off to infinity. Once
                 # it has no effect at all, the screen could not tell what it belongs to.
                 wanted |= stop & is_unscreened & all_finite(theta)
-                has_vanished = stop & (solution.spread == 0) & ~solution.active
+                has_vanished = stop & ((solution.spread == 0) | has_run_off) & ~solution.active
                 theta = jnp.where(has_vanished, self.problem.start, theta)
             root, screen, again = lax.cond(
                 wanted, lambda: self.reweight(state, theta), lambda: unchanged
