@@ -94,7 +94,7 @@ def can_load(program: bytes) -> bool:
 def _executable(program: bytes, device: jax.Device) -> Compiled:
     initialise_lapack()
     exported = jax.export.deserialize(bytearray(program))
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.sharding.make_single_device_sharding(device)
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding) for x in exported.in_avals]
     return jax.jit(exported.call).lower(*shapes).compile(cpu_options(FOR_BATCHES))
 

@@ -144,7 +144,7 @@ class Job:
         return [np.zeros((reps, *x.shape), x.dtype) for x in self.batch.code.outputs[:-1]]
 
     def compiled(self, device: jax.Device) -> Compiled:
-        batch, sharding = self.batch, jax.sharding.SingleDeviceSharding(device)
+        batch, sharding = self.batch, jax.sharding.make_single_device_sharding(device)
         arguments = self.arguments(Span(0, 0))
         key = (batch, tuple(map(jax.typeof, jax.tree.leaves(arguments))), compiling.settings())
 

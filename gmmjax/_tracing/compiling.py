@@ -218,7 +218,7 @@ def _only_device(leaves: Sequence[Any]) -> jax.Device | None:
         return None
     if jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]:
         return None
-    if not isinstance(usual.sharding, jax.sharding.SingleDeviceSharding):
+    if not jax.sharding.get_abstract_mesh().empty:
         return None
     is_there = all(x.sharding == usual.sharding for x in leaves if isinstance(x, Array))
     return usual.devices().pop() if is_there else None
