@@ -25,10 +25,12 @@ def watched_loop(
     figures: Callable[[_State], _Figures],
 ) -> _State:
     """`lax.while_loop`, for a solver. The state begins with its `figures`, the number of steps and
-    the criterion, where the host can read them. A compiled program never does, and drops them."""
+    the criterion, where the host can read them."""
 
     def _watched_test(loop: tuple[_Figures, _State]) -> Array:
-        return is_running(loop[1])
+        (steps, criterion), state = loop
+        # The second term always holds. Later versions of JAX drop a state that nothing reads.
+        return is_running(state) & ((steps == steps) | (criterion > 0))
 
     def body(loop: tuple[_Figures, _State]) -> tuple[_Figures, _State]:
         state = advance(loop[1])

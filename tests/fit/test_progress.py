@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -53,8 +54,9 @@ def test_ctrl_c_stops_a_fit_and_the_next_one_works():
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + ENDLESS
     with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
         try:
-            shown = b""
+            shown, deadline = b"", time.monotonic() + 120
             while not re.search(rb"step \d{6}", shown) and process.poll() is None:
+                assert time.monotonic() < deadline, shown[-200:]
                 shown += process.stderr.read1()
             process.send_signal(signal.SIGINT)
             output, _ = process.communicate(timeout=120)
