@@ -65,7 +65,8 @@ def on_one_device(array: Array) -> Array:
 def _off_mesh(jaxpr: core.Jaxpr) -> core.Jaxpr:
     @functools.cache
     def variable(old: Any) -> core.Var:
-        return core.Var(old.aval.update(sharding=None)) if _is_on_mesh(old.aval) else old
+        is_changed = _is_on_mesh(old.aval) and old not in jaxpr.constvars
+        return core.Var(old.aval.update(sharding=None)) if is_changed else old
 
     def atoms(old: Sequence[Any]) -> list[Any]:
         def literal(x: Any) -> Atom:
@@ -83,7 +84,6 @@ def _off_mesh(jaxpr: core.Jaxpr) -> core.Jaxpr:
         return calling(lambda x: x, new) if old.primitive.name in _PLACING else new
 
     return jaxpr.replace(
-        constvars=atoms(jaxpr.constvars),
         invars=atoms(jaxpr.invars),
         outvars=atoms(jaxpr.outvars),
         eqns=list(map(operation, jaxpr.eqns)),

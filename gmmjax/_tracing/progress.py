@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeAlias, TypeVar
 
 from jax import Array, lax
+from tqdm import tqdm
 
 from gmmjax._tracing.jaxprs import AnyJaxpr, opened
 
@@ -67,8 +68,6 @@ class _Display:
     def _refresh(self) -> None:
         if self._delay and self._done.wait(self._delay):
             return
-        from tqdm import tqdm
-
         with tqdm(desc=self._text(), bar_format="{desc}", leave=False) as line:
             is_done = False
             while not is_done:

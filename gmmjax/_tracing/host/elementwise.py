@@ -26,6 +26,13 @@ def _logistic(x: Value) -> Value:
     return 1 / (1 + np.exp(-x))
 
 
+def _complex(real: Value, imaginary: Value) -> Value:
+    """Multiplying by i would turn an infinite part into NaN."""
+    result = np.empty(np.broadcast(real, imaginary).shape, np.result_type(real, np.complex64))
+    result.real, result.imag = real, imaginary
+    return result
+
+
 def _clamp(low: Value, x: Value, high: Value) -> Value:
     return np.minimum(np.maximum(x, low), high)
 
@@ -39,6 +46,7 @@ _OF_ANY_TYPE: dict[str, Operation] = {
     "abs": np.abs,
     "eq": np.equal,
     "ne": np.not_equal,
+    "complex": _complex,
     "real": np.real,
     "imag": np.imag,
     "conj": np.conj,
