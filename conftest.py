@@ -1,6 +1,7 @@
 """Settings for every test, the examples in docstrings included."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -19,3 +20,10 @@ if version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, and by default an eighth of the run goes on collecting
+    them. What has been imported by now never needs collecting."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)

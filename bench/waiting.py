@@ -18,6 +18,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 
 import gmmjax as gj
 from bench import runner
@@ -98,7 +99,28 @@ def clr() -> Job:
     return job
 
 
-JOBS = {job.__name__: job for job in (cue, windows, specifications, power, clr)}
+def heckman() -> Job:
+    """Heckman's selection model on the Mroz data, in two stages, with its summary"""
+    mroz = gj.datasets.load("mroz").assign(const=1.0).fillna({"lwage": 0.0})
+    selectors = ["const", "educ", "exper", "nwifeinc", "age", "kidslt6", "kidsge6"]
+
+    def probit(p, d):
+        return -norm.logcdf((2 * d["inlf"] - 1) * (d[selectors] @ p["c"]))
+
+    def squares(p, d):
+        index = d[selectors] @ p["c"]
+        mills = norm.pdf(index) / norm.cdf(index)
+        mean = d[["const", "exper", "educ"]] @ p["b"] + p["mills"] * mills
+        return d["inlf"] * (d["lwage"] - mean) ** 2
+
+    stages = [
+        (gj.score(probit), {"c": np.zeros(7)}),
+        (gj.score(squares), {"b": np.zeros(3), "mills": 0}),
+    ]
+    return lambda: [_shown(gj.sequential(stages, mroz))]
+
+
+JOBS = {job.__name__: job for job in (cue, windows, specifications, power, clr, heckman)}
 
 
 def _in_this_process(name: str) -> None:

@@ -229,7 +229,7 @@ def quasi_bayes(
     vcov = np.full((len(centre), len(centre)), np.nan)
     if result.vcov is not None:
         vcov = np.asarray(result.vcov)[np.ix_(layout.free, layout.free)]
-    frame = samplers.frame(centre, vcov, *box(problem.region, centre))
+    frame = samplers.frame(centre, vcov, *map(jnp.asarray, box(problem.region, centre)))
     smooth = problem.moments.dependence < Dependence.JUMPING
     run = jax.device_get(samplers.sample(density, frame, as_key(key), smooth=smooth, **sizes))
 

@@ -20,6 +20,7 @@ from gmmjax._solvers.criterion import Criterion, Solution, first_failure, follow
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
 from gmmjax._tracing.programs import Program
+from gmmjax._typing import AnyArray
 
 
 class Minimum(NamedTuple):
@@ -90,7 +91,7 @@ class Objective(eqx.Module):
             stat = self.value(point)
             lowest = Minimum(point, stat, first_failure((jnp.isnan(stat), Status.NOT_FINITE)))
         else:
-            lower, upper = (side.at[where].set(values) for side in box(region, point))
+            lower, upper = (jnp.asarray(side).at[where].set(values) for side in box(region, point))
             starts = [self._predicted(where, point)]
             if not self.problem.moments.is_affine:  # far from the estimate, the prediction is poor
                 starts.append(point)
@@ -106,11 +107,11 @@ class Objective(eqx.Module):
         return jnp.where(jnp.isfinite(moved).all(), moved, point)
 
 
-def box(region: Region, theta: Array) -> tuple[Array, Array]:
+def box(region: Region, theta: Array) -> tuple[AnyArray, AnyArray]:
     """The bounds, infinite where there are none."""
-    if region.lower is None:
-        return jnp.full_like(theta, -jnp.inf), jnp.full_like(theta, jnp.inf)
-    return jnp.asarray(region.lower), jnp.asarray(region.upper)
+    if region.lower is None or region.upper is None:
+        return np.full(theta.shape, -np.inf, theta.dtype), np.full(theta.shape, np.inf, theta.dtype)
+    return region.lower, region.upper
 
 
 def constrained(problem: Problem, restriction: Program) -> Problem:

@@ -264,7 +264,7 @@ def confidence_set(
     points = _DEFAULT_POINTS[len(where)] if points is None else points
     if not isinstance(points, int | np.integer) or points < 5:
         raise InputError(f"`points` must be a whole number, 5 or more, not {points!r}.")
-    if result.status == Status.INVALID_INPUT:
+    if int(result.status) == Status.INVALID_INPUT:
         guards.require_converged(result, "A confidence set")
     test, label = _test_for(result, nulls.in_theta(result._layout, where), statistic)
     evaluate, axes, size = _evaluator(test), _axes(result, test, where), 1 - level

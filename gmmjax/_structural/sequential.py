@@ -77,23 +77,47 @@ def _checked_method(
     return method.bind(replace(problem, start=problem.start[stage.own]))
 
 
-@compiling.jit
-def _is_saddle(hessian: Array, at_bound: Array) -> Array:
-    return reflect_negative(hessian * (~at_bound & ~at_bound[:, None]))[1]
+@compiling.jit_with("own", "first")
+def _unless_saddle(
+    jacobian: Array,
+    at_bound: Array,
+    status: Array,
+    figures: PyTree,
+    *,
+    own: tuple[int, ...],
+    first: int,
+) -> tuple[Array, Array, PyTree]:
+    """Whether a stage is at a saddle, and the fit's status and figures in view of that."""
+    columns = np.array(own)
+    hessian, inside = (
+        lax.stop_gradient(jacobian)[first : first + len(own), columns],
+        ~at_bound[columns],
+    )
+    saddle = (status == Status.CONVERGED) & reflect_negative(hessian * (inside & inside[:, None]))[
+        1
+    ]
+    estimates, *rest = figures
+    figures = valid_if(~saddle, estimates, keep_values=True), *valid_if(~saddle, rest)
+    return saddle, first_failure((saddle, Status.NOT_A_MINIMUM), otherwise=status), figures
 
 
 def _at_minimum(result: Result, stage: Stage, first: int, throw: bool) -> Result:
     """Fail a fit in which a stage's score is zero where its loss curves downwards."""
-    own = result._layout.free[stage.own]
-    hessian = lax.stop_gradient(result.jacobian)[first : first + len(own), own]
-    saddle = result.converged & _is_saddle(hessian, result.diagnostics.at_bound[own])
+    saddle, status, (estimates, statistic, vcov, errors) = _unless_saddle(
+        result.jacobian,
+        result.diagnostics.at_bound,
+        result.status,
+        (result.estimates, result.j_test.stat, result.vcov, result.flat_std_errors),
+        own=tuple(result._layout.free[stage.own].tolist()),
+        first=first,
+    )
     result = replace(
         result,
-        status=first_failure((saddle, Status.NOT_A_MINIMUM), otherwise=result.status),
-        estimates=valid_if(~saddle, result.estimates, keep_values=True),
-        j_test=replace(result.j_test, stat=valid_if(~saddle, result.j_test.stat)),
-        vcov=valid_if(~saddle, result.vcov),
-        flat_std_errors=valid_if(~saddle, result.flat_std_errors),
+        status=status,
+        estimates=estimates,
+        j_test=replace(result.j_test, stat=statistic),
+        vcov=vcov,
+        flat_std_errors=errors,
     )
     if throw and not is_traced(saddle) and saddle:
         raise ConvergenceError(

@@ -17,8 +17,8 @@ from jax.extend import core
 from gmmjax._numerics.arrays import float_type
 from gmmjax._tracing.jaxprs import CALLS, AnyJaxpr, Atom, bind, opened, scan_layout, shape_of
 from gmmjax._tracing.keys import signature
-from gmmjax._tracing.origins import USERS_CALL, is_library_call
-from gmmjax._tracing.programs import Code, Program, Rules, owned, trace
+from gmmjax._tracing.origins import is_library_call
+from gmmjax._tracing.programs import Code, Program, Rules, as_call, owned, trace
 from gmmjax._tracing.recent import Recent
 
 # The settings that hold the functions of each operation that can be built again.
@@ -160,12 +160,7 @@ def _scanned(
 def _called(template: AnyJaxpr, numbers: Sequence[Array], operands: list[Array]) -> list[Array]:
     """The call stays one, as `dependence` reads it whole. Its arrays become arguments."""
     program, _ = trace(lambda *args: _filled(template, numbers, *args), operands, len(operands))
-
-    def call(*args: Array) -> list[Array]:
-        return program.code.run(*args)
-
-    call.__name__ = USERS_CALL
-    return jax.jit(call)(*program.constants, *operands)
+    return as_call(program.code.run)(*program.constants, *operands)
 
 
 def numbers_as_data(program: Program, rules_of: Callable[[core.Jaxpr], Rules]) -> Program:

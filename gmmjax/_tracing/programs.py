@@ -22,13 +22,24 @@ from gmmjax._numerics.precision import precise
 from gmmjax._tracing.jaxprs import AnyJaxpr, FlatFunction, evaluate, primitives, shape_of
 from gmmjax._tracing.keys import structure
 from gmmjax._tracing.meshes import without_explicit_axes
-from gmmjax._tracing.origins import may_hold_data
+from gmmjax._tracing.origins import USERS_CALL, may_hold_data
 
 #: The derivatives that show what a program's custom rules compute. `None` is one that JAX cannot
 #: take, so that the program equals no other.
 Rules: TypeAlias = tuple[AnyJaxpr | None, ...]
 
 _ALIGNMENT = 64  # bytes
+_LONG = 100  # operations; below this, a call takes longer to transform than they do
+
+
+def as_call(function: FlatFunction) -> FlatFunction:
+    """A function of the user's, as one operation that is known to be theirs."""
+
+    def call(*args: Array) -> list[Array]:
+        return function(*args)
+
+    call.__name__ = USERS_CALL
+    return jax.jit(call)
 
 
 class Code:
@@ -43,6 +54,14 @@ class Code:
     def outputs(self) -> list[jax.ShapeDtypeStruct]:
         """The shape and type of each output."""
         return [shape_of(x) for x in self.jaxpr.outvars]
+
+    @functools.cached_property
+    def call(self) -> FlatFunction:
+        """`run`, as the engine should call it. A fit batches and differentiates a function dozens
+        of times, and JAX remembers the outcome only for one that is compiled."""
+        if sum(1 for _ in primitives(self.jaxpr)) < _LONG:
+            return self.run
+        return as_call(self.run)
 
     @functools.cached_property
     def work(self) -> float:
@@ -73,7 +92,7 @@ class Program(eqx.Module):
     code: Code = eqx.field(static=True)
 
     def __call__(self, *args: ArrayLike) -> list[Array]:
-        return self.code.run(*self.constants, *args)
+        return self.code.call(*self.constants, *args)
 
     @property
     def output_shape(self) -> tuple[int, ...]:
