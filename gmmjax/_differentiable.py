@@ -24,9 +24,11 @@ from gmmjax._tracing import compiling
 from gmmjax._typing import Data, MethodName, Missing, Observation, Params, PyTree
 
 
-@compiling.jit
-def _objective(problem: Problem, method: Method, unchecked: tuple[Array, ...]) -> Array:
-    value = method.objective(problem, problem.start)
+@compiling.jit_with("finite")
+def _objective(
+    problem: Problem, method: Method, unchecked: tuple[Array, ...], *, finite: bool
+) -> Array:
+    value = (method.finite_objective if finite else method.objective)(problem, problem.start)
     return valid_if(reading.is_valid(problem, unchecked), value)
 
 
@@ -39,13 +41,20 @@ def criterion(
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
     weights: Weights | None = None,
     missing: Missing = "raise",
+    finite: bool = False,
 ) -> Array:
     """The objective of an estimator at `params`, on the chi-square scale, as a loss.
 
-    It is n ḡ'Wḡ for `"onestep"`, n ḡ'S⁻¹ḡ for `"cue"` and the likelihood ratio for the EL family,
-    which is infinite when zero is outside the convex hull of the moments. It is differentiable in
-    the parameters, the data and whatever the moment function closes over. Its gradient forms no
-    Jacobian, so `params` may be a large network. The other arguments are those of `fit`.
+    It is n ḡ'Wḡ for `"onestep"`, n ḡ'S⁻¹ḡ for `"cue"` and the likelihood ratio for the EL family.
+    It is differentiable in the parameters, the data and whatever the moment function closes over.
+    Its gradient forms no Jacobian, so `params` may be a large network. The other arguments are
+    those of `fit`.
+
+    Args:
+        finite: The likelihood ratio is infinite when zero is outside the convex hull of the
+            moments, as it often is for an untrained network. If true, n (4 - log(1 - ḡ'S⁻¹ḡ))
+            takes its place wherever that is less. The gradient outside the hull is that of this
+            function in either case, and leads inside.
 
     Example:
         >>> import gmmjax as gj
@@ -58,7 +67,7 @@ def criterion(
     method = method.bind(given.problem)
     if method.is_efficient:
         reading.check_rank(given.problem)
-    value = _objective(given.problem, method, given.sample.unchecked)
+    value = _objective(given.problem, method, given.sample.unchecked, finite=finite)
     if not is_traced(value) and np.isnan(value):
         reading.check_columns(given)
     return value

@@ -39,6 +39,8 @@ class Method(eqx.Module):
     solves_equations: ClassVar[bool] = True
     #: Whether its estimate minimises ḡ'Wḡ with its last weight held still.
     holds_weight_still: ClassVar[bool] = False
+    #: Whether that weight needs no estimate.
+    has_fixed_weight: ClassVar[bool] = False
     #: Whether it minimises one criterion that needs no earlier estimate: see `criterion`.
     has_own_criterion: ClassVar[bool] = False
     #: Whether it has a first step, to show in `Result.first_step`.
@@ -117,6 +119,10 @@ class Method(eqx.Module):
     def objective(self, problem: Problem, theta: Array) -> Array:
         """The criterion at θ, on the scale of a chi-square statistic."""
         raise self._no_criterion()
+
+    def finite_objective(self, problem: Problem, theta: Array) -> Array:
+        """`objective`, continued to where it is infinite."""
+        return self.objective(problem, theta)
 
     def criterion(self, problem: Problem, screen: Screen) -> Criterion:
         """Half the chi-square statistic, once `problem.cov` is tuned, if `has_own_criterion`."""

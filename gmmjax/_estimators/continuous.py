@@ -91,7 +91,11 @@ class Continuous(Method):
         total = solution.steps + path.last.steps
         return Descent(path, solution._replace(status=status, steps=total))
 
-    def objective(self, problem: Problem, theta: Array) -> Array:
+    def _at(self, problem: Problem, theta: Array) -> tuple[Problem, Screen]:
+        """What the criterion needs, chosen at a point that is no estimate."""
         screen = screening.without_repeats(problem, theta, screening.before_any_estimate(problem))
         cov = problem.cov.tuned(problem.moments, theta, screen.keep, unit_free=True)
-        return 2 * self.criterion(replace(problem, cov=cov), screen).value(theta)
+        return replace(problem, cov=cov), screen
+
+    def objective(self, problem: Problem, theta: Array) -> Array:
+        return 2 * self.criterion(*self._at(problem, theta)).value(theta)

@@ -135,6 +135,8 @@ class Stepwise(Method):
 class OneWeight(Stepwise):
     """The estimators whose only weight needs no estimate."""
 
+    has_fixed_weight: ClassVar[bool] = True
+
     @property
     def errors(self) -> tuple[ErrorForm, ...]:
         # The forms that take the weight to be efficient need a user who knows that it is.

@@ -7,10 +7,11 @@ from jax import Array
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.subspaces import principal_directions
 from gmmjax._problem import Problem
-from gmmjax._solvers.criterion import Criterion, Expansion
+from gmmjax._solvers.criterion import Expansion, LeastSquares
+from gmmjax._typing import PyTree
 
 
-class Quadratic(Criterion):
+class Quadratic(LeastSquares):
     """(n/2) ḡ(θ)' W ḡ(θ), with W = root' root."""
 
     moments: Moments
@@ -21,14 +22,23 @@ class Quadratic(Criterion):
         return self.moments.nobs
 
     @property
+    def equations(self) -> int:
+        return len(self.root)
+
+    def in_one_pass(self) -> LeastSquares:
+        return _InOnePass(self.moments, self.root)
+
+    @property
     def is_quadratic(self) -> bool:
         return self.moments.is_affine
 
     def value(self, x: Array) -> Array:
         return self.size * jnp.sum((self.root @ self.moments.mean(x)) ** 2) / 2
 
-    def local(self, x: Array, carry: None, count: Array) -> Expansion:
-        mean, jacobian = self.moments.mean_and_jacobian(x)
+    def local(self, x: Array, carry: PyTree, count: Array) -> Expansion:
+        return self._expansion(*self.moments.mean_and_jacobian(x))
+
+    def _expansion(self, mean: Array, jacobian: Array) -> Expansion:
         root = jnp.sqrt(self.size) * self.root
         residual = root @ mean
         zero = jnp.zeros(())
@@ -36,7 +46,7 @@ class Quadratic(Criterion):
             value=residual @ residual / 2,
             root=root @ jacobian,
             residual=residual,
-            slope=jnp.zeros_like(x),
+            slope=jnp.zeros(jacobian.shape[1]),
             pending=zero,
             carry=None,
         )
@@ -63,6 +73,29 @@ class Quadratic(Criterion):
 
     def frame(self, x: Array) -> Array | None:
         return principal_directions(self.root @ self.moments.mean_and_jacobian(x)[1]).basis
+
+
+class _InOnePass(Quadratic):
+    """For moments that are dear to evaluate. It carries their mean outer product."""
+
+    def first_carry(self, x: Array) -> Array:
+        return jnp.zeros((self.moments.count,) * 2)
+
+    def local(self, x: Array, carry: PyTree, count: Array) -> Expansion:
+        def term(block: Moments, mass: Array) -> tuple[Array, Array, Array]:
+            def sums(theta: Array) -> tuple[Array, Array]:
+                values = block.contributions(theta)
+                return values @ mass, values
+
+            jacobian, values = jax.jacfwd(sums, has_aux=True)(x)
+            return values @ mass, jacobian, (values * mass) @ values.T
+
+        mean, jacobian, gram = (total / self.size for total in self.moments.total(term))
+        return self._expansion(mean, jacobian)._replace(carry=gram)
+
+    def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
+        rows = combinations @ self.root
+        return jnp.abs(jnp.sum(rows @ local.carry * rows, axis=1))
 
 
 def overidentification(

@@ -19,7 +19,7 @@ from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._moments.kinds import as_products
 from gmmjax._numerics.arrays import all_finite, epsilon, select, tolerances
 from gmmjax._problem import Problem, Screen
-from gmmjax._solvers.criterion import Solution, code, first_failure
+from gmmjax._solvers.criterion import SAME_ROUGH_POINT, Solution, code, first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors
 
 _LONGEST_CYCLE = 8  # iterated GMM that returns to one of this many earlier estimates cycles
@@ -56,7 +56,9 @@ def _progress(state: _Round, solution: Solution) -> tuple[Array, Array, Array]:
     rate = jnp.minimum(move / state.move, _SLOWEST_RATE)
     settled = move / (1 - rate) < max(limits.noise / 100, limits.converged**2 * 100)
     settled |= (move < limits.noise) & (move >= state.move)
+    settled |= solution.polled & (move < SAME_ROUGH_POINT)
     cycling = (move > limits.stalled) & (jnp.nanmin(gaps[1:]) < limits.converged * move)
+    cycling &= ~settled
     return move, settled & (state.stage > 0), cycling & (state.stage > 2)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import Products, Rowwise, as_products
+from gmmjax._moments.kinds import Products, Programmed, as_products
 from gmmjax._numerics.arrays import epsilon, float_type, is_traced, positive_or_one
 from gmmjax._numerics.linalg import independent, unit_scale, whitener
 from gmmjax._tracing.programs import owned
@@ -79,9 +79,11 @@ class _Instruments(eqx.Module):
 
 def instruments_of(products: Products) -> Moments:
     """The instruments, as if they were the moments."""
-    return Rowwise(
+    return Programmed(
         program=_Instruments(products.program),
         data=products.data,
+        is_whole=products.is_whole,
+        index=products.index,
         row_axis=products.row_axis,
         **products.weighting(),
         rows=products.rows,

@@ -1,6 +1,7 @@
 """Let a caller that runs its own batches compile the examination of degenerate moments later.
 
-That part is half of a traced fit's compilation, and few samples need it. While `deferred` is in
+That part is half of a traced fit's compilation, and few samples need it. The same goes for the fit
+by differences, where moments only may jump. While `deferred` is in
 force a fit leaves it out, and says whether its sample needs it. The caller must then run that
 sample again, from a trace without `deferred`.
 """
@@ -36,6 +37,10 @@ class Doubts:
             return
         # Only the examination can tell whether a redundant moment is merely nearly so.
         self._flags.append(screen.is_doubtful | screen.redundant.any())
+
+    def note(self, flag: Array) -> None:
+        """For any other reason to run a sample again."""
+        self._flags.append(flag)
 
     def any(self) -> Array:
         return jnp.stack([jnp.array(False), *self._flags]).any()

@@ -67,6 +67,9 @@ def _conventions(problem: Problem, method: Method, se: ErrorForm) -> Conventions
         std_errors=_describe_errors(problem, se),
         covariance_kind=problem.cov.kind,
         chooses_bandwidth=problem.cov.is_automatic,
+        shows_criterion=method.has_fixed_weight and not exact.is_solved(method, problem),
+        uses_secants=problem.solver.uses_secants
+        and (exact.is_solved(method, problem) or not method.has_own_criterion),
         notes=tuple(notes),
     )
 
@@ -155,12 +158,13 @@ def fit(
         is_linear_equation=given.is_linear_equation,
     )
     if compiling.is_transformed((problem, runner)):
-        attempt = runner.traced(problem)
+        problem, attempt = runner.traced(problem)
     else:
         reading.warn_of_fractions(problem)
         with shown(progress):
             problem, attempt = runner.directly(problem)
     figures, searched, estimate = attempt
+    reading.check_errors_for_jumps(se, problem)
     diagnostics = replace(figures.diagnostics, dropped=given.sample.dropped)
     result = figures._replace(diagnostics=diagnostics).as_result(
         fitted=Fitted(problem, method, searched, estimate, se),
@@ -182,8 +186,7 @@ def fit(
         failures.warn(summary.redundancy_note(result), summary.repair_note(result))
         failures.warn(summary.thin_note(result), summary.no_variance_note(result))
         failures.warn(failures.restricted_score_note(result, problem))
-        if result.diagnostics.has_std_errors:
-            failures.warn(failures.jump_note(problem.moments.dependence))
+        failures.warn(failures.jump_note(given.problem, problem))
     return result
 
 

@@ -127,13 +127,6 @@ def _unidentified(result: Result, problem: Problem) -> str:
             f"Only {left} of {len(result.moment_names)} moments are left for {problem.dimension} "
             f"parameters. {summary.redundancy_note(result)} Add moments or fix a parameter."
         )
-    if flat.any() and problem.moments.dependence == Dependence.JUMPING:
-        return (
-            f"The Jacobian is zero in {summary.named(result.names, flat)}, because the moments "
-            "depend on it through an indicator, a sign or a rounding. Smooth the step, as with "
-            "jax.nn.sigmoid(x / h), or pass a solver that needs no derivatives, such as "
-            "solver=optimistix.NelderMead(1e-8, 1e-8)."
-        )
     if flat.any():
         return (
             f"The moments do not identify {summary.named(result.names, flat)}: the Jacobian is "
@@ -192,6 +185,16 @@ def _no_estimate(result: Result, runaways: np.ndarray) -> str:
     )
 
 
+def _too_rough(result: Result) -> str:
+    return (
+        "The moments jump, and the solver closed in on a point from which a step of "
+        f"{float(result.diagnostics.optimality):.2g} standard errors remains. Single jumps may be "
+        "that large, as when an outcome has many ties, a dummy has few rows or a grid is coarse. "
+        "Break the ties with small noise, or refine the grid. To accept the point, pass "
+        f"solver=gj.Solver(tolerance=...). Otherwise: {_TRY}"
+    )
+
+
 def too_many_moments(count: int, rank: int, what: str) -> str:
     return (
         f"There are {count} moments but only {rank} {what}, so their covariance has no inverse. "
@@ -224,16 +227,21 @@ def error_for(result: Result, problem: Problem, kept: np.ndarray | None = None) 
         )
     pairs = zip(result.names, np.asarray(result.estimates), strict=True)
     last = listing((f"{name} = {value:.6g}" for name, value in pairs), 6)
+    if status == Status.STALLED and problem.moments.dependence == Dependence.JUMPING:
+        return ConvergenceError(_too_rough(result) + f" The last iterate was {last}.", result)
     return ConvergenceError(f"{_MESSAGES[status]} The last iterate was {last}.", result)
 
 
-def jump_note(dependence: Dependence) -> str | None:
-    if dependence < Dependence.JUMPING:
+def jump_note(given: Problem, solved: Problem) -> str | None:
+    """Moments that are nothing but jumps are so by design. Others may have one by mistake."""
+    if given.moments.dependence != Dependence.DOUBTFUL:
+        return None
+    if solved.moments.dependence != Dependence.JUMPING:
         return None
     return (
-        "The moments apply a comparison, sign or rounding to the parameters. Derivatives do not "
-        "see such jumps, so if the moments are discontinuous the estimate and its standard errors "
-        "are unreliable. Smooth them, as with jax.nn.sigmoid(x / h)."
+        "The moments have jumps that their derivatives miss, so the Jacobian was taken by "
+        "differences. The estimate and its errors allow for that. If the moments should be smooth, "
+        "look for branches that do not meet, or an inner solver with a loose tolerance."
     )
 
 

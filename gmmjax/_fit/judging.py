@@ -19,7 +19,6 @@ from gmmjax._numerics.arrays import (
 from gmmjax._numerics.linalg import among, reciprocal, reflect_negative, svd
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors, within_rounding
-from gmmjax._tracing.dependence import Dependence
 
 _LEAST_INVOLVEMENT = 1e-4  # the squared length in the null space that gets a parameter named
 
@@ -140,8 +139,7 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
     identification = _identification(fitted)
     spare = fitted.problem.region.spare
     low_rank = identification.rank < len(estimate.theta) - (0 if spare is None else spare)
-    jumps = fitted.problem.moments.dependence == Dependence.JUMPING
-    has_std_errors = ~(solution.polled & (jumps | low_rank)) & (vcov is not None)
+    has_std_errors = jnp.array(vcov is not None)
 
     status, optimality = solution.status, solution.optimality
     no_variance = jnp.zeros(len(estimate.theta), bool)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gmmjax._fit.fitted import Fitted
-from gmmjax._moments.kinds import Rowwise
+from gmmjax._moments.kinds import Programmed
 from gmmjax._numerics.arrays import extended, float_type, is_traced, replace, rounded_up
 from gmmjax._problem import Estimate, Problem
 from gmmjax._tracing import compiling
@@ -40,7 +40,7 @@ def decides_alike(padded: Problem, problem: Problem) -> bool:
     return conclusions(padded) == conclusions(problem)
 
 
-def _size(moments: Rowwise) -> int:
+def _size(moments: Programmed) -> int:
     work: float = moments.count + sum(x.size for x in moments.data) / moments.rows
     if isinstance(moments.program, Program):
         work += moments.program.code.work
@@ -53,7 +53,9 @@ def padded_problem(problem: Problem) -> Problem:
     moments = problem.moments
     if compiling.is_transformed(problem) or not is_plain((moments, problem.cov)):
         return problem
-    if not isinstance(moments, Rowwise) or sum(x.size for x in moments.data) > MOST_COPIED:
+    if not isinstance(moments, Programmed) or moments.is_whole:
+        return problem
+    if sum(x.size for x in moments.data) > MOST_COPIED:
         return problem
     rows = _size(moments)
     cov = problem.cov.padded(rows)

@@ -104,13 +104,12 @@ def read(
     check_indices(traced.program, rows.data, "The moment function", traced.whole)
     bound = binding.bind(traced, rows, count)
     region = _region(layout, bounds, constraint)
-    rough = bound.dependence >= Dependence.KINKED
     problem = Problem(
         bound,
         cov.bind(bound, rows.groups),
         region,
         layout.start,
-        minimiser(solver, layout, region, rough),
+        minimiser(solver, layout, region, traced.as_written, bound.dependence),
     )
     return Setup(problem, layout, rows, traced.names, traced.is_linear_equation)
 
@@ -172,6 +171,15 @@ def check_counts(problem: Problem, method: Method) -> None:
         check_invertible(problem)
 
 
+def check_errors_for_jumps(se: ErrorForm, problem: Problem) -> None:
+    jumps = problem.moments.dependence == Dependence.JUMPING
+    if jumps and se == "misspecification" and not problem.is_exact:
+        raise InputError(
+            'se="misspecification" does not apply when the moments jump and some are to spare: a '
+            "misspecified estimate is then not asymptotically normal (Hong and Li, 2024). Omit it."
+        )
+
+
 def checked_se(given: object, method: Method, problem: Problem) -> ErrorForm:
     allowed = [form for form in method.errors if form in problem.cov.errors]
     if not allowed:
@@ -192,6 +200,7 @@ def checked_se(given: object, method: Method, problem: Problem) -> ErrorForm:
         raise InputError(f'se="{se}" is not defined with more parameters than moments. Omit it.')
     if se == "efficient" and not problem.is_exact:
         check_invertible(problem)
+    check_errors_for_jumps(se, problem)
     return se
 
 

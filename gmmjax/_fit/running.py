@@ -5,17 +5,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from gmmjax._errors import Status
 from gmmjax._estimators.base import Method
-from gmmjax._fit import conditioning, deferring, padding, reading, widening
+from gmmjax._fit import conditioning, deferring, jumping, padding, reading, widening
 from gmmjax._fit.fitted import run
 from gmmjax._fit.report import Report, report
 from gmmjax._moments.views import rebased
-from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.arrays import only_if, replace
+from gmmjax._numerics.implicit import replaced_if
 from gmmjax._problem import Estimate, Problem
 from gmmjax._tracing import compiling
+from gmmjax._tracing.dependence import Dependence
 from gmmjax._typing import AnyArray, ErrorForm, PyTree
 
 
@@ -85,7 +87,7 @@ class Runner(NamedTuple):
             figures = figures._replace(nobs=jax.device_put(np.asarray(problem.moments.rows)))
         return Attempt(figures, searched, estimate)
 
-    def directly(self, problem: Problem) -> tuple[Problem, Attempt]:
+    def _examined(self, problem: Problem) -> tuple[Problem, Attempt]:
         """Most samples need only the first program. The problem may come back in another basis."""
         attempt = self._with_spare_rows(replace(problem, thorough=False))
         must_examine = False
@@ -102,10 +104,62 @@ class Runner(NamedTuple):
             attempt = self._with_spare_rows(problem)
         return problem, attempt
 
-    def traced(self, problem: Problem) -> Attempt:
+    def _with_bandwidths(self, attempt: Attempt, found: jumping.Survey, jumps: AnyArray) -> Attempt:
+        free = tuple(i for i in range(len(self.values)) if i not in self.fixed)
+        reach = jumping.bandwidths(found, jumps, size=len(self.values), free=free)
+        diagnostics = replace(attempt.figures.diagnostics, jump_bandwidth=reach)
+        return attempt._replace(figures=attempt.figures._replace(diagnostics=diagnostics))
+
+    def directly(self, problem: Problem) -> tuple[Problem, Attempt]:
+        """Moments that only may jump are first taken to be smooth."""
+        if not jumping.may_jump(problem):
+            return self._examined(problem)
+        smooth = None
+        if problem.moments.dependence == Dependence.DOUBTFUL:
+            solved, attempt = smooth = self._examined(jumping.without_jumps(problem))
+            status = attempt.figures.status
+            estimate = replace(attempt.estimate, cov=None, probabilities=None)  # these have rows
+            if not jumping.is_suspect(padding.padded_problem(solved), estimate, status):
+                return smooth
+        found = jumping.survey(padding.padded_problem(problem))
+        if smooth is not None and int(status) != Status.CONVERGED and not found.jumps:
+            return smooth
+        problem, attempt = self._examined(jumping.differenced(problem, found))
+        return problem, self._with_bandwidths(attempt, found, np.array(True))
+
+    def _in_trace(self, problem: Problem) -> Attempt:
         doubts = deferring.listener()
         if doubts is None:
             return self._as_it_is(problem)
         attempt = self._as_it_is(deferring.in_batch(problem))
         doubts.add(problem, attempt.estimate.screen)
         return attempt
+
+    def traced(self, problem: Problem) -> tuple[Problem, Attempt]:
+        """The same choices as `directly` makes, in one program."""
+        if not jumping.may_jump(problem):
+            return problem, self._in_trace(problem)
+        doubts = deferring.listener()
+        if problem.moments.dependence == Dependence.JUMPING:
+            found = jumping.survey(replace(problem, is_repeated=doubts is not None))
+            problem = jumping.differenced(problem, found)
+            return problem, self._with_bandwidths(self._in_trace(problem), found, found.jumps)
+        smooth = self._in_trace(problem)
+        is_suspect = jumping.is_suspect(problem, smooth.estimate, smooth.figures.status)
+        found = jumping.survey_if(is_suspect if doubts is None else None, problem)
+        if doubts is not None:
+            doubts.note(is_suspect)
+            return jumping.without_jumps(problem), self._with_bandwidths(smooth, found, found.jumps)
+        jumps = is_suspect & (found.jumps | (smooth.figures.status == Status.CONVERGED))
+        runner, rough, blank = lax.stop_gradient(
+            (
+                (self.method, self.values, self.unchecked),
+                jumping.differenced(problem, found),
+                smooth,
+            )
+        )
+        held = self._replace(method=runner[0], values=runner[1], unchecked=runner[2])
+        attempt = replaced_if(jumps, only_if(jumps, lambda: held._as_it_is(rough), blank), smooth)
+        return jumping.differenced(problem, found, jumps), self._with_bandwidths(
+            attempt, found, jumps
+        )

@@ -17,6 +17,9 @@ from gmmjax._solvers.external import Optax, Optimistix
 from gmmjax._solvers.multistart import MultiStart
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
+from gmmjax._tracing.dependence import Dependence, has_inner_solver
+from gmmjax._tracing.linearity import Linearity, linear_elements
+from gmmjax._tracing.programs import Program
 from gmmjax._typing import Optimizer, Params
 
 
@@ -91,14 +94,27 @@ def _points(starts: int | Sequence[Params], layout: Layout, region: Region) -> A
     return region.clip(jnp.stack(rows))
 
 
-def minimiser(solver: SolverChoice, layout: Layout, region: Region, rough: bool) -> Minimiser:
-    """The engine's minimiser for the user's `solver`."""
+def _linearity(program: Program, dependence: Dependence, region: Region, size: int) -> Linearity:
+    """The parameters to solve out: those that enter linearly and are known to have no bounds."""
+    if dependence <= Dependence.AFFINE or is_traced((region.lower, region.upper)):
+        return Linearity()
+    is_free = np.ones(size, bool)
+    if region.lower is not None and region.upper is not None:
+        is_free = np.isinf(np.asarray(region.lower)) & np.isinf(np.asarray(region.upper))
+    found = linear_elements(program, is_free.tolist())
+    return found if len(found.positions) < size else Linearity()
+
+
+def minimiser(
+    solver: SolverChoice, layout: Layout, region: Region, program: Program, dependence: Dependence
+) -> Minimiser:
+    """The engine's minimiser for the user's `solver`, and for the moments of this program."""
     solver = solver if isinstance(solver, Solver) else Solver(solver)
     settings: dict[str, Any] = {"tolerance": solver.tolerance}
     if solver.max_steps is not None:
         settings["max_steps"] = solver.max_steps
     optimizer = solver.optimizer
-    local: Minimiser = Newton(**settings)
+    local: Minimiser
     if optimizer is not None and region.constraint is not None:
         raise InputError("`constraint` needs the default solver. Leave out the optimiser.")
     if any(cls.__module__.startswith("optimistix") for cls in type(optimizer).__mro__):
@@ -107,7 +123,7 @@ def minimiser(solver: SolverChoice, layout: Layout, region: Region, rough: bool)
                 "optimistix solvers ignore `bounds`. Transform the parameters, as with jnp.exp, "
                 "or use the default solver."
             )
-        local = Optimistix(optimizer, rough, **settings)
+        local = Optimistix(optimizer, dependence >= Dependence.KINKED, **settings)
     elif hasattr(optimizer, "init") and hasattr(optimizer, "update"):
         local = Optax(optimizer, **settings)
     elif optimizer is not None:
@@ -115,6 +131,9 @@ def minimiser(solver: SolverChoice, layout: Layout, region: Region, rough: bool)
             f"`solver` cannot be {optimizer!r}. Pass gj.Solver(...), an optax optimiser such as "
             "optax.lbfgs(), or an optimistix minimiser."
         )
+    else:
+        linearity = _linearity(program, dependence, region, len(layout.free))
+        local = Newton(**settings, linearity=linearity, by_secants=has_inner_solver(program))
     if solver.starts is None:
         return local
     return MultiStart(local, jnp.asarray(_points(solver.starts, layout, region), float))

@@ -7,7 +7,6 @@ from gmmjax._numerics.arrays import float_type
 from gmmjax._numerics.machine import available_bytes
 from gmmjax._problem import Problem
 from gmmjax._results.result import Result
-from gmmjax._tracing.dependence import Dependence
 
 _WORKING_COPIES = 4  # an allowance for a large matrix and the temporaries of its size
 
@@ -44,15 +43,6 @@ def require_efficient(fitted: Fitted, what: str) -> None:
             f"{what} needs the efficient weight, which {fitted.method.label} does not use. Fit "
             'with method="twostep", "iterated", "cue" or "el", or pass se="weight" if the weight '
             "that you gave is the inverse of the moments' covariance."
-        )
-
-
-def require_jacobian(fitted: Fitted, what: str, instead: str) -> None:
-    """Refuse moments whose derivative says nothing about how their mean moves."""
-    if fitted.problem.moments.dependence == Dependence.JUMPING:
-        raise InputError(
-            f"{what} needs the Jacobian, but these moments jump with the parameters. Smooth them, "
-            f"or use {instead}."
         )
 
 

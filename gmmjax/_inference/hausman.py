@@ -149,9 +149,8 @@ def hausman_test(
         0.13
     """
     results, pair = (result, other), (model_of(result), model_of(other))
-    for one, fitted in zip(results, pair, strict=True):
+    for one in results:
         guards.require_result(one)
-        guards.require_jacobian(fitted, "The Hausman test", "gj.c_test")
     _check_same_sample(*pair)
     mask, other_mask = result._rows, other._rows
     comparable = mask is not None and other_mask is not None and len(mask) == len(other_mask)

@@ -46,7 +46,7 @@ class _Stacked(eqx.Module):
             slopes = jax.jacfwd(lambda t: self.program(t, *data)[0])(theta) @ self.directions
             blocks = jnp.concatenate([blocks, jnp.swapaxes(slopes, -1, -2)], axis=-2)
         if self.regression is not None:
-            blocks -= self.regression @ instruments[0]
+            blocks -= jnp.einsum("jqm,...m->...jq", self.regression, instruments[0])
         stacked = blocks.reshape(*values.shape[:-1], -1)
         return [stacked, *(jnp.tile(z, blocks.shape[-2]) for z in instruments)]
 

@@ -93,7 +93,6 @@ def rank_test(result: Result, *, rank: int | None = None) -> TestResult:
     fitted = model_of(result)
     what, instead = "The rank test", 'gj.weak_id_test(statistic="s")'
     guards.require_result(result)
-    guards.require_jacobian(fitted, what, instead)
     guards.require_joint(fitted.problem, what, instead)
     size = fitted.problem.dimension_at(fitted.estimate.theta)
     # Under a transformation the size must be known beforehand, and the test is NaN if it is wrong.

@@ -127,5 +127,4 @@ def lm_test(result: Result, restriction: Restriction) -> TestResult:
         >>> print(gj.lm_test(result, {"theta": 1}))
         LM test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
     """
-    guards.require_jacobian(model_of(result), "The LM test", "gj.distance_test")
     return _test(result, restriction, "LM test", score=True)

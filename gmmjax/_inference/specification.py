@@ -166,7 +166,6 @@ def moment_tests(result: Result) -> Estimates:
     """
     fitted = model_of(result)
     guards.require_result(result)
-    guards.require_jacobian(fitted, "The standard error of a fitted moment", "result.j_test")
     cov = valid_if(
         result.converged, _residual_cov(padded(fitted)) * outcomes.variance_factor(result, fitted)
     )

@@ -175,7 +175,6 @@ def stability_test(
     """
     fitted = model_of(result)
     guards.require_result(result)
-    guards.require_jacobian(fitted, "The stability test", "gj.c_test on moments split by date")
     rows = fitted.problem.moments.rows
     cov = fitted.problem.cov
     if not (cov.has_independent_rows or cov.is_serial):

@@ -189,7 +189,6 @@ def check(result: Result, fitted: Fitted, statistic: WeakStatistic) -> None:
         )
     reading.check_invertible(fitted.problem)
     if statistic != "s":
-        guards.require_jacobian(fitted, what, 'statistic="s"')
         guards.require_joint(fitted.problem, what, 'statistic="s"')
 
 

@@ -13,9 +13,16 @@ from jax import Array, errors
 
 from gmmjax._errors import GMMError, InputError, unknown
 from gmmjax._inputs import columns, outputs
+from gmmjax._inputs.factors import factors_of
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.tables import Dataset
-from gmmjax._inputs.wrappers import Gradient, Instrumented, LinearEquation, WholeSample
+from gmmjax._inputs.wrappers import (
+    Gradient,
+    Instrumented,
+    LinearEquation,
+    WholeSample,
+    sees_whole_sample,
+)
 from gmmjax._numerics.arrays import float_type
 from gmmjax._tracing.afresh import trace_afresh
 from gmmjax._tracing.indices import check_indices
@@ -97,7 +104,7 @@ def trace_of_parameters(function: ParamsFunction, layout: Layout, subject: str) 
         return [outputs.as_vector(function(layout.params(theta)), "h")[0]]
 
     with explained(subject, layout):
-        program, _ = trace_afresh(flat, [_theta_shape(layout)], 1, function, rules_of)
+        program = trace_afresh(flat, [_theta_shape(layout)], 1, function, rules_of).program
     check_indices(program, [], subject)
     return differentiable(program)
 
@@ -107,6 +114,7 @@ class TracedMoments:
     """A moment function as a program of θ and the columns that it reads."""
 
     program: Program
+    as_written: Program  # for reading how it depends on θ
     used: Sequence[int]
     dtypes: Sequence[np.dtype]  # of the used columns
     names: tuple[str, ...]
@@ -127,7 +135,7 @@ def _dtype_of(column: Column, exact: bool) -> np.dtype:
 def _trace(
     moments: _Moments, data: Dataset, layout: Layout, rows: int, exact: bool
 ) -> TracedMoments:
-    whole = isinstance(moments, WholeSample)
+    whole = sees_whole_sample(moments)
     function = moments.function if isinstance(moments, WholeSample) else moments
     is_linear_equation = isinstance(moments, LinearEquation) and not layout.fixed
     # Tracing `flat` reveals these.
@@ -141,8 +149,7 @@ def _trace(
             return moments.factors(theta, *leaves)
         params, observation = layout.params(theta), data.build(leaves, whole)
         if isinstance(moments, Instrumented):
-            residual = moments.residual(params, observation)
-            factors = outputs.as_equations(residual, moments.instruments, observation)
+            factors = factors_of(moments, params, data.build, leaves)
             names, equation = factors.names, factors.equation
             return [factors.residuals, factors.instruments]
         if isinstance(function, Gradient):
@@ -162,10 +169,13 @@ def _trace(
     shapes = [
         jax.ShapeDtypeStruct(leading + data.shape(i)[1:], dtype) for i, dtype in enumerate(dtypes)
     ]
-    program, flags = trace_afresh(flat, [_theta_shape(layout), *shapes], 1, moments, rules_of)
+    program, flags, as_written = trace_afresh(
+        flat, [_theta_shape(layout), *shapes], 1, moments, rules_of
+    )
     used = [i for i, flag in enumerate(flags) if flag]
     return TracedMoments(
         program=program,
+        as_written=as_written,
         used=used,
         dtypes=[dtypes[i] for i in used],
         names=names,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 from jax import Array
 
-from gmmjax._typing import Data, Instruments, MomentFunction, Observation, Params, PyTree
+from gmmjax._typing import Instruments, MomentFunction, Observation, Params, PyTree
 
 
 class Instrumented(eqx.Module):
@@ -16,10 +16,12 @@ class Instrumented(eqx.Module):
 
     Args:
         residual: `(params, observation)` to a scalar or a vector. For equations with their own
-            instruments, to a list or dict with one entry for each equation.
+            instruments, to a list or dict with one entry for each equation. Or a `WholeSample`
+            function that returns the same with a row for each observation.
         instruments: A function of the observation, or a list of column names in which `"1"` is a
             constant. For equations with their own instruments, a list or dict that matches the
-            residual's, or a function that returns one.
+            residual's, or a function that returns one. With a `WholeSample` residual it may also
+            be a `WholeSample` function of the data.
 
     Example:
         >>> import gmmjax as gj
@@ -33,8 +35,8 @@ class Instrumented(eqx.Module):
         0.0501
     """
 
-    residual: MomentFunction
-    instruments: Instruments
+    residual: "MomentFunction | WholeSample"
+    instruments: "Instruments | WholeSample"
 
 
 class LinearEquation(Instrumented):
@@ -57,7 +59,8 @@ class Gradient(eqx.Module):
 class WholeSample(eqx.Module):
     """A moment function that sees all observations at once.
 
-    Use it for a recursion over time, or a fixed point that links observations.
+    Use it for a recursion over time, or a fixed point that links observations. Do not estimate
+    anything inside it, not even a mean: the standard errors would take that for a known number.
 
     Args:
         function: `(params, data)` to the n × m array of moments, or to a dict or list of arrays
@@ -70,4 +73,9 @@ class WholeSample(eqx.Module):
         0.528
     """
 
-    function: Callable[[Params, Data], PyTree]
+    function: Callable[..., PyTree]
+
+
+def sees_whole_sample(moments: object) -> bool:
+    function = moments.residual if isinstance(moments, Instrumented) else moments
+    return isinstance(function, WholeSample)

@@ -6,6 +6,7 @@ positive definite: each residual is regressed on the earlier ones with slopes th
 b(x), and the variance of what is left is exponential in b(x).
 """
 
+from gmmjax._inputs.factors import factors_of
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from gmmjax._fit.entry import fit
 from gmmjax._inputs import outputs
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.weights import Weights
-from gmmjax._inputs.wrappers import Instrumented
+from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._moments.kinds import Products
 from gmmjax._numerics.arrays import all_finite, epsilon, is_traced
 from gmmjax._numerics.implicit import valid_if
@@ -129,16 +130,20 @@ def _first_pass(
     missing: Missing,
 ) -> _FirstPass:
     residual = moments.residual if isinstance(moments, Instrumented) else moments
-    if basis is None and isinstance(moments, Instrumented):
-        basis = moments.instruments
-    if not callable(residual) or basis is None:
+    terms = moments.instruments if basis is None and isinstance(moments, Instrumented) else basis
+    if isinstance(residual, WholeSample) or isinstance(terms, WholeSample):
+        raise InputError(
+            "Optimal instruments need a residual of one observation, not a gj.WholeSample "
+            "function. Fit with the basis itself as the instruments."
+        )
+    if not callable(residual) or terms is None:
         raise InputError(
             "Conditional moments need a residual and a basis. Pass gj.Instrumented(residual, "
             'instruments), or the residual function with basis=gj.spline_basis("x", data).'
         )
 
     def vector(observation: Observation) -> Array:
-        values = outputs.evaluate_instruments(basis, observation)
+        values = outputs.evaluate_instruments(terms, observation)
         return outputs.as_vector(values, "z")[0]
 
     flat = Instrumented(lambda p, d: outputs.as_vector(residual(p, d), "u")[0], vector)
@@ -175,9 +180,10 @@ class _Optimal(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, params: Params, observation: Observation) -> dict[str, Array]:
-        features = outputs.evaluate_instruments(self.source.instruments, observation)
+        residuals, features, _, _ = factors_of(self.source, params, lambda *_: observation, [])
+        features = features[: len(features) // len(residuals)]  # every equation has the same ones
         whitened, root = self.learnt.whitened(features)
-        values = (root @ self.source.residual(params, observation)) @ whitened
+        values = (root @ residuals) @ whitened
         return dict(zip(self.names, jnp.unstack(values), strict=True))
 
 

@@ -10,7 +10,7 @@ from gmmjax._errors import InputError
 from gmmjax._inputs.functions import TracedMoments
 from gmmjax._inputs.sample import Sample
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import Products, Rowwise, Series, Whole
+from gmmjax._moments.kinds import Products, Programmed, Series
 from gmmjax._numerics.arrays import float_type, is_traced, namespace
 from gmmjax._numerics.machine import available_bytes, on_cpu
 from gmmjax._tracing import dependence
@@ -47,7 +47,7 @@ def _with_mean_one(weights: Array | None) -> Array:
     return owned(values * (xp.sum(values > 0) / xp.abs(values.sum())), float_type())
 
 
-def bind(traced: TracedMoments, sample: Sample, rows: int) -> Moments:
+def bind(traced: TracedMoments, sample: Sample, rows: int) -> Programmed:
     count = len(traced.names)
     shared: dict[str, Any] = {
         "program": traced.program,
@@ -57,14 +57,14 @@ def bind(traced: TracedMoments, sample: Sample, rows: int) -> Moments:
         "rows": output_rows(traced, rows),
         "count": count,
         "is_gradient": traced.is_gradient,
-        "dependence": dependence.of_outputs(traced.program),
+        "dependence": dependence.of_outputs(traced.as_written),
+        "is_whole": traced.whole,
     }
-    if traced.whole:
-        return Whole(**shared)
-    shared["block_rows"] = block_rows(rows, count, sample.data)
-    shared["in_place"] = not is_traced((sample.data, sample.weights))
+    if not traced.whole:
+        shared["block_rows"] = block_rows(rows, count, sample.data)
+        shared["in_place"] = not is_traced((sample.data, sample.weights))
     if traced.equation is None:
-        return Rowwise(**shared)
+        return Programmed(**shared)
     return Products(equation=traced.equation, **shared)
 
 
@@ -86,7 +86,8 @@ def check_memory(traced: TracedMoments, rows: int, parameters: int) -> None:
     """Refuse a fit whose working arrays alone would exceed the device's memory."""
     count = len(traced.names)
     held = output_rows(traced, rows) if traced.whole else block_rows(rows, count) or rows
-    tangents = 2 if traced.equation is not None else 1 + min(parameters, count)
+    is_narrow = traced.equation is not None and not traced.whole
+    tangents = 2 if is_narrow else 1 + min(parameters, count)
     needs = {
         f"{count:,} × {count:,} covariance matrices. Use fewer moments": 10 * count**2,
         f"Jacobians in {parameters:,} parameters. Use fewer parameters": 6 * count * parameters,

@@ -1,6 +1,7 @@
 """The forms that moments take."""
 
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -18,22 +19,37 @@ _LEAST_BLOCK = 12  # instruments; a product of fewer is too narrow to run at ful
 
 
 class Programmed(Moments):
-    """A user's function and the columns that it reads."""
+    """A user's function and the columns that it reads.
+
+    Attributes:
+        is_whole: Whether the function sees the whole sample, and not one observation.
+        index: The rows of such a function's output that are in the sample, if not all.
+        row_axis: That of `data`, for a function of one observation: see `staging`.
+    """
 
     program: Callable[..., list[Array]]
     data: tuple[Array, ...]
-
-
-class Rowwise(Programmed):
-    """A function of θ and one observation."""
-
-    row_axis: int = eqx.field(static=True, default=0, kw_only=True)  # of `data`; see `staging`
+    is_whole: bool = eqx.field(static=True, default=False, kw_only=True)
+    index: Array | None = eqx.field(default=None, kw_only=True)
+    row_axis: int = eqx.field(static=True, default=0, kw_only=True)
 
     def row_data(self) -> RowData:
         assert self.row_axis == 0
-        return {**super().row_data(), "data": self.data}
+        return super().row_data() | ({} if self.is_whole else {"data": self.data})
+
+    def take(self, index: Array) -> Self:
+        if not self.is_whole:
+            return super().take(index)
+        return replace(
+            super().take(index), index=index if self.index is None else self.index[index]
+        )
 
     def outputs(self, theta: Array) -> list[Array]:
+        """The function's outputs, with the rows along their last axis."""
+        if self.is_whole:
+            outputs = self.program(theta, *self.data)
+            return [(x if self.index is None else x[self.index]).T for x in outputs]
+
         def one(row: tuple[Array, ...]) -> list[Array]:
             return self.program(theta, *row)
 
@@ -48,7 +64,7 @@ class Rowwise(Programmed):
         return self.basis is not None or super().prefers_reverse(parameters)
 
 
-class Products(Rowwise):
+class Products(Programmed):
     """Residuals times instruments. Only the residuals depend on θ, so sums and combinations are
     taken over the instruments first, and derivatives never touch an m × n array."""
 
@@ -77,7 +93,7 @@ class Products(Rowwise):
         return jnp.where(self.membership, instruments @ (residuals * weights).T, 0).sum(axis=1)
 
     def sums_and_jacobian(self, theta: Array, weights: Array) -> tuple[Array, Array]:
-        if self.equation[-1] > 0 or not 1 < len(theta) <= self.count:
+        if self.is_whole or self.equation[-1] > 0 or not 1 < len(theta) <= self.count:
             return super().sums_and_jacobian(theta, weights)
 
         # A single residual's gradient takes one reverse pass, where forward mode takes k.
@@ -122,20 +138,6 @@ class Products(Rowwise):
             return (values * mass) @ values.T
 
         return self.total(term) / self.nobs
-
-
-class Whole(Programmed):
-    """A function of θ and the whole sample."""
-
-    index: Array | None = None  # the rows of its output that are in the sample, if not all
-
-    def take(self, index: Array) -> "Whole":
-        chosen = index if self.index is None else self.index[index]
-        return replace(super().take(index), index=chosen)
-
-    def contributions(self, theta: Array) -> Array:
-        values = self.program(theta, *self.data)[0]
-        return (values if self.index is None else values[self.index]).T
 
 
 class Series(Moments):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import Products, Rowwise
+from gmmjax._moments.differenced import Differenced
+from gmmjax._moments.kinds import Products, Programmed
 from gmmjax._numerics.arrays import replace
 from gmmjax._tracing.programs import Program
 from gmmjax._tracing.splitting import split
@@ -19,7 +20,7 @@ from gmmjax._tracing.terms import Term, as_terms
 _MOST_STORED = 2**22  # numbers; beyond the cache, computing them again is no slower
 
 
-class Factored(Rowwise):
+class Factored(Programmed):
     """Moments whose sums and combinations are taken term by term. See `_tracing/terms.py`."""
 
     factors: Program
@@ -62,7 +63,7 @@ class Factored(Rowwise):
         return series
 
 
-def _factored(moments: Rowwise, program: Program) -> Rowwise:
+def _factored(moments: Programmed, program: Program) -> Programmed:
     found = None if isinstance(moments, Products) else as_terms(program)
     if found is None:
         return moments
@@ -76,9 +77,12 @@ def staged(moments: Moments) -> Moments:
     It is stored with the rows along the last axis, as contributions are, so that no evaluation
     has to transpose it. Rows can no longer be taken from the result.
     """
-    if not isinstance(moments, Rowwise) or moments.block_rows is not None or moments.row_axis:
+    if not isinstance(moments, Programmed) or moments.is_whole:
         return moments
-    program = moments.program
+    if moments.block_rows is not None or moments.row_axis:
+        return moments
+    wrapper = moments.program if isinstance(moments.program, Differenced) else None
+    program = moments.program if wrapper is None else wrapper.program
     if not isinstance(program, Program) or program.code.jaxpr.effects:
         return moments
     before, after = split(program)
@@ -86,4 +90,6 @@ def staged(moments: Moments) -> Moments:
         return moments
     values = jax.vmap(lambda row: before(*row), out_axes=-1, axis_size=moments.rows)(moments.data)
     moments = replace(moments, program=after, data=tuple(map(stored, values)), row_axis=-1)
+    if wrapper is not None:
+        return replace(moments, program=replace(wrapper, program=after))
     return _factored(moments, after)

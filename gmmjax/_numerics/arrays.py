@@ -1,6 +1,7 @@
 """Small helpers for arrays and pytrees, and the tolerances of the working precision."""
 
 import dataclasses
+from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -81,6 +82,19 @@ def extended(array: AnyArray, length: int, fill: AnyArray | int = 0, axis: int =
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """One of two pytrees. With `jnp.where`, XLA would compile the condition again for each leaf."""
     return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
+
+
+def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if the condition holds. It has no reverse derivative.
+
+    It is a loop that runs at most once. Unlike a `cond`, that is skipped under `vmap` if no lane
+    needs it.
+    """
+
+    def once(_: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.array(False), compute()
+
+    return jax.lax.while_loop(lambda state: state[0], once, (condition, otherwise))[1]
 
 
 def all_finite(*arrays: Array) -> Array:

@@ -104,6 +104,17 @@ def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
     return _gate(*primals), tangents[0] * primals[1]
 
 
+def replaced_if(condition: Array, values: T, tree: T) -> T:
+    """`tree`, or if the condition holds other values, whose derivatives are NaN."""
+
+    def one(value: Array, own: Array) -> Array:
+        chosen = jnp.where(condition, value, own)
+        is_float = jnp.issubdtype(chosen.dtype, jnp.floating)
+        return valid_if(~condition, chosen, keep_values=True) if is_float else chosen
+
+    return jax.tree.map(one, values, tree)
+
+
 def valid_if(ok: Array, tree: T, *, keep_values: bool = False) -> T:
     """NaN derivatives unless `ok`, and NaN values too unless `keep_values`."""
     factor = jnp.where(ok, 1.0, jnp.nan)

@@ -16,6 +16,8 @@ class Conventions:
     std_errors: str
     covariance_kind: str = ""  # the few words that a table shows
     chooses_bandwidth: bool = False  # so that the summary states the one chosen
+    shows_criterion: bool = False  # for a weight under which J is another number
+    uses_secants: bool = False  # in place of second derivatives
     title: str | None = None
     details: tuple[tuple[str, str | None], ...] = ()  # `None` marks a value held as an array
     notes: tuple[str, ...] = ()

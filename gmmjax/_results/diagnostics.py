@@ -30,6 +30,7 @@ class Diagnostics(eqx.Module):
         next_step: After two-step GMM, how far one more step would move, in standard errors.
         kappa: After `LIML`, the κ of the k-class.
         bandwidth: Under `HAC`, the bandwidth behind `Result.moment_cov`.
+        jump_bandwidth: If the moments jump, how far their differences move each parameter.
         clusters: Under `Cluster`, their number in each dimension.
         stopping_rule: After a search from many starts, whether Andrews' (1997) rule is met.
     """
@@ -52,5 +53,6 @@ class Diagnostics(eqx.Module):
     next_step: Array | None = None
     kappa: Array | None = None
     bandwidth: Array | None = None
+    jump_bandwidth: Array | None = None
     clusters: Array | None = None
     stopping_rule: Array | None = None

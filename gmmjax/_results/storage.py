@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 Stored = dict[str, Any]
 
-VERSION = 2
+VERSION = 3
 
 _ARRAYS = (
     *("estimates", "vcov", "nobs", "status", "mean_moments", "jacobian", "weight", "moment_cov"),
@@ -113,6 +113,7 @@ def _from_version_1(record: Stored) -> Stored:
 def from_record(record: Stored) -> Stored:
     """The arguments of `Result`."""
     check_version("This pickled result", record["version"], VERSION)
+    # Version 3 added a diagnostic and two conventions, whose defaults suit all earlier results.
     if record["version"] == 1:
         record = _from_version_1(record)
     if record["estimates"].dtype.itemsize > float_type().itemsize:

@@ -110,6 +110,17 @@ def named(names: Sequence[str], flags: AnyArray) -> str:
     return listing(names[i] for i in np.flatnonzero(flags).tolist())
 
 
+def _jump_bandwidth(result: "Result") -> str | None:
+    reach, errors = result.diagnostics.jump_bandwidth, np.asarray(result.flat_std_errors)
+    if reach is None or not np.any(reach):
+        return None
+    if not (errors > 0).any():
+        return number(reach)
+    ratios = np.asarray(reach)[errors > 0] / errors[errors > 0]
+    ends = dict.fromkeys(f"{x:.2g}" for x in (ratios.min(), ratios.max()))
+    return f"{' to '.join(ends)} standard errors"
+
+
 def _facts(result: "Result") -> Iterator[tuple[str, str]]:
     conventions, diagnostics = result._conventions, result.diagnostics
     if conventions.title:
@@ -128,16 +139,25 @@ def _facts(result: "Result") -> Iterator[tuple[str, str]]:
     for label, value in result.details.items():
         yield label, value if isinstance(value, str) else number(value)
     yield "Weight", conventions.weight
+    if conventions.shows_criterion:
+        mean, weight = np.asarray(result.mean_moments), np.asarray(result.weight)
+        yield "Criterion", f"n ḡ'Wḡ = {number(float(result.nobs) * (mean @ weight @ mean), 6)}"
     covariance = conventions.covariance
     if conventions.chooses_bandwidth and diagnostics.bandwidth is not None:
         covariance += f"; bandwidth {number(diagnostics.bandwidth)}"
     yield "Covariance", covariance
     yield "Std. errors", conventions.std_errors
+    if (bandwidth := _jump_bandwidth(result)) is not None:
+        yield "Jacobian", f"central differences, as the moments jump; bandwidth {bandwidth}"
     status = Status(int(result.status))
     outcome = "converged" if result.converged else f"FAILED ({status.name})"
     steps = f"{int(diagnostics.steps)} step{'s' * (int(diagnostics.steps) != 1)}"
     length = float(diagnostics.optimality)
     last = f", the last {length:.0e} standard errors long" if 0 < length < np.inf else ""
+    if bandwidth is not None and last:
+        last = f", to within jumps of {length:.1g} standard errors"
+    elif conventions.uses_secants:
+        last += "; judged by first derivatives alone, as the moments hold a solver"
     yield "Solver", f"{outcome} after {steps}{last}"
 
 

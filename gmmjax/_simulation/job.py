@@ -175,7 +175,7 @@ def traced(function: FlatFunction, key: Array, floats: int, written: object) -> 
     # Weakly typed, as Python's floats are, so that tracing one changes no array's precision.
     scalars = [jax.ShapeDtypeStruct((), float_type(), weak_type=True)] * floats
     with explained("The simulation"):
-        program, _ = trace_afresh(function, [key, *scalars], 1 + floats, written)
+        program = trace_afresh(function, [key, *scalars], 1 + floats, written).program
     jaxpr = meshes.for_one_device(program.code.jaxpr)
     code = program.code if jaxpr is program.code.jaxpr else Code(jaxpr)
     return Program(tuple(map(meshes.on_one_device, program.constants)), code)

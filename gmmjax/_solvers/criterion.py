@@ -15,6 +15,9 @@ from gmmjax._numerics.implicit import implicit_root
 from gmmjax._solvers.region import Region
 from gmmjax._typing import AnyArray, PyTree
 
+#: How far apart, in standard errors, two solves of one problem may end if they are `polled`.
+SAME_ROUGH_POINT = 0.25
+
 
 class Expansion(NamedTuple):
     """A criterion near a point. Its gradient is `root' residual + slope`, and its Hessian is
@@ -36,6 +39,8 @@ class Criterion(eqx.Module):
 
     #: Whether `local` already does the work of `curvature`.
     has_curvature: ClassVar[bool] = False
+    #: Whether `curvature` is exact, so that it can tell a minimum from a saddle.
+    knows_curvature: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -87,6 +92,19 @@ class Criterion(eqx.Module):
         return None
 
 
+class LeastSquares(Criterion):
+    """Half the squared length of `Expansion.residual`, whose Jacobian is `Expansion.root`."""
+
+    @property
+    @abc.abstractmethod
+    def equations(self) -> int:
+        """The length of the residual."""
+
+    def in_one_pass(self) -> "LeastSquares":
+        """The same criterion, for which `variance` evaluates nothing beyond what `local` did."""
+        return self
+
+
 class Optima(NamedTuple):
     """The end point of each run of a global search, best first."""
 
@@ -108,7 +126,7 @@ class Solution(NamedTuple):
     spread: Array  # the standard errors used for that
     scale: Array  # the length of each column of `Expansion.root`
     active: Array  # the coordinates held by a bound
-    polled: Array  # whether the point was judged by values alone, the function being rough
+    polled: Array  # whether the function is too rough for the remaining step to be negligible
     is_flat: Array  # whether the criterion has no curvature in some direction
     optima: Optima | None = None  # what a global search found
     factor: Array | None = None  # `Criterion.factor` at the last point that was measured
@@ -166,6 +184,11 @@ class Minimiser(eqx.Module):
     @property
     def allows_more_parameters(self) -> bool:
         """Whether it can minimise with more parameters than equations."""
+        return False
+
+    @property
+    def uses_secants(self) -> bool:
+        """Whether it does without the second derivatives of a least-squares criterion."""
         return False
 
     def within(self, region: Region) -> "Minimiser | None":

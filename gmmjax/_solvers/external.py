@@ -1,5 +1,6 @@
 """Minimisers from optax and optimistix. Their own reports of success are not used."""
 
+import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,8 @@ from gmmjax._typing import PyTree
 
 _STEPS_BETWEEN_CHECKS = 25  # a check costs about as much as this many gradients
 _MOST_RESTARTS = 20
+_POLISHING_STEPS = 200
+_STEP_AT_A_KINK = 0.25  # standard errors; one row's kink leaves a step of order n^(-1/2)
 _FINISHED = 1000  # an evaluation count at which any inner problem is solved to full accuracy
 
 
@@ -60,28 +63,33 @@ class _Progress(NamedTuple):
     moving: Array
 
 
-class _External(Minimiser):
+class External(Minimiser):
+    max_steps: int = eqx.field(static=True, default=20_000, kw_only=True)
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+
     @property
     def allows_more_parameters(self) -> bool:
         return True
 
+    @abc.abstractmethod
+    def polished(self, criterion: Criterion, x: Array, region: Region) -> tuple[Array, Array]:
+        """Where a few steps lead from a point that is already near a minimum, and their number."""
 
-class Optax(_External):
+
+class Optax(External):
     """Runs an optax optimiser on the criterion per observation, clipping to any bounds."""
 
     optimiser: Any = eqx.field(static=True)
-    max_steps: int = eqx.field(static=True, default=20_000)
-    tolerance: float | None = eqx.field(static=True, default=None)
 
     def within(self, region: Region) -> Minimiser | None:
         return self if region.constraint is None else None
 
-    def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
+    def _stepped(
+        self, criterion: Criterion, region: Region, count: Array | int, x: Array, state: PyTree
+    ) -> tuple[Array, PyTree]:
         import optax
 
         optimiser = optax.with_extra_args_support(self.optimiser)
-        target = self.tolerance or tolerances().converged
-        enough = self.tolerance or tolerances().stalled
 
         def loss(x: Array) -> Array:
             return criterion.value(x) / criterion.size
@@ -96,11 +104,21 @@ class Optax(_External):
             moved = region.clip(x + update)
             return jnp.where(all_finite(moved), moved, x), state
 
+        return lax.fori_loop(0, count, step, (x, state))
+
+    def polished(self, criterion: Criterion, x: Array, region: Region) -> tuple[Array, Array]:
+        count = min(self.max_steps, _POLISHING_STEPS)
+        return self._stepped(criterion, region, count, x, self.optimiser.init(x))[0], code(count)
+
+    def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
+        target = self.tolerance or tolerances().converged
+        enough = self.tolerance or tolerances().stalled
+
         def advance(old: _Progress) -> _Progress:
             # The first round takes no step, so that the start is judged too.
             count = jnp.minimum(_STEPS_BETWEEN_CHECKS, self.max_steps - old.steps)
             count = jnp.where(old.steps < 0, 0, count)
-            x, state = lax.fori_loop(0, count, step, (old.x, old.state))
+            x, state = self._stepped(criterion, region, count, old.x, old.state)
             judged = judge(criterion, x, region, enough)
             best = select(
                 (old.steps < 0) | (judged.optimality < old.best.optimality), judged, old.best
@@ -112,7 +130,7 @@ class Optax(_External):
         end = watched_loop(
             lambda p: p.moving & (p.steps < self.max_steps) & (p.best.optimality > target),
             advance,
-            _Progress(start, optimiser.init(start), blank, code(-1), jnp.array(True)),
+            _Progress(start, self.optimiser.init(start), blank, code(-1), jnp.array(True)),
             figures=lambda p: (p.steps, 2 * p.best.value),
         )
         stalled = (end.best.status == Status.MAX_STEPS) & ~end.moving
@@ -120,35 +138,40 @@ class Optax(_External):
         return end.best._replace(steps=end.steps, status=status)
 
 
-class Optimistix(_External):
+class Optimistix(External):
     """Runs an optimistix minimiser, restarting it from any better point that a poll finds.
 
-    When the criterion is `rough` its derivatives say little, and a point also counts as a minimum
-    if no move along a coordinate, at any of a wide range of lengths, lowers it noticeably.
+    A minimum of a `rough` criterion can lie on a kink, where a step remains. A point then counts as
+    one if that step is short, and no move along a coordinate, at any of a wide range of lengths,
+    lowers the criterion noticeably.
     """
 
     solver: Any = eqx.field(static=True)
     rough: bool = eqx.field(static=True, default=False)
-    max_steps: int = eqx.field(static=True, default=20_000)
-    tolerance: float | None = eqx.field(static=True, default=None)
 
     def within(self, region: Region) -> Minimiser | None:
         return self if region.is_everything else None
 
-    def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
+    def _run(self, criterion: Criterion, x: Array, most: int) -> tuple[Array, Array]:
         optimistix = import_extra("optimistix", "optimistix")
 
         def loss(x: Array, _: None) -> Array:
             value = criterion.value(x) / criterion.size
             return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
+        run = optimistix.minimise(loss, self.solver, x, max_steps=most, throw=False)
+        is_lower = loss(run.value, None) <= loss(x, None)
+        return jnp.where(is_lower, run.value, x), code(run.stats["num_steps"])
+
+    def polished(self, criterion: Criterion, x: Array, region: Region) -> tuple[Array, Array]:
+        return self._run(criterion, x, min(self.max_steps, _POLISHING_STEPS))
+
+    def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             x, steps, attempts, _ = state
-            run = optimistix.minimise(loss, self.solver, x, max_steps=self.max_steps, throw=False)
-            x = jnp.where(loss(run.value, None) <= loss(x, None), run.value, x)
+            x, taken = self._run(criterion, x, self.max_steps)
             better, settled = _poll(criterion, x) if self.rough else (x, jnp.array(True))
-            steps += code(run.stats["num_steps"])
-            return jnp.where(settled, x, better), steps, attempts + 1, settled
+            return jnp.where(settled, x, better), steps + taken, attempts + 1, settled
 
         x, steps, _, settled = watched_loop(
             lambda state: ~state[3] & (state[2] < _MOST_RESTARTS),
@@ -159,7 +182,9 @@ class Optimistix(_External):
         solution = judge(criterion, x, region, self.tolerance or tolerances().stalled)
         if self.rough:
             status = first_failure(
-                (~jnp.isfinite(solution.value), Status.NOT_FINITE), (~settled, Status.STALLED)
+                (~jnp.isfinite(solution.value), Status.NOT_FINITE),
+                (~settled | ~(solution.optimality <= _STEP_AT_A_KINK), Status.STALLED),
+                (solution.status == Status.UNIDENTIFIED, Status.UNIDENTIFIED),
             )
             solution = solution._replace(status=status, polled=jnp.array(True))
         return solution._replace(steps=steps)

@@ -7,7 +7,7 @@ from jax import Array, lax
 from gmmjax._errors import Status
 from gmmjax._numerics.arrays import tolerances
 from gmmjax._numerics.machine import on_cpu
-from gmmjax._solvers.criterion import Criterion, Minimiser, Optima, Solution, code
+from gmmjax._solvers.criterion import SAME_ROUGH_POINT, Criterion, Minimiser, Optima, Solution, code
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
 
@@ -22,11 +22,15 @@ class MultiStart(Minimiser):
     def allows_more_parameters(self) -> bool:
         return self.local.allows_more_parameters
 
+    @property
+    def uses_secants(self) -> bool:
+        return self.local.uses_secants
+
     def within(self, region: Region) -> Minimiser:
         return MultiStart(self.local.within(region) or Newton(), region.clip(self.points))
 
     def for_part(self, part: slice) -> Minimiser:
-        return MultiStart(self.local, self.points[:, part])
+        return MultiStart(self.local.for_part(part), self.points[:, part])
 
     def blank(self, start: Array, criterion: Criterion | None = None) -> Solution:
         runs = len(self.points) + 1
@@ -48,7 +52,8 @@ class MultiStart(Minimiser):
         order = jnp.argsort(value, stable=True)
         x, spread, converged = runs.x[order], runs.spread[order], converged[order]
         # Two runs reached one minimum if they differ by little more than the solver may leave.
-        reach = 10 * tolerances().stalled * jnp.minimum(spread[:, None], spread)
+        reach = jnp.where(runs.polled.any(), SAME_ROUGH_POINT, 10 * tolerances().stalled)
+        reach *= jnp.minimum(spread[:, None], spread)
         same = jnp.all(jnp.abs(x[:, None] - x) <= reach, axis=-1) & converged & converged[:, None]
         hits = jnp.zeros(len(x), jnp.int32).at[jnp.argmax(same, axis=1)].add(code(converged))
         lowest = jnp.min(jnp.where(jnp.isfinite(runs.value), runs.value, jnp.inf))

@@ -1,8 +1,8 @@
 """A trust-region Newton method that measures its convergence in standard errors.
 
 Far from a minimum it takes Gauss-Newton steps, which need first derivatives only. Once those stop
-paying it adds the exact curvature (the switch of Fletcher and Xu, 1987), and it never reports
-success without having done so.
+paying it adds the curvature (the switch of Fletcher and Xu, 1987), and it never reports success
+without having done so.
 
 Long steps can jump a pole into a valley that leads nowhere. After a failure the method therefore
 starts once more, changing no parameter by more than half its size in one step.
@@ -15,11 +15,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gmmjax._errors import Status
-from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one, select, tolerances
+from gmmjax._numerics.arrays import (
+    all_finite,
+    epsilon,
+    norm,
+    positive_or_one,
+    replace,
+    select,
+    tolerances,
+)
 from gmmjax._solvers import quadratic_model as model
-from gmmjax._solvers.criterion import Criterion, Expansion, Minimiser, Solution, code, first_failure
+from gmmjax._solvers.concentrated import Concentrated
+from gmmjax._solvers.criterion import (
+    Criterion,
+    Expansion,
+    LeastSquares,
+    Minimiser,
+    Solution,
+    code,
+    first_failure,
+)
 from gmmjax._solvers.quadratic_model import FirstOrder, SecondOrder
 from gmmjax._solvers.region import Region
+from gmmjax._solvers.secants import BySecants
+from gmmjax._tracing.linearity import Linearity
 from gmmjax._tracing.progress import watched_loop
 from gmmjax._typing import PyTree
 
@@ -257,8 +276,27 @@ def _least_squares(criterion: Criterion, start: Array, region: Region) -> Soluti
 
 
 class Newton(Minimiser):
+    """The solver.
+
+    Attributes:
+        linearity: The parameters to solve out of a least-squares criterion. They have no bounds.
+        by_secants: Whether to do without the second derivatives of such a criterion.
+    """
+
     max_steps: int = eqx.field(static=True, default=500)
     tolerance: float | None = eqx.field(static=True, default=None)
+    linearity: Linearity = eqx.field(static=True, default=Linearity())
+    by_secants: bool = eqx.field(static=True, default=False)
+
+    @property
+    def uses_secants(self) -> bool:
+        return self.by_secants
+
+    def within(self, region: Region) -> Minimiser:
+        return self if region.is_everything else replace(self, linearity=Linearity())
+
+    def for_part(self, part: slice) -> Minimiser:
+        return replace(self, linearity=Linearity())
 
     @property
     def is_quick(self) -> bool:
@@ -267,6 +305,20 @@ class Newton(Minimiser):
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         if criterion.is_quadratic and region.is_everything:
             return _least_squares(criterion, start, region)
+        if not isinstance(criterion, LeastSquares):
+            return self._iterate(criterion, start, region)
+        if self.by_secants:
+            criterion = criterion.in_one_pass()
+        if not self.linearity.positions or region.constraint is not None:
+            return self._of_squares(criterion, start, region)
+        reduced = Concentrated(criterion, jnp.asarray(start), self.linearity)
+        solution = self._of_squares(reduced, start[reduced.others], reduced.within(region))
+        return reduced.completed(solution, region)
+
+    def _of_squares(self, criterion: LeastSquares, start: Array, region: Region) -> Solution:
+        return self._iterate(BySecants(criterion) if self.by_secants else criterion, start, region)
+
+    def _iterate(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         tolerance = self.tolerance or tolerances().converged
         bold = _State(
             point=_blank_point(criterion, start),

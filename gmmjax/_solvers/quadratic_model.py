@@ -130,9 +130,9 @@ def second_order(
         return jnp.sqrt(jnp.abs(local.value) / positive_or_one(-c))
 
     noise = 100 * epsilon() ** 0.5  # in an eigenvalue, of which the Gauss-Newton part is one
-    saddle = values[0] < -noise
+    saddle = (values[0] < -noise) & criterion.knows_curvature
     escape = jnp.where(saddle, first.step(vectors[:, 0] * reach(values[0])), 0)
-    if region.constraint is None:
+    if region.constraint is None and criterion.knows_curvature:
         # A parameter with no first-order effect, such as σ at zero in a model of σ².
         bend = jnp.diagonal(curvature)
         escape += jnp.where(jnp.all(local.root == 0, axis=0) & (bend < 0), reach(bend), 0)
@@ -149,7 +149,7 @@ def second_order(
         escape=escape,
         spread=spread,
         optimality=jnp.maximum(optimality, local.pending),
-        is_flat=jnp.abs(values[0]) <= noise,
+        is_flat=(jnp.abs(values[0]) <= noise) & criterion.knows_curvature,
     )
 
 

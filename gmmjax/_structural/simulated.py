@@ -21,7 +21,7 @@ from gmmjax._fit.solver import SolverChoice
 from gmmjax._inputs import functions, outputs, parameters, tables, trees
 from gmmjax._inputs.keys import as_key
 from gmmjax._inputs.weights import Weights
-from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample
+from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample, sees_whole_sample
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results.result import Result
 from gmmjax._structural import frequencies
@@ -31,6 +31,7 @@ from gmmjax._typing import (
     ByParameter,
     Data,
     ErrorForm,
+    Instruments,
     Key,
     Matrix,
     MethodName,
@@ -71,9 +72,15 @@ def _numbered(data: Data) -> tables.Dataset:
 
 
 def _unwrapped(moments: SimulatedFunction | Instrumented | WholeSample) -> Callable[..., PyTree]:
-    if isinstance(moments, WholeSample):
-        return moments.function
-    return moments.residual if isinstance(moments, Instrumented) else moments
+    function = moments.residual if isinstance(moments, Instrumented) else moments
+    return function.function if isinstance(function, WholeSample) else function
+
+
+def _of_pairs(instruments: Instruments | WholeSample) -> Instruments | WholeSample:
+    """The same instruments, for `_numbered` data."""
+    if isinstance(instruments, WholeSample):
+        return WholeSample(lambda pair: instruments.function(pair[0]))
+    return lambda pair: outputs.evaluate_instruments(instruments, pair[0])
 
 
 def simulated_moments(
@@ -99,13 +106,13 @@ def simulated_moments(
     """GMM on moments that are averaged over simulation draws (McFadden, 1989).
 
     It fits g_i(θ) = (1/R) Σ_r g(θ, observation_i, key_ir). Each row has its own keys, which stay
-    the same as θ moves, so the criterion is smooth and the sample covariance of g_i includes the
+    the same as θ moves, and the sample covariance of g_i includes the
     simulation noise. For statistics less their simulated values, that is the factor 1 + 1/R. The
     other arguments are those of `fit`.
 
     Args:
         moments: A function `(params, observation, key)` whose mean over keys and observations is
-            zero at the truth. It must be differentiable in the parameters for a given key. The
+            zero at the truth. It may jump with the parameters, as a simulated choice does. The
             function in an `Instrumented` or a `WholeSample` takes the key in the same way.
         key: A random key, or a seed. Row i splits its keys from `jax.random.fold_in(key, i)`.
         draws: R. Any number gives a consistent estimate.
@@ -133,19 +140,15 @@ def simulated_moments(
         own = jax.random.fold_in(root_key, pair[1].astype(jnp.uint32))
         return _averaged(lambda key: function(params, pair[0], key), own, draws)
 
-    averaged: MomentModel = by_row
-    if isinstance(moments, WholeSample):
-        averaged = WholeSample(
-            lambda params, pair: _averaged(
-                lambda key: function(params, pair[0], key), root_key, draws
-            )
-        )
-    elif isinstance(moments, Instrumented):
-        averaged = Instrumented(
-            by_row, lambda pair: outputs.evaluate_instruments(moments.instruments, pair[0])
-        )
+    def at_once(params: Params, pair: tuple[Data, Array]) -> PyTree:
+        return _averaged(lambda key: function(params, pair[0], key), root_key, draws)
+
+    is_whole_sample = sees_whole_sample(moments)
+    residual = WholeSample(at_once) if is_whole_sample else by_row
+    averaged: MomentModel = residual
+    if isinstance(moments, Instrumented):
+        averaged = Instrumented(residual, _of_pairs(moments.instruments))
     dataset, notes = tables.read(data), []
-    is_whole_sample = isinstance(moments, WholeSample)
     counts = frequencies.to_repeat(dataset, weights, reading.as_covariance(cov), is_whole_sample)
     if counts is not None:
         # Any complaint about the data should name the user's own rows.
@@ -213,7 +216,7 @@ def indirect_inference(
     which one fails is treated as infeasible. The other arguments are those of `minimum_distance`.
 
     Args:
-        simulate: `(params, key)` to a data set, differentiable in the parameters for a given key.
+        simulate: `(params, key)` to a data set.
         auxiliary: A function from a data set to a `Result`.
         key: A random key, or a seed. The same keys are used at every θ.
         draws: R.
@@ -250,10 +253,8 @@ def indirect_inference(
         return jnp.where(result.converged, result.estimates[order], jnp.nan)
 
     def estimates(params: Params, key: Array, count: int) -> Array:
-        # The engine looks for jumps in the simulator, but not inside a checkpoint, where it would
-        # mistake a fit's tests of convergence for them.
         samples = jax.vmap(lambda key: simulate(params, key))(jax.random.split(key, count))
-        return jax.checkpoint(jax.vmap(estimate))(samples)
+        return jax.vmap(estimate)(samples)
 
     def binding(params: Params) -> dict[str, Array]:
         return dict(zip(names, estimates(params, matching, draws).mean(axis=0), strict=True))

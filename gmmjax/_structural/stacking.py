@@ -10,9 +10,10 @@ from jax import Array
 
 from gmmjax._errors import InputError
 from gmmjax._fit.reading import MomentModel
-from gmmjax._inputs import outputs, parameters
+from gmmjax._inputs import parameters
+from gmmjax._inputs.factors import factors_of
 from gmmjax._inputs.parameters import Layout
-from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample
+from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample, sees_whole_sample
 from gmmjax._numerics.arrays import replace
 from gmmjax._typing import (
     Observation,
@@ -38,7 +39,9 @@ def moments_of(stage: Stage, layout: Layout) -> MomentModel:
     """The stage's moments as a function of all the parameters."""
     moments = stage.moments
     if isinstance(moments, Instrumented):
-        return replace(moments, residual=lambda p, d: moments.residual(stage.visible(p), d))
+        return replace(
+            moments, residual=moments_of(stage._replace(moments=moments.residual), layout)
+        )
     whole = isinstance(moments, WholeSample)
     function = moments.function if isinstance(moments, WholeSample) else moments
     if not callable(function):
@@ -69,6 +72,11 @@ def moments_of(stage: Stage, layout: Layout) -> MomentModel:
 def stacked(parts: dict[str, MomentModel], layout: Layout) -> MomentModel:
     """One moment function for all stages. If any has instruments, the others get a constant for
     theirs, so that the stack keeps the form from which the 2SLS weights come."""
+    if any(isinstance(x, Instrumented) and sees_whole_sample(x) for x in parts.values()):
+        raise InputError(
+            "A stage cannot be gj.Instrumented(gj.WholeSample(...)). Multiply the residuals by the "
+            "instruments inside a gj.WholeSample function, or fit all the moments with gj.fit."
+        )
     whole = {key: part for key, part in parts.items() if isinstance(part, WholeSample)}
     if len(whole) == len(parts):
         return WholeSample(lambda p, d: {key: part.function(p, d) for key, part in whole.items()})
@@ -91,8 +99,7 @@ def stacked(parts: dict[str, MomentModel], layout: Layout) -> MomentModel:
                 residuals[key] = plain[key](params, observation)
                 instruments[key] = 1.0
                 continue
-            residual = part.residual(params, observation)
-            u, z, equation, _ = outputs.as_equations(residual, part.instruments, observation)
+            u, z, equation, _ = factors_of(part, params, lambda *_: observation, [])
             for j in range(len(u)):
                 residuals[f"{key}.u[{j}]"] = u[j]
                 instruments[f"{key}.u[{j}]"] = z[np.flatnonzero(np.array(equation) == j)]

@@ -7,6 +7,7 @@ the Python function. It would go on using the old value of a global that one of 
 import contextlib
 import itertools
 from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -39,13 +40,19 @@ def _occasion(jaxpr: core.Jaxpr, written: object) -> Hashable | None:
     return (fingerprint(written),) if all(map(is_installed, files)) else next(_OCCASIONS)
 
 
+class Traced(NamedTuple):
+    program: Program
+    used: list[bool]
+    as_written: Program  # with its floats in place, and the origin of each operation known
+
+
 def trace_afresh(
     function: Callable[..., Sequence[Array]],
     shapes: Sequence[ArrayLike | jax.ShapeDtypeStruct],
     required: int,
     written: object,
     rules_of: Callable[[core.Jaxpr], Rules] = lambda jaxpr: (),
-) -> tuple[Program, list[bool]]:
+) -> Traced:
     """`trace`, followed by `numbers_as_data`. JAX's memory makes tracing several times faster, so
     it is set aside only for a function that may have drawn on it.
 
@@ -54,7 +61,7 @@ def trace_afresh(
     """
     program, used = trace(function, shapes, required)
     if (occasion := _occasion(program.code.jaxpr, written)) is None:
-        return numbers_as_data(program, rules_of), used
+        return Traced(numbers_as_data(program, rules_of), used, program)
     with _OCCASION(occasion):
         program, used = trace(function, shapes, required)
-        return numbers_as_data(program, rules_of), used
+        return Traced(numbers_as_data(program, rules_of), used, program)

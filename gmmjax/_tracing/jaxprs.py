@@ -16,11 +16,23 @@ FlatFunction: TypeAlias = Callable[..., list[Array]]
 
 #: The names that versions of JAX give to the call of a compiled function.
 CALLS = ("jit", "pjit")
+#: Operations whose value is that of a function of their operands, with the setting that holds it.
+CALLED = dict.fromkeys((*CALLS, "remat2"), "jaxpr") | {"closed_call": "call_jaxpr"}
+#: The same, for functions that come with a rule of their own.
+WITH_RULES = {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
 
 
 def opened(jaxpr: AnyJaxpr) -> core.Jaxpr:
     """The jaxpr inside a closed one. From JAX 0.12 the two are one class."""
     return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr))
+
+
+def is_float(atom: Atom) -> bool:
+    return jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), jax.numpy.inexact)
 
 
 def shape_of(atom: Atom) -> jax.ShapeDtypeStruct:
@@ -74,6 +86,12 @@ def bind(equation: core.JaxprEqn, operands: Sequence[ArrayLike]) -> list[Array]:
     with equation.ctx.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
+
+
+def while_layout(equation: core.JaxprEqn) -> tuple[int, int]:
+    """Where the constants of a loop's body begin among its operands, and where its state does."""
+    first = equation.params["cond_nconsts"]
+    return first, first + equation.params["body_nconsts"]
 
 
 def scan_layout(equation: core.JaxprEqn) -> tuple[int, int]:

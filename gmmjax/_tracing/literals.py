@@ -15,7 +15,16 @@ from jax import Array, lax
 from jax.extend import core
 
 from gmmjax._numerics.arrays import float_type
-from gmmjax._tracing.jaxprs import CALLS, AnyJaxpr, Atom, bind, opened, scan_layout, shape_of
+from gmmjax._tracing.jaxprs import (
+    CALLS,
+    AnyJaxpr,
+    Atom,
+    bind,
+    opened,
+    scan_layout,
+    shape_of,
+    while_layout,
+)
 from gmmjax._tracing.keys import signature
 from gmmjax._tracing.origins import is_library_call
 from gmmjax._tracing.programs import Code, Program, Rules, as_call, owned, trace
@@ -126,8 +135,7 @@ def _rebuilt(
     if name == "cond":
         return lax.switch(operands[0], list(map(function, settings["branches"])), *operands[1:])
     if name == "while":
-        first = settings["cond_nconsts"]
-        last = first + settings["body_nconsts"]
+        first, last = while_layout(equation)
         test, body = function(settings["cond_jaxpr"]), function(settings["body_jaxpr"])
         return lax.while_loop(
             lambda state: test(*operands[:first], *state)[0],
@@ -158,7 +166,7 @@ def _scanned(
 
 
 def _called(template: AnyJaxpr, numbers: Sequence[Array], operands: list[Array]) -> list[Array]:
-    """The call stays one, as `dependence` reads it whole. Its arrays become arguments."""
+    """The call stays one, so that JAX transforms it once. Its arrays become arguments."""
     program, _ = trace(lambda *args: _filled(template, numbers, *args), operands, len(operands))
     return as_call(program.code.run)(*program.constants, *operands)
 

@@ -2,22 +2,26 @@
 
 A `lax.while_loop` has only forward derivatives and a `custom_vjp` only reverse ones. Either gives
 a Jacobian, and multiplying by a Jacobian works in both. The Jacobian is itself treated the same
-way, which gives higher orders.
+way, which gives higher orders. Where JAX has none of those, they are central differences.
 """
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
+from jax.flatten_util import ravel_pytree
 
 from gmmjax._errors import InputError
+from gmmjax._numerics.arrays import epsilon
 from gmmjax._numerics.rules import custom_jvp
 from gmmjax._tracing.extremes import POSITION, by_position
+from gmmjax._tracing.fixed_points import with_implicit_loops
 from gmmjax._tracing.jaxprs import (
     CALLS,
     AnyJaxpr,
@@ -37,6 +41,7 @@ from gmmjax._typing import AnyArray, PyTree
 
 _ONE_MODE = {"while", "custom_vjp_call"}
 _CUSTOM = {"custom_vjp_call", "custom_jvp_call"}
+_Jacobian: TypeAlias = Callable[..., Callable[..., PyTree]]  # like `jax.jacfwd`
 _HIGHEST_ORDER = 4  # a fit takes two derivatives of the moments, and its Hessian takes two more
 
 
@@ -51,9 +56,16 @@ def _restrict(function: FlatFunction, args: Sequence[Array], moving: Sequence[in
     return lambda *values: list(filter(_is_float, restricted(*values)))
 
 
-def _derivative(jaxpr: core.Jaxpr, forward: bool) -> core.ClosedJaxpr | None:
-    """The jaxpr of the derivative in one mode, or `None` if JAX cannot take it."""
-    moving = [i for i, x in enumerate(jaxpr.invars) if _is_float(shape_of(x))]
+def _derivative(
+    jaxpr: core.Jaxpr, forward: bool, moving: Sequence[int] | None = None
+) -> core.ClosedJaxpr | None:
+    """The jaxpr of the derivative in one mode, or `None` if JAX cannot take it.
+
+    Args:
+        moving: The arguments to take it in. The default is all the floats.
+    """
+    if moving is None:
+        moving = [i for i, x in enumerate(jaxpr.invars) if _is_float(shape_of(x))]
 
     def derivative(*args: Array) -> Sequence[Array]:
         function = _restrict(functools.partial(evaluate, jaxpr), args, moving)
@@ -65,30 +77,76 @@ def _derivative(jaxpr: core.Jaxpr, forward: bool) -> core.ClosedJaxpr | None:
 
     try:
         traced = jax.make_jaxpr(derivative)(*(x.aval for x in jaxpr.invars))
-    except (TypeError, ValueError, NotImplementedError):
+    except (TypeError, ValueError, RuntimeError):
         return None
     # Under `jit` a forward derivative of a `custom_vjp` traces, and fails only when it is run.
     return None if "custom_lin" in primitives(traced) else traced
 
 
-def _through_jacobian(
-    function: FlatFunction, jacobian: Callable[..., Callable[..., PyTree]]
-) -> FlatFunction:
-    wrapped = custom_jvp(lambda *args: list(function(*args)))
+def _by_differences(
+    function: Callable[..., PyTree], argnums: Sequence[int], has_aux: bool
+) -> Callable[..., PyTree]:
+    """Like `jax.jacfwd` in all arguments, for a function that returns its value twice."""
+
+    def jacobian(*args: Array) -> PyTree:
+        flat, unravel = ravel_pytree(args)
+        # Such a function's own error, from a solver's tolerance, is far above rounding.
+        steps = epsilon() ** 0.25 * jnp.where(flat == 0, 1, jnp.maximum(jnp.abs(flat), 0.01))
+        moves = jnp.concatenate([jnp.diag(steps), -jnp.diag(steps), jnp.zeros((1, len(flat)))])
+        values = lax.map(lambda move: function(*unravel(flat + move))[0], moves)
+
+        def blocks(stack: Array) -> list[Array]:
+            ahead, behind = jnp.split(jnp.moveaxis(stack[:-1], 0, -1), 2, axis=-1)
+            edges = np.cumsum([x.size for x in args])[:-1]
+            parts = jnp.split((ahead - behind) / (2 * steps), edges, axis=-1)
+            return [
+                part.reshape(stack.shape[1:] + x.shape) for part, x in zip(parts, args, strict=True)
+            ]
+
+        return list(map(blocks, values)), [stack[-1] for stack in values]
+
+    return jacobian
+
+
+def _mode(jaxpr: core.Jaxpr, moving: Sequence[int], order: int) -> tuple[FlatFunction, _Jacobian]:
+    """The function in a form that has a Jacobian in these arguments, and how to take that."""
+    function = functools.partial(evaluate, jaxpr)
+    if _derivative(jaxpr, True, moving) is not None:
+        return function, jax.jacfwd
+    if _derivative(jaxpr, False, moving) is not None:
+        return function, jax.jacrev
+    return (_in_pieces(jaxpr), jax.jacfwd) if order == 1 else (function, _by_differences)
+
+
+def _through_jacobian(jaxpr: core.Jaxpr, order: int) -> FlatFunction:
+    """The function, with a rule that multiplies by its derivative of this order."""
+    wrapped = custom_jvp(lambda *args: list(evaluate(jaxpr, *args)))
+    floats = [i for i, x in enumerate(jaxpr.outvars) if _is_float(shape_of(x))]
+
+    @functools.cache
+    def with_jacobians(moving: tuple[int, ...]) -> FlatFunction:
+        """From the arguments to the float outputs and then their Jacobians, in one evaluation."""
+        function, jacobian = _mode(jaxpr, moving, order)
+
+        def both(*args: Array) -> list[Array]:
+            restricted, argnums = _restrict(function, args, moving), tuple(range(len(moving)))
+            partial = jacobian(lambda *x: (restricted(*x),) * 2, argnums, has_aux=True)
+            blocks, values = partial(*(args[i] for i in moving))
+            return [*values, *jax.tree.leaves(blocks)]
+
+        return _traced(both, [x.aval for x in jaxpr.invars], order + 1)
 
     def rule(
         args: Sequence[Array], tangents: Sequence[Array]
     ) -> tuple[list[Array], list[AnyArray]]:
-        out = wrapped(*args)
-        moving = [
+        moving = tuple(
             i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_float(t)
-        ]
-
-        def blocks(*args: Array) -> list[Array]:
-            partial = jacobian(_restrict(function, args, moving), tuple(range(len(moving))))
-            return jax.tree.leaves(partial(*(args[i] for i in moving))) if moving else []
-
-        jacobians = iter(_apply(blocks, args))
+        )
+        results = with_jacobians(moving)(*args) if moving else []
+        values, jacobians = dict(zip(floats, results, strict=False)), iter(results[len(floats) :])
+        out = results[: len(floats)]
+        if len(values) < len(jaxpr.outvars):
+            out = [values.get(i, y) for i, y in enumerate(wrapped(*args))]
 
         def push(y: Array) -> AnyArray:
             if not _is_float(y):
@@ -102,9 +160,11 @@ def _through_jacobian(
     return wrapped
 
 
-def _apply(function: FlatFunction, args: Sequence[Array]) -> list[Array]:
-    program, _ = trace(function, args, len(args))
-    return _in_both_modes(program.code.jaxpr)(*program.constants, *args)
+def _traced(function: FlatFunction, shapes: Sequence[PyTree], order: int) -> FlatFunction:
+    """A Python function, differentiable in both modes."""
+    program, _ = trace(function, shapes, len(shapes))
+    adapted = functools.cache(lambda: _in_both_modes(program.code.jaxpr, order))
+    return lambda *args: adapted()(*program.constants, *args)
 
 
 def _alone(like: core.Jaxpr, equation: core.JaxprEqn) -> core.Jaxpr:
@@ -136,16 +196,17 @@ def _piecewise(jaxpr: core.Jaxpr) -> FlatFunction:
     return run
 
 
-def _in_both_modes(jaxpr: core.Jaxpr) -> FlatFunction:
-    function = functools.partial(evaluate, jaxpr)
-    if not _ONE_MODE.intersection(primitives(jaxpr)):
-        return function
-    forward = _derivative(jaxpr, forward=True) is not None
-    reverse = _derivative(jaxpr, forward=False) is not None
-    if forward and reverse:
-        return function
-    if forward or reverse:
-        return _through_jacobian(function, jax.jacfwd if forward else jax.jacrev)
+def _in_both_modes(jaxpr: core.Jaxpr, order: int = 1) -> FlatFunction:
+    # To find that a derivative has both modes of its own would take longer than it could save.
+    if not _ONE_MODE.intersection(primitives(jaxpr)) or (
+        order == 1 and all(_derivative(jaxpr, forward) is not None for forward in (True, False))
+    ):
+        return functools.partial(evaluate, jaxpr)
+    return _through_jacobian(jaxpr, order)
+
+
+def _in_pieces(jaxpr: core.Jaxpr) -> FlatFunction:
+    """For a function that has neither mode as a whole."""
     if len(jaxpr.eqns) > 1:
         return _piecewise(jaxpr)
     (equation,) = jaxpr.eqns
@@ -161,7 +222,7 @@ def _in_both_modes(jaxpr: core.Jaxpr) -> FlatFunction:
         values = dict(zip(jaxpr.invars, args, strict=True))
         given = [x.val if isinstance(x, core.Literal) else values[x] for x in equation.invars]
         inner = functools.partial(jax.core.eval_jaxpr, opened(closed), closed.consts)
-        out = dict(zip(equation.outvars, _apply(inner, given), strict=True)) | values
+        out = dict(zip(equation.outvars, _traced(inner, given, 1)(*given), strict=True)) | values
         return [x.val if isinstance(x, core.Literal) else out[x] for x in jaxpr.outvars]
 
     return inlined
@@ -209,7 +270,9 @@ def differentiable(program: Program) -> Program:
     @functools.cache
     def adapted() -> FlatFunction:
         factorises = any(x is None or needs_guards(x) for x in (jaxpr, *rules))
-        changed = by_position(jaxpr)
+        changed = with_implicit_loops(jaxpr)
+        factorises = changed is not jaxpr or factorises
+        changed = by_position(changed)
         return _in_both_modes(guarded(changed, rules=True) if factorises else changed)
 
     return Program(program.constants, Code(jaxpr, lambda *args: adapted()(*args), rules))

@@ -15,6 +15,11 @@ PRIVATE_CALL = "with_unknown_constants"
 USERS_CALL = "users_function"
 
 _JAX = str(Path(jax.__file__).parent / "_")[:-1]  # with a separator at the end
+# JAX's special functions and linear algebra choose among formulas that join smoothly.
+_SMOOTH_FILES = tuple(
+    str(Path(_JAX, "_src", name))
+    for name in ("scipy/special.py", "ops/special.py", "numpy/linalg.py", "scipy/linalg.py")
+)
 _OURS = str(Path(__file__).parents[1] / "_")[:-1]
 
 
@@ -29,6 +34,14 @@ def is_from_jax(jaxpr: AnyJaxpr) -> bool:
 def is_from_user(jaxpr: AnyJaxpr) -> bool:
     """Any other library counts as the user's."""
     return not source_file(jaxpr).startswith((_JAX, _OURS))
+
+
+def is_in_smooth_function(equation: core.JaxprEqn) -> bool:
+    """Whether it was traced inside one of JAX's functions that are known to be smooth. Ask only
+    outside JAX's own compiled functions, whose operations remember their first caller."""
+    if (traceback := equation.source_info.traceback) is None:
+        return False
+    return any(code.co_filename in _SMOOTH_FILES for code in traceback.raw_frames()[0])
 
 
 def is_installed(file: str) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import jax
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import is_of_equinox, opened
+from gmmjax._tracing.jaxprs import WITH_RULES, is_of_equinox, opened
 
 #: Changes one jaxpr, whose nested ones are done. It keeps the types of inputs and outputs.
 Rule: TypeAlias = Callable[[core.Jaxpr], core.Jaxpr]
@@ -29,11 +29,14 @@ def each_rewritten(
     return rewritten(jaxpr, lambda part: with_equations(part, list(map(change, part.eqns))))
 
 
-def rewritten(jaxpr: core.Jaxpr, rule: Rule) -> core.Jaxpr:
+def rewritten(jaxpr: core.Jaxpr, rule: Rule, *, under_rules: bool = True) -> core.Jaxpr:
     """Apply a rule to the nested jaxprs and then to this one.
 
     What does not change stays the same object, and so does what is shared. JAX's caches and its
     lowering both rely on that.
+
+    Args:
+        under_rules: Whether to visit functions that have custom rules too.
     """
     done: dict[int, Any] = {}
 
@@ -49,6 +52,8 @@ def rewritten(jaxpr: core.Jaxpr, rule: Rule) -> core.Jaxpr:
 
     def of_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
         if is_of_equinox(equation):  # it compares the jaxprs in its settings with others
+            return equation
+        if not under_rules and equation.primitive.name in WITH_RULES:
             return equation
         params = {name: visit(value) for name, value in equation.params.items()}
         is_same = _are_same(params.values(), equation.params.values())

@@ -215,9 +215,21 @@ class Dual(eqx.Module):
         )
         return lax.while_loop(lambda state: ~state[1], advance, (origin, jnp.array(False)))[0]
 
-    def solve(self, theta: Array) -> Array:
-        """λ(θ), differentiable in θ and the data. NaN if L has no maximum."""
+    def _maximiser(self, theta: Array) -> Array:
         dual, point = lax.stop_gradient((self, theta))
         last = dual.maximise(point, jnp.zeros(len(self.keep)), 0.0)
-        multipliers = jnp.where(jnp.isnan(last.decrement), jnp.nan, last.multipliers + last.step)
+        return jnp.where(jnp.isnan(last.decrement), jnp.nan, last.multipliers + last.step)
+
+    def _followed(self, theta: Array, multipliers: Array) -> Array:
         return implicit_root(lambda x, args: args[0].score(args[1], x), multipliers, (self, theta))
+
+    def solve(self, theta: Array) -> Array:
+        """λ(θ), differentiable in θ and the data. NaN if L has no maximum."""
+        return self._followed(theta, self._maximiser(theta))
+
+    def solve_or_zero(self, theta: Array) -> tuple[Array, Array]:
+        """The same, and whether L has a maximum. If not, λ is zero and its derivatives are finite,
+        so that a branch which is not taken spoils no gradient."""
+        multipliers = self._maximiser(theta)
+        exists = all_finite(multipliers)
+        return self._followed(theta, jnp.where(exists, multipliers, 0)), exists

@@ -14,7 +14,7 @@ from gmmjax._estimators.gel.dual import Dual
 from gmmjax._estimators.gel.profile import Profile, TiltedLikelihood
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import prepared
-from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.arrays import epsilon, replace
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Solution, first_failure, follow
@@ -72,6 +72,30 @@ class Tilting(Continuous):
         units = prepared(problem.cov.units(problem.moments), len(problem.start))
         dual = Dual.of(units, screen, self.gamma, problem.moments.nobs)
         return self.profile(dual, jnp.zeros(units.count))
+
+    def _ratios(self, problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
+        """Whether zero is inside the hull, the likelihood ratio if so, and its continuation.
+
+        That is n (4 - log(1 - ḡ'S⁻¹ḡ)). The second term is the likelihood ratio for the mean of a
+        normal sample. The first puts it above the ratios of ET and the Hellinger distance, which
+        stay below 2n and 4n up to the edge of the hull.
+        """
+        problem, screen = self._at(problem, theta)
+        profile = self.criterion(problem, screen)
+        (multipliers, is_inside), units = profile.dual.solve_or_zero(theta), profile.dual.units
+        whitened = whitener(units.gram(theta) / units.nobs, screen.keep) @ units.mean(theta)
+        beyond = units.nobs * (4 - jnp.log(jnp.maximum(1 - whitened @ whitened, epsilon())))
+        return is_inside, 2 * profile.outer(theta, multipliers), beyond
+
+    def objective(self, problem: Problem, theta: Array) -> Array:
+        """Where it is infinite, it has the derivatives of the continuation."""
+        is_inside, ratio, beyond = self._ratios(problem, theta)
+        return jnp.where(is_inside, ratio, beyond + jnp.inf)
+
+    def finite_objective(self, problem: Problem, theta: Array) -> Array:
+        # EL's ratio grows without limit towards the edge, so the lesser of the two is continuous.
+        is_inside, ratio, beyond = self._ratios(problem, theta)
+        return jnp.where(is_inside & (ratio < beyond), ratio, beyond)
 
     def slopes(self, problem: Problem, screen: Screen) -> Slopes | None:
         return self.criterion(problem, screen).dual.slopes

@@ -5,12 +5,12 @@ examined: see `examination`. Nothing here is differentiated.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.screening import examination
 from gmmjax._estimators.screening.survey import is_quiet
-from gmmjax._numerics.arrays import all_finite, epsilon
+from gmmjax._numerics.arrays import all_finite, epsilon, only_if
 from gmmjax._numerics.linalg import among, independent, whitener
 from gmmjax._problem import Problem, Repair, Screen
 
@@ -86,12 +86,8 @@ def screened(problem: Problem, theta: Array, earlier: Screen, *, strict: bool = 
     if not problem.thorough:
         return earlier._replace(is_doubtful=doubtful)
 
-    def examine(_: tuple[Array, Screen]) -> tuple[Array, Screen]:
-        return jnp.array(False), examination.examined(problem, theta, earlier, strict)
-
-    # This loop runs at most once. Unlike a `cond`, it is skipped under `vmap` if no lane needs it.
     wanted = doubtful | earlier.redundant.any()
-    return lax.while_loop(lambda state: state[0], examine, (wanted, earlier))[1]
+    return only_if(wanted, lambda: examination.examined(problem, theta, earlier, strict), earlier)
 
 
 def own_moments_only(problem: Problem, theta: Array, earlier: Screen) -> Screen:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from gmmjax._tracing.host.operations import Value
-from gmmjax._tracing.jaxprs import FlatFunction, bind, shape_of
+from gmmjax._tracing.jaxprs import FlatFunction, bind, shape_of, while_layout
 from gmmjax._tracing.unbatching import guard
 
 
@@ -29,8 +29,7 @@ def _stride(loop: core.JaxprEqn) -> FlatFunction:
     """At most so many rounds of a `while` loop. The first result says whether it must go on."""
     test = core.jaxpr_as_fun(loop.params["cond_jaxpr"])
     body = core.jaxpr_as_fun(loop.params["body_jaxpr"])
-    first = loop.params["cond_nconsts"]
-    last = first + loop.params["body_nconsts"]
+    first, last = while_layout(loop)
 
     def stride(most: Array, *operands: Array) -> list[Array]:
         def advance(rounds: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:

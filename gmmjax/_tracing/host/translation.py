@@ -17,17 +17,24 @@ from gmmjax._tracing.host import algebra, costs, elementwise, indexing, shapes
 from gmmjax._tracing.host.costs import Cost
 from gmmjax._tracing.host.operations import Operation, Value
 from gmmjax._tracing.host.routines import Branches, Foreign, Routine, Scan, Step, While, to_host
-from gmmjax._tracing.jaxprs import CALLS, AnyJaxpr, Atom, opened, primitives, scan_layout, shape_of
+from gmmjax._tracing.jaxprs import (
+    CALLED,
+    WITH_RULES,
+    AnyJaxpr,
+    Atom,
+    opened,
+    primitives,
+    scan_layout,
+    shape_of,
+)
 from gmmjax._tracing.keys import settings_key
 from gmmjax._tracing.origins import is_from_jax
 from gmmjax._tracing.unbatching import GUARD
 
-_BUILDERS = elementwise.BUILDERS | shapes.BUILDERS | indexing.BUILDERS | algebra.BUILDERS
+BUILDERS = elementwise.BUILDERS | shapes.BUILDERS | indexing.BUILDERS | algebra.BUILDERS
 _IDENTITIES = {"stop_gradient", "copy", "copy_p", "name", "optimization_barrier", "device_put"}
-# Operations that only call a function, with the setting that holds it.
-_CALLED = dict.fromkeys((*CALLS, "remat2", GUARD.name), "jaxpr") | {"custom_vmap_call": "call"}
-_CALLED |= dict.fromkeys(("custom_jvp_call", "custom_vjp_call", "closed_call"), "call_jaxpr")
-_KNOWN = {*_BUILDERS, *_IDENTITIES, *_CALLED, "cond", "while", "scan", "platform_index"}
+_CALLED = CALLED | WITH_RULES | {GUARD.name: "jaxpr"}
+_KNOWN = {*BUILDERS, *_IDENTITIES, *_CALLED, "cond", "while", "scan", "platform_index"}
 
 _NUMPY_TYPES = {np.dtype(code) for code in "?bhilqBHILQfdFD"}
 _MOST_FOLDED = 1024  # numbers; a larger constant is made anew in each call, and not stored
@@ -86,6 +93,13 @@ def _platform_index(equation: core.JaxprEqn) -> int:
     return next(i for i, names in enumerate(choices) if names is None or "cpu" in names)
 
 
+def _loop_key(equation: core.JaxprEqn) -> Hashable:
+    """What a `while` loop is, for as long as it lives. It is `None` for any other operation."""
+    if equation.primitive.name != "while":
+        return None
+    return id(equation.params["cond_jaxpr"]), id(equation.params["body_jaxpr"])
+
+
 class _Translator:
     """Writes one routine. Each value gets a number of its own, and `finish` gives it a slot."""
 
@@ -139,19 +153,20 @@ class _Translator:
             return [self._given(_platform_index(equation), equation.outvars[0])]
         if name == "cond":
             return self._branches(equation, operands)
-        if name == "while":
-            return self._add(self._while(equation), equation, (_RUN, *operands))
-        key = (equation.primitive, operands, settings_key(equation))
+        # A solver's loop is too long to read. The user's own are the same objects at each use.
+        key = (equation.primitive, operands, _loop_key(equation) or settings_key(equation))
         if key not in self._numbers:
             self._numbers[key] = self._computed(equation, operands)
         return self._numbers[key]
 
     def _computed(self, equation: core.JaxprEqn, operands: tuple[int, ...]) -> list[int]:
         name, operation = equation.primitive.name, None
+        if name == "while":
+            return self._add(self._while(equation), equation, (_RUN, *operands))
         if name == "scan" and equation.params["length"] and _has_numpy_types(equation):
             return self._add(self._scan(equation), equation, (_RUN, *operands))
-        if name in _BUILDERS and _has_numpy_types(equation):
-            operation = _BUILDERS[name](equation)
+        if name in BUILDERS and _has_numpy_types(equation):
+            operation = BUILDERS[name](equation)
         if operation is None:
             self.contents = self.contents.plus(Contents(foreign=1))
             return self._add(Foreign(self._named(equation)), equation, (_RUN, *operands))
@@ -219,7 +234,8 @@ class _Translator:
         )
         self.contents = self.contents.plus(as_loop)
         # Most of these loops are long and never compiled, so a number saves reading them again.
-        name = len(self.pieces)
+        same = (x for x, piece in self.pieces.items() if _loop_key(piece) == _loop_key(equation))
+        name = next(same, len(self.pieces))
         self.pieces[name] = equation
         has_keys = not all(map(_is_numpy, equation.outvars))
         return While(

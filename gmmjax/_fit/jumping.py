@@ -1,0 +1,106 @@
+"""Turn a problem whose moments jump into one that the estimators can solve."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gmmjax._errors import Status
+from gmmjax._estimators.jumps import location
+from gmmjax._estimators.jumps.detection import jumps_near
+from gmmjax._moments.differenced import Differenced, Stencil
+from gmmjax._moments.kinds import Programmed
+from gmmjax._numerics.arrays import namespace, norm, only_if, replace
+from gmmjax._numerics.linalg import gram_root
+from gmmjax._problem import Estimate, Problem
+from gmmjax._solvers.multistart import MultiStart
+from gmmjax._solvers.rough import Either, for_jumps
+from gmmjax._tracing import compiling
+from gmmjax._tracing.dependence import Dependence
+
+
+def may_jump(problem: Problem) -> bool:
+    """With more parameters than moments, as in a network, differences would cost too much."""
+    moments = problem.moments
+    return moments.dependence >= Dependence.JUMPING and moments.count >= problem.dimension
+
+
+@compiling.jit
+def is_suspect(problem: Problem, estimate: Estimate, status: Array) -> Array:
+    """Whether a fit that took the moments to be smooth has failed, or has jumps beside it."""
+    problem, estimate = lax.stop_gradient((problem, estimate))
+    moments, theta, scale = problem.moments, estimate.theta, estimate.row_scale
+    influence = problem.influence(theta, estimate.jacobian, jnp.diag(1 / scale))
+    axes = gram_root(influence @ moments.gram(theta) @ influence.T) / moments.nobs
+    has_converged = status == Status.CONVERGED
+    # A path that is not finite ends the search at once.
+    axes = jnp.where(has_converged, axes, jnp.nan)
+    return ~has_converged | jumps_near(moments, problem.region, theta, axes, scale)
+
+
+class Survey(NamedTuple):
+    """The start and any further ones, each moved to near a solution, and what holds at the best."""
+
+    starts: Array
+    stencil: Stencil
+    is_settled: Array
+    jumps: Array
+
+
+def _starts(problem: Problem) -> Array:
+    if isinstance(problem.solver, MultiStart):
+        return jnp.vstack([problem.start, problem.solver.points])
+    return jnp.asarray(problem.start)[None]
+
+
+@compiling.jit
+def survey(problem: Problem) -> Survey:
+    problem = lax.stop_gradient(problem).prepared()
+    moments, region, starts = problem.moments, problem.region, _starts(problem)
+    found = lax.map(lambda start: location.locate(moments, region, start), starts)
+    lowest = jnp.argmin(jnp.where(jnp.isnan(found.value), jnp.inf, found.value))
+    best = jax.tree.map(lambda x: x[lowest], found)
+    jumps = jnp.array(True)
+    if moments.dependence == Dependence.DOUBTFUL:
+        jumps = jumps_near(moments, region, best.theta, best.axes, best.scale)
+    # A start outside the bounds is the user's mistake, which the fit must still see.
+    is_inside = jnp.all(region.clip(starts) == starts, axis=1, keepdims=True)
+    return Survey(jnp.where(is_inside, found.theta, starts), best.stencil, best.is_settled, jumps)
+
+
+def survey_if(is_needed: Array | None, problem: Problem) -> Survey:
+    """A survey, or a placeholder for one. With `None` it is sure to be the placeholder."""
+    problem = lax.stop_gradient(problem)
+    blank = location.nowhere(problem.moments, problem.region, jnp.asarray(problem.start))
+    nothing = Survey(_starts(problem), blank.stencil, blank.is_settled, jnp.array(False))
+    return nothing if is_needed is None else only_if(is_needed, lambda: survey(problem), nothing)
+
+
+def differenced(problem: Problem, found: Survey, jumps: Array | None = None) -> Problem:
+    """The problem with differences for derivatives, from the starts that were found.
+
+    Args:
+        jumps: Whether it needs them, if that is not known until the program runs.
+    """
+    moments, solver = problem.moments, for_jumps(problem.solver, found.is_settled)
+    assert isinstance(moments, Programmed)
+    starts = namespace(found.starts).asarray(found.starts)
+    if isinstance(solver, MultiStart):
+        solver = replace(solver, points=starts[1:])
+    moments = replace(moments, program=Differenced(moments.program, found.stencil, jumps))
+    if jumps is not None:
+        return replace(problem, moments=moments, solver=Either(problem.solver, solver, jumps))
+    moments = replace(moments, dependence=Dependence.JUMPING)
+    return replace(problem, moments=moments, solver=solver, start=starts[0])
+
+
+def without_jumps(problem: Problem) -> Problem:
+    return replace(problem, moments=replace(problem.moments, dependence=Dependence.KINKED))
+
+
+@compiling.jit_with("size", "free")
+def bandwidths(found: Survey, jumps: Array, *, size: int, free: tuple[int, ...]) -> Array:
+    """How far the differences move each reported parameter."""
+    reach = jnp.where(jumps, norm(found.stencil.steps, axis=0), 0)
+    return jnp.zeros(size).at[jnp.array(free)].set(reach)
