@@ -63,3 +63,23 @@ def test_the_long_run_covariance_is_differentiable():
         return jnp.trace(gj.long_run_cov(jnp.asarray(G) + t * DATA["z"], gj.HAC()))
 
     np.testing.assert_allclose(jax.grad(trace)(0.0), central(trace), rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["el", "et", "etel"])
+def test_the_ratio_is_continued_outside_the_hull(method):
+    x = np.array([1.0, 2.0, 6.0])
+
+    def loss(mean, finite):
+        return gj.criterion(lambda mean, x: x - mean, x, mean, method=method, finite=finite)
+
+    plain, finite = (
+        jax.jit(jax.vmap(jax.value_and_grad(lambda mean, f=f: loss(mean, f))))(
+            np.array([2.0, -1, 9])
+        )
+        for f in (False, True)
+    )
+    gaps = np.array([-1, 9]) - x.mean()
+    np.testing.assert_allclose(finite[0][1:], 3 * (4 + np.log1p(gaps**2 / x.var())))
+    np.testing.assert_allclose(finite[1][1:], 6 * gaps / (x.var() + gaps**2))
+    np.testing.assert_allclose(plain[0], [finite[0][0], np.inf, np.inf])
+    np.testing.assert_allclose(plain[1], finite[1])

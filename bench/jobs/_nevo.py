@@ -130,9 +130,7 @@ def _pyblp_task() -> Task:
     def flat(beta, sigma, pi):
         return np.concatenate([beta.ravel(), np.diagonal(sigma), pi[PI != 0]])
 
-    return Task(
-        run, lambda r: (flat(r.beta, r.sigma, r.pi), flat(r.beta_se, r.sigma_se, r.pi_se))
-    )
+    return Task(run, lambda r: (flat(r.beta, r.sigma, r.pi), flat(r.beta_se, r.sigma_se, r.pi_se)))
 
 
 def job(spelling: str, invert: Inversion) -> Job:

@@ -275,6 +275,7 @@ def _joined(paths: list[Path], screen: Screen) -> Path:
         steps=code(sum(end.steps for end in ends)),
         optimality=jnp.max(jnp.stack([end.optimality for end in ends])),
         polled=jnp.any(jnp.stack([end.polled for end in ends])),
+        is_coarse=jnp.any(jnp.stack([end.is_coarse for end in ends])),
     )
     if (optima := solution.optima) is not None:
         points = jnp.tile(solution.x, (len(optima.x), 1)).at[:, -len(ends[-1].x) :].set(optima.x)

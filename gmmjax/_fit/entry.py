@@ -186,7 +186,7 @@ def fit(
         failures.warn(summary.redundancy_note(result), summary.repair_note(result))
         failures.warn(summary.thin_note(result), summary.no_variance_note(result))
         failures.warn(failures.restricted_score_note(result, problem))
-        failures.warn(failures.jump_note(given.problem, problem))
+        failures.warn(summary.coarse_note(result) or failures.jump_note(given.problem, problem))
     return result
 
 

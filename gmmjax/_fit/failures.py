@@ -187,11 +187,9 @@ def _no_estimate(result: Result, runaways: np.ndarray) -> str:
 
 def _too_rough(result: Result) -> str:
     return (
-        "The moments jump, and the solver closed in on a point from which a step of "
-        f"{float(result.diagnostics.optimality):.2g} standard errors remains. Single jumps may be "
-        "that large, as when an outcome has many ties, a dummy has few rows or a grid is coarse. "
-        "Break the ties with small noise, or refine the grid. To accept the point, pass "
-        f"solver=gj.Solver(tolerance=...). Otherwise: {_TRY}"
+        "The moments jump, and the solver stopped at a point from which a step of "
+        f"{float(result.diagnostics.optimality):.2g} standard errors remains. The equations may "
+        f"have no solution nearby, or a `tolerance` may be below the size of the jumps. {_TRY}"
     )
 
 

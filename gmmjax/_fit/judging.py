@@ -139,7 +139,7 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
     identification = _identification(fitted)
     spare = fitted.problem.region.spare
     low_rank = identification.rank < len(estimate.theta) - (0 if spare is None else spare)
-    has_std_errors = jnp.array(vcov is not None)
+    has_std_errors = ~solution.is_coarse & (vcov is not None)
 
     status, optimality = solution.status, solution.optimality
     no_variance = jnp.zeros(len(estimate.theta), bool)

@@ -6,7 +6,6 @@ positive definite: each residual is regressed on the earlier ones with slopes th
 b(x), and the variance of what is left is exponential in b(x).
 """
 
-from gmmjax._inputs.factors import factors_of
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,6 +19,7 @@ from gmmjax._errors import IdentificationError, InputError
 from gmmjax._fit import reading
 from gmmjax._fit.entry import fit
 from gmmjax._inputs import outputs
+from gmmjax._inputs.factors import factors_of
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.weights import Weights
 from gmmjax._inputs.wrappers import Instrumented, WholeSample

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from gmmjax._numerics.arrays import epsilon, only_if
-from gmmjax._numerics.rules import custom_jvp
+from gmmjax._numerics.rules import batched_with, custom_jvp
 from gmmjax._typing import PyTree
 
 
@@ -59,11 +59,10 @@ class Differenced(eqx.Module):
     jumps: Array | None = None
 
     def __call__(self, theta: Array, *data: Array) -> list[Array]:
-        held = lax.stop_gradient(theta)
-        first, *rest = self.program(held if self.jumps is None else theta, *data)
-        if self.jumps is not None:
-            first = jnp.where(self.jumps, lax.stop_gradient(first), first)
-        return [first + _slope_of(jnp.zeros_like(first), theta, self, data), *rest]
+        first, *rest = self.program(
+            lax.stop_gradient(theta) if self.jumps is None else theta, *data
+        )
+        return [_with_slope(first, theta, self, data), *rest]
 
     def jacobian(self, theta: Array, data: tuple[Array, ...], like: Array) -> Array:
         """With θ along its first axis, and zero if the program does not jump."""
@@ -78,21 +77,25 @@ class Differenced(eqx.Module):
 
 
 @custom_jvp
-def _slope_of(zeros: Array, theta: Array, function: Differenced, data: tuple[Array, ...]) -> Array:
-    """Zeros that carry the derivative, and so cost nothing where none is taken."""
-    return zeros
+def _with_slope(
+    values: Array, theta: Array, function: Differenced, data: tuple[Array, ...]
+) -> Array:
+    """The values, which cost nothing more where no derivative is taken."""
+    return batched_with(values, (theta, function, data))
 
 
 def _slope_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    zeros, theta, function, data = lax.stop_gradient(primals)
-    change = jnp.zeros_like(zeros)
+    values, theta, function, data = lax.stop_gradient(primals)
+    change = jnp.zeros_like(values)
     if not isinstance(tangents[1], SymbolicZero):
-        change = jnp.tensordot(tangents[1], function.jacobian(theta, data, zeros), 1)
+        change = jnp.tensordot(tangents[1], function.jacobian(theta, data, values), 1)
     unknown = jnp.nan if function.jumps is None else jnp.where(function.jumps, jnp.nan, 0)
     for tangent in jax.tree.leaves((tangents[2].program, tangents[3])):
         if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating):
             change += unknown * tangent.sum()
-    return _slope_of(*primals), change
+    if function.jumps is not None and not isinstance(tangents[0], SymbolicZero):
+        change += jnp.where(function.jumps, 0, tangents[0])
+    return _with_slope(*primals), change
 
 
-_slope_of.defjvp(_slope_jvp, symbolic_zeros=True)
+_with_slope.defjvp(_slope_jvp, symbolic_zeros=True)

@@ -108,9 +108,11 @@ def replaced_if(condition: Array, values: T, tree: T) -> T:
     """`tree`, or if the condition holds other values, whose derivatives are NaN."""
 
     def one(value: Array, own: Array) -> Array:
-        chosen = jnp.where(condition, value, own)
-        is_float = jnp.issubdtype(chosen.dtype, jnp.floating)
-        return valid_if(~condition, chosen, keep_values=True) if is_float else chosen
+        if not jnp.issubdtype(own.dtype, jnp.floating):
+            return jnp.where(condition, value, own)
+        # `where` would drop the NaN of the first gate in forward mode, and the second's in reverse.
+        chosen = jnp.where(condition, value, valid_if(~condition, own, keep_values=True))
+        return valid_if(~condition, chosen, keep_values=True)
 
     return jax.tree.map(one, values, tree)
 

@@ -12,6 +12,8 @@ checkpoint puts it first, so the function's body is protected as well.
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from gmmjax._numerics.precision import precise
 from gmmjax._typing import PyTree
@@ -19,6 +21,16 @@ from gmmjax._typing import PyTree
 
 def protected(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return jax.checkpoint(function, prevent_cse=False)
+
+
+def batched_with(value: Array, sources: PyTree) -> Array:
+    """The value, which `vmap` batches if it batches any source. A function whose rule mixes all the
+    tangents into it needs that, since JAX takes the rule to be batched as the function is."""
+    for source in jax.tree.leaves(sources):
+        if jnp.size(source):
+            element = jnp.ravel(source)[0]
+            value = lax.select(element == element, value, value)
+    return value
 
 
 class custom_jvp:

@@ -191,6 +191,16 @@ def no_variance_note(result: "Result") -> str | None:
     )
 
 
+def coarse_note(result: "Result") -> str | None:
+    if result.vcov is None or result.diagnostics.has_std_errors:
+        return None
+    return (
+        "Standard errors are not defined: the moments jump by too much at the estimate, as when an "
+        "outcome has many ties, a dummy has few rows or a grid is coarse. Break the ties with "
+        "small noise, or refine the grid."
+    )
+
+
 def repair_note(result: "Result") -> str | None:
     if not result.diagnostics.repaired:
         return None
@@ -226,12 +236,10 @@ def _notes(result: "Result") -> Iterator[str | None]:
     diagnostics = result.diagnostics
     if not result.converged:
         yield "The fit failed. These values are the last iterate, not an estimate."
-    elif not diagnostics.has_std_errors:
-        yield (
-            "Standard errors are not defined: there are more parameters than moments."
-            if result.vcov is None
-            else "Standard errors are not defined: the moments jump, and have no useful Jacobian."
-        )
+    elif result.vcov is None:
+        yield "Standard errors are not defined: there are more parameters than moments."
+    else:
+        yield coarse_note(result)
     if np.asarray(diagnostics.at_bound).any():
         yield (
             f"On a bound: {named(result.names, diagnostics.at_bound)}. The standard errors and "

@@ -13,7 +13,7 @@ from jax import Array
 
 from gmmjax._errors import Status
 from gmmjax._numerics.arrays import epsilon, norm, tolerances
-from gmmjax._numerics.linalg import left_inverse
+from gmmjax._numerics.linalg import among, left_inverse
 from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Expansion, LeastSquares, Solution, code, first_failure
 from gmmjax._solvers.region import Region
@@ -98,12 +98,12 @@ class Concentrated(LeastSquares):
         """From the Schur complement of the whole Hessian, whose linear block has no curvature."""
         whole = local.carry
         curvature = self.source.curvature(whole.x, whole.local._replace(residual=local.residual))
-        own = curvature[np.ix_(self.others, self.others)]
-        if self.linearity.is_additive:
-            return own
-        cross = whole.projector.T @ curvature[np.ix_(self.linear, self.others)]
-        mixed = cross.T @ whole.local.root[:, self.others]
-        return own - mixed - mixed.T - cross.T @ cross
+        own, given = curvature[np.ix_(self.others, self.others)], whole.local.root[:, self.others]
+        if not self.linearity.is_additive:
+            cross = whole.projector.T @ curvature[np.ix_(self.linear, self.others)]
+            own -= cross.T @ given + given.T @ cross + cross.T @ cross
+        is_absorbed = jnp.all(local.root == 0, axis=0) & jnp.any(given != 0, axis=0)
+        return among(own, ~is_absorbed)
 
     def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         return self.source.variance(local.carry.x, local.carry.local, combinations)

@@ -127,6 +127,7 @@ class Solution(NamedTuple):
     scale: Array  # the length of each column of `Expansion.root`
     active: Array  # the coordinates held by a bound
     polled: Array  # whether the function is too rough for the remaining step to be negligible
+    is_coarse: Array  # whether its jumps are too large for standard errors
     is_flat: Array  # whether the criterion has no curvature in some direction
     optima: Optima | None = None  # what a global search found
     factor: Array | None = None  # `Criterion.factor` at the last point that was measured
@@ -147,6 +148,7 @@ class Solution(NamedTuple):
             scale=jnp.ones_like(x),
             active=jnp.zeros(x.shape, bool),
             polled=jnp.array(False),
+            is_coarse=jnp.array(False),
             is_flat=jnp.array(False),
             factor=None if criterion is None else criterion.factor(carry),
         )

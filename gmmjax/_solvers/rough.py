@@ -27,6 +27,8 @@ _CLOSED_IN = 3e-3  # the length of a step that ends the search
 _SAME_PLACE = 0.03  # among points this close, the one with the shortest remaining step is kept
 _LARGEST_JUMP = 1.0  # the remaining step beyond which the jumps are not small beside the noise
 
+_MEMORY = 0.1  # the weight of the last step in a running mean
+_CANCELLED = 0.4  # the mean step over the mean length, below which the steps surround a point
 _SHRINK, _GROWTH, _SHRINK_AFTER_REJECTION = 0.85, 1.1, 0.25
 
 
@@ -41,6 +43,8 @@ class _State(NamedTuple):
     point: _Point
     best: Solution
     share: Array  # of the Gauss-Newton step
+    drift: Array  # a running mean of those steps, in standard errors
+    swing: Array  # and one of their lengths
     steps: Array
     finished: Array
 
@@ -68,6 +72,11 @@ def _measured(
     return _Point(solution, local.carry, model.gradient(local), step)
 
 
+def _is_surrounded(state: _State) -> Array:
+    """Whether the latest steps cancel one another."""
+    return jnp.max(jnp.abs(state.drift)) < _CANCELLED * state.swing
+
+
 def _advance(criterion: Criterion, region: Region, state: _State) -> _State:
     old, here = state.point, state.point.solution
     # The first point may be outside the constraint, and gives the scale for reaching it.
@@ -83,7 +92,8 @@ def _advance(criterion: Criterion, region: Region, state: _State) -> _State:
     accepted = is_first | is_outside | ((there.status == Status.CONVERGED) & ~is_astray)
     has_turned = new.gradient @ (trial - here.x) > 0
     # Among the jumps a step never grows again, or a lopsided jump would keep it going for ever.
-    factor = jnp.where(has_turned, _SHRINK, jnp.where(there.optimality > _LARGEST_JUMP, _GROWTH, 1))
+    is_far = (there.optimality > _LARGEST_JUMP) & ~_is_surrounded(state)
+    factor = jnp.where(has_turned, _SHRINK, jnp.where(is_far, _GROWTH, 1))
     factor = jnp.where(accepted, factor, _SHRINK_AFTER_REJECTION)
     share, point = jnp.minimum(factor * state.share, 1), select(accepted, new, old)
 
@@ -95,14 +105,23 @@ def _advance(criterion: Criterion, region: Region, state: _State) -> _State:
     is_feasible = here.status != Status.INFEASIBLE_CONSTRAINT
     finished = has_closed_in | is_smooth_there | (here.status != Status.CONVERGED)
     finished = jnp.where(is_feasible, finished, ~is_first)
-    return _State(point, select(is_best, here, state.best), share, state.steps + 1, finished)
+    step = jnp.where(point.step == 0, 0, point.step / here.spread)
+    return _State(
+        point=point,
+        best=select(is_best, here, state.best),
+        share=share,
+        drift=state.drift + _MEMORY * (step - state.drift),
+        swing=state.swing + _MEMORY * (jnp.max(jnp.abs(step)) - state.swing),
+        steps=state.steps + 1,
+        finished=finished,
+    )
 
 
 class Rough(Minimiser):
     """The solver. `tolerance` is the longest step that may remain, in standard errors.
 
     Attributes:
-        is_ready: Whether the differences have their proper bandwidth. If not, it cannot succeed.
+        is_ready: Whether the differences have their proper bandwidth.
         then: The user's optimiser, which may lower the criterion further from the end point.
     """
 
@@ -114,13 +133,19 @@ class Rough(Minimiser):
     def within(self, region: Region) -> Self:
         return self if self.then is None or self.then.within(region) else replace(self, then=None)
 
-    def _judged(self, solution: Solution, finished: Array) -> Solution:
+    def _judged(self, solution: Solution, finished: Array, is_surrounded: Array | bool) -> Solution:
+        """A long step may remain if those around the point cancel it. The moments then change sign
+        there in one large jump, as a median's do at tied values."""
+        is_coarse = ~(self.is_ready & (solution.optimality <= _LARGEST_JUMP))
+        is_near = ~is_coarse | is_surrounded
+        if self.tolerance is not None:
+            is_near &= solution.optimality <= self.tolerance
         status = first_failure(
             (solution.status != Status.CONVERGED, solution.status),
-            (~(finished & self.is_ready), Status.MAX_STEPS),
-            (~(solution.optimality <= (self.tolerance or _LARGEST_JUMP)), Status.STALLED),
+            (~finished, Status.MAX_STEPS),
+            (~is_near, Status.STALLED),
         )
-        return solution._replace(status=status)
+        return solution._replace(status=status, is_coarse=is_coarse & (status == Status.CONVERGED))
 
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         blank, zeros = self.blank(start, criterion), jnp.zeros_like(start)
@@ -128,15 +153,15 @@ class Rough(Minimiser):
         end = watched_loop(
             lambda state: ~state.finished & (state.steps < self.max_steps),
             lambda state: _advance(criterion, region, state),
-            _State(nothing, blank, jnp.ones(()), code(0), jnp.array(False)),
+            _State(nothing, blank, jnp.ones(()), zeros, jnp.zeros(()), code(0), jnp.array(False)),
             figures=lambda state: (state.steps, 2 * state.point.solution.value),
         )
-        own = self._judged(end.best, end.finished)
+        own = self._judged(end.best, end.finished, _is_surrounded(end))
         if self.then is None:
             return own._replace(steps=end.steps)
         x, steps = self.then.polished(criterion, own.x, region)
         other = _measured(criterion, region, x, end.point.carry, end.steps).solution
-        other = self._judged(other, end.finished)
+        other = self._judged(other, end.finished, False)
         is_better = (other.status == Status.CONVERGED) & (other.value < own.value)
         return select(is_better, other, own)._replace(steps=end.steps + steps)
 

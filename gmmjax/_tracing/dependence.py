@@ -19,7 +19,7 @@ from gmmjax._tracing.jaxprs import (
     scan_layout,
     while_layout,
 )
-from gmmjax._tracing.origins import is_from_jax, is_in_smooth_function
+from gmmjax._tracing.origins import is_from_jax, is_in_smooth_function, is_smooth_function
 from gmmjax._tracing.programs import Program
 
 
@@ -113,7 +113,7 @@ def _of_operation(
 
 def _outputs(called: AnyJaxpr, inputs: Sequence[Dependence], in_smooth: bool) -> list[Dependence]:
     jaxpr = opened(called)
-    known = _propagate(jaxpr, inputs, in_smooth)
+    known = _propagate(jaxpr, inputs, in_smooth or is_smooth_function(jaxpr))
     return [lookup(known, x) for x in jaxpr.outvars]
 
 

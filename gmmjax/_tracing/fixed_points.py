@@ -16,7 +16,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from gmmjax._numerics.arrays import epsilon, only_if
-from gmmjax._numerics.rules import custom_jvp
+from gmmjax._numerics.rules import batched_with, custom_jvp
 from gmmjax._tracing.jaxprs import (
     AnyJaxpr,
     FlatFunction,
@@ -87,7 +87,7 @@ def _implicit(
     """The loop, with a rule for the parts of its state that are `wanted`."""
     first, last = while_layout(loop)
     body = core.jaxpr_as_fun(loop.params["body_jaxpr"])
-    run = custom_jvp(lambda *operands: bind(loop, operands))
+    run = custom_jvp(lambda *operands: [batched_with(y, operands) for y in bind(loop, operands)])
 
     def packed(state: Sequence[Array]) -> Array:
         return jnp.concatenate([state[i].reshape(blocks, -1) for i in unknowns], axis=1)

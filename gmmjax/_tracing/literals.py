@@ -19,6 +19,7 @@ from gmmjax._tracing.jaxprs import (
     CALLS,
     AnyJaxpr,
     Atom,
+    FlatFunction,
     bind,
     opened,
     scan_layout,
@@ -135,12 +136,8 @@ def _rebuilt(
     if name == "cond":
         return lax.switch(operands[0], list(map(function, settings["branches"])), *operands[1:])
     if name == "while":
-        first, last = while_layout(equation)
-        test, body = function(settings["cond_jaxpr"]), function(settings["body_jaxpr"])
-        return lax.while_loop(
-            lambda state: test(*operands[:first], *state)[0],
-            lambda state: body(*operands[first:last], *state),
-            operands[last:],
+        return _looped(
+            equation, function(settings["cond_jaxpr"]), function(settings["body_jaxpr"]), operands
         )
     if name == "scan":
         return _scanned(equation, function(settings["jaxpr"]), operands)
@@ -148,6 +145,24 @@ def _rebuilt(
         saving = {"prevent_cse": settings["prevent_cse"] is True, "policy": settings["policy"]}
         return jax.checkpoint(function(settings["jaxpr"]), **saving)(*operands)
     return _called(settings["jaxpr"], numbers, operands)
+
+
+def _looped(
+    equation: core.JaxprEqn, test: FlatFunction, body: FlatFunction, operands: list[Array]
+) -> list[Array]:
+    """`lax.while_loop` would refuse the test of a loop under `vmap`, which has many lanes."""
+    first, last = while_layout(equation)
+    state = [x.aval for x in equation.invars[last:]]
+    of_test, _ = trace(lambda *x: test(*operands[:first], *x), state, len(state))
+    of_body, _ = trace(lambda *x: body(*operands[first:last], *x), state, len(state))
+    settings = {
+        "cond_jaxpr": core.ClosedJaxpr(of_test.code.jaxpr, ()),
+        "cond_nconsts": len(of_test.constants),
+        "body_jaxpr": core.ClosedJaxpr(of_body.code.jaxpr, ()),
+        "body_nconsts": len(of_body.constants),
+    }
+    constants = (*of_test.constants, *of_body.constants)
+    return bind(equation.replace(params=equation.params | settings), [*constants, *operands[last:]])
 
 
 def _scanned(

@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 
 from gmmjax._errors import InputError
 from gmmjax._numerics.arrays import epsilon
-from gmmjax._numerics.rules import custom_jvp
+from gmmjax._numerics.rules import batched_with, custom_jvp, protected
 from gmmjax._tracing.extremes import POSITION, by_position
 from gmmjax._tracing.fixed_points import with_implicit_loops
 from gmmjax._tracing.jaxprs import (
@@ -120,7 +120,7 @@ def _mode(jaxpr: core.Jaxpr, moving: Sequence[int], order: int) -> tuple[FlatFun
 
 def _through_jacobian(jaxpr: core.Jaxpr, order: int) -> FlatFunction:
     """The function, with a rule that multiplies by its derivative of this order."""
-    wrapped = custom_jvp(lambda *args: list(evaluate(jaxpr, *args)))
+    wrapped = custom_jvp(lambda *args: [batched_with(y, args) for y in evaluate(jaxpr, *args)])
     floats = [i for i, x in enumerate(jaxpr.outvars) if _is_float(shape_of(x))]
 
     @functools.cache
@@ -144,7 +144,7 @@ def _through_jacobian(jaxpr: core.Jaxpr, order: int) -> FlatFunction:
         )
         results = with_jacobians(moving)(*args) if moving else []
         values, jacobians = dict(zip(floats, results, strict=False)), iter(results[len(floats) :])
-        out = results[: len(floats)]
+        out = protected(lambda out: [batched_with(y, args) for y in out])(results[: len(floats)])
         if len(values) < len(jaxpr.outvars):
             out = [values.get(i, y) for i, y in enumerate(wrapped(*args))]
 

@@ -36,6 +36,10 @@ def is_from_user(jaxpr: AnyJaxpr) -> bool:
     return not source_file(jaxpr).startswith((_JAX, _OURS))
 
 
+def is_smooth_function(jaxpr: AnyJaxpr) -> bool:
+    return source_file(jaxpr) in _SMOOTH_FILES
+
+
 def is_in_smooth_function(equation: core.JaxprEqn) -> bool:
     """Whether it was traced inside one of JAX's functions that are known to be smooth. Ask only
     outside JAX's own compiled functions, whose operations remember their first caller."""

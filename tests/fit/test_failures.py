@@ -139,12 +139,6 @@ def test_parameters_that_are_not_identified():
         lambda p, d: plain(p | {"a": p["a"] + p["c"]}, d),
         **options,
     )
-    refused(
-        "zero in theta.*indicator",
-        lambda q, d: (d["y"] < q) - 0.5,
-        start=0.1,
-        kind=gj.IdentificationError,
-    )
 
 
 def test_a_covariance_that_is_not_positive_semidefinite_is_repaired():

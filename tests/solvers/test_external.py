@@ -49,7 +49,7 @@ def test_nelder_mead_finds_a_quantile():
     x = np.random.default_rng(0).normal(3.0, size=400)
     result = gj.fit(lambda q, x: (x <= q) - 0.25, x, 2.0, solver=optimistix.NelderMead(1e-8, 1e-8))
     assert abs(np.mean(x <= float(result.params)) - 0.25) <= 1 / 400
-    assert np.isnan(result.std_errors) and "Standard errors are not defined" in result.summary()
+    np.testing.assert_allclose(result.std_errors, np.sqrt(0.25 * 0.75 / 400) / 0.3178, rtol=0.25)
 
 
 def shapes(jaxpr):

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from gmmjax._moments.base import Block, Moments
 from gmmjax._moments.differenced import Stencil, changes
-from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one
+from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one, select
 from gmmjax._numerics.linalg import among, gram_whitener, inverse, whitener
 from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Expansion, code
@@ -24,9 +24,9 @@ from gmmjax._tracing.progress import watched_loop
 # A step moves the mean moments by 1.5 n^(1/6) standard errors, and so is of order n^(-1/3). For the
 # quartiles of a normal sample that is Hall and Sheather's (1988) bandwidth, which suits intervals.
 _BANDWIDTH = 1.5
-# With weak instruments or a rare dummy the moments would level off within that. So their mean square
-# change is at most 9 n^(-1/3) of their own, which is the same rule in other terms. It may be more
-# where that changes too few rows, up to that of half of a sample passing its median.
+# With weak instruments or a rare dummy the moments would level off within that. So their mean
+# square change is at most 9 n^(-1/3) of their own, which is the same rule in other terms. It may be
+# more where that changes too few rows, up to that of half of a sample passing its median.
 _CHANGE, _MOST_CHANGE, _FEW_ROWS = 9, 2, 16
 _MOST_BEND = 0.2  # the second difference over the first; it biases an exponential's slope by 3%
 _FEW = 64  # observations; with fewer, as in minimum distance, their number says nothing
@@ -37,7 +37,10 @@ _CALM = 2  # a factor that noise alone can ask for
 _LEAST_GAIN = 1 / 8
 _STEPS_IN_A_MOVE = 4
 _NEAR_PLATEAU = 0.8  # the chi-square statistic over the sample size
-_LARGEST_SHARE, _USUAL_SHARES = 1 / 200, 3  # of a moment's variance, and of a row's usual part in all
+_LARGEST_SHARE, _USUAL_SHARES = (
+    1 / 200,
+    3,
+)  # of a moment's variance, and of a row's usual part in all
 _POOLED = 0.1  # the share of the changes in the weight, so that it exists on a plateau
 _RIDGE = 0.1  # on the changes' correlations, and on a move
 _COLLINEAR = 1.6  # the factor by which turning lengthens a step that is two thirds explained
@@ -64,12 +67,14 @@ class Location(NamedTuple):
 
 class _State(NamedTuple):
     found: Location
+    theta: Array
     steps: Array  # upper triangular, so that a step leaves the earlier stages of a model alone
     trend: Array  # a running mean of the logarithm of the factor that each step asks for
     gain: Array  # the power of that factor by which it grows
     rounds: Array
     calm: Array  # the rounds in a row that have changed little
     has_arrived: Array
+    has_seen_all: Array  # whether every step has changed something, in one round
 
 
 class _Probe(NamedTuple):
@@ -155,7 +160,9 @@ def _probe(moments: Moments, theta: Array, stencil: Stencil) -> _Probe:
         slopes=root @ across.T / 2,
         bends=root @ (ahead - across / 2).T,
         sizes=sizes,
-        overlaps=jnp.where(jnp.eye(len(length), dtype=bool), 1, products / length / length[:, None]),
+        overlaps=jnp.where(
+            jnp.eye(len(length), dtype=bool), 1, products / length / length[:, None]
+        ),
         is_finite=is_finite,
     )
 
@@ -201,7 +208,7 @@ def _move(moments: Moments, region: Region, theta: Array, stencil: Stencil, prob
         sums, value = _statistic(moments, point)
         after = probe.root @ sums
         left = aim @ after / before
-        is_good = (-0.25 < left) & (left < 1.5) & (norm(after) < 2 * norm(probe.residual) + 1)
+        is_good = (left > -0.25) & (left < 1.5) & (norm(after) < 2 * norm(probe.residual) + 1)
         is_good &= (value <= highest) | ((left >= 0) & (2 * norm(after) < norm(probe.residual)))
         is_done = is_good & ((left < 0.5) | (count == 0))
         return jnp.where(is_good, share, low), jnp.where(is_good, high, share), count + 1, is_done
@@ -245,7 +252,7 @@ def _turn(overlaps: Array, chosen: Array) -> Array:
 
 
 def _advance(moments: Moments, region: Region, state: _State) -> _State:
-    size, here, stencil = _size(moments), state.found.theta, _stencil(region, state.steps)
+    size, here, stencil = _size(moments), state.theta, _stencil(region, state.steps)
     probe = _probe(moments, here, stencil)
     theta = _move(moments, region, here, stencil, probe)
     widening = norm(probe.residual) / _STEPS_IN_A_MOVE / _bandwidth(size)
@@ -271,7 +278,9 @@ def _advance(moments: Moments, region: Region, state: _State) -> _State:
     # A step in a direction that has no effect grows until rounding would give it one.
     excess = jnp.max(jnp.abs(stencil.steps / jnp.diagonal(stencil.steps)), axis=1)
     is_degenerate = jnp.any(excess > epsilon() ** -0.5) & fits.all()
-    is_idle = is_degenerate & (excess > epsilon() ** -0.375)
+    # Earlier steps have been turned towards that one, so it is the last that stands out.
+    index = jnp.arange(len(here))
+    is_idle = is_degenerate & (index == jnp.max(index * (excess > epsilon() ** -0.375)))
     is_idle |= (state.rounds == _MOST_ROUNDS - 1) & (factors == _GROWTH)
     # A start at which the moments are not finite is left for the fit to explain.
     is_lost = ~all_finite(probe.residual, theta, steps)
@@ -284,31 +293,59 @@ def _advance(moments: Moments, region: Region, state: _State) -> _State:
         is_settled=jnp.array(False),
     )
 
+    # Where many rows tie, the steps swing between seeing all of them and none.
+    sees_all = jnp.all(probe.sizes > 0)
+    found = select(state.has_seen_all & ~sees_all & ~is_degenerate, state.found, found)
     trend = (state.trend + jnp.log(factors)) / 2
     is_held = jnp.diagonal(_stencil(region, steps).steps / steps) < 1  # by the bounds
-    is_right = (jnp.abs(trend) < jnp.log(_CALM)) & (jnp.diagonal(turn) ** 2 < 1 + _RIDGE + noise)
+    is_right = (jnp.abs(trend) < jnp.log(_CALM)) & (fits | (state.rounds > _PATIENCE))
+    is_right &= jnp.diagonal(turn) ** 2 < 1 + _RIDGE + noise
     is_calm = jnp.all(is_right | is_held) & (jnp.max(jnp.abs((theta - here) @ stencil.dual)) < 0.5)
     calm = jnp.where(is_calm & ~is_collinear, state.calm + 1, 0)
     # Misspecified moments are far from zero at their estimate, and must not keep the steps long.
     has_arrived = state.has_arrived | (calm == _CALM_ROUNDS)
     calm = jnp.where(has_arrived & (widening > 1), 0, calm)
     calm = jnp.where(is_lost | is_degenerate, _CALM_ROUNDS, calm)
-    return _State(found, steps, trend, gain, state.rounds + 1, calm, has_arrived)
+    return _State(
+        found=found,
+        theta=theta,
+        steps=steps,
+        trend=trend,
+        gain=gain,
+        rounds=state.rounds + 1,
+        calm=calm,
+        has_arrived=has_arrived,
+        has_seen_all=state.has_seen_all | sees_all,
+    )
 
 
 def nowhere(moments: Moments, region: Region, start: Array) -> Location:
     """What is known before any evaluation."""
     steps = jnp.diag(_FIRST_STEP * positive_or_one(jnp.abs(start)))
     unknown = jnp.full((), jnp.inf, start.dtype)
-    return Location(start, _stencil(region, steps), steps, jnp.ones(moments.count), unknown, jnp.array(False))
+    return Location(
+        start, _stencil(region, steps), steps, jnp.ones(moments.count), unknown, jnp.array(False)
+    )
 
 
 def locate(moments: Moments, region: Region, start: Array) -> Location:
     first = nowhere(moments, region, start)
+    no = jnp.array(False)
+    state = _State(
+        found=first,
+        theta=start,
+        steps=first.axes,
+        trend=jnp.zeros_like(start),
+        gain=jnp.ones_like(start),
+        rounds=code(0),
+        calm=code(0),
+        has_arrived=no,
+        has_seen_all=no,
+    )
     last = watched_loop(
         lambda state: (state.calm < _CALM_ROUNDS) & (state.rounds < _MOST_ROUNDS),
         lambda state: _advance(moments, region, state),
-        _State(first, first.axes, jnp.zeros_like(start), jnp.ones_like(start), code(0), code(0), jnp.array(False)),
+        state,
         figures=lambda state: (state.rounds, state.found.value),
     )
     return last.found._replace(is_settled=last.calm >= _CALM_ROUNDS)

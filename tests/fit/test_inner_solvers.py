@@ -1,0 +1,141 @@
+"""Moments that hold a solver, against the same models in closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import gmmjax as gj
+from gmmjax._tracing.fixed_points import with_implicit_loops
+from gmmjax._tracing.jaxprs import evaluate, primitives
+
+RNG = np.random.default_rng(0)
+X = RNG.uniform(1, 2, 100)
+DATA = {"x": X, "y": 1 + X**0.8 + 0.1 * RNG.normal(size=100)}
+
+
+def iterated(step, x, most=500, tolerance=1e-13):
+    def advance(state):
+        new = step(state[0])
+        return new, jnp.max(jnp.abs(new - state[0])), state[2] + 1
+
+    return lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < most), advance, (x, jnp.inf, 0))[0]
+
+
+def towards_root(a):
+    return lambda x: x + (a - x**2) / 10
+
+
+def by_custom_root(a):
+    def solve(_, x):
+        return iterated(towards_root(a), x)
+
+    return lax.custom_root(lambda x: x**2 - a, jnp.ones_like(a), solve, lambda f, y: y / f(1.0))
+
+
+def by_optimistix(a):
+    solver = optimistix.FixedPointIteration(0, 1e-13)
+    return optimistix.fixed_point(
+        lambda x, _: towards_root(a)(x), solver, jnp.ones_like(a), max_steps=500, throw=False
+    ).value
+
+
+def by_diffrax(a):
+    """dx/dt = x log(a) / 2, from one."""
+    import diffrax
+
+    term = diffrax.ODETerm(lambda t, x, rate: rate * x)
+    control = diffrax.PIDController(1e-10, 1e-10)
+    return diffrax.diffeqsolve(
+        term, diffrax.Tsit5(), 0, 1, 0.1, 1.0, jnp.log(a) / 2, stepsize_controller=control
+    ).ys[0]
+
+
+def by_loop(a):
+    return iterated(towards_root(a), jnp.ones_like(a))
+
+
+def fit(sqrt, data=DATA, **options):
+    moments = gj.Instrumented(
+        lambda p, d: d["y"] - p["level"] - sqrt(d["x"] ** p["power"]),
+        lambda d: d["x"] ** jnp.arange(4),
+    )
+    return gj.fit(moments, data, {"level": 0.0, "power": 1.0}, **options)
+
+
+@pytest.mark.parametrize(
+    ("sqrt", "method"),
+    [
+        (by_loop, "twostep"),
+        (by_loop, "cue"),
+        (by_custom_root, "twostep"),
+        (by_optimistix, "onestep"),
+        (by_diffrax, "onestep"),
+        pytest.param(by_diffrax, "el", marks=pytest.mark.slow),
+    ],
+)
+def test_each_spelling_gives_the_closed_form(sqrt, method):
+    result, expected = fit(sqrt, method=method), fit(jnp.sqrt, method=method)
+    assert_allclose(result.estimates, expected.estimates, rtol=1e-6)
+    assert_allclose(result.vcov, expected.vcov, rtol=1e-5)
+    said = "first derivatives alone" in " ".join(result.summary().split())
+    assert said == (method in ("onestep", "twostep"))
+
+
+def test_the_gradient_of_a_fit_passes_through_a_fixed_point():
+    def slopes(sqrt):
+        def power(y):
+            return fit(sqrt, DATA | {"y": y}, method="onestep").params["power"]
+
+        return jax.jit(jax.grad(power))(DATA["y"])
+
+    assert_allclose(slopes(by_loop), slopes(jnp.sqrt), rtol=1e-5)
+
+
+def derivative(function, a):
+    """With any fixed points differentiated implicitly, and whether there were any."""
+    closed = jax.make_jaxpr(function)(a)
+    assert not closed.consts
+    jaxpr = with_implicit_loops(closed.jaxpr)
+    slope = jax.jit(lambda a: jax.jvp(lambda a: evaluate(jaxpr, a)[0], (a,), (a,))[1])(a)
+    return slope, "custom_jvp_call" in primitives(jaxpr)
+
+
+@pytest.mark.parametrize("shape", [(), (3,), (600,), (200, 4)], ids=str)
+def test_a_fixed_point_is_differentiated_as_its_limit(shape):
+    """The loop starts at its answer, so its rounds hold no trace of the derivative."""
+    a = RNG.uniform(1, 2, shape)
+    slope, is_implicit = derivative(
+        lambda a: iterated(towards_root(a), lax.stop_gradient(jnp.sqrt(a))), jnp.asarray(a)
+    )
+    assert is_implicit
+    assert_allclose(slope, np.sqrt(a) / 2, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (lambda a: iterated(towards_root(a), jnp.ones(()), most=3), ()),
+        (lambda a: lax.while_loop(lambda x: x < 100, lambda x: x * a, a), ()),
+        (lambda a: iterated(lambda x: (x + x[::-1]) / 2, a), (2,)),
+        (lambda a: iterated(lambda x: a + jnp.roll(x, 1, axis=0) / 2, a), (200, 4)),
+    ],
+    ids=["stopped early", "a barrier", "many fixed points", "linked markets"],
+)
+def test_any_other_loop_is_differentiated_round_by_round(function, shape):
+    a = jnp.asarray(RNG.uniform(1.5, 2, shape))
+    slope, is_suspected = derivative(function, a)
+    assert is_suspected
+    assert_allclose(slope, jax.jvp(function, (a,), (a,))[1], rtol=1e-9)
+
+
+def test_a_loop_that_the_user_has_mapped_over_rows():
+    def residuals(p, d):
+        return d["y"] - p["level"] - jax.vmap(by_loop)(d["x"] ** p["power"])
+
+    moments = gj.Instrumented(gj.WholeSample(residuals), lambda d: d["x"] ** jnp.arange(4))
+    result = gj.fit(moments, DATA, {"level": 0.0, "power": 1.0})
+    assert_allclose(result.estimates, fit(jnp.sqrt).estimates, rtol=1e-6)
