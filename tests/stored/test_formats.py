@@ -189,3 +189,15 @@ def test_pickled_nonlinear_models_and_systems_of_version_1():
     rows = mroz.dropna().head(40).assign(one=1)
     wage = rows[["one", "educ", "exper"]].to_numpy(float) @ system.estimates[:3]
     np.testing.assert_allclose(system.model["wage"].predict(rows), wage)
+
+
+def the_result_with_jumps():
+    x = np.random.default_rng(0).normal(size=(101, 2))
+    return gj.fit(lambda median, x: (x <= median) - 0.5, x, 0.0, method="onestep"), x
+
+
+def test_a_pickled_result_of_version_3():
+    result, x = pickle.loads((HERE / "result-3.pickle").read_bytes())
+    np.testing.assert_allclose(result.mean_moments, np.mean(x <= result.params, axis=0) - 0.5)
+    assert 1 < result.diagnostics.jump_bandwidth[0] / result.std_errors < 5
+    assert f"n ḡ'Wḡ = {101 * np.sum(result.mean_moments**2):.6g}" in result.summary()
