@@ -14,6 +14,8 @@ nav:
       - degenerate-data.md
       - many-moments.md
       - structural.md
+      - inner-solvers.md
+      - jumps.md
       - differentiating.md
       - compiling.md
   - Inference:

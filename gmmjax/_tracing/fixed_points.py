@@ -72,7 +72,8 @@ def _solver(
     following, changes = jax.vmap(lambda seed: jax.jvp(step, (x,), (seed,)), out_axes=(None, 0))(
         seeds
     )
-    inverse = jnp.linalg.inv(identity - jnp.moveaxis(changes[:-1], 0, -1))
+    matrices = identity - jnp.moveaxis(changes[:-1], 0, -1)
+    inverse = 1 / matrices if size == 1 else jnp.linalg.inv(matrices)
 
     def solve(right: Array) -> Array:
         return jnp.einsum("bij,bj->bi", inverse, right)

@@ -225,19 +225,21 @@ def _bandwidth(size: Array) -> Array:
     return _BANDWIDTH * jnp.maximum(size, _FEW) ** (1 / 6)
 
 
-def _rows_changed(probe: _Probe) -> Array:
+def _rows_changed(probe: _Probe, size: Array) -> Array:
     """The square of each difference's t-ratio, which for equal jumps is their number."""
-    return positive_or_one(4 * jnp.sum(probe.slopes**2, axis=0) / positive_or_one(probe.sizes))
+    ratios = positive_or_one(4 * jnp.sum(probe.slopes**2, axis=0) / positive_or_one(probe.sizes))
+    return jnp.where(size < 2, _FEW * len(ratios), ratios)  # minimum distance has no rows to count
 
 
 def _stretches(probe: _Probe, widening: Array, size: Array) -> Array:
     """The factor by which each step should grow, to be `widening` times the bandwidth."""
     wanted = widening * _bandwidth(size)
-    enough = probe.sizes * (_FEW_ROWS + len(probe.sizes)) / _rows_changed(probe)
+    enough = probe.sizes * (_FEW_ROWS + len(probe.sizes)) / _rows_changed(probe, size)
     allowed = jnp.clip(enough, widening * _CHANGE * size ** (-1 / 3), _MOST_CHANGE)
     effects = norm(probe.slopes, axis=0)
     bend = jnp.abs(jnp.sum(probe.bends * probe.slopes, axis=0)) / positive_or_one(effects**2)
-    # A second difference is noisy, so it takes at most half off.
+    # A second difference is noisy, so only what exceeds its noise counts, and takes off at most half.
+    bend = jnp.maximum(bend - _rows_changed(probe, size) ** -0.5, 0)
     by_effect = jnp.clip(_MOST_BEND / bend, wanted / effects / 2, wanted / effects)
     # The changes grow with a step's length if they are jumps, and with its square if not.
     factors = jnp.minimum(by_effect, (allowed / probe.sizes) ** (2 / 3))
@@ -260,7 +262,7 @@ def _advance(moments: Moments, region: Region, state: _State) -> _State:
     factors = _stretches(probe, widening, size)
     # A step that is far too long changes every row, whatever its direction.
     fits = factors > 1 / _CALM
-    noise = len(here) / _rows_changed(probe)  # in the share of a step that the others explain
+    noise = len(here) / _rows_changed(probe, size)  # in the share of a step that the others explain
     turn = _turn(probe.overlaps, fits)
     # Steps in the same direction overlap only in part if they differ in length or are spread over
     # many parameters. Their effects on the mean show it, unless it is the instruments that fail.
