@@ -39,7 +39,7 @@ def is_suspect(problem: Problem, estimate: Estimate, status: Array) -> Array:
     return ~has_converged | jumps_near(moments, problem.region, theta, axes, scale)
 
 
-class Survey(NamedTuple):
+class Surroundings(NamedTuple):
     """The start and any further ones, each moved to near a solution, and what holds at the best."""
 
     starts: Array
@@ -55,7 +55,7 @@ def _starts(problem: Problem) -> Array:
 
 
 @compiling.jit
-def survey(problem: Problem) -> Survey:
+def survey(problem: Problem) -> Surroundings:
     problem = lax.stop_gradient(problem).prepared()
     moments, region, starts = problem.moments, problem.region, _starts(problem)
     found = lax.map(lambda start: location.locate(moments, region, start), starts)
@@ -66,18 +66,20 @@ def survey(problem: Problem) -> Survey:
         jumps = jumps_near(moments, region, best.theta, best.axes, best.scale)
     # A start outside the bounds is the user's mistake, which the fit must still see.
     is_inside = jnp.all(region.clip(starts) == starts, axis=1, keepdims=True)
-    return Survey(jnp.where(is_inside, found.theta, starts), best.stencil, best.is_settled, jumps)
+    return Surroundings(
+        jnp.where(is_inside, found.theta, starts), best.stencil, best.is_settled, jumps
+    )
 
 
-def survey_if(is_needed: Array | None, problem: Problem) -> Survey:
+def survey_if(is_needed: Array | None, problem: Problem) -> Surroundings:
     """A survey, or a placeholder for one. With `None` it is sure to be the placeholder."""
     problem = lax.stop_gradient(problem)
     blank = location.nowhere(problem.moments, problem.region, jnp.asarray(problem.start))
-    nothing = Survey(_starts(problem), blank.stencil, blank.is_settled, jnp.array(False))
+    nothing = Surroundings(_starts(problem), blank.stencil, blank.is_settled, jnp.array(False))
     return nothing if is_needed is None else only_if(is_needed, lambda: survey(problem), nothing)
 
 
-def differenced(problem: Problem, found: Survey, jumps: Array | None = None) -> Problem:
+def differenced(problem: Problem, found: Surroundings, jumps: Array | None = None) -> Problem:
     """The problem with differences for derivatives, from the starts that were found.
 
     Args:
@@ -100,7 +102,7 @@ def without_jumps(problem: Problem) -> Problem:
 
 
 @compiling.jit_with("size", "free")
-def bandwidths(found: Survey, jumps: Array, *, size: int, free: tuple[int, ...]) -> Array:
+def bandwidths(found: Surroundings, jumps: Array, *, size: int, free: tuple[int, ...]) -> Array:
     """How far the differences move each reported parameter."""
     reach = jnp.where(jumps, norm(found.stencil.steps, axis=0), 0)
     return jnp.zeros(size).at[jnp.array(free)].set(reach)

@@ -104,7 +104,9 @@ class Runner(NamedTuple):
             attempt = self._with_spare_rows(problem)
         return problem, attempt
 
-    def _with_bandwidths(self, attempt: Attempt, found: jumping.Survey, jumps: AnyArray) -> Attempt:
+    def _with_bandwidths(
+        self, attempt: Attempt, found: jumping.Surroundings, jumps: AnyArray
+    ) -> Attempt:
         free = tuple(i for i in range(len(self.values)) if i not in self.fixed)
         reach = jumping.bandwidths(found, jumps, size=len(self.values), free=free)
         diagnostics = replace(attempt.figures.diagnostics, jump_bandwidth=reach)

@@ -32,15 +32,15 @@ _CANCELLED = 0.4  # the mean step over the mean length, below which the steps su
 _SHRINK, _GROWTH, _SHRINK_AFTER_REJECTION = 0.85, 1.1, 0.25
 
 
-class _Point(NamedTuple):
+class _Visit(NamedTuple):
     solution: Solution
     carry: PyTree
     gradient: Array
     step: Array
 
 
-class _State(NamedTuple):
-    point: _Point
+class _Walk(NamedTuple):
+    point: _Visit
     best: Solution
     share: Array  # of the Gauss-Newton step
     drift: Array  # a running mean of those steps, in standard errors
@@ -51,7 +51,7 @@ class _State(NamedTuple):
 
 def _measured(
     criterion: Criterion, region: Region, x: Array, carry: PyTree, count: Array
-) -> _Point:
+) -> _Visit:
     local = criterion.local(x, carry, count)
     first = model.first_order(x, local, region, 0.0)
     step = first.step(first.descent)
@@ -69,15 +69,15 @@ def _measured(
         active=first.active,
         polled=jnp.array(True),
     )
-    return _Point(solution, local.carry, model.gradient(local), step)
+    return _Visit(solution, local.carry, model.gradient(local), step)
 
 
-def _is_surrounded(state: _State) -> Array:
+def _is_surrounded(state: _Walk) -> Array:
     """Whether the latest steps cancel one another."""
     return jnp.max(jnp.abs(state.drift)) < _CANCELLED * state.swing
 
 
-def _advance(criterion: Criterion, region: Region, state: _State) -> _State:
+def _advance(criterion: Criterion, region: Region, state: _Walk) -> _Walk:
     old, here = state.point, state.point.solution
     # The first point may be outside the constraint, and gives the scale for reaching it.
     is_first, is_outside = state.steps == 0, here.status == Status.INFEASIBLE_CONSTRAINT
@@ -105,13 +105,17 @@ def _advance(criterion: Criterion, region: Region, state: _State) -> _State:
     is_feasible = here.status != Status.INFEASIBLE_CONSTRAINT
     finished = has_closed_in | is_smooth_there | (here.status != Status.CONVERGED)
     finished = jnp.where(is_feasible, finished, ~is_first)
-    step = jnp.where(point.step == 0, 0, point.step / here.spread)
-    return _State(
+    step, refused = (jnp.where(x.step == 0, 0, x.step / here.spread) for x in (point, new))
+    length = jnp.max(jnp.abs(step))
+    # The far side of a lopsided jump is never accepted, but its step too may cancel this one.
+    is_across = ~accepted & (there.status == Status.CONVERGED) & has_turned
+    step = jnp.where(is_across, (step + refused * length / jnp.max(jnp.abs(refused))) / 2, step)
+    return _Walk(
         point=point,
         best=select(is_best, here, state.best),
         share=share,
         drift=state.drift + _MEMORY * (step - state.drift),
-        swing=state.swing + _MEMORY * (jnp.max(jnp.abs(step)) - state.swing),
+        swing=state.swing + _MEMORY * (length - state.swing),
         steps=state.steps + 1,
         finished=finished,
     )
@@ -149,11 +153,11 @@ class Rough(Minimiser):
 
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         blank, zeros = self.blank(start, criterion), jnp.zeros_like(start)
-        nothing = _Point(blank, criterion.first_carry(start), zeros, zeros)
+        nothing = _Visit(blank, criterion.first_carry(start), zeros, zeros)
         end = watched_loop(
             lambda state: ~state.finished & (state.steps < self.max_steps),
             lambda state: _advance(criterion, region, state),
-            _State(nothing, blank, jnp.ones(()), zeros, jnp.zeros(()), code(0), jnp.array(False)),
+            _Walk(nothing, blank, jnp.ones(()), zeros, jnp.zeros(()), code(0), jnp.array(False)),
             figures=lambda state: (state.steps, 2 * state.point.solution.value),
         )
         own = self._judged(end.best, end.finished, _is_surrounded(end))

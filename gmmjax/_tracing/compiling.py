@@ -71,7 +71,7 @@ class _Signature(NamedTuple):
         return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in self.types]
 
 
-class _Traced(NamedTuple):
+class _Recording(NamedTuple):
     jaxpr: core.ClosedJaxpr
     sketch: Sketch
     pieces: dict[Hashable, core.JaxprEqn]
@@ -104,7 +104,7 @@ class _Specialised:
         call.__name__ = signature.function.__name__ if self._name else PRIVATE_CALL
         return jax.jit(call)
 
-    def _trace(self) -> _Traced:
+    def _trace(self) -> _Recording:
         with progress.compiling():
             # The host has no weak types, and both ways to run must give the same. The function is
             # a new one each time, or JAX would keep the jaxpr.
@@ -115,14 +115,14 @@ class _Specialised:
             numbers = itertools.count()
             result = jax.tree.map(lambda _: next(numbers), shapes)
             if jax.default_backend() != "cpu" or traced.effects:
-                return _Traced(traced, Sketch(result), {})
+                return _Recording(traced, Sketch(result), {})
             routine, contents, parts = translate(traced)
             if contents.is_too_large:
-                return _Traced(traced, Sketch(result), {})
+                return _Recording(traced, Sketch(result), {})
             sketch = Sketch(result, routine, contents.steps, contents.is_watched)
-            return _Traced(traced, sketch, parts)
+            return _Recording(traced, sketch, parts)
 
-    def _sketched(self, trace: Callable[[], _Traced]) -> Sketch:
+    def _sketched(self, trace: Callable[[], _Recording]) -> Sketch:
         if self._name is None:
             return trace().sketch
         codes = functools.cache(lambda: digests.codes_in(self._signature))
@@ -147,7 +147,7 @@ class _Specialised:
         self,
         routine: Routine,
         leaves: Sequence[Any],
-        trace: Callable[[], _Traced],
+        trace: Callable[[], _Recording],
         device: jax.Device,
     ) -> list[Array]:
         @functools.cache

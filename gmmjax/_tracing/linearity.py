@@ -73,7 +73,7 @@ def _held(array: np.ndarray) -> _Value:
     return _Value(frozenset(array[array >= 0].astype(int).tolist()), array)
 
 
-class _Reader:
+class _LinearityReader:
     """Collects the elements that enter some operation nonlinearly, and the pairs of sets whose
     elements multiply one another."""
 
@@ -141,7 +141,7 @@ def linear_elements(program: Program, allowed: Sequence[bool]) -> Linearity:
         *map(_constant, program.constants, jaxpr.invars),
         _held(np.arange(theta.size, dtype=theta.dtype)),
     ]
-    reader = _Reader()
+    reader = _LinearityReader()
     outputs = reader.run(jaxpr, inputs + [_Value()] * (len(jaxpr.invars) - len(inputs)))
     used = frozenset().union(*(x.elements for x in outputs))
     linear = {i for i in used - reader.nonlinear if allowed[i]}

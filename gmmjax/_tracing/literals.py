@@ -152,7 +152,7 @@ def _looped(
 ) -> list[Array]:
     """`lax.while_loop` would refuse the test of a loop under `vmap`, which has many lanes."""
     first, last = while_layout(equation)
-    state = [x.aval for x in equation.invars[last:]]
+    state = operands[last:]
     of_test, _ = trace(lambda *x: test(*operands[:first], *x), state, len(state))
     of_body, _ = trace(lambda *x: body(*operands[first:last], *x), state, len(state))
     settings = {

@@ -82,8 +82,9 @@ def test_a_parameter_without_an_effect_of_its_own_is_refused(last):
         gj.fit(QUANTILE, sample(x, x.sum(axis=1) + NOISE, X), np.zeros(10))
 
 
-def test_ties_give_the_quantile_but_no_standard_error():
-    y = np.random.default_rng(2).poisson(2.0, N) * 1.0
+@pytest.mark.parametrize("rate", [0.8, 2.0, 3.6])
+def test_ties_give_the_quantile_but_no_standard_error(rate):
+    y = np.random.default_rng(2).poisson(rate, N) * 1.0
     with pytest.warns(gj.GMMWarning, match="many ties"):
         result = gj.fit(lambda q, y: 0.5 - (y <= q), y, 0.3)
     assert_allclose(result.params, np.median(y), atol=1e-3)

@@ -198,6 +198,8 @@ def the_result_with_jumps():
 
 def test_a_pickled_result_of_version_3():
     result, x = pickle.loads((HERE / "result-3.pickle").read_bytes())
-    np.testing.assert_allclose(result.mean_moments, np.mean(x <= result.params, axis=0) - 0.5)
+    np.testing.assert_allclose(
+        result.mean_moments, np.mean(x <= float(result.params), axis=0) - 0.5
+    )
     assert 1 < result.diagnostics.jump_bandwidth[0] / result.std_errors < 5
     assert f"n ḡ'Wḡ = {101 * np.sum(result.mean_moments**2):.6g}" in result.summary()

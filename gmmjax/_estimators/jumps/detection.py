@@ -30,7 +30,7 @@ class _End(NamedTuple):
     slopes: Array
 
 
-class _Search(NamedTuple):
+class _Bisection(NamedTuple):
     low: _End
     high: _End
     change: Array  # over the whole path
@@ -75,7 +75,7 @@ def jumps_near(moments: Moments, region: Region, theta: Array, axes: Array, scal
 
         return _End(place, *jax.jvp(series, (place,), (jnp.ones_like(place),)))
 
-    def halved(old: _Search, middle: _End) -> _Search:
+    def halved(old: _Bisection, middle: _End) -> _Bisection:
         gaps, changes = map(
             jnp.stack, zip(_gap(old.low, middle, mass), _gap(middle, old.high, mass), strict=True)
         )
@@ -86,9 +86,9 @@ def jumps_near(moments: Moments, region: Region, theta: Array, axes: Array, scal
         is_single = (depth == deepest) & (gaps[worse] > _ROOM * 0.5**deepest * change)
         jumps = is_dense | is_single
         finished = jumps | (depth == deepest) | (gaps[worse] <= _NEGLIGIBLE * changes[worse])
-        return _Search(low, high, change, depth, old.rounds, jumps, finished)
+        return _Bisection(low, high, change, depth, old.rounds, jumps, finished)
 
-    def advance(old: _Search) -> _Search:
+    def advance(old: _Bisection) -> _Bisection:
         """One evaluation serves the two ends as well, so that the function is compiled once."""
         lacks_low, lacks_high = ~all_finite(old.low.values), ~all_finite(old.high.values)
         middle = (old.low.place + old.high.place) / 2
@@ -101,7 +101,7 @@ def jumps_near(moments: Moments, region: Region, theta: Array, axes: Array, scal
 
     unknown, no = jnp.full(moments.rows, jnp.nan), jnp.array(False)
     low, high = (_End(jnp.full((), x, unknown.dtype), unknown, unknown) for x in (-1, 1))
-    first = _Search(
+    first = _Bisection(
         low, high, jnp.zeros(()), jnp.array(0), jnp.array(0), no, ~all_finite(direction)
     )
     last = lax.while_loop(

@@ -65,7 +65,7 @@ class Location(NamedTuple):
     is_settled: Array
 
 
-class _State(NamedTuple):
+class _Approach(NamedTuple):
     found: Location
     theta: Array
     steps: Array  # upper triangular, so that a step leaves the earlier stages of a model alone
@@ -238,7 +238,7 @@ def _stretches(probe: _Probe, widening: Array, size: Array) -> Array:
     allowed = jnp.clip(enough, widening * _CHANGE * size ** (-1 / 3), _MOST_CHANGE)
     effects = norm(probe.slopes, axis=0)
     bend = jnp.abs(jnp.sum(probe.bends * probe.slopes, axis=0)) / positive_or_one(effects**2)
-    # A second difference is noisy, so only what exceeds its noise counts, and takes off at most half.
+    # A second difference is noisy: only what exceeds its noise counts, and takes off at most half.
     bend = jnp.maximum(bend - _rows_changed(probe, size) ** -0.5, 0)
     by_effect = jnp.clip(_MOST_BEND / bend, wanted / effects / 2, wanted / effects)
     # The changes grow with a step's length if they are jumps, and with its square if not.
@@ -253,13 +253,15 @@ def _turn(overlaps: Array, chosen: Array) -> Array:
     return whitener(shrunk[::-1, ::-1], jnp.ones(len(overlaps), bool))[::-1, ::-1]
 
 
-def _advance(moments: Moments, region: Region, state: _State) -> _State:
+def _advance(moments: Moments, region: Region, state: _Approach) -> _Approach:
     size, here, stencil = _size(moments), state.theta, _stencil(region, state.steps)
     probe = _probe(moments, here, stencil)
     theta = _move(moments, region, here, stencil, probe)
     widening = norm(probe.residual) / _STEPS_IN_A_MOVE / _bandwidth(size)
     widening = jnp.where(state.has_arrived, 1, jnp.maximum(widening, 1))
-    factors = _stretches(probe, widening, size)
+    # Around tied rows a step would shrink until rounding hid it.
+    shortest = epsilon() ** 0.6 * jnp.abs(here / jnp.diagonal(stencil.steps))
+    factors = jnp.maximum(_stretches(probe, widening, size), jnp.minimum(shortest, 1))
     # A step that is far too long changes every row, whatever its direction.
     fits = factors > 1 / _CALM
     noise = len(here) / _rows_changed(probe, size)  # in the share of a step that the others explain
@@ -308,7 +310,7 @@ def _advance(moments: Moments, region: Region, state: _State) -> _State:
     has_arrived = state.has_arrived | (calm == _CALM_ROUNDS)
     calm = jnp.where(has_arrived & (widening > 1), 0, calm)
     calm = jnp.where(is_lost | is_degenerate, _CALM_ROUNDS, calm)
-    return _State(
+    return _Approach(
         found=found,
         theta=theta,
         steps=steps,
@@ -333,7 +335,7 @@ def nowhere(moments: Moments, region: Region, start: Array) -> Location:
 def locate(moments: Moments, region: Region, start: Array) -> Location:
     first = nowhere(moments, region, start)
     no = jnp.array(False)
-    state = _State(
+    state = _Approach(
         found=first,
         theta=start,
         steps=first.axes,
