@@ -24,7 +24,7 @@ _QUICK_STEP, _OPTIMISED_STEP = 8e-4, 2e-3  # to compile, with XLA's optimiser tu
 
 # To compile once the host has spent the whole price is never worse than twice the best choice
 # (Karlin et al., 1988). Work that has been repeated tends to be repeated again, so a share will do.
-_PATIENCE = 1 / 3
+PATIENCE = 1 / 3
 
 
 class Cost(NamedTuple):
@@ -61,4 +61,4 @@ def threshold(steps: int, *, quick: bool = False, pieces: int = 0) -> float:
         pieces: How many of them would otherwise be compiled one by one.
     """
     price = _PROGRAM + steps * (_QUICK_STEP if quick else _OPTIMISED_STEP)
-    return _PATIENCE * (price - pieces * _PROGRAM)
+    return PATIENCE * (price - pieces * _PROGRAM)

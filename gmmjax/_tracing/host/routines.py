@@ -39,6 +39,7 @@ class Run:
         self.cost = Cost()
         self.spent: dict[Hashable, float] = {}  # by loop
         self.strides: dict[Hashable, int] = {}
+        self.compiled_whiles = 0  # how many have been run
 
     def compiled(self, name: Hashable, *operands: Value) -> list[Value]:
         self.cost = self.cost.plus(costs.DISPATCH)
@@ -156,8 +157,11 @@ class While:
         split = self.test_constants + self.body_constants
         constants, state = operands[:split], list(operands[split:])
         for_test, for_body = constants[: self.test_constants], constants[self.test_constants :]
+        inner = run.compiled_whiles
         while (running := self.test(run, *for_test, *state)[0]).any():
-            if run.should_compile(self.name, self.threshold, self.body.cost.total):
+            # Around a compiled loop there is less to gain, so the host spends the whole price.
+            share = costs.PATIENCE if run.compiled_whiles > inner else 1
+            if run.should_compile(self.name, self.threshold / share, self.body.cost.total):
                 return self._in_strides(run, constants, state)
             before = run.cost
             state = pieces.advanced(np, running, self.body(run, *for_body, *state), state)
@@ -168,6 +172,7 @@ class While:
     def _in_strides(self, run: Run, constants: Sequence[Value], state: list[Value]) -> list[Value]:
         """The length of a stride changes no result."""
         run.executable(self.name)  # so that compiling is not timed
+        run.compiled_whiles += 1
         is_running = True
         while is_running:
             stride, began = run.strides.get(self.name, 1), time.perf_counter()
