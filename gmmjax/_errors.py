@@ -83,8 +83,28 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
     )
 
 
+# Stata's options, with what to write in their place.
+_STATA_OPTIONS = {
+    "cluster": 'cov=gj.Cluster("firm")',
+    "clusters": 'cov=gj.Cluster("firm")',
+    "vce": 'cov=gj.Robust(), cov=gj.Cluster("firm") or cov=gj.Homoskedastic()',
+    "robust": "cov=gj.Robust()",
+    "bw": "cov=gj.HAC(bandwidth=4)",
+    "dkraay": 'cov=gj.HAC(bandwidth=4, time="year")',
+    "pweight": 'weights=gj.SamplingWeights("w")',
+    "aweight": 'weights=gj.SamplingWeights("w")',
+    "fweight": 'weights="w"',
+    "gmm2s": 'method="twostep"',
+    "small": "gj.with_se(result, small_sample=True) after the fit",
+    "endog": "gj.c_test(result, name) after a fit that treats the regressor as exogenous",
+    "orthog": "gj.c_test(result, name) after the fit",
+}
+
+
 def refuse_unknown(options: Mapping[str, object], function: Callable[..., object]) -> None:
     """Refuse the keywords that a function does not take, and suggest one that it does."""
+    for name in options.keys() & _STATA_OPTIONS.keys():
+        raise InputError(f"Unknown option {name!r}. Write {_STATA_OPTIONS[name]}.")
     if options:
         parameters = inspect.signature(function).parameters.values()
         keywords = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]

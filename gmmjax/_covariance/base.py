@@ -52,8 +52,13 @@ class Covariance(eqx.Module):
 
     @property
     def is_serial(self) -> bool:
-        """Whether the distance between rows matters."""
+        """Whether the distance in time between rows matters. Any `sources` are then times."""
         return False
+
+    @property
+    def needs_row_order(self) -> bool:
+        """Whether that distance is the one between the rows' positions."""
+        return self.is_serial
 
     @property
     def is_homoskedastic(self) -> bool:
@@ -66,7 +71,7 @@ class Covariance(eqx.Module):
 
     @property
     def sources(self) -> tuple[ColumnSource, ...]:
-        """Columns of cluster labels that must be read with the data."""
+        """Columns of cluster labels or times that must be read with the data."""
         return ()
 
     def with_sources(self, *labels: ColumnSource) -> Self:
@@ -190,7 +195,7 @@ class Covariance(eqx.Module):
 
     def small_sample(self, moments: Moments, parameters: Array | int) -> tuple[Array, Array]:
         """The usual factor for the parameters' covariance, and the degrees of freedom of t."""
-        return moments.nobs / (moments.nobs - parameters), moments.nobs - parameters
+        return moments.nobs / moments.residual_df(parameters), moments.residual_df(parameters)
 
     def check_tilting(self) -> None:
         """Refuse the EL family, unless tilting `units` implies this very covariance."""

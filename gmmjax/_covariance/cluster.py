@@ -13,7 +13,7 @@ from gmmjax._covariance.base import Centrable, Covariance, combine, deviations
 from gmmjax._covariance.resamplers import ClusterResampler, Resampler
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Block, Moments
-from gmmjax._numerics.arrays import extended, is_traced, positive_or_one, replace, rounded_up
+from gmmjax._numerics.arrays import extended, is_traced, positive_or_one, ranks, replace, rounded_up
 from gmmjax._tracing.programs import owned
 from gmmjax._typing import AnyArray, ColumnSource
 
@@ -39,6 +39,10 @@ class Partition(eqx.Module):
 
         return moments.fold(step, jnp.zeros((self.size, moments.count))).T
 
+    def matches(self, other: "Partition") -> bool:
+        """Whether the groups are the same, as far as they are known."""
+        return is_traced((self, other)) or np.array_equal(self.codes, other.codes)
+
     def occupied(self, moments: Moments) -> Array:
         return self.add(moments.mass) > 0
 
@@ -52,12 +56,12 @@ def _partition(labels: tuple[AnyArray, ...], sign: int) -> Partition:
     if not is_traced(labels):
         codes = np.zeros(len(labels[0]), np.int64)
         for label in labels:
-            _, codes = np.unique(codes * (label.max() + 1) + label, return_inverse=True)
+            codes = ranks(np.asarray(codes * (label.max() + 1) + label))
         return Partition(owned(codes.astype(np.int32)), int(codes.max()) + 1, sign)
     order = jnp.lexsort(labels)
     changes = sum(jnp.diff(jnp.asarray(label)[order]) != 0 for label in labels) > 0
-    ranks = jnp.concatenate([jnp.zeros(1, jnp.int32), jnp.cumsum(changes, dtype=jnp.int32)])
-    return Partition(ranks.at[order].set(ranks), len(order), sign)
+    numbers = jnp.concatenate([jnp.zeros(1, jnp.int32), jnp.cumsum(changes, dtype=jnp.int32)])
+    return Partition(numbers.at[order].set(numbers), len(order), sign)
 
 
 class ClusterSums(Moments):
@@ -149,7 +153,7 @@ class Cluster(Centrable):
 
         def term(partition: Partition) -> Array:
             if times is not None and mean is None:
-                units = _sums(
+                units = cluster_sums(
                     replace(moments, weights=moments.amplitude, frequency=None), partition
                 )
                 return units.sums(theta, units.combined(theta, times))
@@ -168,15 +172,16 @@ class Cluster(Centrable):
     def matches(self, other: Covariance) -> bool:
         if not isinstance(other, Cluster) or (self.ways, self.center) != (other.ways, other.center):
             return False
-        pairs = [(a.codes, b.codes) for a, b in zip(self.partitions, other.partitions, strict=True)]
-        return is_traced(pairs) or all(np.array_equal(*pair) for pair in pairs)
+        return all(map(Partition.matches, self.partitions, other.partitions))
 
     def max_rank(self, moments: Moments) -> tuple[int, str]:
         return self.rank_of(min(partition.size for partition in self.partitions), "clusters")
 
     def small_sample(self, moments: Moments, parameters: Array | int) -> tuple[Array, Array]:
         clusters, nobs = self.sample_size(moments), moments.nobs
-        return clusters / (clusters - 1) * (nobs - 1) / (nobs - parameters), clusters - 1
+        return clusters / (clusters - 1) * (nobs - 1) / moments.residual_df(
+            parameters
+        ), clusters - 1
 
     def check_tilting(self) -> None:
         super().check_tilting()
@@ -187,13 +192,13 @@ class Cluster(Centrable):
             )
 
     def units(self, moments: Moments) -> Moments:
-        return _sums(moments, self.partitions[0])
+        return cluster_sums(moments, self.partitions[0])
 
     def unit_count(self, moments: Moments) -> int:
         return self.partitions[0].size
 
     def finest_units(self, moments: Moments) -> Moments:
-        return _sums(moments, self.partitions[-1])
+        return cluster_sums(moments, self.partitions[-1])
 
     @property
     def unit_name(self) -> str:
@@ -218,7 +223,7 @@ class Cluster(Centrable):
         return f"{self.kind}, {self.centring}"
 
 
-def _sums(moments: Moments, partition: Partition) -> ClusterSums:
+def cluster_sums(moments: Moments, partition: Partition) -> ClusterSums:
     return ClusterSums(
         source=moments,
         partition=partition,

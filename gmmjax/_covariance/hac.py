@@ -6,18 +6,22 @@ from typing import Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gmmjax._covariance import serial
-from gmmjax._covariance.base import Centrable, combine
+from gmmjax._covariance.base import Centrable, Covariance, combine
+from gmmjax._covariance.cluster import Partition, cluster_sums
 from gmmjax._covariance.kernels import KERNELS, convolve
-from gmmjax._covariance.resamplers import BlockResampler, Resampler
+from gmmjax._covariance.resamplers import BlockResampler, PeriodResampler, Resampler
 from gmmjax._covariance.smoothing import smoothed
 from gmmjax._errors import InputError, check_count, choose
 from gmmjax._moments.base import Moments
 from gmmjax._moments.views import as_given
-from gmmjax._numerics.arrays import positive_or_one, replace
+from gmmjax._numerics.arrays import is_traced, positive_or_one, replace
 from gmmjax._numerics.linalg import inverse
+from gmmjax._tracing.programs import owned
+from gmmjax._typing import AnyArray, ColumnSource
 
 _RULES = {"andrews": serial.andrews, "neweywest": serial.newey_west}
 _RULE_NAMES = {"andrews": "Andrews' rule", "neweywest": "Newey and West's rule"}
@@ -53,7 +57,8 @@ def _checked_bandwidth(kernel: str, bandwidth: float | str, lags: int | None) ->
 class HAC(Centrable):
     """Serial correlation: S = Σ_j k(j / b) C_j, with C_j = (1/n) Σ g_t g_{t-j}'.
 
-    Rows must be in time order. See Newey and West (1987, 1994) and Andrews (1991).
+    Rows must be in time order, unless `time` gives theirs. See Newey and West (1987, 1994) and
+    Andrews (1991).
 
     Args:
         kernel: `"bartlett"`, `"parzen"`, `"qs"`, `"truncated"` or `"tukey-hanning"`.
@@ -62,6 +67,9 @@ class HAC(Centrable):
             truncated kernel it is `lags`. The `"qs"` kernel gives weight to every lag regardless.
         prewhiten: Apply the kernel to the residuals of a VAR(1), and recolour.
         center: Subtract the mean of the moments first.
+        time: A column or array of whole numbers, dates or periods. Rows may then come in any order,
+            and a period without rows is a gap. Those of one period are added up, which for a panel
+            is the estimator of Driscoll and Kraay (1998).
 
     Example:
         >>> import gmmjax as gj
@@ -74,6 +82,8 @@ class HAC(Centrable):
     prewhiten: bool = eqx.field(static=True)
     center: bool = eqx.field(static=True)
     chosen: Array | None  # what the rule gave
+    time: ColumnSource | None = None
+    periods: Partition | None = None  # in place of `time`, once it has been read
 
     def __init__(
         self,
@@ -82,15 +92,72 @@ class HAC(Centrable):
         lags: int | None = None,
         prewhiten: bool = False,
         center: bool = False,
+        *,
+        time: ColumnSource | None = None,
     ) -> None:
         self.kernel = choose("kernel", kernel, KERNELS)
         self.bandwidth = _checked_bandwidth(self.kernel, bandwidth, lags)
         self.prewhiten, self.center = prewhiten, center
-        self.chosen = None
+        self.chosen, self.time, self.periods = None, time, None
 
     @property
     def is_serial(self) -> bool:
         return True
+
+    @property
+    def needs_row_order(self) -> bool:
+        return self.time is None and self.periods is None
+
+    @property
+    def has_clusters(self) -> bool:
+        return self.periods is not None
+
+    @property
+    def sources(self) -> tuple[ColumnSource, ...]:
+        return () if self.time is None else (self.time,)
+
+    def with_sources(self, *labels: ColumnSource) -> Self:
+        return replace(self, time=labels[0]) if labels else self
+
+    def bind(self, moments: Moments, labels: tuple[AnyArray, ...]) -> Self:
+        if not labels:
+            return self
+        if is_traced(labels):
+            raise InputError(
+                'Under a JAX transformation, HAC with `time` cannot use missing="drop".'
+            )
+        codes = np.asarray(labels[0]) - labels[0].min()
+        if not codes.any():
+            raise InputError("All rows have the same time, so HAC has no variance to go by.")
+        periods = Partition(owned(codes, np.int32), int(codes.max()) + 1, 1)
+        return replace(self, time=None, periods=periods)
+
+    def _in_time(self, moments: Moments) -> Moments:
+        """The moments with a row for each period."""
+        if self.periods is None:
+            return moments
+        sums, is_seen = cluster_sums(moments, self.periods), self.periods.add(moments.weight) > 0
+        frequency = None if moments.frequency is None else sums.weights
+        return replace(sums, weights=is_seen.astype(float), frequency=frequency)
+
+    def matches(self, other: Covariance) -> bool:
+        if not (super().matches(other) and isinstance(other, HAC)):
+            return False
+        return self.periods is None or other.periods is None or self.periods.matches(other.periods)
+
+    def max_rank(self, moments: Moments) -> tuple[int, str]:
+        if self.periods is None:
+            return super().max_rank(moments)
+        return self.rank_of(self.periods.size, "periods")
+
+    def finest_units(self, moments: Moments) -> Moments:
+        return moments if self.periods is None else cluster_sums(moments, self.periods)
+
+    def unit_count(self, moments: Moments) -> int:
+        return moments.rows if self.periods is None else self.periods.size
+
+    def sample_size(self, moments: Moments) -> Array:
+        return self._in_time(moments).nobs
 
     @property
     def is_definite(self) -> bool:
@@ -108,8 +175,8 @@ class HAC(Centrable):
     def width(self) -> Array:
         return jnp.asarray(self.bandwidth) if self.chosen is None else self.chosen
 
-    def padded(self, rows: int) -> Self:
-        return self
+    def padded(self, rows: int) -> Self | None:
+        return self if self.periods is None else None
 
     def _blocks(self, moments: Moments) -> tuple[int, int]:
         """The rows of a block, and the longest lag that gets any weight."""
@@ -129,7 +196,7 @@ class HAC(Centrable):
     def tuned(self, moments: Moments, theta: Array, keep: Array, unit_free: bool) -> Self:
         if not self.is_automatic:
             return self
-        moments, scale = as_given(moments), keep.astype(float)
+        moments, scale = self._in_time(as_given(moments)), keep.astype(float)
         if unit_free:
             scale /= jnp.sqrt(positive_or_one(moments.mean_square(theta)))
         series = self._series(moments, theta)
@@ -140,7 +207,7 @@ class HAC(Centrable):
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
         width = self.tuned(moments, theta, jnp.ones(moments.count, bool), False).width
-        series = self._series(moments, theta)
+        series = self._series(self._in_time(moments), theta)
         colour = None
         if series.transition is not None:
             colour = inverse(jnp.eye(moments.count) - series.transition)
@@ -168,6 +235,7 @@ class HAC(Centrable):
             )
 
     def units(self, moments: Moments) -> Moments:
+        moments = self._in_time(moments)
         rows, halo = self._blocks(moments)
         smoother = KERNELS[self.kernel].filter
         assert smoother is not None
@@ -182,15 +250,16 @@ class HAC(Centrable):
         return "kernel-smoothed moments"
 
     def resampler(self, moments: Moments, block_length: int | None) -> Resampler:
-        half = moments.rows // 2
+        rows = self.unit_count(moments)
         if block_length is None:
-            length = min(math.ceil(max(moments.rows ** (1 / 3), float(self.width))), half)
-            return BlockResampler.of(length, moments.rows)
-        if check_count("block_length", block_length) > half:
+            block_length = min(math.ceil(max(rows ** (1 / 3), float(self.width))), rows // 2)
+        elif check_count("block_length", block_length) > rows // 2:
             raise InputError(
-                f"`block_length` must be at most {half}, half the rows, not {block_length}."
+                f"`block_length` must be at most {rows // 2}, half the "
+                f"{'rows' if self.periods is None else 'periods'}, not {block_length}."
             )
-        return BlockResampler.of(int(block_length), moments.rows)
+        blocks = BlockResampler.of(int(block_length), rows)
+        return blocks if self.periods is None else PeriodResampler(blocks, self.periods.codes, rows)
 
     @property
     def name(self) -> str:
@@ -206,4 +275,5 @@ class HAC(Centrable):
         else:
             width = f"bandwidth {self.bandwidth:g}"
         whitening = "VAR(1) prewhitening" if self.prewhiten else "no prewhitening"
-        return f"{self.kind}, {self.kernel} kernel, {width}, {whitening}, {self.centring}"
+        kind = self.kind if self.needs_row_order else f"{self.kind}, of the sums in each period"
+        return f"{kind}, {self.kernel} kernel, {width}, {whitening}, {self.centring}"

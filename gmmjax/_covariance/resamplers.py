@@ -149,8 +149,28 @@ class BlockResampler(Resampler):
     def words(self) -> str:
         return f"blocks of {self.length} rows"
 
-    def draw(self, key: Array, moments: Moments) -> Moments:
-        position = jnp.arange(moments.rows)
+    def index(self, key: Array, rows: int) -> Array:
+        """The rows of a sample that has this many, spare ones included."""
+        position = jnp.arange(rows)
         starts = jax.random.randint(key, (self.room,), 0, self.rows)
         index = (starts[position // self.length] + position % self.length) % self.rows
-        return moments.take(jnp.where(position < self.rows, index, position))
+        return jnp.where(position < self.rows, index, position)
+
+    def draw(self, key: Array, moments: Moments) -> Moments:
+        return moments.take(self.index(key, moments.rows))
+
+
+class PeriodResampler(Resampler):
+    """Blocks of whole periods. A period stays in its place, and counts as often as it is drawn."""
+
+    blocks: BlockResampler
+    codes: Array
+    periods: int = eqx.field(static=True)
+
+    @property
+    def words(self) -> str:
+        return f"blocks of {self.blocks.length} periods"
+
+    def draw(self, key: Array, moments: Moments) -> Moments:
+        counts = jnp.zeros(self.periods).at[self.blocks.index(key, self.periods)].add(1)
+        return moments.drawn(counts[self.codes])

@@ -102,7 +102,7 @@ class LIML(Method):
         total, projected = _grams(problem, searched.last.x, root, directions)
         scale = whitener(total, jnp.ones(len(total), bool))
         kappa = 1 / (1 - eigh(scale @ projected @ scale.T)[0][0])
-        kappa -= self.fuller / (problem.moments.nobs - jnp.sum(~searched.screen.redundant))
+        kappa -= self.fuller / problem.moments.residual_df(jnp.sum(~searched.screen.redundant))
         normal = total - kappa * (total - projected)
         theta = searched.last.x - directions @ inverse(normal[1:, 1:]) @ normal[1:, 0]
         return replace(describe(problem, searched, theta, root, efficient=False), kappa=kappa)

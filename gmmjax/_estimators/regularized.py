@@ -149,7 +149,11 @@ class Regularized(_Inefficient):
         return super().describe_first(problem)
 
     def describe_weight(self, problem: Problem) -> str:
-        penalty = "1/clusters" if problem.cov.has_clusters else "1/n"
+        penalty = (
+            f"1/{problem.cov.max_rank(problem.moments)[1].split()[0]}"
+            if problem.cov.has_clusters
+            else "1/n"
+        )
         penalty = f"penalty {penalty}" if self.penalty is None else "the given penalty"
         scaling = "standardised" if self.quadrature is None else "quadrature-weighted"
         return (

@@ -17,9 +17,9 @@ from gmmjax._inputs import functions, missing_values, parameters, sample, tables
 from gmmjax._inputs.functions import TracedMoments
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.weights import Weights
-from gmmjax._inputs.wrappers import Instrumented, WholeSample
+from gmmjax._inputs.wrappers import Absorbed, Instrumented, WholeSample
 from gmmjax._moments import binding
-from gmmjax._numerics.arrays import epsilon, is_traced
+from gmmjax._numerics.arrays import epsilon, is_traced, replace
 from gmmjax._problem import Problem
 from gmmjax._solvers.region import Region
 from gmmjax._tracing.dependence import Dependence
@@ -67,7 +67,7 @@ def _region(layout: Layout, bounds: Bounds | None, constraint: ParamsFunction | 
 
 
 def read(
-    moments: MomentModel,
+    moments: MomentModel | Absorbed,
     data: Data,
     start: Params,
     *,
@@ -79,7 +79,9 @@ def read(
     missing: Missing = "raise",
     solver: SolverChoice = None,
 ) -> Setup:
-    cov, dataset = as_covariance(cov), tables.read(data)
+    cov, dataset, absorbed = as_covariance(cov), tables.read(data), None
+    if isinstance(moments, Absorbed):
+        absorbed, moments = np.asarray(moments.count), moments.moments
     layout = parameters.read(start, fixed)
     if not len(layout.free):
         raise InputError(
@@ -95,7 +97,8 @@ def read(
         weights,
         cov.sources,
         drop=missing_values.are_dropped(missing),
-        keep_gaps=cov.is_serial,
+        are_times=cov.is_serial,
+        keep_gaps=cov.needs_row_order,
         rows=binding.output_rows(traced, dataset.rows),
     )
     count = dataset.rows if rows.kept is None else len(rows.kept)
@@ -103,6 +106,10 @@ def read(
         traced = functions.trace_moments(moments, dataset, layout, count)
     check_indices(traced.program, rows.data, "The moment function", traced.whole)
     bound = binding.bind(traced, rows, count)
+    if absorbed is not None:  # the loop that solves for the effects is known to end smoothly
+        bound = replace(
+            bound, absorbed=absorbed, dependence=min(bound.dependence, Dependence.SMOOTH)
+        )
     region = _region(layout, bounds, constraint)
     problem = Problem(
         bound,

@@ -50,7 +50,7 @@ class Runner(NamedTuple):
     Attributes:
         values: The parameter vector, for its `fixed` elements.
         unchecked: The columns that must yet be checked for NaN.
-        is_linear_equation: Whether the moments are those of `LinearEquation.factors`.
+        is_linear_equation: Whether the moments are those of a linear `IndexEquation`.
     """
 
     method: Method

@@ -12,7 +12,7 @@ import numpy as np
 
 from gmmjax._estimators.base import Method
 from gmmjax._fit import padding
-from gmmjax._inputs.wrappers import LinearEquation
+from gmmjax._inputs.wrappers import IndexEquation
 from gmmjax._moments.kinds import Products
 from gmmjax._numerics.arrays import extended, float_type, replace
 from gmmjax._problem import Problem
@@ -31,7 +31,7 @@ _FEW_ROWS = 8192
 def _program(parameters: int, count: int) -> Program:
     shapes = [(parameters,), (parameters,), (), (count,)]
     arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-    return trace(LinearEquation.factors, arguments, len(arguments))[0]
+    return trace(IndexEquation.factors, arguments, len(arguments))[0]
 
 
 def _is_suitable(problem: Problem, method: Method, se: ErrorForm) -> bool:
@@ -42,7 +42,7 @@ def _is_suitable(problem: Problem, method: Method, se: ErrorForm) -> bool:
 
 
 def widened(problem: Problem, method: Method, se: ErrorForm) -> Problem:
-    """The problem of a `LinearEquation` with standard numbers of columns, or else itself."""
+    """The problem of a linear `IndexEquation` with standard numbers of columns, or else itself."""
     moments, size = problem.moments, len(problem.start)
     if not _is_suitable(problem, method, se) or not padding.is_plain(moments):
         return problem

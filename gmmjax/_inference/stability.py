@@ -177,7 +177,7 @@ def stability_test(
     guards.require_result(result)
     rows = fitted.problem.moments.rows
     cov = fitted.problem.cov
-    if not (cov.has_independent_rows or cov.is_serial):
+    if not (cov.has_independent_rows or cov.needs_row_order):
         raise InputError(
             "The stability test needs rows in time order and regimes that are independent, which "
             f"under {cov.name} they need not be. Give each regime its own parameters, and use "

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._errors import InputError, Status, choose
 from gmmjax._estimators.cue import CUE
+from gmmjax._estimators.weight_matrices import instrument_matrix
 from gmmjax._fit import reading
 from gmmjax._fit.entry import model_of
 from gmmjax._fit.fitted import Fitted
@@ -18,15 +19,15 @@ from gmmjax._inference import clr, guards, joint, nulls, outcomes
 from gmmjax._inference.joint import Bilinear, Joint
 from gmmjax._inference.objective import Objective
 from gmmjax._inference.rank import rank_statistic
-from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.arrays import positive_or_one, replace
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.linalg import left_inverse
+from gmmjax._numerics.linalg import left_inverse, whitener
 from gmmjax._numerics.subspaces import Directions, principal_directions
 from gmmjax._problem import Problem
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._results.tails import chi2_tail, f_tail
-from gmmjax._solvers.criterion import first_failure
+from gmmjax._solvers.criterion import code, first_failure
 from gmmjax._tracing import compiling
 from gmmjax._typing import AnyArray, ByParameter, WeakStatistic
 
@@ -49,6 +50,16 @@ class Verdict(NamedTuple):
     df_denominator: Array | None = None
 
 
+class _Ingredients(NamedTuple):
+    """What the statistics are made of, at one value of the tested parameters."""
+
+    mean: Array
+    jacobian: Array | None
+    cov: Joint
+    centred: Joint
+    others: Array | None  # combines the Jacobian's columns into those of the other parameters
+
+
 class WeakTest(eqx.Module):
     """One of the statistics as a function of the tested values.
 
@@ -56,12 +67,15 @@ class WeakTest(eqx.Module):
         objective: The continuously updated criterion, which concentrates the rest out.
         tables: For affine moments, the covariances at every θ: as the fit estimates them, and
             centred.
+        first_root: The root of the 2SLS weight, if other parameters can be partialled out where
+            the criterion has no minimum in them.
     """
 
     problem: Problem
     objective: Objective
     tables: tuple[Bilinear, Bilinear] | None
     directions: Directions
+    first_root: Array | None
     tested: tuple[int, ...] = eqx.field(static=True)
     statistic: WeakStatistic = eqx.field(static=True)
     small_sample: bool = eqx.field(static=True)
@@ -74,54 +88,112 @@ class WeakTest(eqx.Module):
         directions = None if self.statistic == "s" else self.directions.basis
         return joint.split(joint.stacked_cov(self.problem.moments, cov, theta, directions))
 
+    def _concentrated(self, theta: Array) -> _Ingredients:
+        """At the continuously updated estimate of the other parameters."""
+        moments = self.objective.problem.moments
+        own = self._joint(theta, centre=False)
+        if self.statistic == "s":
+            return _Ingredients(moments.mean(theta), None, own, own, None)
+        mean, jacobian = moments.mean_and_jacobian(theta)
+        centred = self._joint(theta, centre=True) if self.statistic == "clr" else own
+        untested = np.delete(np.arange(len(theta)), self.tested)
+        others = self.directions.inverse[:, untested] if len(untested) else None
+        return _Ingredients(mean, jacobian @ self.directions.basis, own, centred, others)
+
+    def _partialled(self, values: Array, root: Array) -> _Ingredients:
+        """For affine moments, with the other parameters estimated by 2SLS and projected out of the
+        moments. For exogenous regressors that is partialling them out."""
+        moments, centre, tested = (
+            self.objective.problem.moments,
+            self.objective.centre,
+            np.array(self.tested),
+        )
+        theta, untested = centre.at[tested].set(values), np.delete(np.arange(len(centre)), tested)
+        mean, jacobian = moments.mean_and_jacobian(theta)
+        others = jacobian[:, untested]
+        influence = left_inverse(root @ others) @ root
+        theta, projector = (
+            theta.at[untested].add(-influence @ mean),
+            jnp.eye(len(mean)) - others @ influence,
+        )
+        along = jnp.eye(len(theta))[:, tested].at[untested].add(-influence @ jacobian[:, tested])
+        coordinates = self.directions.inverse @ along
+
+        def projected(cov: Joint) -> Joint:
+            # The filler gives S an inverse, and has no effect on what the projector leaves.
+            size = jnp.sqrt(positive_or_one(jnp.diagonal(cov.moments)))[:, None]
+            filler = size * (others / size) @ principal_directions(others / size).basis
+            own = projector @ cov.moments @ projector.T + filler @ filler.T
+            if self.statistic == "s":
+                return cov._replace(moments=own)
+            cross = projector @ jnp.tensordot(coordinates.T, cov.cross, 1) @ projector.T
+            slopes = jnp.einsum(
+                "jp,ca,jalb,lq,db->pcqd", coordinates, projector, cov.slopes, coordinates, projector
+            )
+            return Joint(own, cross, slopes)
+
+        own = projected(self._joint(theta, centre=False))
+        centred = projected(self._joint(theta, centre=True)) if self.statistic == "clr" else own
+        return _Ingredients(projector @ mean, jacobian @ along, own, centred, None)
+
     def _purged(self, cov: Joint, mean: Array, jacobian: Array) -> tuple[Array, Array]:
         """The root of S⁻¹, and D: the Jacobian less its regression on ḡ."""
         root = self.objective.screen.inverse_root(self.problem.cov, cov.moments)
         return root, jacobian - (cov.cross @ (root @ mean @ root)).T
 
-    def _rank(self, theta: Array, mean: Array, jacobian: Array) -> Array:
-        # The derivatives' mean is not zero under the null, so their variance must be centred.
-        cov = self._joint(theta, centre=True)
+    def _statistics(self, point: _Ingredients) -> Array:
+        """For each observation: S alone, or K, J and any statistic for the rank."""
+        mean, jacobian, cov, centred, others = point
+        if self.statistic == "s" or jacobian is None:
+            root = self.objective.screen.inverse_root(self.problem.cov, cov.moments)
+            return jnp.sum((root @ mean) ** 2, keepdims=True)
         root, purged = self._purged(cov, mean, jacobian)
-        shared = cov.cross @ root.T
-        return rank_statistic(purged, cov.slopes - jnp.tensordot(shared, shared, (2, 2)), root)
+        whitened, slopes = root @ mean, root @ purged
+        explained = _projection(slopes, whitened)
+        j = jnp.sum((whitened - explained) ** 2)
+        if others is not None:  # zero at an interior minimum, but not on a bound
+            explained -= _projection(slopes @ others, whitened)
+        if self.statistic != "clr":
+            return jnp.stack([explained @ explained, j])
+        # The derivatives' mean is not zero under the null, so their variance must be centred.
+        root, purged = self._purged(centred, mean, jacobian)
+        shared = centred.cross @ root.T
+        variance = centred.slopes - jnp.tensordot(shared, shared, (2, 2))
+        return jnp.stack([explained @ explained, j, rank_statistic(purged, variance, root)])
 
     def __call__(self, values: Array) -> Verdict:
         theta, _, status = self.objective.concentrated(self.tested, values)
         moments = self.objective.problem.moments
+        if (root := self.first_root) is None:
+            figures = self._statistics(self._concentrated(theta))
+        else:
+            has_converged = status == Status.CONVERGED
+            figures = lax.cond(
+                has_converged,
+                lambda: self._statistics(self._concentrated(theta)),
+                lambda: self._statistics(self._partialled(values, root)),
+            )
+            status = jnp.where(jnp.isfinite(figures).all(), code(Status.CONVERGED), status)
         count = self.objective.screen.keep.sum()
         n, df_resid = moments.nobs, None
         if self.small_sample:
             factor, df_resid = self.problem.cov.small_sample(moments, count)
             n /= factor
-        n = valid_if(status == Status.CONVERGED, n)
-        cov = self._joint(theta, centre=False)
+        figures *= valid_if(status == Status.CONVERGED, n)
         df_k, df_j = len(self.tested), count - len(theta)
 
         if self.statistic == "s":
-            root = self.objective.screen.inverse_root(self.problem.cov, cov.moments)
-            stat, df = n * jnp.sum((root @ moments.mean(theta)) ** 2), df_k + df_j
+            stat, df = figures[0], df_k + df_j
             if df_resid is None:
                 return Verdict(stat, chi2_tail(stat, df), status, df)
             return Verdict(stat / df, f_tail(stat / df, df, df_resid), status, df, df_resid)
-
-        mean, jacobian = moments.mean_and_jacobian(theta)
-        jacobian = jacobian @ self.directions.basis
-        root, purged = self._purged(cov, mean, jacobian)
-        whitened, slopes = root @ mean, root @ purged
-        explained = _projection(slopes, whitened)
-        j = n * jnp.sum((whitened - explained) ** 2)
-        if df_k < len(theta):  # zero at an interior minimum, but not on a bound
-            untested = np.delete(np.arange(len(theta)), self.tested)
-            explained -= _projection(slopes @ self.directions.inverse[:, untested], whitened)
-        k = n * explained @ explained
+        k, j = figures[:2]
         if self.statistic == "k":
             return Verdict(k, chi2_tail(k, df_k), status, df_k)
         if self.statistic == "jk":
             return Verdict(k, clr.combined_tail(k, j, df_k, df_j), status, df_k)
-        rank = n * self._rank(theta, mean, jacobian)
-        stat = clr.likelihood_ratio(k, j, rank)
-        return Verdict(stat, clr.conditional_tail(stat, rank, df_k, df_j), status, df_k)
+        stat = clr.likelihood_ratio(k, j, figures[2])
+        return Verdict(stat, clr.conditional_tail(stat, figures[2], df_k, df_j), status, df_k)
 
 
 def _projection(columns: Array, vector: Array) -> Array:
@@ -168,7 +240,14 @@ def prepare(
         screen=estimate.screen,
         centre=centre,
     )
+    first_root = None
+    if moments.is_affine and problem.region.is_everything and len(tested) < size:
+        instruments = instrument_matrix(moments, centre)
+        first_root = (
+            estimate.efficient_root if instruments is None else whitener(instruments, estimate.keep)
+        )
     return WeakTest(
+        first_root=first_root,
         problem=problem,
         objective=objective,
         tables=tables,
@@ -232,7 +311,8 @@ def weak_id_test(
       (Moreira, 2003; Kleibergen, 2005).
 
     Parameters that the null leaves out are replaced by their continuously updated estimates under
-    it, and should be well identified. The result supplies the model, `cov` and `weights`; its
+    it, and should be well identified. In a linear model, where those estimates do not exist, they
+    are partialled out instead. The result supplies the model, `cov` and `weights`; its
     method does not matter, and it need not have converged.
 
     Args:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import difflib
+import operator
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
@@ -18,8 +19,8 @@ from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.tables import Dataset
 from gmmjax._inputs.wrappers import (
     Gradient,
+    IndexEquation,
     Instrumented,
-    LinearEquation,
     WholeSample,
     sees_whole_sample,
 )
@@ -137,16 +138,17 @@ def _trace(
 ) -> TracedMoments:
     whole = sees_whole_sample(moments)
     function = moments.function if isinstance(moments, WholeSample) else moments
-    is_linear_equation = isinstance(moments, LinearEquation) and not layout.fixed
+    known = moments if isinstance(moments, IndexEquation) and not layout.fixed else None
     # Tracing `flat` reveals these.
     names: tuple[str, ...] = ()
     equation: tuple[int, ...] | None = None
 
     def flat(theta: Array, *leaves: Array) -> list[Array]:
         nonlocal names, equation
-        if isinstance(moments, LinearEquation) and is_linear_equation:
-            names, equation = moments.instrument_names, (0,) * len(moments.instrument_names)
-            return moments.factors(theta, *leaves)
+        if known is not None:
+            names, equation = known.instrument_names, (0,) * len(known.instrument_names)
+            x, y, z = leaves
+            return known.factors(theta, x, y, z, known.link)
         params, observation = layout.params(theta), data.build(leaves, whole)
         if isinstance(moments, Instrumented):
             factors = factors_of(moments, params, data.build, leaves)
@@ -182,7 +184,7 @@ def _trace(
         equation=equation,
         whole=whole,
         is_gradient=isinstance(function, Gradient),
-        is_linear_equation=is_linear_equation,
+        is_linear_equation=known is not None and known.link is operator.sub,
     )
 
 

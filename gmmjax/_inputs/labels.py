@@ -5,8 +5,9 @@ import numpy as np
 
 from gmmjax._errors import InputError
 from gmmjax._inputs import cells, columns
-from gmmjax._numerics.arrays import is_traced
-from gmmjax._typing import AnyArray, Column
+from gmmjax._inputs.tables import Dataset
+from gmmjax._numerics.arrays import is_traced, ranks
+from gmmjax._typing import AnyArray, Column, ColumnSource
 
 MISSING = -1  # the code of a row without a label
 
@@ -18,7 +19,7 @@ def as_codes(column: Column, label: str) -> AnyArray:
         return values
     values = np.asarray(values)
     if values.dtype.kind in "biu":
-        return np.unique(values, return_inverse=True)[1].reshape(values.shape)
+        return ranks(values)
     if columns.may_be_rounded(values):
         raise InputError(
             f"{label} holds labels too large for {values.dtype} to keep apart, so some may have "
@@ -30,6 +31,16 @@ def as_codes(column: Column, label: str) -> AnyArray:
     if values.dtype.kind in "OSUT":
         codes = np.where(np.isin(codes, _blank_labels(distinct.tolist(), label)), MISSING, codes)
     return codes.reshape(values.shape)
+
+
+def read(dataset: Dataset, source: ColumnSource, are_times: bool) -> tuple[AnyArray, str]:
+    """The codes of the clusters or periods that a covariance needs, and how messages name them."""
+    column, label = dataset.resolve(source, "times" if are_times else "cluster labels")
+    if not are_times:
+        return as_codes(column, label), label
+    from gmmjax._inputs import periods  # It needs pandas, which is slow to import.
+
+    return periods.as_codes(column, label), label
 
 
 def with_nan(codes: AnyArray) -> AnyArray:

@@ -70,12 +70,14 @@ def read(
     groups: Sequence[ColumnSource],
     *,
     drop: bool,
+    are_times: bool,
     keep_gaps: bool,
     rows: int,
 ) -> Sample:
     """Convert the columns that the model reads.
 
     Args:
+        are_times: Whether the `groups` are periods, whose distances matter.
         keep_gaps: Keep dropped rows in the middle of the sample, with zero weight, so that the
             distance between the others does not change.
         rows: The number of rows that the moments have, which weights and groups must match.
@@ -93,8 +95,8 @@ def read(
         checked.append((row_weights, label))
     codes = []
     for source in groups:
-        column, label = dataset.resolve(source, "cluster labels")
-        codes.append(labels.as_codes(column, label))
+        own, label = labels.read(dataset, source, are_times)
+        codes.append(own)
         check_shape(codes[-1], label, rows)
         checked.append((labels.with_nan(codes[-1]), label))
 

@@ -1,5 +1,6 @@
 """Wrappers that tell the engine more about a moment function."""
 
+import operator
 from collections.abc import Callable
 
 import equinox as eqx
@@ -39,15 +40,31 @@ class Instrumented(eqx.Module):
     instruments: "Instruments | WholeSample"
 
 
-class LinearEquation(Instrumented):
-    """z (y - x'b), for data that is `{"x": x, "y": y, "z": z}`. Each parameter is one element of b,
-    in order. Knowing this lets equations with different columns share a program."""
+class IndexEquation(Instrumented):
+    """z link(y, x'b), for data that is `{"x": x, "y": y, "z": z}`. Each parameter is one element of
+    b, in order. Knowing this keeps the program short however many columns there are, and lets
+    linear equations with different columns share one."""
 
     instrument_names: tuple[str, ...] = eqx.field(static=True)
+    link: Callable[[Array, Array], Array] = eqx.field(static=True)
 
     @staticmethod
-    def factors(theta: Array, x: Array, y: Array, z: Array) -> list[Array]:
-        return [(y - x @ theta)[None], z]
+    def factors(
+        theta: Array,
+        x: Array,
+        y: Array,
+        z: Array,
+        link: Callable[[Array, Array], Array] = operator.sub,
+    ) -> list[Array]:
+        return [link(y, x @ theta)[None], z]
+
+
+class Absorbed(eqx.Module):
+    """Moments from which fixed effects have been solved out, at a cost of `count` degrees of
+    freedom. Their instruments must be orthogonal to the effects, or the errors would be wrong."""
+
+    moments: Instrumented
+    count: int
 
 
 class Gradient(eqx.Module):

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from gmmjax._numerics.arrays import replace, safe_sqrt
 from gmmjax._tracing.dependence import Dependence
-from gmmjax._typing import PyTree
+from gmmjax._typing import AnyArray, PyTree
 
 T = TypeVar("T")
 
@@ -66,6 +66,7 @@ class Moments(eqx.Module):
             whereas doubling its weights makes one cluster twice as large.
         plane: The mean at θ = 0 and its Jacobian, if the moments are affine and these are known.
         basis: How these moments relate to the user's, if they are not the same.
+        absorbed: The degrees of freedom that fixed effects have used up, if there were any.
         is_gradient: Whether the moments are the gradient in θ of a loss.
         block_rows: The rows to read at a time, or `None` for all.
         in_place: Read blocks from the arrays as they are. Otherwise they are first stacked, which
@@ -77,6 +78,7 @@ class Moments(eqx.Module):
     frequency: Array | None = None
     plane: tuple[Array, Array] | None = None
     basis: Basis | None = None
+    absorbed: AnyArray | None = None
     is_sampled: bool = eqx.field(static=True, default=False)
     rows: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
@@ -160,6 +162,9 @@ class Moments(eqx.Module):
         if self.weights is None and self.frequency is None:
             return jnp.asarray(self.rows, float)
         return self.observations.sum()
+
+    def residual_df(self, parameters: Array | int) -> Array:
+        return self.nobs - parameters - (0 if self.absorbed is None else self.absorbed)
 
     def fold(
         self, step: Callable[[T, Block], T], initial: T, rows: int | None = None, halo: int = 0

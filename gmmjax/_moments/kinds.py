@@ -188,6 +188,7 @@ def _tabulated(
         slopes=slopes,
         **moments.weighting(),
         basis=moments.basis,
+        absorbed=moments.absorbed,
         rows=moments.rows,
         count=moments.count,
         dependence=Dependence.AFFINE,

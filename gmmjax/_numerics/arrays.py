@@ -113,3 +113,12 @@ def safe_sqrt(x: Array) -> Array:
 
 def norm(x: Array, axis: int | None = None) -> Array:
     return jnp.sqrt(jnp.sum(x * x, axis=axis))
+
+
+def ranks(integers: np.ndarray) -> np.ndarray:
+    """Each value's position among the distinct ones, in order."""
+    if integers.size and integers.min() >= 0 and integers.max() < 4 * integers.size:
+        # Counting is ten times as fast as sorting.
+        integers = integers.astype(np.intp, copy=False)
+        return np.asarray((np.cumsum(np.bincount(integers.ravel()) > 0) - 1)[integers])
+    return np.unique(integers, return_inverse=True)[1].reshape(integers.shape)

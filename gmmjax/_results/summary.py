@@ -1,14 +1,16 @@
 """A result as text and as HTML."""
 
 import html
+import re
 import textwrap
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from gmmjax._errors import Status, listing
-from gmmjax._results.conventions import OBSERVATIONS
+from gmmjax._results.conventions import ABSORBED, EFFECTIVE_F, OBSERVATIONS
 from gmmjax._results.spelling import printable
 from gmmjax._solvers.criterion import Optima
 from gmmjax._typing import AnyArray, PyTree, Scalar
@@ -269,13 +271,22 @@ def _notes(result: "Result") -> Iterator[str | None]:
     yield from result._conventions.notes
 
 
+def _shown_rows(names: Sequence[str]) -> list[int]:
+    """If there are too many, those of the largest families, such as dummies, are the ones to go."""
+    families = [re.sub(r"\[.*?\]", "", name) for name in names]
+    sizes = Counter(families)
+    return sorted(sorted(range(len(names)), key=lambda i: sizes[families[i]])[:_MOST_ROWS])
+
+
 def of_result(result: "Result", level: float) -> Summary:
     columns = result._columns(level)
     ratio = "z" if result.df_resid is None else "t"
     table = [
         ["", "Estimate", "Std. error", ratio, f"P>|{ratio}|", f"[{100 * level:g}%", "interval]"]
     ]
-    for i, name in enumerate(result.names[:_MOST_ROWS]):
+    shown = _shown_rows(result.names)
+    for i in shown:
+        name = result.names[i]
         estimate, error, stat, pvalue, lower, upper = (column[i] for column in columns.values())
         if i in result._layout.fixed:
             table.append([name, number(estimate, 6), "(fixed)", "", "", "", ""])
@@ -288,8 +299,8 @@ def of_result(result: "Result", level: float) -> Summary:
     if int(result.j_test.df) == 0:
         paragraphs = ["The model is exactly identified, so there is no J test."]
     paragraphs += [str(test) for test in result.tests.values()]
-    if len(result.names) > _MOST_ROWS:
-        paragraphs.append(f"{len(result.names) - _MOST_ROWS} more rows are in result.to_frame().")
+    if len(result.names) > len(shown):
+        paragraphs.append(f"{len(result.names) - len(shown)} more rows are in result.to_frame().")
     paragraphs += [f"Note: {note}" for note in _notes(result) if note]
     title = result._conventions.title or result._conventions.method
     return render(title, list(_facts(result)), table, paragraphs)
@@ -297,11 +308,25 @@ def of_result(result: "Result", level: float) -> Summary:
 
 TABLE_LABELS = {
     "Units": "Units",
+    "n_clusters": "Clusters",
+    ABSORBED: ABSORBED,
+    "first_stage_f": "First-stage F",
+    EFFECTIVE_F: EFFECTIVE_F,
     "moments": "Moments",
+    "Instruments": "Instruments",
     "j_stat": "Over-identification test",
     "j_pvalue": "p-value",
+    "ar2": "AR(2) p-value",
     "method": "Estimator",
 }
+
+
+def _first_stage_f(result: "Result") -> float | None:
+    """The least of any endogenous regressor, by the test that allows for the most."""
+    for kind in ("first_stage_conditional:", "first_stage_robust:", "first_stage:"):
+        if stats := [test.stat for key, test in result.tests.items() if key.startswith(kind)]:
+            return float(np.min(stats))
+    return None
 
 
 def table_statistics(result: "Result") -> dict[str, str | float | None]:
@@ -313,6 +338,7 @@ def table_statistics(result: "Result") -> dict[str, str | float | None]:
         "j_stat": result.j_test.stat if tested else None,
         "j_pvalue": result.j_test.pvalue if tested else None,
         "n_clusters": None if diagnostics.clusters is None else np.min(diagnostics.clusters),
+        "first_stage_f": _first_stage_f(result),
         "method": result._conventions.method,
         "se_type": result._conventions.covariance_kind,
         **result.details,

@@ -2,6 +2,7 @@
 
 import keyword
 import pickle
+import re
 from collections.abc import Container, Mapping
 from types import ModuleType
 from typing import NamedTuple, TypeAlias
@@ -36,6 +37,8 @@ class Design(NamedTuple):
     recipe: Recipe
 
     def only(self, keep: AnyArray) -> "Design":
+        if np.all(keep):
+            return self
         index = np.flatnonzero(keep)
         return self._replace(
             values=self.values[:, index],
@@ -52,6 +55,10 @@ class Design(NamedTuple):
 
 
 def read_variable(table: Dataset, name: str, categorical: bool = False) -> Variable:
+    if name not in table.spellings and re.fullmatch(r"(L\d*D?|D\d*)\.\w+", name):
+        raise InputError(
+            f'{name} needs the time of each row. In `iv`, pass time="year" and any `unit`.'
+        )
     if not table.is_arrays:
         column, label = table.resolve(name)
         if categorical or categories.is_categorical(column, label):
@@ -67,14 +74,18 @@ def absent_rows(variable: Variable, name: str, drop: bool) -> AnyArray:
 
 
 def read_variables(
-    table: Dataset, terms: Terms, drop: bool, known_categories: Container[str] = ()
+    table: Dataset,
+    terms: Terms,
+    drop: bool,
+    known_categories: Container[str] = (),
+    lags: Container[str] = (),
 ) -> tuple[dict[str, Variable], AnyArray]:
-    """The variables of some terms, and the rows in which any of them is missing."""
+    """The variables of some terms, and the rows in which any of them is missing. `lags` may be."""
     variables = {}
     missing: AnyArray = np.zeros(table.rows, bool)
     for name, categorical in _formula.variables(terms, table.spellings).items():
         variables[name] = read_variable(table, name, categorical or name in known_categories)
-        missing = missing | absent_rows(variables[name], name, drop)
+        missing = missing | absent_rows(variables[name], name, drop or name in lags)
     return variables, missing
 
 

@@ -36,8 +36,9 @@ from gmmjax.models._panel import specification_tests
 from gmmjax.models._panel.equations import Units
 from gmmjax.models._panel.grid import Panel
 from gmmjax.models._panel.operators import panel_terms, without_lags
+from gmmjax.models._panel.prediction import Predictor
 from gmmjax.models._panel.prepared import PreparedPanel
-from gmmjax.models._panel.settings import FirstWeight, Lags, Placement, Transform, read_settings
+from gmmjax.models._panel.settings import FirstWeight, GMMLags, Placement, Transform, read_settings
 
 _FIRST_WEIGHTS = {
     "full": "the covariance of all rows under white noise",
@@ -68,14 +69,32 @@ class Dynamics(eqx.Module):
     _own_lags: tuple[str, ...] | None = eqx.field(static=True)  # `None` if they are not linear
     _effects: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
 
-    def residuals(self) -> AnyArray:
-        """The residuals in levels, which include the unit's effect, arranged as the data is.
-        They are NaN where the equation cannot be evaluated."""
-        return self._residuals.copy()
+    def _on(self, data: Data | None, params: Start | None, with_outcome: bool) -> AnyArray:
+        raise InputError(
+            "This result was stored before `predict` and `residuals` took arguments. Fit the model "
+            "again, with start=result.params."
+        )
 
-    def predict(self) -> AnyArray:
-        """The dependent variable less `residuals()`."""
-        return self._outcome - self._residuals
+    def residuals(self, data: Data | None = None) -> AnyArray:
+        """The residuals in levels, which include the unit's effect, arranged as the data is.
+        They are NaN where the equation cannot be evaluated.
+
+        Args:
+            data: As in `predict`, with the dependent variable as well.
+        """
+        return self._residuals.copy() if data is None else self._on(data, None, True)
+
+    def predict(self, data: Data | None = None, *, params: Start | None = None) -> AnyArray:
+        """The dependent variable less `residuals()`: x'b with any time effect, one period ahead.
+
+        Args:
+            data: A panel with the same columns of units and times, from which lags are taken. A
+                period for which the fit has no time effect gets NaN.
+            params: Other values of the parameters, for `gj.delta_method`.
+        """
+        if data is None and params is None:
+            return self._outcome - self._residuals
+        return self._on(data, params, False)
 
     def long_run(self, params: Mapping[str, Scalar]) -> dict[str, Scalar]:
         """The effect of a lasting change in each regressor: the sum of its coefficients over all
@@ -90,7 +109,23 @@ class Dynamics(eqx.Module):
         return {base: sum(params[name] for name in lags) / scale for base, lags in self._effects}
 
 
-def _dynamics(model: PreparedPanel, theta: AnyArray) -> Dynamics:
+class Forecasts(Dynamics):
+    """`Dynamics` that can also read new data. Stored results name this class."""
+
+    _theta: AnyArray
+    _columns: AnyArray  # of the fit's own rows, for the parameters in order
+    _predictor: Predictor = eqx.field(static=True)
+
+    def _on(self, data: Data | None, params: Start | None, with_outcome: bool) -> AnyArray:
+        theta = self._theta if params is None else vector(params, self._predictor.names)
+        columns = self._columns if data is None else self._predictor.columns(data)
+        xp = namespace((theta, columns))
+        fitted = (xp.nan_to_num(columns) * theta).sum(axis=-1)
+        fitted = xp.where(xp.isnan(columns).any(axis=-1), np.nan, fitted)
+        return self._predictor.outcome_of(data) - fitted if with_outcome else fitted
+
+
+def _dynamics(model: PreparedPanel, theta: AnyArray, predictor: Predictor) -> Dynamics:
     panel, outcome, x = model.panel, model.outcome, model.regressors
     levels = model.equations.residuals(theta, model.units)
     levels = namespace(levels).where(model.units.usable > 0, levels, np.nan)
@@ -105,7 +140,10 @@ def _dynamics(model: PreparedPanel, theta: AnyArray) -> Dynamics:
             lags[base] = (*lags.get(base, ()), name)
             is_linear &= base == outcome.names[0] or not sources <= panel.sources((term,))
     own = lags.pop(outcome.names[0], ())
-    return Dynamics(
+    return Forecasts(
+        _theta=theta,
+        _columns=predictor.of_design(panel, x),
+        _predictor=predictor,
         _outcome=panel.by_row(outcome.values[:, 0]),
         _residuals=panel.by_row(levels),
         _own_lags=own if is_linear else None,
@@ -195,7 +233,7 @@ def dynamic_panel(
     *,
     unit: ColumnSource | None = None,
     time: ColumnSource | None = None,
-    gmm: Mapping[str, Lags] | None = None,
+    gmm: Mapping[str, GMMLags] | None = None,
     iv: Strings | Mapping[str, Placement] = (),
     system: bool = False,
     transform: Transform = "difference",
@@ -203,6 +241,7 @@ def dynamic_panel(
     time_effects: bool | Literal["both"] = True,
     ahn_schmidt: bool = False,
     first_weight: FirstWeight = "full",
+    ar_tests: int = 3,
     start: Start | None = None,
     method: gj.Method | MethodName = "twostep",
     cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
@@ -224,7 +263,7 @@ def dynamic_panel(
     (Roodman, 2009), with Windmeijer's errors after two steps.
 
     A unit is one observation to `fit`, so `result.nobs` counts units. `result.j_test` is Hansen's
-    test, and `result.tests` holds `"sargan"`, `"ar1"`, `"ar2"` and a difference-in-Hansen test
+    test, and `result.tests` holds `"sargan"`, `"ar1"` to `"ar3"` and a difference-in-Hansen test
     for each group of instruments. `result.model` has `residuals`, `predict` and `long_run`.
 
     Args:
@@ -235,7 +274,9 @@ def dynamic_panel(
         time: The column of whole numbers, dates or periods.
         gmm: For each variable, the lags `(first, last)` that are instruments, with a column for
             each period. `"endogenous"` is `(2, None)`, `"predetermined"` is `(1, None)`, and
-            `"exogenous"` is all lags and leads. The default is the dependent variable.
+            `"exogenous"` is all lags and leads. The default is the dependent variable. In a system,
+            `(first, last, "transformed")` or `(first, last, "levels")` is for one equation only,
+            and a list of such gives each its own. A key may be a product, as in `"C(g):x"`.
         iv: Exogenous terms, with one column each. In a system, a dict can send each to the
             `"transformed"` equation, the one in `"levels"`, or `"both"`.
         system: Add the equation in levels.
@@ -246,6 +287,7 @@ def dynamic_panel(
         ahn_schmidt: Add Ahn and Schmidt's (1995) moments E (a_i + e_iT) Δe_it = 0 for t < T.
         first_weight: The H in the first weight (Σ Z_i'H Z_i)⁻¹: `"full"`, `"block"` (no
             covariance between the two equations) or `"identity"`.
+        ar_tests: The highest order of Arellano and Bond's tests, if the panel is long enough.
         start: Starting values for some terms. The default is the one-step estimate.
         cov: `Robust`, which clusters by unit, or a one-way `Cluster` of whole units.
         se: As in `fit`. The default is `"windmeijer"` for the methods that allow it.
@@ -285,6 +327,7 @@ def dynamic_panel(
         time_effects=time_effects,
         ahn_schmidt=ahn_schmidt,
         first_weight=first_weight,
+        ar_tests=ar_tests,
     )
     estimator = as_method(method_name(method, ()) or method)
     uses_own_weight = estimator.accepts_first_weight
@@ -334,7 +377,7 @@ def dynamic_panel(
             is_efficient=estimator.is_efficient,
             is_classical=is_classical,
         )
-        dynamics = _dynamics(model, known(result.estimates))
+        dynamics = _dynamics(model, known(result.estimates), Predictor.of(model, unit, time))
     return result.annotate(
         title=_title(model), tests=tests, details=details, notes=model.notes, model=dynamics
     )

@@ -114,6 +114,8 @@ class Expression:
                 case ast.BinOp(op=ast.BitXor()) if not _is_condition(node.right):
                     raise InputError(f"In {shown}, ^ is not a power. Write ** in its place.")
         for node in self._function_nodes():
+            if node.id == "ln":
+                raise InputError(f"In {shown}, write log(x) for the natural logarithm.")
             if not _is_function(node.id):
                 raise InputError(
                     f"In {shown}, {node.id} is not a function that formulas know. Use NumPy's, as "

@@ -1,6 +1,7 @@
 """Formulas, as the terms of each of their parts."""
 
 import dataclasses
+import re
 from collections.abc import Container, Iterable, Iterator
 from typing import NamedTuple
 
@@ -13,6 +14,12 @@ from gmmjax.models._expressions import Expression
 from gmmjax.models._grammar import CONSTANT, Terms
 
 INTERCEPT = "Intercept"  # the name of the coefficient of `CONSTANT`
+_STATA_TERMS = {
+    r"i\.(?P<x>\w+)": "C({x})",
+    r"ib(\d+)\.(?P<x>\w+)": "C({x}, contr.treatment({0}))",
+    r"c\.(?P<x>\w+)": "{x}",
+    r"(l\d*d?|d\d*)\.(?P<x>\w+)": "{0}.{x}, with `time` and any `unit` given",
+}
 
 
 def name_of(term: Term) -> str:
@@ -78,6 +85,16 @@ def uses_row_order(terms: Terms) -> bool:
     return any(expression.uses_row_order for expression in expressions(terms))
 
 
+def _refuse_stata(name: str) -> None:
+    """For a name that is no column. Each pattern comes with what to write in its place."""
+    for pattern, ours in _STATA_TERMS.items():
+        if match := re.fullmatch(pattern, name):
+            parts = (part.upper() for part in match.groups()[:-1])
+            raise InputError(
+                f"{name} is Stata's spelling. Write {ours.format(*parts, x=match['x'])}."
+            )
+
+
 def variables(terms: Terms, columns: Container[str]) -> dict[str, bool]:
     """The columns that the terms read, and whether each appears only inside `C(...)`."""
     is_categorical: dict[str, bool] = {}
@@ -88,6 +105,9 @@ def variables(terms: Terms, columns: Container[str]) -> dict[str, bool]:
             expression = Expression(factor.expr)
             for name in expression.columns(columns):
                 is_categorical[name] = is_categorical.get(name, True) and expression.makes_dummies
+    for name in is_categorical:
+        if name not in columns:
+            _refuse_stata(name)
     return is_categorical
 
 

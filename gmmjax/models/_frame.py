@@ -1,5 +1,6 @@
 """The rows of a cross-section or time series that a model with formulas can use."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,9 +14,11 @@ from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.least_squares import straightened
 from gmmjax._typing import AnyArray, ColumnSource, Data
 from gmmjax.models import _design, _formula
+from gmmjax.models._absorbing import Grouping, read_factor
 from gmmjax.models._design import Design, Variable
 from gmmjax.models._formula import Terms
-from gmmjax.models._options import FitOptions
+from gmmjax.models._options import FitOptions, Strings, as_list
+from gmmjax.models._timing import Timing
 
 
 class ModelFrame:
@@ -28,16 +31,31 @@ class ModelFrame:
         keep: The complete rows.
         options: Those given, with the weights and the cluster labels as arrays.
         notes: What was left out as collinear.
+        factors: The sets of effects to absorb.
+        absorbed: Their degrees of freedom, once they have been.
     """
 
-    def __init__(self, data: Data, terms: Terms, options: FitOptions) -> None:
-        self.table = tables.read_table(data)
+    def __init__(
+        self,
+        data: Data,
+        terms: Terms,
+        options: FitOptions,
+        absorb: Strings | None = None,
+        timing: Timing | None = None,
+    ) -> None:
+        self.table, self.timing, lags = tables.read_table(data), timing, list[str]()
         self.drop = options.drops_missing
         self.notes: list[str] = []
-        self.variables, missing = _design.read_variables(self.table, terms, self.drop)
+        if timing is not None:
+            self.table, lags = timing.with_lags(self.table, terms, self.drop)
+        if lags:  # the first periods have none, which is no fault in the data
+            options = dataclasses.replace(options, missing="drop")
+        self.variables, missing = _design.read_variables(self.table, terms, self.drop, lags=lags)
         self.keep = self._has_variables = ~missing
         self.weights = None if options.weights is None else self._read_weights(options.weights)
-        self.clusters = [self._read_clusters(source) for source in options.cov.sources]
+        are_times = options.cov.is_serial
+        self.clusters = [self._read_clusters(source, are_times) for source in options.cov.sources]
+        self.factors, self.absorbed = list(map(self._read_factor, as_list(absorb))), 0
         self.options = options.for_rows(self.weights, self.clusters)
         missing_values.require_rows(self.keep)
 
@@ -51,12 +69,17 @@ class ModelFrame:
         self._leave_out_missing(weights, label)
         return weights
 
-    def _read_clusters(self, source: ColumnSource) -> AnyArray:
-        column, label = self.table.resolve(source, "cluster labels")
-        codes = labels.with_nan(labels.as_codes(column, label))
+    def _read_factor(self, name: str) -> Grouping:
+        factor = read_factor(self.table, name)
+        self._leave_out_missing(labels.with_nan(factor.codes), f"Column {factor.name!r}")
+        return factor
+
+    def _read_clusters(self, source: ColumnSource, are_times: bool) -> AnyArray:
+        codes, label = labels.read(self.table, source, are_times)
+        codes = labels.with_nan(codes)
         self._leave_out_missing(codes, label)
         # A row without a label has no weight, so any cluster will do for it.
-        return codes if is_traced(codes) else np.nan_to_num(codes)
+        return codes if is_traced(codes) else np.nan_to_num(codes).astype(int)
 
     def _checked(self, design: Design) -> Design:
         """Also leave out the rows in which a transformation is not defined."""
@@ -94,6 +117,8 @@ class ModelFrame:
 
     def filled(self, values: AnyArray, fill: float = 0) -> AnyArray:
         """The values, with `fill` in the incomplete rows."""
+        if not is_traced(self.keep) and self.keep.all():
+            return values
         return namespace((values, self.keep)).where(self.keep, values.T, fill).T
 
     def marked(self, values: AnyArray) -> AnyArray:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Self, TypeAlias, get_args
+from typing import Self, TypeAlias, cast, get_args
 
 import numpy as np
 
@@ -12,6 +12,7 @@ import gmmjax as gj
 from gmmjax._errors import InputError, choose
 from gmmjax._inputs import missing_values, parameters
 from gmmjax._inputs.weights import SamplingWeights, Weights, are_sampled
+from gmmjax._inputs.wrappers import Absorbed
 from gmmjax._numerics.arrays import namespace
 from gmmjax._typing import (
     AnyArray,
@@ -90,12 +91,12 @@ class FitOptions:
 
     def fit(
         self,
-        moments: MomentFunction | gj.Instrumented | gj.WholeSample,
+        moments: MomentFunction | gj.Instrumented | gj.WholeSample | Absorbed,
         data: Data,
         start: Params,
         method: gj.Method | MethodName = "twostep",
     ) -> gj.Result:
-        return gj.fit(moments, data, start, method=method, **vars(self))
+        return gj.fit(cast(MomentFunction, moments), data, start, method=method, **vars(self))
 
 
 @contextlib.contextmanager

@@ -143,6 +143,11 @@ def euler(
                 f"{listing(np.array(names)[net])} must be gross rates, such as 1.01, with growth "
                 "above zero. Add 1 to net rates."
             )
+    if lags and fitting.cov.is_serial and not fitting.cov.needs_row_order:
+        raise InputError(
+            "`lags` are taken from the order of the rows, which HAC with `time` does not use. Sort "
+            "the table and leave `time` out, or pass lags=0 with lagged columns as `instruments`."
+        )
     past = [shifted(series.T, lag).T for lag in range(1, lags + 1)]
     labels = [*(f"L{lag}.{name}" for lag in range(1, lags + 1) for name in names), *z.names]
     columns = {"<r>": frame.marked(r.values), "<g>": g.values, "<z>": xp.hstack([*past, z.values])}

@@ -3,15 +3,19 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gmmjax._errors import InputError, listing
 from gmmjax._inputs import tables
+from gmmjax._inputs.tables import Dataset
+from gmmjax._numerics.arrays import namespace
 from gmmjax._typing import AnyArray, Data
 from gmmjax.models import _design
+from gmmjax.models._coefficients import Start, vector
 from gmmjax.models._design import Design
-from gmmjax.models._formula import Recipe
+from gmmjax.models._formula import Recipe, Terms
 
 
 class Regression(eqx.Module):
@@ -23,6 +27,8 @@ class Regression(eqx.Module):
     Attributes:
         coefficients: b, in the order of `names`.
         names: The columns of x.
+        first_stage: After `iv` with `first=True`, a `Result` for each endogenous regressor.
+        reduced_form: Likewise, the regression of the dependent variable on the instruments.
 
     Example:
         >>> import gmmjax as gj
@@ -52,17 +58,29 @@ class Regression(eqx.Module):
         self._recipes = outcome.recipe, regressors.recipe
         self._mean = mean
 
-    def predict(self, data: Data | None = None) -> Array:
+    def _table(self, data: Data, terms: Terms) -> Dataset:
+        return tables.read_table(data)
+
+    def _slopes(self, params: Start) -> Array:
+        return vector(params, self.names)
+
+    def _offset(self, data: Data | None, slopes: Array) -> Array | float:
+        """What the index holds besides x'b."""
+        return 0.0
+
+    def predict(self, data: Data | None = None, *, params: Start | None = None) -> Array:
         """The fitted mean of each row, or NaN for one that lacks a value.
 
         Args:
             data: A table or a dict of arrays with the regressors' variables. Categories, and
                 the means that `center` subtracts, are those of the fit. The default is the
                 fit's own data.
+            params: Other values of the parameters, keyed as `result.params` is. With these,
+                `gj.delta_method` gives errors for predictions and marginal effects.
         """
         regressors = self._regressors
         if data is not None:
-            table, recipe = tables.read_table(data), self._recipes[1]
+            table, recipe = self._table(data, self._recipes[1].terms), self._recipes[1]
             variables, missing = _design.read_variables(
                 table, recipe.terms, True, recipe.categorical
             )
@@ -73,8 +91,13 @@ class Regression(eqx.Module):
                     "variables the types and shapes that they had in the fit."
                 )
             regressors = design.only(np.isin(design.names, self.names)).values
-        index = (self.coefficients[..., None, :] * regressors).sum(axis=-1)
-        return index if self._mean is None else self._mean(index)
+        slopes = self.coefficients if params is None else self._slopes(params)
+        # A row without a value must not spoil the derivatives of the others.
+        xp = namespace(regressors)
+        is_missing, offset = xp.isnan(regressors).any(axis=-1), self._offset(data, slopes)
+        index = (slopes[..., None, :] * xp.nan_to_num(regressors)).sum(axis=-1)
+        is_missing, index = is_missing | jnp.isnan(offset), index + jnp.nan_to_num(offset)
+        return jnp.where(is_missing, jnp.nan, index if self._mean is None else self._mean(index))
 
     def residuals(self, data: Data | None = None) -> AnyArray:
         """The dependent variable less `predict(data)`.
@@ -84,7 +107,7 @@ class Regression(eqx.Module):
         """
         outcome = self._outcome
         if data is not None:
-            table, recipe = tables.read_table(data), self._recipes[0]
+            table, recipe = self._table(data, self._recipes[0].terms), self._recipes[0]
             variables = _design.read_outcome(table, recipe.terms)
             _, missing = _design.read_variables(table, recipe.terms, True)
             outcome = _design.build(recipe.terms, variables, ~missing, recipe.spec).values[:, 0]

@@ -1,8 +1,7 @@
-"""One equation with instruments, and a mean that is linear, exponential or a probit."""
+"""One equation with instruments, and a mean that is exponential or a probit."""
 
-import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from collections.abc import Callable
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,14 +10,12 @@ from jax.scipy.special import ndtr
 
 import gmmjax as gj
 from gmmjax._errors import IdentificationError, InputError, Status, choose, listing, refuse_unknown
-from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
-from gmmjax._inputs.wrappers import LinearEquation
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace, replace
-from gmmjax._numerics.host import known
 from gmmjax._numerics.precision import precise
 from gmmjax._typing import (
+    AnyArray,
     Bounds,
     ByParameter,
     Data,
@@ -26,165 +23,24 @@ from gmmjax._typing import (
     MethodName,
     Missing,
     ParamsFunction,
-    Scalar,
 )
-from gmmjax.models import _first_stage, _formula, _separation
-from gmmjax.models._coefficients import Start, starting, vector
-from gmmjax.models._design import Design
-from gmmjax.models._formula import Equation
-from gmmjax.models._frame import ModelFrame
-from gmmjax.models._options import FitOptions, SolverChoice, method_name, quietly
-from gmmjax.models._sample import Regression
+from gmmjax.models import (
+    _absorbed_exponential,
+    _equation,
+    _formula,
+    _reweighting,
+    _separation,
+)
+from gmmjax.models._coefficients import Start, starting
+from gmmjax.models._equation import SingleEquation
+from gmmjax.models._options import FitOptions, SolverChoice, Strings, quietly
+from gmmjax.models._projection import Dummies
 
-_IVMethod: TypeAlias = Literal["ols", "2sls", "fuller"]
-
+_MANY_REGRESSORS = 30  # beyond this, reweighted least squares saves more time than it takes
 _VANISHED = 1e-8  # residuals this small, beside the mean outcome, show an index that has run off
 
 
-class _SingleEquation(NamedTuple):
-    frame: ModelFrame
-    equation: Equation
-    y: Design
-    x: Design
-    z: Design
-
-
-def _read(equation: Equation, data: Data, options: FitOptions) -> _SingleEquation:
-    frame = ModelFrame(data, _formula.union(*equation), options)
-    y = frame.outcome(equation.outcome)
-    x, z = frame.design(equation.regressors), frame.design(equation.instruments)
-    x = frame.pruned(x, "regressors")
-    z = z.only(np.isin(z.names, x.names) | z.of(equation.excluded))
-    z = frame.pruned(z, "instruments")
-    if not x.names:
-        raise InputError("The formula has no regressors. Write at least `y ~ 1`.")
-    if len(z.names) < len(x.names):
-        endogenous = np.array(x.names)[x.of(equation.endogenous)]
-        raise InputError(
-            f"There are {z.of(equation.excluded).sum()} excluded instruments for the "
-            f"{len(endogenous)} endogenous regressors {listing(endogenous)}, and each needs one. "
-            f"Add instruments after the ~ in the brackets. {' '.join(frame.notes)}"
-        )
-    return _SingleEquation(frame, equation, y, x, z)
-
-
-def _difference(y: Array, index: Array) -> Array:
-    return y - index
-
-
-def _fit(
-    model: _SingleEquation,
-    residual: Callable[[Array, Array], Array],
-    start: Start,
-    method: gj.Method | MethodName,
-    mean: Callable[[Array], Array] | None = None,
-    throw: bool = True,
-) -> gj.Result:
-    """Fit E z residual(y, x'b) = 0. With `throw` false it does not raise, whatever the options."""
-    frame, _, y, x, z = model
-    factors = (
-        lambda p, d: residual(d["y"], d["x"] @ vector(p, x.names)),
-        lambda d: dict(zip(z.names, d["z"], strict=True)),
-    )
-    is_linear = residual is _difference
-    moments = LinearEquation(*factors, tuple(z.names)) if is_linear else gj.Instrumented(*factors)
-    data = {"x": x.values, "y": frame.marked(y.values[:, 0]), "z": z.values}
-    options = dataclasses.replace(frame.options, throw=throw and frame.options.throw)
-    result = options.fit(moments, data, dict(start), method)
-    return result.annotate(model=Regression(result.estimates, y, x, mean), notes=frame.notes)
-
-
-@precise
-def iv(
-    formula: str,
-    data: Data,
-    *,
-    method: gj.Method | MethodName | _IVMethod = "2sls",
-    cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
-    se: ErrorForm | None = None,
-    weights: Weights | None = None,
-    bounds: Bounds | None = None,
-    fixed: ByParameter | None = None,
-    constraint: ParamsFunction | None = None,
-    missing: Missing = "raise",
-    solver: SolverChoice = None,
-    throw: bool = True,
-    progress: bool | None = None,
-    **options: object,
-) -> gj.Result:
-    """Linear regression with instruments: E z (y - x'b) = 0.
-
-    The summary tests the strength of each first stage, and says so if an F statistic is below 10
-    (Staiger and Stock, 1997). `result.model` has `predict(data=None)` and `residuals(data=None)`.
-
-    Args:
-        formula: `"y ~ 1 + w + [x ~ z1 + z2]"`, where x is endogenous and z1 and z2 are its
-            instruments. Terms follow formulaic, as in `C(region)`, `log(x)`, `I(x**2)` and `a:b`.
-        data: A table, or a dict of arrays. Those may be matrices, and may be traced.
-        method: `"2sls"`, `"ols"` (which ignores the instruments), `"liml"`, `"fuller"` (with a
-            constant of 1; see `gj.LIML` for others), or any method of `fit`.
-        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
-
-    Example:
-        >>> import gmmjax as gj
-        >>> formula = "lwage ~ 1 + exper + I(exper**2) + [educ ~ motheduc + fatheduc + huseduc]"
-        >>> result = gj.models.iv(formula, gj.datasets.load("mroz").dropna())
-        >>> print(f"{result.params['educ']:.4f} {result.tests['first_stage:educ'].stat:.1f}")
-        0.0804 104.3
-    """
-    refuse_unknown(options, iv)
-    fitting = FitOptions(
-        cov=cov,
-        se=se,
-        weights=weights,
-        bounds=bounds,
-        fixed=fixed,
-        constraint=constraint,
-        missing=missing,
-        solver=solver,
-        throw=throw,
-        progress=progress,
-    )
-    name = method_name(method, get_args(_IVMethod))
-    equation = _formula.equation(formula)
-    if name == "ols":
-        equation = Equation(equation.outcome, equation.regressors, endogenous=(), excluded=())
-    model = _read(equation, data, fitting)
-    start = {term: _nearest_to_zero(term, bounds) for term in model.x.names}
-    result = _fit(model, _difference, start, _iv_estimator(name, method, cov))
-
-    if not equation.excluded:
-        title = "Least squares"
-    else:
-        title = "Two-stage least squares" if name == "2sls" else "Instrumental variables"
-    result = result.annotate(title=f"{title}: {model.y.names[0]}")
-    if (kappa := known(result.diagnostics.kappa)) is not None:
-        result = result.annotate(details={"Kappa": kappa})
-        if name == "liml" and cov.is_homoskedastic:
-            stat, df = known(result.nobs) * namespace(kappa).log(kappa), result.j_test.df
-            test = gj.TestResult(stat, df, result.j_test.null, name="Anderson-Rubin n log κ")
-            result = result.annotate(tests={"anderson_rubin": test})
-    return _first_stage.annotate(result, model.frame, equation, model.y, model.x, model.z)
-
-
-def _iv_estimator(name: str | None, method: gj.Method | str, cov: gj.Covariance) -> gj.Method:
-    if name == "fuller":
-        return gj.LIML(1.0)
-    if name == "2sls" and cov.is_homoskedastic:
-        # The second step changes nothing, and shows that the weight is efficient.
-        return gj.TwoStep()
-    return gj.OneStep() if name in ("ols", "2sls") else as_method(method)
-
-
-def _nearest_to_zero(term: str, bounds: Bounds | None) -> Scalar:
-    """A start within the term's bounds. `fit` explains what is wrong with any that are no pair."""
-    if not isinstance(bounds, Mapping) or np.shape(bounds.get(term, ())) != (2,):
-        return 0.0
-    low, high = bounds[term]
-    return np.clip(0.0, -np.inf if low is None else low, high)
-
-
-def _check_range(model: _SingleEquation, high: float, remedy: str) -> None:
+def _check_range(model: SingleEquation, high: float, remedy: str) -> None:
     values = model.frame.filled(model.y.values[:, 0])
     if not is_traced(values) and (outside := (values < 0) | (values > high)).any():
         raise InputError(
@@ -205,7 +61,7 @@ def _as_failed(result: gj.Result, unidentified: np.ndarray) -> gj.Result:
     )
 
 
-def _separation_message(model: _SingleEquation, columns: np.ndarray, rows: np.ndarray) -> str:
+def _separation_message(model: SingleEquation, columns: np.ndarray, rows: np.ndarray) -> str:
     names = np.array(model.x.names)[columns].tolist()
     if len(names) > 1 and _formula.INTERCEPT in names:
         names.remove(_formula.INTERCEPT)
@@ -218,27 +74,27 @@ def _separation_message(model: _SingleEquation, columns: np.ndarray, rows: np.nd
 
 
 def _fit_unless_separated(
-    model: _SingleEquation,
+    model: SingleEquation,
     residual: Callable[[Array, Array], Array],
     start: Start,
     method: gj.Method | MethodName,
     mean: Callable[[Array], Array],
     high: float,
 ) -> gj.Result:
-    """`_fit`, for a mean that approaches 0 and `high` and never reaches them."""
+    """`_equation.fit`, for a mean that approaches 0 and `high` and never reaches them."""
     frame, options = model.frame, model.frame.options
     if is_traced((model.y.values, model.x.values, frame.mass)):
-        return _fit(model, residual, start, method, mean)
+        return _equation.fit(model, residual, start, method, mean)
     rows = np.flatnonzero(frame.mass > 0)
     y, x = np.asarray(model.y.values[rows, 0]), np.asarray(model.x.values[rows])
     side = (y == high) * 1.0 - (y == 0)
     is_free = ~options.is_fixed(model.x.names)
     separation = _separation.find(x, side, is_free)
     if separation is None:
-        return _fit(model, residual, start, method, mean)
+        return _equation.fit(model, residual, start, method, mean)
 
     with quietly():
-        result = _fit(model, residual, start, method, mean, throw=False)
+        result = _equation.fit(model, residual, start, method, mean, throw=False)
     # A regressor that is its own instrument has a moment that cannot be zero, and with every row
     # predicted all moments vanish at infinity. Otherwise there may be an estimate all the same,
     # as there may within bounds or a constraint.
@@ -254,7 +110,7 @@ def _fit_unless_separated(
             return result
         errors = np.asarray(result.model.residuals())[rows][separation.rows]
         if result.converged and np.abs(errors).max() > _VANISHED * y.mean():
-            return _fit(model, residual, start, method, mean)
+            return _equation.fit(model, residual, start, method, mean)
     separation = hopeless or separation
     message = _separation_message(model, separation.columns, rows[separation.rows])
     result = _as_failed(result, separation.columns).annotate(notes=[message])
@@ -263,12 +119,29 @@ def _fit_unless_separated(
     return result
 
 
+def _first_index(model: SingleEquation, has_one_optimum: bool) -> AnyArray:
+    """The index to start from, which is constant unless a better one cannot change the answer."""
+    frame = model.frame
+    y, x, mass = frame.filled(model.y.values[:, 0]), frame.filled(model.x.values), frame.mass
+    xp = namespace((y, x, mass))
+    mean = mass @ y / mass.sum()
+    if has_one_optimum and x.shape[1] > _MANY_REGRESSORS and not is_traced((y, x, mass)):
+        y, x, mass = (np.asarray(own, float) for own in (y, x, mass))
+        constant = Dummies([np.zeros(len(y), int)], [1])
+        with np.errstate(all="ignore"):  # regressors may single out zeros
+            found = _reweighting.two_stage(y, x, x, mass, constant, True)
+        if found.has_converged:
+            return found.predictor
+    return xp.log(xp.where(mean > 0, mean, 1)) * xp.ones(len(y))
+
+
 @precise
 def exponential(
     formula: str,
     data: Data,
     *,
     error: Literal["additive", "multiplicative"] = "additive",
+    absorb: Strings | None = None,
     start: Start | None = None,
     method: gj.Method | MethodName = "twostep",
     cov: gj.Covariance = gj.Robust(),  # noqa: B008 (immutable)
@@ -293,6 +166,8 @@ def exponential(
         formula: As in `iv`.
         data: As in `iv`.
         error: `"additive"` or `"multiplicative"`.
+        absorb: As in `iv`. Zeros that the effects and the exogenous regressors single out are
+            then dropped and counted, as are the regressors that only they would identify.
         start: Starting values for some terms. The default is a model with an intercept alone.
         **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
 
@@ -320,16 +195,21 @@ def exponential(
         "multiplicative": lambda y, index: y * jnp.exp(-index) - 1,
     }
     residual = residuals[choose("error", error, residuals)]
-    model = _read(_formula.equation(formula), data, fitting)
+    model = _equation.read(_formula.equation(formula), data, fitting, absorb)
     _check_range(model, np.inf, "An exponential mean needs an outcome that is not negative.")
-    y, x = model.frame.filled(model.y.values), model.frame.filled(model.x.values)
-    mass = model.frame.mass
-    xp = namespace((y, x, mass))
-    mean = mass @ y[:, 0] / mass.sum()
-    level = xp.log(xp.where(mean > 0, mean, 1)) * xp.ones(len(y))
-    flat = dict(zip(model.x.names, least_squares.coefficients(level, x, mass), strict=True))
-    result = _fit_unless_separated(model, residual, starting(flat, start), method, _exp, np.inf)
-    return result.annotate(title=f"Exponential mean, {error.lower()} error: {model.y.names[0]}")
+    title = f"Exponential mean, {error.lower()} error: {model.y.names[0]}"
+    is_additive = residual is residuals["additive"]
+    if model.frame.factors:
+        return _absorbed_exponential.fit(model, start, method, is_additive, _exp).annotate(
+            title=title
+        )
+    model = _equation.identified(model)
+    is_poisson = is_additive and model.x.names == model.z.names
+    index = _first_index(model, is_poisson and not (start or bounds or fixed or constraint))
+    slopes = least_squares.coefficients(index, model.frame.filled(model.x.values), model.frame.mass)
+    start = starting(dict(zip(model.x.names, slopes, strict=True)), start)
+    result = _fit_unless_separated(model, residual, start, method, _exp, np.inf)
+    return result.annotate(title=title)
 
 
 @precise
@@ -382,7 +262,7 @@ def probit(
         throw=throw,
         progress=progress,
     )
-    model = _read(_formula.equation(formula), data, fitting)
+    model = _equation.identified(_equation.read(_formula.equation(formula), data, fitting))
     _check_range(model, 1, "Code it as 0 and 1, or as a share.")
     zeros = starting({name: 0.0 for name in model.x.names}, start)
     result = _fit_unless_separated(
@@ -391,7 +271,7 @@ def probit(
     return result.annotate(title=f"Probit mean: {model.y.names[0]}")
 
 
-# Functions of this module, since a result must survive pickling.
+# Stored results name these functions in this module.
 def _exp(index: Array) -> Array:
     return jnp.exp(index)
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, TypeAlias, get_args
 
+import numpy as np
 from jax import Array
 
 import gmmjax as gj
@@ -25,6 +26,8 @@ from gmmjax._typing import (
 )
 from gmmjax.models import _formula, _nonlinear_sur
 from gmmjax.models._coefficients import Start, starting, vector
+from gmmjax.models._design import Design
+from gmmjax.models._fitted import Effects, FittedEquation
 from gmmjax.models._formula import Equation, Terms
 from gmmjax.models._frame import ModelFrame
 from gmmjax.models._options import (
@@ -34,10 +37,11 @@ from gmmjax.models._options import (
     as_list,
     method_name,
 )
-from gmmjax.models._sample import Regression
+from gmmjax.models._within import Within
 
 _SystemMethod: TypeAlias = Literal["sur", "2sls", "3sls"]
 _Instruments: TypeAlias = Strings | Mapping[str, Strings | None] | None
+_Designs: TypeAlias = dict[str, Design]
 
 _TITLES = {
     "sur": "Seemingly unrelated regressions",
@@ -95,6 +99,22 @@ def _for_gls(name: str | None, options: FitOptions) -> FitOptions:
     return dataclasses.replace(options, se=options.se or "weight")
 
 
+def _demeaned(
+    within: Within, y: _Designs, x: _Designs, z: _Designs
+) -> tuple[_Designs, _Designs, _Designs, dict[str, Effects]]:
+    projection, y, x, z, effects = within.projection(), dict(y), dict(x), dict(z), {}
+    for name in y:
+        y[name], of_y = within.demeaned(y[name], projection)
+        x[name], of_x = within.demeaned(x[name], projection, f"regressors of {name}")
+        z[name], _ = within.demeaned(z[name], projection, f"instruments of {name}")
+        effects[name] = within.effects(of_y, of_x)
+        if not (x[name].names and z[name].names):
+            raise InputError(
+                f"The effects absorb all of the equation {name!r}. {' '.join(within.frame.notes)}"
+            )
+    return y, x, z, effects
+
+
 @precise
 def system(
     equations: Mapping[str, str | MomentFunction],
@@ -102,6 +122,7 @@ def system(
     *,
     instruments: _Instruments = None,
     shared: Mapping[str, Sequence[str]] | None = None,
+    absorb: Strings | None = None,
     start: Start | None = None,
     method: gj.Method | MethodName | _SystemMethod = "3sls",
     cov: gj.Covariance | None = None,
@@ -131,6 +152,7 @@ def system(
             equation. They include an intercept unless they start with `0 +`. They add to those
             of a formula with brackets, and are the only ones of any other equation.
         shared: Coefficients of formulas that are one parameter: `{"b": ["one:x", "two:x"]}`.
+        absorb: As in `iv`. Each equation has its own effects, and must be a formula.
         start: Starting values for the parameters of the functions, which share them by name.
         method: `"3sls"`, `"sur"`, `"2sls"`, or any method of `fit`: `"twostep"` is system GMM.
         cov: As in `fit`. The default is `Homoskedastic` for 3SLS and SUR, and otherwise `Robust`.
@@ -175,17 +197,27 @@ def system(
         )
     if functions and not (isinstance(start, Mapping) and start):
         raise InputError(f"Pass `start`, a dict of the parameters of {listing(functions)}.")
+    if functions and as_list(absorb):
+        raise InputError(
+            f"`absorb` needs equations that are formulas, unlike {listing(functions)}."
+        )
     terms = _instrument_terms(equations, linear, instruments, label == "sur")
     everything = _formula.union(
         *terms.values(), *(e.outcome + e.regressors for e in linear.values())
     )
-    frame = ModelFrame(data, everything, fitting)
+    frame = ModelFrame(data, everything, fitting, absorb)
     y = {name: frame.outcome(e.outcome) for name, e in linear.items()}
     x = {name: frame.design(e.regressors) for name, e in linear.items()}
     z = {name: frame.design(own) for name, own in terms.items()}
-    if not shared:  # a restriction across equations can identify what is collinear in one
-        x = {name: frame.pruned(own, f"regressors of {name}") for name, own in x.items()}
-    z = {name: frame.pruned(own, f"instruments of {name}") for name, own in z.items()}
+    given, within = (y, x), None
+    effects: dict[str, Effects] = {}
+    if frame.factors:
+        within = Within(frame, [*y.values(), *x.values(), *z.values()])
+        y, x, z, effects = _demeaned(within, y, x, z)
+    else:
+        if not shared:  # a restriction across equations can identify what is collinear in one
+            x = {name: frame.pruned(own, f"regressors of {name}") for name, own in x.items()}
+        z = {name: frame.pruned(own, f"instruments of {name}") for name, own in z.items()}
 
     coefficients = {name: [f"{name}:{term}" for term in own.names] for name, own in x.items()}
     renamed = _renaming([one for own in coefficients.values() for one in own], shared or {})
@@ -218,8 +250,17 @@ def system(
             method = "twostep"
         estimator = gj.OneStep() if label == "2sls" else as_method(method)
         moments = gj.Instrumented(residuals, of_equations)
-        result = frame.options.fit(moments, columns, start, estimator)
+        result = (within or frame.options).fit(moments, columns, start, estimator)
     params = result.params
-    fitted = {n: Regression(vector(params, slots[n]), y[n], x[n]) for n in linear}
+    fitted = {
+        name: FittedEquation(
+            vector(params, slots[name]),
+            given[0][name],
+            given[1][name].only(np.isin(given[1][name].names, x[name].names)),
+            effects=effects.get(name),
+            parameters=slots[name],
+        )
+        for name in linear
+    }
     title = _TITLES.get(label or "", "System of equations")
     return result.annotate(title=title, notes=frame.notes, model=fitted)

@@ -203,3 +203,23 @@ def test_a_pickled_result_of_version_3():
     )
     assert 1 < result.diagnostics.jump_bandwidth[0] / result.std_errors < 5
     assert f"n ḡ'Wḡ = {101 * np.sum(result.mean_moments**2):.6g}" in result.summary()
+
+
+def the_applied_models():
+    firms = gj.datasets.load("empluk").query("sector == 1")
+    timing, effects = {"unit": "firm", "time": "year"}, {"absorb": ["firm", "year"]}
+    return (
+        gj.models.iv("emp ~ [wage ~ L.wage]", firms, first=True, **timing, **effects),
+        gj.models.exponential("emp ~ log(wage)", firms, **effects),
+        gj.models.dynamic_panel("emp ~ L1.emp", firms, collapse=True, **timing),
+    )
+
+
+def test_pickled_models_with_effects_and_lags_of_version_3():
+    firms = gj.datasets.load("empluk").query("sector == 1")
+    stored = pickle.loads((HERE / "models-3.pickle").read_bytes())
+    for old, new in zip(stored, the_applied_models(), strict=True):
+        np.testing.assert_allclose(old.model.predict(firms), new.model.predict(), rtol=1e-6)
+    model = stored[0].model
+    ratio = model.reduced_form.estimates / model.first_stage["wage"].estimates
+    np.testing.assert_allclose(stored[0].estimates, ratio)

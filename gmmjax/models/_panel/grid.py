@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gmmjax._errors import InputError, listing
-from gmmjax._inputs import categories, columns, labels, tables
+from gmmjax._inputs import categories, columns, labels, periods, tables
 from gmmjax._inputs.missing_values import missing_rows
 from gmmjax._inputs.tables import check_shape
 from gmmjax._inputs.weights import read_weights
@@ -12,8 +12,7 @@ from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._typing import AnyArray, ColumnSource, Data
 from gmmjax.models import _design, _formula
 from gmmjax.models._design import Design, Variable
-from gmmjax.models._formula import Terms
-from gmmjax.models._panel import periods
+from gmmjax.models._formula import Recipe, Terms
 from gmmjax.models._panel.operators import Operated, operated, shifted
 
 
@@ -127,15 +126,21 @@ class Panel:
             values = values - shifted(values, 1)
         return shifted(values, lag).ravel()
 
-    def design(self, terms: Terms, *, single: bool = False) -> Design:
-        """The design as units × columns × periods, with NaN where a value does not exist."""
+    def design(self, terms: Terms, *, single: bool = False, like: Recipe | None = None) -> Design:
+        """The design as units × columns × periods, with NaN where a value does not exist.
+
+        Args:
+            single: Insist on one numeric column.
+            like: The recipe of an earlier design, whose categories and means to use.
+        """
+        known = set() if like is None else like.categorical
         if _formula.uses_row_order(terms):
             raise InputError(
                 "In a panel, lag(), shift() and the like would run from one unit into the next. "
                 "Write L1.x for a lag and D.x for a difference."
             )
         variables = {
-            name: self._variable(name, categorical=categorical, numeric=single)
+            name: self._variable(name, categorical=categorical or name in known, numeric=single)
             for name, categorical in _formula.variables(terms, self.table.spellings).items()
         }
         keep: AnyArray = self.present.ravel()
@@ -146,7 +151,7 @@ class Panel:
                 f"No row has all of {listing(variables)}. The panel has {len(self.periods)} "
                 "periods and a lag never crosses a gap: use fewer lags, or check `time`."
             )
-        design = _design.build(terms, variables, keep)
+        design = _design.build(terms, variables, keep, None if like is None else like.spec)
         if single:
             _design.one_column(design)
         if not is_traced(design.values) and not np.isfinite(design.values[keep]).all():

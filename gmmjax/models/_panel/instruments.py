@@ -78,13 +78,25 @@ class InstrumentBuilder:
                 cell = {rows[t]: start + t - lag}
                 self._add(group, f"{label}:{self.periods[t]}", cell, is_whole)
 
-    def add_gmm(self, name: str, values: AnyArray, depth: int, lags: range, collapse: bool) -> None:
-        """Levels for the transformed rows, and the latest valid difference for those in levels."""
-        self._dated(InstrumentGroup("gmm", name), values, depth, lags, self.transformed, collapse)
-        if self.levels and lags:
-            change, lag = values - shifted(values, 1), max(lags.start - 1, 0)
-            group = InstrumentGroup("levels", name)
-            self._dated(group, change, depth + 1, [lag], self.levels, collapse)
+    def add_gmm(
+        self,
+        name: str,
+        values: AnyArray,
+        depth: int,
+        lags: range,
+        collapse: bool,
+        only: Placement | None,
+    ) -> None:
+        """Levels for the transformed rows, and the latest valid difference for those in levels.
+        For those rows alone, the `lags` are of the difference."""
+        if only != "levels":
+            self._dated(
+                InstrumentGroup("gmm", name), values, depth, lags, self.transformed, collapse
+            )
+        if self.levels and lags and only != "transformed":
+            own = lags if only == "levels" else [max(lags.start - 1, 0)]
+            change, group = values - shifted(values, 1), InstrumentGroup("levels", name)
+            self._dated(group, change, depth + 1, own, self.levels, collapse)
 
     def _transformed_cells(self, values: AnyArray) -> dict[int, int]:
         transformed = self.equations.transformed(values, self.usable)

@@ -13,7 +13,7 @@ from gmmjax._numerics.machine import available_bytes
 from gmmjax._typing import AnyArray
 from gmmjax.models import _formula
 from gmmjax.models._design import Design
-from gmmjax.models._formula import INTERCEPT
+from gmmjax.models._formula import INTERCEPT, Terms
 from gmmjax.models._notes import straightening_note
 from gmmjax.models._options import FitOptions
 from gmmjax.models._panel import instruments
@@ -27,7 +27,7 @@ from gmmjax.models._panel.first_step import FirstStep, PanelLayout
 from gmmjax.models._panel.grid import Panel
 from gmmjax.models._panel.independence import PanelColumns
 from gmmjax.models._panel.operators import panel_terms
-from gmmjax.models._panel.settings import PanelSettings, lag_range
+from gmmjax.models._panel.settings import PanelSettings, Placement, lag_range, lag_sets
 
 _MATRICES_HELD = 10  # at one time, with a row and a column for each instrument
 _FEWER_INSTRUMENTS = "Pass collapse=True, or set lag limits in `gmm`, as in (2, 4)."
@@ -38,6 +38,7 @@ class PreparedPanel:
     then add zeros, and `fit` leaves out redundant moments.
 
     Attributes:
+        first_period: The first in which the equation can be evaluated.
         kept: The units of the panel that enter.
         weights: Of those units. They add up to the number of units.
         frequencies: How many units each stands for.
@@ -71,6 +72,7 @@ class PreparedPanel:
 
         first = panel.depth(_formula.union(*settings.equation, *terms.values()))
         first = first if is_traced(usable) else int(usable.any(axis=0).argmax())
+        self.first_period = first
         builder = instruments.InstrumentBuilder(self.equations, usable, first, panel.periods)
         self._add_gmm(builder)
         for key, design in standard.items():
@@ -145,19 +147,39 @@ class PreparedPanel:
         if empty := [panel.periods[t] for t in np.flatnonzero(~panel.present.any(axis=0))]:
             self.notes.append(f"No unit has a row in these periods: {listing(empty)}.")
 
+    def _gmm_design(self, terms: Terms) -> Design:
+        """One numeric variable, or a product, which has a column for each level of any category."""
+        is_product = len(terms) == 1 and len(terms[0].factors) > 1
+        return self.panel.design(terms, single=not is_product)
+
+    def _check_lags(self, key: str, design: Design, lags: range, only: Placement | None) -> None:
+        if only == "levels" and not self.settings.system:
+            raise InputError('An instrument for the "levels" equation needs system=True.')
+        if design.names != self.outcome.names:
+            return
+        if only == "levels" and lags.start < 1:
+            raise InputError(
+                f"The current change in {key!r} is correlated with the error, since it is the "
+                "dependent variable. Start its lags at 1."
+            )
+        if only != "levels" and lags.start < 2:
+            raise InputError(
+                f"Lags of {key!r} below 2 are correlated with the transformed error, since it "
+                f"is the dependent variable. Write gmm={{{key!r}: (2, None)}}."
+            )
+
     def _add_gmm(self, builder: instruments.InstrumentBuilder) -> None:
-        for key, limits in self.settings.gmm.items():
-            terms = panel_terms(key)
-            design = self.panel.design(terms, single=True)
-            lags = lag_range(key, limits, len(self.panel.periods))
-            if design.names == self.outcome.names and lags.start < 2:
-                raise InputError(
-                    f"Lags of {key!r} below 2 are correlated with the transformed error, since it "
-                    f"is the dependent variable. Write gmm={{{key!r}: (2, None)}}."
-                )
-            values, depth = design.values[self.kept, 0], self.panel.depth(terms)
-            listed = len(builder.added)
-            builder.add_gmm(design.names[0], values, depth, lags, key in self.settings.collapse)
+        for key, given in self.settings.gmm.items():
+            terms, listed = panel_terms(key), len(builder.added)
+            design = self._gmm_design(terms)
+            for limits, only in lag_sets(key, given):
+                lags = lag_range(key, limits, len(self.panel.periods))
+                self._check_lags(key, design, lags, only)
+                for name, values in zip(
+                    design.names, design.values[self.kept].swapaxes(0, 1), strict=True
+                ):
+                    collapse = key in self.settings.collapse
+                    builder.add_gmm(name, values, self.panel.depth(terms), lags, collapse, only)
             if len(builder.added) == listed:
                 self.notes.append(
                     f"No instrument comes from {key!r}: the panel is too short for its lags."

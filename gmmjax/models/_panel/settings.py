@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, cast, get_args
 
 import numpy as np
 
-from gmmjax._errors import InputError, choose, unknown
+from gmmjax._errors import InputError, check_count, choose, unknown
 from gmmjax.models._formula import Equation
 from gmmjax.models._options import Strings, as_list
 from gmmjax.models._panel.operators import panel_equation
@@ -15,6 +15,8 @@ Lags: TypeAlias = (
     tuple[int | None, int | None] | Literal["endogenous", "predetermined", "exogenous"]
 )
 Placement: TypeAlias = Literal["both", "transformed", "levels"]
+_PlacedLags: TypeAlias = tuple[int | None, int | None, Placement]
+GMMLags: TypeAlias = Lags | _PlacedLags | Sequence[_PlacedLags]
 Transform: TypeAlias = Literal["difference", "orthogonal"]
 FirstWeight: TypeAlias = Literal["full", "block", "identity"]
 
@@ -23,7 +25,7 @@ _KINDS = {"endogenous": (2, None), "predetermined": (1, None), "exogenous": (Non
 
 class PanelSettings(NamedTuple):
     equation: Equation
-    gmm: Mapping[str, Lags]
+    gmm: Mapping[str, GMMLags]
     iv: Mapping[str, Placement]
     collapse: list[str]
     system: bool
@@ -31,6 +33,24 @@ class PanelSettings(NamedTuple):
     time_effects: bool | Literal["both"]
     ahn_schmidt: bool
     first_weight: FirstWeight
+    ar_tests: int
+
+
+def lag_sets(name: str, given: GMMLags) -> list[tuple[Lags, Placement | None]]:
+    """Each set of lags of one variable, with the only equation that it is for, if there is one."""
+    is_list = (
+        isinstance(given, tuple | list)
+        and given
+        and all(isinstance(x, tuple | list) for x in given)
+    )
+    sets: list[tuple[Any, Placement | None]] = []
+    for one in cast(Sequence[Any], given if is_list else [given]):
+        if isinstance(one, tuple | list) and len(one) == 3 and isinstance(one[2], str):
+            where = choose(f"equation for {name!r} in `gmm`", one[2], get_args(Placement))
+            sets.append((one[:2], None if where == "both" else where))
+        else:
+            sets.append((one, None))
+    return sets
 
 
 def lag_range(name: str, lags: Lags, periods: int) -> range:
@@ -51,7 +71,7 @@ def lag_range(name: str, lags: Lags, periods: int) -> range:
     )
 
 
-def _collapsed(collapse: bool | Strings, gmm: Mapping[str, Lags]) -> list[str]:
+def _collapsed(collapse: bool | Strings, gmm: Mapping[str, GMMLags]) -> list[str]:
     if isinstance(collapse, bool | np.bool_):
         return list(gmm) if collapse else []
     for name in as_list(collapse):
@@ -80,7 +100,7 @@ def _check_flag(name: str, value: object, choices: Sequence[object] = (True, Fal
 def read_settings(
     formula: str,
     *,
-    gmm: Mapping[str, Lags] | None,
+    gmm: Mapping[str, GMMLags] | None,
     iv: Strings | Mapping[str, Placement],
     collapse: bool | Strings,
     system: bool,
@@ -88,6 +108,7 @@ def read_settings(
     time_effects: bool | Literal["both"],
     ahn_schmidt: bool,
     first_weight: FirstWeight,
+    ar_tests: int,
 ) -> PanelSettings:
     equation = panel_equation(formula)
     if equation.endogenous or equation.excluded:
@@ -114,4 +135,5 @@ def read_settings(
         time_effects=time_effects,
         ahn_schmidt=ahn_schmidt,
         first_weight=choose("value of `first_weight`", first_weight, get_args(FirstWeight)),
+        ar_tests=check_count("ar_tests", ar_tests, 2),
     )

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 import gmmjax as gj
 from gmmjax._numerics import least_squares
-from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.arrays import is_traced, namespace, ranks
 from gmmjax._numerics.host import known
 from gmmjax._numerics.linalg import among, gram_root, gram_whitener
 from gmmjax._typing import AnyArray
@@ -54,7 +54,7 @@ def _cluster_totals(values: AnyArray, model: PreparedPanel) -> AnyArray:
         return values * model.weights if model.is_sampled else values
     values, count = values * model.weights, len(values)
     if not is_traced((values, model.clusters)):
-        codes = np.unique(model.clusters, return_inverse=True)[1]
+        codes = ranks(np.asarray(model.clusters))
         return np.bincount(codes, values)[codes]
     codes = jax.numpy.unique(model.clusters, return_inverse=True, size=count)[1]
     return jax.ops.segment_sum(values, codes, count)[codes]
@@ -101,7 +101,9 @@ def _serial_correlation(
     xp, count = namespace((changes, influence)), equations.periods
     differencing = differences(np.eye(count), np.ones(count))
     tests = {}
-    for order in (1, 2):
+    for order in range(1, model.settings.ar_tests + 1):
+        if order > 2 and order > count - 2 - model.first_period:  # no unit has such a pair
+            break
         earlier = shifted(changes, order, 0.0) * units.usable[:, 1:] * units.usable[:, :-1]
         products = (changes * earlier).sum(axis=1)
         if is_classical:

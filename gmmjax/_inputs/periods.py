@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gmmjax._errors import InputError, listing
-from gmmjax._inputs import columns
+from gmmjax._inputs import categories, columns, labels
+from gmmjax._numerics.arrays import is_traced
+from gmmjax._typing import Column
 
 _DAY = 86_400_000_000  # microseconds
 #: Integers that are evenly spaced in time, and the function that names one.
@@ -57,6 +59,20 @@ def _ticks(times: pd.Series, label: str) -> _Ticks:
     return numbers.astype(np.int64), int
 
 
+def as_codes(column: Column, label: str) -> np.ndarray:
+    """The period of each row, and `labels.MISSING` for one that has no time."""
+    if is_traced(column):
+        raise InputError(
+            f"{label} is traced, but the times must be known. Pass them as a NumPy array that the "
+            "function closes over."
+        )
+    times = categories.as_series(column, label)
+    is_known, codes = times.notna().to_numpy(), np.full(len(times), labels.MISSING)
+    if is_known.any():
+        codes[is_known] = read(times[is_known], label).codes
+    return codes
+
+
 def read(times: pd.Series, label: str) -> Periods:
     """A period is the longest step that divides every distance between two times."""
     ticks, name = _ticks(times, label)
@@ -68,5 +84,5 @@ def read(times: pd.Series, label: str) -> Periods:
             f"{label} has {len(distinct)} distinct times spread over {count:,} periods, so they "
             "are not evenly spaced. Number the periods, or convert dates with .dt.to_period()."
         )
-    labels = tuple(str(name(int(distinct[0]) + step * t)) for t in range(count))
-    return Periods((ticks - distinct[0]) // step, labels)
+    names = tuple(str(name(int(distinct[0]) + step * t)) for t in range(count))
+    return Periods((ticks - distinct[0]) // step, names)
