@@ -1,0 +1,5 @@
+"""Poisson regression with two sets of absorbed effects."""
+
+from bench.jobs import _effects
+
+JOB = _effects.job(1_000_000, is_poisson=True)

@@ -1,0 +1,5 @@
+"""Poisson regression with absorbed effects, on ten times the rows and firms."""
+
+from bench.jobs import _effects
+
+JOB = _effects.job(10_000_000, is_poisson=True, has_peer=False)
