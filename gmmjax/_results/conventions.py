@@ -2,11 +2,6 @@
 
 import dataclasses
 
-#: The key in `Result.details` under which a model whose rows are units counts its observations.
-OBSERVATIONS = "Observations"
-#: Other keys there that a table of results shows.
-ABSORBED, EFFECTIVE_F = "Absorbed effects", "Effective F"
-
 
 @dataclasses.dataclass(frozen=True)
 class Conventions:

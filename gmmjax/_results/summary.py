@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from gmmjax._details import ABSORBED, EFFECTIVE_F, OBSERVATIONS
 from gmmjax._errors import Status, listing
-from gmmjax._results.conventions import ABSORBED, EFFECTIVE_F, OBSERVATIONS
 from gmmjax._results.spelling import printable
 from gmmjax._solvers.criterion import Optima
 from gmmjax._typing import AnyArray, PyTree, Scalar

@@ -10,6 +10,7 @@ import equinox as eqx
 import numpy as np
 
 import gmmjax as gj
+from gmmjax._details import OBSERVATIONS
 from gmmjax._errors import InputError, listing, refuse_unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.outputs import NamedVector
@@ -204,7 +205,7 @@ def _details(model: PreparedPanel, result: gj.Result) -> dict[str, Scalar | str]
     periods = model.panel.periods
     details: dict[str, Scalar | str] = {
         "Units": model.frequencies @ model.units.usable.max(axis=1),
-        "Observations": model.observations,
+        OBSERVATIONS: model.observations,
     }
     if model.settings.system:
         details["Transformed rows"] = model.transformed_rows

@@ -5,11 +5,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 import gmmjax as gj
+from gmmjax._details import EFFECTIVE_F
 from gmmjax._errors import listing
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.host import known
-from gmmjax._results.conventions import EFFECTIVE_F
 from gmmjax.models import _weakness
 from gmmjax.models._equation import SingleEquation
 from gmmjax.models._exclusion import Exclusion

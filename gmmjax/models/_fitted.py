@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+import gmmjax as gj
 from gmmjax._errors import InputError
 from gmmjax._inputs import tables
 from gmmjax._inputs.tables import Dataset
-from gmmjax._results.result import Result
 from gmmjax._typing import AnyArray, Data
 from gmmjax.models._absorbing import labels_of
 from gmmjax.models._coefficients import Start, vector
@@ -51,7 +51,7 @@ class FittedEquation(Regression):
     """It adds absorbed effects, lags, first stages, and the parameters' names in a system."""
 
     _effects: Effects | None
-    _stages: tuple[Result, ...]  # those of `_stage_names`, and then the reduced form
+    _stages: tuple[gj.Result, ...]  # those of `_stage_names`, and then the reduced form
     _stage_names: tuple[str, ...] = eqx.field(static=True)
     _parameters: tuple[str, ...] = eqx.field(static=True)
     _timing: tuple[str | None, ...] = eqx.field(static=True)  # `None` for what was an array
@@ -86,14 +86,14 @@ class FittedEquation(Regression):
         return 0.0 if self._effects is None else self._effects.at(data, slopes)
 
     @property
-    def first_stage(self) -> Mapping[str, Result]:
+    def first_stage(self) -> Mapping[str, gj.Result]:
         return dict(zip(self._stage_names, self._asked_for(), strict=False))
 
     @property
-    def reduced_form(self) -> Result:
+    def reduced_form(self) -> gj.Result:
         return self._asked_for()[-1]
 
-    def _asked_for(self) -> tuple[Result, ...]:
+    def _asked_for(self) -> tuple[gj.Result, ...]:
         if not self._stages:
             raise InputError(
                 "The first stages were not kept. Fit with gj.models.iv(..., first=True)."

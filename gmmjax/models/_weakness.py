@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import chndtrix
 
 import gmmjax as gj
+from gmmjax._details import EFFECTIVE_F
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.linalg import gram_inverse
-from gmmjax._results.conventions import EFFECTIVE_F
 from gmmjax._typing import AnyArray, Scalar
 from gmmjax.models import _stock_yogo
 from gmmjax.models._exclusion import Exclusion

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 import gmmjax as gj
+from gmmjax._details import ABSORBED
 from gmmjax._errors import GMMError, InputError, listing
 from gmmjax._inputs.wrappers import Absorbed
 from gmmjax._numerics.arrays import replace
-from gmmjax._results.conventions import ABSORBED
 from gmmjax._typing import AnyArray, Data, MethodName, Params
 from gmmjax.models import _absorbing
 from gmmjax.models._design import Design
