@@ -39,7 +39,7 @@ class _Visit(NamedTuple):
     step: Array
 
 
-class _Walk(NamedTuple):
+class _Zigzag(NamedTuple):
     point: _Visit
     best: Solution
     share: Array  # of the Gauss-Newton step
@@ -72,12 +72,12 @@ def _measured(
     return _Visit(solution, local.carry, model.gradient(local), step)
 
 
-def _is_surrounded(state: _Walk) -> Array:
+def _is_surrounded(state: _Zigzag) -> Array:
     """Whether the latest steps cancel one another."""
     return jnp.max(jnp.abs(state.drift)) < _CANCELLED * state.swing
 
 
-def _advance(criterion: Criterion, region: Region, state: _Walk) -> _Walk:
+def _advance(criterion: Criterion, region: Region, state: _Zigzag) -> _Zigzag:
     old, here = state.point, state.point.solution
     # The first point may be outside the constraint, and gives the scale for reaching it.
     is_first, is_outside = state.steps == 0, here.status == Status.INFEASIBLE_CONSTRAINT
@@ -110,7 +110,7 @@ def _advance(criterion: Criterion, region: Region, state: _Walk) -> _Walk:
     # The far side of a lopsided jump is never accepted, but its step too may cancel this one.
     is_across = ~accepted & (there.status == Status.CONVERGED) & has_turned
     step = jnp.where(is_across, (step + refused * length / jnp.max(jnp.abs(refused))) / 2, step)
-    return _Walk(
+    return _Zigzag(
         point=point,
         best=select(is_best, here, state.best),
         share=share,
@@ -157,7 +157,7 @@ class Rough(Minimiser):
         end = watched_loop(
             lambda state: ~state.finished & (state.steps < self.max_steps),
             lambda state: _advance(criterion, region, state),
-            _Walk(nothing, blank, jnp.ones(()), zeros, jnp.zeros(()), code(0), jnp.array(False)),
+            _Zigzag(nothing, blank, jnp.ones(()), zeros, jnp.zeros(()), code(0), jnp.array(False)),
             figures=lambda state: (state.steps, 2 * state.point.solution.value),
         )
         own = self._judged(end.best, end.finished, _is_surrounded(end))

@@ -36,14 +36,14 @@ def panel():
     return table[(unit % 4 > 0) | (t < T - 1)].assign(group=lambda d: d["id"] % 3)
 
 
-def assert_same(result, expected):
+def assert_same(result, expected, apart_from=None):
     assert_allclose(result.estimates, expected.estimates, rtol=1e-7)
     assert_allclose(result.vcov, expected.vcov, rtol=1e-6, atol=1e-12)
     for name, test in expected.tests.items():
         assert_allclose(result.tests[name].stat, test.stat, rtol=1e-6, err_msg=name)
         assert_allclose(result.tests[name].pvalue, test.pvalue, rtol=1e-5, err_msg=name)
     for name, value in expected.details.items():
-        if not isinstance(value, str):
+        if not isinstance(value, str) and name != apart_from:
             assert_allclose(result.details[name], value, rtol=1e-7, err_msg=name)
 
 
@@ -66,8 +66,9 @@ def test_homoskedastic_errors_are_those_of_rescaled_rows(rows):
     used = rows[rows["w"] > 0]
     options = {"cov": gj.Homoskedastic(), "method": "fuller"}
     result = gj.models.iv(IV, used, weights=gj.SamplingWeights("w"), **options)
-    rescaled = used.assign(one=1.0).mul(np.sqrt(used["w"]), axis=0)
-    assert_same(result, gj.models.iv("y ~ 0 + one + c + [x ~ z1 + z2]", rescaled, **options))
+    rescaled = used.assign(one=1.0).mul(np.sqrt(used["w"] / used["w"].mean()), axis=0)
+    expected = gj.models.iv("y ~ 0 + one + c + [x ~ z1 + z2]", rescaled, **options)
+    assert_same(result, expected, apart_from="R²")  # which is uncentred without an intercept
 
 
 def sur(rows, weights):

@@ -219,7 +219,7 @@ def test_pickled_models_with_effects_and_lags_of_version_3():
     firms = gj.datasets.load("empluk").query("sector == 1")
     stored = pickle.loads((HERE / "models-3.pickle").read_bytes())
     for old, new in zip(stored, the_applied_models(), strict=True):
-        np.testing.assert_allclose(old.model.predict(firms), new.model.predict(), rtol=1e-6)
+        np.testing.assert_allclose(old.model.predict(firms), new.model.predict(firms), rtol=1e-6)
     model = stored[0].model
     ratio = model.reduced_form.estimates / model.first_stage["wage"].estimates
     np.testing.assert_allclose(stored[0].estimates, ratio)

@@ -210,7 +210,7 @@ def test_a_fit_that_is_repeated_is_compiled_and_gives_the_same(options, compilat
 
     first = fit()
     assert not compilations
-    monkeypatch.setattr(costs, "_PATIENCE", 1e-6)
+    monkeypatch.setattr(costs, "PATIENCE", 1e-6)
     monkeypatch.setattr(compiling, "_LONGEST_UNSEEN", np.inf)
     fit()
     last = fit()

@@ -65,7 +65,7 @@ class Location(NamedTuple):
     is_settled: Array
 
 
-class _Approach(NamedTuple):
+class _Homing(NamedTuple):
     found: Location
     theta: Array
     steps: Array  # upper triangular, so that a step leaves the earlier stages of a model alone
@@ -253,7 +253,7 @@ def _turn(overlaps: Array, chosen: Array) -> Array:
     return whitener(shrunk[::-1, ::-1], jnp.ones(len(overlaps), bool))[::-1, ::-1]
 
 
-def _advance(moments: Moments, region: Region, state: _Approach) -> _Approach:
+def _advance(moments: Moments, region: Region, state: _Homing) -> _Homing:
     size, here, stencil = _size(moments), state.theta, _stencil(region, state.steps)
     probe = _probe(moments, here, stencil)
     theta = _move(moments, region, here, stencil, probe)
@@ -310,7 +310,7 @@ def _advance(moments: Moments, region: Region, state: _Approach) -> _Approach:
     has_arrived = state.has_arrived | (calm == _CALM_ROUNDS)
     calm = jnp.where(has_arrived & (widening > 1), 0, calm)
     calm = jnp.where(is_lost | is_degenerate, _CALM_ROUNDS, calm)
-    return _Approach(
+    return _Homing(
         found=found,
         theta=theta,
         steps=steps,
@@ -335,7 +335,7 @@ def nowhere(moments: Moments, region: Region, start: Array) -> Location:
 def locate(moments: Moments, region: Region, start: Array) -> Location:
     first = nowhere(moments, region, start)
     no = jnp.array(False)
-    state = _Approach(
+    state = _Homing(
         found=first,
         theta=start,
         steps=first.axes,
