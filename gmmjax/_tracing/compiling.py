@@ -86,6 +86,7 @@ class _Specialised:
         self._spent = costs.Cost()
         self._was_brief = False  # whether its last call on the host was
         self._compiled_loops: set[Hashable] = set()
+        self._delay = 1.0
         self._options: executables.Options | None = None  # once it is compiled whole
         self._sketch: Sketch | None = None
 
@@ -139,7 +140,7 @@ class _Specialised:
             return None
         cost = self._spent.plus(sketch.routine.cost)
         quick = cost.calls > cost.elements and not self._compiled_loops
-        if cost.total <= costs.threshold(sketch.steps, quick=quick):
+        if cost.total <= costs.threshold(sketch.steps, quick=quick) * self._delay:
             return None
         return executables.QUICK if quick else ()
 
@@ -175,6 +176,7 @@ class _Specialised:
         ]
         with np.errstate(all="ignore"):
             results = routine(run, *values)
+        self._delay = run.delay(since=0)
         self._was_brief = time.perf_counter() - began < _LONGEST_UNSEEN
         self._spent = self._spent.plus(run.cost).plus(costs.RESULT, len(results))
         if len(self._compiled_loops) > loops:  # that time has been paid for

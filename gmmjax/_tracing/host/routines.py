@@ -51,6 +51,11 @@ class Run:
             self.compiled_loops.add(name)
         return name in self.compiled_loops
 
+    def delay(self, since: int) -> float:
+        """The factor on a threshold, given an earlier `compiled_whiles`. Around a compiled loop
+        there is less to gain, so the host spends the whole price."""
+        return 1 / costs.PATIENCE if self.compiled_whiles > since else 1
+
     def charge(self, name: Hashable, since: Cost) -> None:
         self.spent[name] = self.spent.get(name, 0.0) + self.cost.total - since.total
 
@@ -159,9 +164,7 @@ class While:
         for_test, for_body = constants[: self.test_constants], constants[self.test_constants :]
         inner = run.compiled_whiles
         while (running := self.test(run, *for_test, *state)[0]).any():
-            # Around a compiled loop there is less to gain, so the host spends the whole price.
-            share = costs.PATIENCE if run.compiled_whiles > inner else 1
-            if run.should_compile(self.name, self.threshold / share, self.body.cost.total):
+            if run.should_compile(self.name, self.threshold * run.delay(inner), self.body.cost.total):
                 return self._in_strides(run, constants, state)
             before = run.cost
             state = pieces.advanced(np, running, self.body(run, *for_body, *state), state)
