@@ -164,7 +164,9 @@ class While:
         for_test, for_body = constants[: self.test_constants], constants[self.test_constants :]
         inner = run.compiled_whiles
         while (running := self.test(run, *for_test, *state)[0]).any():
-            if run.should_compile(self.name, self.threshold * run.delay(inner), self.body.cost.total):
+            if run.should_compile(
+                self.name, self.threshold * run.delay(inner), self.body.cost.total
+            ):
                 return self._in_strides(run, constants, state)
             before = run.cost
             state = pieces.advanced(np, running, self.body(run, *for_body, *state), state)
