@@ -18,9 +18,9 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 import gmmjax as gj
-from gmmjax._fit.entry import model_of
-from gmmjax._inference import clr
+from gmmjax._fit.fit import model_of
 from gmmjax._inference.objective import own_objective
+from gmmjax._inference.weak_id import clr
 from gmmjax.studies import panel
 
 LEVELS = (0.9, 0.95)

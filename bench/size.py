@@ -16,9 +16,9 @@ import gmmjax as gj
 from bench import hard_designs
 from bench.hard_designs import START, Design, residual
 from gmmjax._covariance.resamplers import RowResampler
-from gmmjax._fit.entry import model_of
-from gmmjax._inference import recentring
+from gmmjax._fit.fit import model_of
 from gmmjax._inference.refit import refit
+from gmmjax._inference.resampling import recentring
 
 TRUTH = {"slope": 1.0}
 TIME_SERIES = gj.HAC(lags=6)

@@ -34,22 +34,27 @@ from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
 from gmmjax._estimators.kclass import LIML
 from gmmjax._estimators.regularized import Diagonal, Regularized
 from gmmjax._estimators.selection import Selection
-from gmmjax._fit.entry import fit, with_se
+from gmmjax._fit.fit import fit, with_se
 from gmmjax._fit.solver import Solver
-from gmmjax._inference.bayes import Posterior, quasi_bayes, quasi_log_density
-from gmmjax._inference.bootstrap import Bootstrap, bootstrap
-from gmmjax._inference.delta import Estimates, delta_method, wald_test
-from gmmjax._inference.hausman import hausman_test
-from gmmjax._inference.influence import Fragility, fragility, influence
-from gmmjax._inference.nonnested import nonnested_test
-from gmmjax._inference.rank import rank_test
-from gmmjax._inference.restrictions import distance_test, lm_test
-from gmmjax._inference.sensitivity import sensitivity
-from gmmjax._inference.sets import ConfidenceSet, confidence_set
-from gmmjax._inference.specification import c_test, moment_tests, overid_test, selection_criteria
-from gmmjax._inference.stability import StabilityTest, stability_test
-from gmmjax._inference.weak import weak_id_test
-from gmmjax._inference.wild import wild_test
+from gmmjax._inference.diagnostics.influence import Fragility, fragility, influence
+from gmmjax._inference.diagnostics.sensitivity import sensitivity
+from gmmjax._inference.hypothesis.delta import Estimates, delta_method, wald_test
+from gmmjax._inference.hypothesis.hausman import hausman_test
+from gmmjax._inference.hypothesis.nonnested import nonnested_test
+from gmmjax._inference.hypothesis.restrictions import distance_test, lm_test
+from gmmjax._inference.hypothesis.specification import (
+    c_test,
+    moment_tests,
+    overid_test,
+    selection_criteria,
+)
+from gmmjax._inference.hypothesis.stability import StabilityTest, stability_test
+from gmmjax._inference.quasi_bayes.posterior import Posterior, quasi_bayes, quasi_log_density
+from gmmjax._inference.resampling.bootstrap import Bootstrap, bootstrap
+from gmmjax._inference.resampling.wild import wild_test
+from gmmjax._inference.weak_id.rank import rank_test
+from gmmjax._inference.weak_id.robust_tests import weak_id_test
+from gmmjax._inference.weak_id.sets import ConfidenceSet, confidence_set
 from gmmjax._inputs.weights import SamplingWeights
 from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._instruments.bases import polynomial_basis, spline_basis
@@ -162,7 +167,11 @@ _MOVED = {
     "_estimators.solver": "_fit.solver",
     "_estimators.tilting": "_estimators.gel.family",
     "_families.bases": "_instruments.bases",
-    "_inference.resampling": "_inference.bootstrap",
+    "_inference.bayes": "_inference.quasi_bayes.posterior",
+    "_inference.bootstrap": "_inference.resampling.bootstrap",
+    "_inference.influence": "_inference.diagnostics.influence",
+    "_inference.sets": "_inference.weak_id.sets",
+    "_inference.stability": "_inference.hypothesis.stability",
     "_layers": "_differentiable",
 }
 sys.modules.update({f"gmmjax.{old}": sys.modules[f"gmmjax.{new}"] for old, new in _MOVED.items()})

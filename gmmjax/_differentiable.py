@@ -8,13 +8,13 @@ from jax import Array
 from gmmjax._covariance.base import Covariance
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import ConvergenceError, InputError, Status
-from gmmjax._estimators import screening
+from gmmjax._estimators import degeneracy
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.gel.family import Tilting
 from gmmjax._estimators.names import as_method
-from gmmjax._fit import reading
+from gmmjax._fit import problem_setup
 from gmmjax._fit.padding import padded_problem
-from gmmjax._fit.reading import MomentModel
+from gmmjax._fit.problem_setup import MomentModel
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.implicit import valid_if
@@ -29,7 +29,7 @@ def _objective(
     problem: Problem, method: Method, unchecked: tuple[Array, ...], *, finite: bool
 ) -> Array:
     value = (method.finite_objective if finite else method.objective)(problem, problem.start)
-    return valid_if(reading.is_valid(problem, unchecked), value)
+    return valid_if(problem_setup.is_valid(problem, unchecked), value)
 
 
 def criterion(
@@ -62,22 +62,24 @@ def criterion(
         0.5294
     """
     method = as_method(method)
-    given = reading.read(moments, data, params, cov=cov, weights=weights, missing=missing)
-    reading.warn_of_fractions(given.problem)
+    given = problem_setup.read(moments, data, params, cov=cov, weights=weights, missing=missing)
+    problem_setup.warn_of_fractions(given.problem)
     method = method.bind(given.problem)
     if method.is_efficient:
-        reading.check_rank(given.problem)
+        problem_setup.check_rank(given.problem)
     value = _objective(given.problem, method, given.sample.unchecked, finite=finite)
     if not is_traced(value) and np.isnan(value):
-        reading.check_columns(given)
+        problem_setup.check_columns(given)
     return value
 
 
-def _read_array(contributions: Data, cov: Covariance, weights: Weights | None) -> reading.Setup:
+def _read_array(
+    contributions: Data, cov: Covariance, weights: Weights | None
+) -> problem_setup.Setup:
     def identity(_: Array, row: Observation) -> PyTree:
         return row
 
-    return reading.read(identity, contributions, 0.0, cov=cov, weights=weights)
+    return problem_setup.read(identity, contributions, 0.0, cov=cov, weights=weights)
 
 
 @compiling.jit
@@ -108,10 +110,10 @@ def long_run_cov(
          [-1.  2.]]
     """
     given = _read_array(contributions, cov, weights)
-    reading.warn_of_fractions(given.problem)
+    problem_setup.warn_of_fractions(given.problem)
     estimate = _long_run_cov(padded_problem(given.problem))
     if not is_traced(estimate) and not np.isfinite(estimate).all():
-        reading.check_columns(given)
+        problem_setup.check_columns(given)
     return estimate
 
 
@@ -139,11 +141,11 @@ class Tilt(eqx.Module):
 def _tilt(problem: Problem, method: Tilting, unchecked: tuple[Array, ...]) -> Tilt:
     theta = problem.start
     profile = method.criterion(
-        problem, screening.without_repeats(problem, theta, screening.before_any_estimate(problem))
+        problem, degeneracy.without_repeats(problem, theta, degeneracy.before_any_estimate(problem))
     )
     multipliers = profile.dual.solve(theta)
     status = first_failure(
-        (~reading.is_valid(problem, unchecked), Status.INVALID_INPUT),
+        (~problem_setup.is_valid(problem, unchecked), Status.INVALID_INPUT),
         (jnp.isnan(multipliers).any(), Status.OUTSIDE_CONVEX_HULL),
     )
     probabilities = profile.dual.probabilities(theta, multipliers)
@@ -184,7 +186,7 @@ def tilt(
     given = _read_array(contributions, Robust(), weights)
     tilted = _tilt(given.problem, method, given.sample.unchecked)
     if not is_traced(tilted) and not tilted.converged:
-        reading.check_columns(given)
+        problem_setup.check_columns(given)
         if throw:
             raise ConvergenceError(
                 "Zero is outside the convex hull of the contributions, so no positive "

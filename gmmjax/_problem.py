@@ -10,7 +10,7 @@ from jax import Array
 from gmmjax._covariance.base import Covariance
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import prepared
-from gmmjax._moments.staging import staged
+from gmmjax._moments.precompute import precomputed
 from gmmjax._numerics.arrays import epsilon, norm, positive_or_one, replace
 from gmmjax._numerics.linalg import left_inverse
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution
@@ -21,16 +21,17 @@ class Repair(NamedTuple):
     """What makes the moments that have no variance hold exactly. It has no derivative.
 
     Attributes:
-        filler: F, whose columns are combinations of the Jacobian's. GMM weighted by (S + FF')⁻¹ is
-            efficient even where S is singular (Rao, 1971), and FF' has no other effect on it.
+        augmentation: F, whose columns are combinations of the Jacobian's. GMM weighted by
+            (S + FF')⁻¹ is efficient even where S is singular (Rao, 1971), and FF' has no other
+            effect on it.
         imposed: The moments that a weight other than S⁻¹ must be made to satisfy.
-        purge: Moves the parameters of those moments until they hold: ḡ becomes `purge` times ḡ.
+        projector: Moves the parameters of those moments until they hold: ḡ becomes this times ḡ.
         scale: The usual size of each moment.
     """
 
-    filler: Array
+    augmentation: Array
     imposed: Array
-    purge: Array
+    projector: Array
     scale: Array
 
 
@@ -42,15 +43,15 @@ class Screen(NamedTuple):
         redundant: Those that repeat others, and so are in no weight. The rest of those outside
             `keep` are thin: they rest on too few units, and are in a first step only.
         exact: Those in `keep` that have no variance and hold exactly.
-        is_doubtful: Whether a quick look found that some moment may be of these kinds.
+        may_be_degenerate: Whether a quick look found that some moment may be of these kinds.
         is_imprecise: Whether a moment that only nearly repeats others had to be left out.
-        repair: `None` if the moments were not examined, as in a fit that is not `thorough`.
+        repair: `None` if the moments were not examined: see `Problem.handles_degeneracy`.
     """
 
     keep: Array
     redundant: Array
     exact: Array
-    is_doubtful: Array
+    may_be_degenerate: Array
     is_imprecise: Array
     repair: Repair | None = None
 
@@ -58,7 +59,7 @@ class Screen(NamedTuple):
     def of(cls, keep: Array) -> "Screen":
         """All the other moments are redundant."""
         no = jnp.array(False)
-        return cls(keep, ~keep, jnp.zeros_like(keep), is_doubtful=no, is_imprecise=no)
+        return cls(keep, ~keep, jnp.zeros_like(keep), may_be_degenerate=no, is_imprecise=no)
 
     @property
     def thin(self) -> Array:
@@ -82,7 +83,7 @@ class Screen(NamedTuple):
         """S, made invertible on the moments that hold exactly."""
         if self.repair is None:
             return moment_cov
-        return moment_cov + self.repair.filler @ self.repair.filler.T
+        return moment_cov + self.repair.augmentation @ self.repair.augmentation.T
 
     def inverse_root(self, cov: Covariance, moment_cov: Array) -> Array:
         """The root of the efficient weight."""
@@ -93,11 +94,11 @@ class Screen(NamedTuple):
         Each row of `root` must belong to one moment."""
         if self.repair is None:
             return root
-        _, imposed, purge, scale = self.repair
+        _, imposed, projector, scale = self.repair
         others = jnp.where(imposed | imposed[:, None], 0, root)
         # Any weight would do if the model were linear. A heavy one serves the others too.
         heavy = positive_or_one(jnp.max(norm(others * scale, axis=1))) * epsilon() ** -0.125
-        return others @ purge + jnp.diag(jnp.where(imposed, heavy / scale, 0))
+        return others @ projector + jnp.diag(jnp.where(imposed, heavy / scale, 0))
 
 
 class Problem(eqx.Module):
@@ -111,11 +112,11 @@ class Problem(eqx.Module):
 
     #: Whether the program can deal with degenerate moments, or only notices them. A direct call
     #: compiles that part when it is first needed.
-    thorough: bool = eqx.field(static=True, default=True)
+    handles_degeneracy: bool = eqx.field(static=True, default=True)
 
     #: Whether this is one of the many fits of a study or a bootstrap, which is worth a longer
     #: program and keeps few of its figures.
-    is_repeated: bool = eqx.field(static=True, default=False)
+    in_study: bool = eqx.field(static=True, default=False)
 
     @property
     def dimension(self) -> int:
@@ -128,7 +129,7 @@ class Problem(eqx.Module):
         return len(theta) - self.region.rank(theta)
 
     @property
-    def is_exact(self) -> bool:
+    def is_just_identified(self) -> bool:
         """Whether no moment is left over."""
         return self.moments.count <= self.dimension
 
@@ -141,7 +142,7 @@ class Problem(eqx.Module):
         return count <= rank or (count < rank + spare and count <= self.moments.rows)
 
     def prepared(self) -> "Problem":
-        moments = staged(self.moments) if self.is_repeated else self.moments
+        moments = precomputed(self.moments) if self.in_study else self.moments
         return replace(self, moments=prepared(moments, len(self.start)))
 
     def minimise(self, criterion: Criterion, start: Array) -> Solution:

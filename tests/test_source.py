@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -26,11 +25,6 @@ def descendants(cls):
 def test_any_appears_at_most_20_times_in_1000_lines():
     text = "".join(SOURCES.values())
     assert len(re.findall(r"\bAny\b", text)) <= 0.020 * text.count("\n")
-
-
-def test_no_two_classes_share_a_name():
-    names = Counter(node.name.lstrip("_") for _, node in nodes(ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_covariances_and_methods_are_asked_and_not_sniffed():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bench.job import Job, NotInstalled, Task
 
-TOLERANCE, MOST_ROUNDS = 1e-13, 5000
+TOLERANCE, MAX_ROUNDS = 1e-13, 5000
 CHARACTERISTICS = ["one", "prices", "sugar", "mushy"]
 DEMOGRAPHICS = ["income", "income_squared", "age", "child"]
 # Nevo's starting values. The zeros are held at zero.
@@ -45,7 +45,7 @@ def by_loop(gap, guess):
         return state[0] + change, jnp.abs(change).max(), state[2] + 1
 
     def unfinished(state):
-        return (state[1] > TOLERANCE) & (state[2] < MOST_ROUNDS)
+        return (state[1] > TOLERANCE) & (state[2] < MAX_ROUNDS)
 
     return lax.while_loop(unfinished, step, (guess, jnp.inf, 0))[0]
 
@@ -64,7 +64,7 @@ def by_optimistix(gap, guess):
 
     solver = optimistix.FixedPointIteration(rtol=0, atol=TOLERANCE)
     return optimistix.fixed_point(
-        lambda delta, _: delta + gap(delta), solver, guess, max_steps=MOST_ROUNDS, throw=False
+        lambda delta, _: delta + gap(delta), solver, guess, max_steps=MAX_ROUNDS, throw=False
     ).value
 
 

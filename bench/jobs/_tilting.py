@@ -8,7 +8,7 @@ from scipy.linalg import cho_factor, cho_solve
 # θ -> the m × n moments, and a function from weights on the rows to the m × k weighted Jacobian.
 Model = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]
 
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 _SETTLED = 1e-12  # the square of a step, in standard errors
 
 
@@ -30,7 +30,7 @@ def fit(model: Model, start: np.ndarray, *, is_exponential: bool) -> tuple[np.nd
     """The estimate and its efficient errors, by Gauss-Newton steps on θ and λ together."""
     theta = _two_step(model, start)
     multipliers = np.zeros(len(model(theta)[0]))
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         g, jacobian_of = model(theta)
         index = multipliers @ g
         if not is_exponential and index.max() >= 1:

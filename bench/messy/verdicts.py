@@ -18,7 +18,7 @@ from bench.messy.oracle.estimators import Solution
 
 # In standard errors for estimates, and relative for errors and for statistics above one.
 TOLERANCE, TREND_TOLERANCE = 1e-4, 1e-3
-MOST_DRAWS = 40
+MAX_DRAWS = 40
 
 
 class Outcome(enum.StrEnum):
@@ -61,7 +61,7 @@ def judge(design: Design, rng: np.random.Generator) -> Verdict:
     """Draw a data set of the design. The oracle goes first, so gmmjax has no say in which."""
     if design.cause:
         return _judge_refusal(Case.draw(design, rng))
-    for redraws in range(MOST_DRAWS):
+    for redraws in range(MAX_DRAWS):
         case = Case.draw(design, rng)
         try:
             solution, values = _solve(case)
@@ -69,7 +69,7 @@ def judge(design: Design, rng: np.random.Generator) -> Verdict:
             reason = str(error)
         else:
             return _judge_answer(case, solution, values)._replace(redraws=redraws)
-    return Verdict(Outcome.UNSOLVED, reason, MOST_DRAWS)
+    return Verdict(Outcome.UNSOLVED, reason, MAX_DRAWS)
 
 
 def _solve(case: Case, start: np.ndarray | None = None) -> tuple[Solution, Values]:

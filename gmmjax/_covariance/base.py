@@ -109,17 +109,17 @@ class Covariance(eqx.Module):
     @property
     def errors(self) -> tuple[ErrorForm, ...]:
         """The values of `se` that it allows."""
-        if self.is_noisy:  # the others have no theory for a fixed number of degrees of freedom
+        if self.has_finite_df:  # the others have no theory for a fixed number of degrees of freedom
             return ("sandwich", "efficient", "weight", "windmeijer")
         return ERROR_FORMS
 
     @property
-    def is_noisy(self) -> bool:
+    def has_finite_df(self) -> bool:
         """Whether tests allow for the sampling error of S, through its `degrees_of_freedom`."""
         return False
 
     def degrees_of_freedom(self, moments: Moments) -> Array | None:
-        """If `is_noisy`, the number of independent outer products of which S is the mean."""
+        """If `has_finite_df`, the number of independent outer products of which S is the mean."""
         return None
 
     def max_rank(self, moments: Moments) -> tuple[int, str]:

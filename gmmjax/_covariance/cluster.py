@@ -124,7 +124,7 @@ class Cluster(Centrable):
         return "Cluster with few=True" if self.few else "Cluster"
 
     @property
-    def is_noisy(self) -> bool:
+    def has_finite_df(self) -> bool:
         return self.few
 
     def degrees_of_freedom(self, moments: Moments) -> Array | None:

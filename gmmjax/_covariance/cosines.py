@@ -49,7 +49,7 @@ class EWC(Dated):
         self.time, self.periods, self.least, self.center = time, None, None, True
 
     @property
-    def is_noisy(self) -> bool:
+    def has_finite_df(self) -> bool:
         return True
 
     def for_moments(self, count: int) -> Self:

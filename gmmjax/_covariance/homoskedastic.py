@@ -9,7 +9,7 @@ from gmmjax._covariance.base import Covariance, combine
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import as_products
+from gmmjax._moments.kinds import as_instrumented
 from gmmjax._typing import AnyArray
 
 
@@ -29,7 +29,7 @@ class Homoskedastic(Covariance):
     """
 
     def bind(self, moments: Moments, labels: tuple[AnyArray, ...]) -> Self:
-        if as_products(moments) is None:
+        if as_instrumented(moments) is None:
             raise InputError(
                 "Homoskedastic() needs to tell residuals from instruments. Write the moments as "
                 "gj.Instrumented(residual, instruments), or use gj.Robust()."
@@ -37,7 +37,7 @@ class Homoskedastic(Covariance):
         return self
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
-        products = as_products(moments)
+        products = as_instrumented(moments)
         assert products is not None
         pairs = np.ix_(products.equation, products.equation)
         residuals, instruments = (products.second_moments(theta, output) for output in (0, 1))
@@ -63,7 +63,7 @@ class Homoskedastic(Covariance):
         return self
 
     def max_rank(self, moments: Moments) -> tuple[int, str]:
-        products = as_products(moments)
+        products = as_instrumented(moments)
         assert products is not None
         return moments.rows * products.membership.shape[1], "residuals"
 

@@ -15,7 +15,7 @@ from gmmjax._numerics.arrays import extended, float_type, positive_or_one, repla
 from gmmjax._tracing.programs import owned
 
 # With more draws than this for each unit, drawing them one by one may not fit in memory.
-_MOST_DRAWS_FOR_EACH = 16
+_MAX_DRAWS_FOR_EACH = 16
 
 
 class Resampler(eqx.Module):
@@ -60,7 +60,7 @@ class _Independent(Resampler):
 
     def padded(self, rows: int, units: int) -> Self | None:
         room = max(units, rounded_up(int(self.draws)))
-        if self.draws > _MOST_DRAWS_FOR_EACH * self.units or room > _MOST_DRAWS_FOR_EACH * units:
+        if self.draws > _MAX_DRAWS_FOR_EACH * self.units or room > _MAX_DRAWS_FOR_EACH * units:
             return None
         chances = None if self.chances is None else extended(self.chances, units)
         return replace(self, chances=chances, room=room)
@@ -71,7 +71,7 @@ class _Independent(Resampler):
             chosen = jax.random.randint(key, (self.room,), 0, self.units, jnp.int32)
         else:
             shares = self.chances / self.chances.sum()
-            if self.room > _MOST_DRAWS_FOR_EACH * units:
+            if self.room > _MAX_DRAWS_FOR_EACH * units:
                 return jax.random.multinomial(key, float(self.room), shares)
             chosen = jax.random.choice(key, units, (self.room,), p=shares)
         return jnp.zeros(units).at[chosen].add(jnp.arange(self.room) < self.draws)

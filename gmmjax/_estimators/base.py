@@ -91,7 +91,7 @@ class Method(eqx.Module):
         raise InputError(f"{self.label} takes no first weight from a model.")
 
     @property
-    def reads_rows(self) -> bool:
+    def holds_row_data(self) -> bool:
         """Whether it holds data of its own, for `for_rows`."""
         return False
 

@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._errors import Status
-from gmmjax._estimators import plans, screening, steps
+from gmmjax._estimators import degeneracy, plans, steps
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import Iterated
 from gmmjax._estimators.plans import Plan
 from gmmjax._estimators.steps import Path
-from gmmjax._moments.kinds import as_products
+from gmmjax._moments.kinds import as_instrumented
 from gmmjax._numerics.arrays import replace, select
 from gmmjax._numerics.linalg import inverse
 from gmmjax._numerics.subspaces import principal_directions
@@ -69,7 +69,7 @@ class Continuous(Method):
 
         def by_vectors() -> Approach:
             near = Saddle(slopes, root, moments.nobs).approach(start, mean, solver.max_steps)
-            is_usable = jnp.all(region.clip(near.theta) == near.theta) & ~screen.is_doubtful
+            is_usable = jnp.all(region.clip(near.theta) == near.theta) & ~screen.may_be_degenerate
             return select(is_usable, near, plain)
 
         # A GPU forms a Gram matrix quickly, and would wait for the host after each short step.
@@ -78,11 +78,11 @@ class Continuous(Method):
     def search(self, problem: Problem) -> Descent:
         automatic = problem.cov.is_automatic
         plan = Plan(
-            updates=plans.MOST_UPDATES if automatic else 1,
+            updates=plans.MAX_UPDATES if automatic else 1,
             unit_free=True,
             # No positive probabilities satisfy a moment that singles out a unit.
-            screen=functools.partial(screening.screened, strict=self.has_positive_probabilities),
-            imposes=as_products(problem.moments) is None,
+            screen=functools.partial(degeneracy.screened, strict=self.has_positive_probabilities),
+            imposes=as_instrumented(problem.moments) is None,
         )
         path = steps.run(problem, plan)
         solution = self.minimise(self.tuned(problem, path), path.last.x, path.root, path.screen)
@@ -110,7 +110,7 @@ class Continuous(Method):
 
     def _at(self, problem: Problem, theta: Array) -> tuple[Problem, Screen]:
         """What the criterion needs, chosen at a point that is no estimate."""
-        screen = screening.without_repeats(problem, theta, screening.before_any_estimate(problem))
+        screen = degeneracy.without_repeats(problem, theta, degeneracy.before_any_estimate(problem))
         cov = problem.cov.tuned(problem.moments, theta, screen.keep, unit_free=True)
         return replace(problem, cov=cov), screen
 

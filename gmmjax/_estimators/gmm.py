@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._errors import choose
-from gmmjax._estimators import plans, screening, steps, weight_matrices
+from gmmjax._estimators import degeneracy, plans, steps, weight_matrices
 from gmmjax._estimators.base import PLAIN_ERRORS, ROBUST_ERRORS, Method, Reweigher
 from gmmjax._estimators.plans import Plan
 from gmmjax._estimators.quadratic import Quadratic, overidentification
 from gmmjax._estimators.steps import Path
-from gmmjax._moments.kinds import as_products
+from gmmjax._moments.kinds import as_instrumented
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.implicit import known_value
 from gmmjax._problem import Estimate, Problem, Screen
@@ -84,7 +84,7 @@ class Stepwise(Method):
         return replace(self, weight=weight, remake=remake)
 
     @property
-    def reads_rows(self) -> bool:
+    def holds_row_data(self) -> bool:
         return self.remake is not None
 
     def for_rows(self, mass: Array) -> Self:
@@ -107,7 +107,7 @@ class Stepwise(Method):
         """A plan that begins with this estimator's first weight."""
         # The 2SLS weight satisfies a dummy's moment by itself if the residual's derivative in that
         # parameter is a multiple of the dummy: in a linear model, or if the dummy has one row.
-        is_instrumented = as_products(problem.moments) is not None
+        is_instrumented = as_instrumented(problem.moments) is not None
         may_miss = problem.cov.has_clusters and not problem.moments.is_affine
         imposes = self.has_default_weight and (not is_instrumented or may_miss)
         two_stage = plans.two_stage_of_the_rest if imposes else plans.two_stage
@@ -128,7 +128,7 @@ class Stepwise(Method):
     def describe_first(self, problem: Problem) -> str:
         if self.weight is not None:
             return "the given matrix"
-        two_stage = as_products(problem.moments) is not None and not self.identity
+        two_stage = as_instrumented(problem.moments) is not None and not self.identity
         return "(Z'Z/n)⁻¹, as in 2SLS" if two_stage else "the identity"
 
 
@@ -151,7 +151,7 @@ class OneWeight(Stepwise):
         return describe(problem, searched, theta, root, efficient=False)
 
     def objective(self, problem: Problem, theta: Array) -> Array:
-        root = self.fixed_root(problem, screening.before_any_estimate(problem))
+        root = self.fixed_root(problem, degeneracy.before_any_estimate(problem))
         return 2 * Quadratic(problem.moments, root).value(theta)
 
 
@@ -250,7 +250,7 @@ class _FixedPoint(Quadratic):
     screen: Screen
 
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
-        root = plans.next_root(self.problem, Plan(plans.MOST_UPDATES), x, self.screen)
+        root = plans.next_root(self.problem, Plan(plans.MAX_UPDATES), x, self.screen)
         return Quadratic(self.moments, root).conditions(x, None)
 
 
@@ -284,7 +284,7 @@ class Iterated(Stepwise):
         return "S⁻¹ at the estimate"
 
     def plan(self, problem: Problem) -> Plan:
-        return self.plan_of(problem, plans.MOST_UPDATES, unit_free=self.has_default_weight)
+        return self.plan_of(problem, plans.MAX_UPDATES, unit_free=self.has_default_weight)
 
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
         criterion = _FixedPoint(problem.moments, searched.root, problem, searched.screen)

@@ -11,7 +11,7 @@ from jax import Array
 from gmmjax._covariance.base import Covariance, combine
 from gmmjax._estimators.weight_matrices import instrument_matrix
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import Products, Programmed, Tabulated
+from gmmjax._moments.kinds import AffineMoments, FunctionMoments, InstrumentedMoments
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.linalg import independent, whitener
 
@@ -58,7 +58,7 @@ def _stacked_moments(
     count = moments.count
     fields: dict[str, object] = {"count": blocks * count, "plane": None}
     regression = None
-    if isinstance(moments, Products):
+    if isinstance(moments, InstrumentedMoments):
         equations = moments.equation[-1] + 1
         fields["equation"] = tuple(
             block * equations + own for block in range(blocks) for own in moments.equation
@@ -71,7 +71,7 @@ def _stacked_moments(
             means = mean[:, None] if directions is None else jnp.c_[mean, jacobian @ directions]
             regression = (root.T @ (root @ means)).T[:, None, :] * moments.membership.T[None]
     if directions is not None or regression is not None:
-        assert isinstance(moments, Programmed)
+        assert isinstance(moments, FunctionMoments)
         program = _Stacked(moments.program, regression, directions)
         moments = replace(moments, program=program, **fields)
     return moments
@@ -95,7 +95,7 @@ def covariances_with(
     moments: Moments, cov: Covariance, theta: Array, directions: Array, coefficients: Array
 ) -> Array:
     """The covariance of each derivative with c'g, as an m × k matrix. It forms no larger one."""
-    if isinstance(moments, Tabulated) and moments.source is not None:
+    if isinstance(moments, AffineMoments) and moments.source is not None:
         moments = moments.source
     stacked = _stacked_moments(moments, theta, directions, project=False)
     times = jnp.zeros(stacked.count).at[: moments.count].set(coefficients)

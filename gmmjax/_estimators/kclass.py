@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._errors import InputError
-from gmmjax._estimators import screening
+from gmmjax._estimators import degeneracy
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import OneStep, describe
 from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
 from gmmjax._moments.binding import series
-from gmmjax._moments.kinds import Products, as_products
+from gmmjax._moments.kinds import InstrumentedMoments, as_instrumented
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.linalg import eigh, inverse, whitener
 from gmmjax._numerics.subspaces import orthonormaliser
@@ -27,7 +27,7 @@ def _directions(problem: Problem, theta: Array, root: Array) -> Array:
     return orthonormaliser(jax.lax.stop_gradient(root @ jacobian))
 
 
-def _columns(block: Products, theta: Array, directions: Array) -> Array:
+def _columns(block: InstrumentedMoments, theta: Array, directions: Array) -> Array:
     """V: the residual at θ, and its derivatives in some directions."""
     slopes, level = jax.jacfwd(lambda t: (block.outputs(t)[0][0],) * 2, has_aux=True)(theta)
     return jnp.column_stack([level, slopes @ directions])
@@ -35,10 +35,10 @@ def _columns(block: Products, theta: Array, directions: Array) -> Array:
 
 def _grams(problem: Problem, theta: Array, root: Array, directions: Array) -> tuple[Array, Array]:
     """V'V/n and V'PV/n."""
-    products = as_products(problem.moments)
+    products = as_instrumented(problem.moments)
     assert products is not None
 
-    def term(block: Products, mass: Array) -> Array:
+    def term(block: InstrumentedMoments, mass: Array) -> Array:
         columns = _columns(block, theta, directions)
         return (columns.T * mass) @ columns
 
@@ -85,7 +85,7 @@ class LIML(Method):
         return "(Z'Z/n)⁻¹, with X'(I - κM)X/n in place of G'WG"
 
     def bind(self, problem: Problem) -> Self:
-        products = as_products(problem.moments)
+        products = as_instrumented(problem.moments)
         if products is None or products.equation[-1] > 0 or not products.is_affine:
             raise InputError(
                 "LIML needs gj.Instrumented moments with one residual that is linear in the "
@@ -134,28 +134,28 @@ class LIML(Method):
         total, projected = _grams(problem, theta, root, directions)
         share = projected[0, 0] / total[0, 0]
         bread = directions @ inverse((projected - share * total)[1:, 1:])
-        purge = jnp.vstack([-total[0, 1:] / total[0, 0], jnp.eye(len(theta))])
+        projector = jnp.vstack([-total[0, 1:] / total[0, 0], jnp.eye(len(theta))])
         if estimate.cov.is_homoskedastic:
             squared = (1 - 2 * share) * projected + share**2 * total  # V'(P - αI)²V / n
-            middle = total[0, 0] * purge.T @ squared @ purge
+            middle = total[0, 0] * projector.T @ squared @ projector
             return bread @ middle @ bread.T / moments.nobs
         sums = jnp.column_stack([estimate.mean, estimate.jacobian @ directions])
-        products = as_products(moments)
+        products = as_instrumented(moments)
         assert products is not None
 
         def scores(combination: Array, on_instruments: Array) -> Array:
             def of_block(block: Moments) -> Array:
-                columns = _columns(cast(Products, block), theta, directions)
+                columns = _columns(cast(InstrumentedMoments, block), theta, directions)
                 own = share * columns[:, 0] * (columns @ combination)
                 return block.combined(theta, on_instruments) - own
 
             return products.collect(of_block)
 
-        values = jax.vmap(scores, 1, 1)(purge, root.T @ root @ sums @ purge)
+        values = jax.vmap(scores, 1, 1)(projector, root.T @ root @ sums @ projector)
         middle = estimate.cov.estimate(series(values, moments), jnp.zeros(0))
         return bread @ middle @ bread.T / moments.nobs
 
     def objective(self, problem: Problem, theta: Array) -> Array:
-        root = OneStep().fixed_root(problem, screening.before_any_estimate(problem))
+        root = OneStep().fixed_root(problem, degeneracy.before_any_estimate(problem))
         total, projected = _grams(problem, theta, root, jnp.zeros((len(theta), 0)))
         return problem.moments.nobs * projected[0, 0] / total[0, 0]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
-from gmmjax._estimators import screening, weight_matrices
+from gmmjax._estimators import degeneracy, weight_matrices
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Problem, Screen
@@ -16,7 +16,7 @@ Reweight = Callable[[Covariance, Array, Screen], Array]  # (estimator, S, screen
 FromInstruments = Callable[[Array, Screen], Array]  # (Z'Z/n, screen) -> root
 Screening = Callable[[Problem, Array, Screen], Screen]  # (problem, θ, what is known) -> screen
 
-MOST_UPDATES = 1000
+MAX_UPDATES = 1000
 
 
 def efficient(cov: Covariance, moment_cov: Array, screen: Screen) -> Array:
@@ -58,7 +58,7 @@ class Plan:
 
     updates: int
     unit_free: bool = False
-    screen: Screening | None = screening.screened
+    screen: Screening | None = degeneracy.screened
     given: Array | None = None
     of_instruments: FromInstruments | None = two_stage
     imposes: bool = False

@@ -9,12 +9,12 @@ from jax import Array
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._errors import InputError
-from gmmjax._estimators import screening, weight_matrices
+from gmmjax._estimators import degeneracy, weight_matrices
 from gmmjax._estimators.base import count_as
 from gmmjax._estimators.gmm import TwoStep, TwoWeights
 from gmmjax._estimators.plans import Plan, Screening, partialled
 from gmmjax._estimators.steps import Path
-from gmmjax._moments.kinds import as_products
+from gmmjax._moments.kinds import as_instrumented
 from gmmjax._numerics.arrays import epsilon, is_traced, positive_or_one, replace
 from gmmjax._numerics.linalg import among, inverse, reflect_negative, unit_scale
 from gmmjax._problem import Estimate, Problem, Screen
@@ -39,7 +39,7 @@ class _Inefficient(TwoWeights):
     def screener(self, problem: Problem) -> Screening | None: ...
 
     def describe_first(self, problem: Problem) -> str:
-        if self.has_default_weight and as_products(problem.moments) is not None:
+        if self.has_default_weight and as_instrumented(problem.moments) is not None:
             return "the same function of Z'Z/n"
         return super().describe_first(problem)
 
@@ -89,7 +89,7 @@ class Diagonal(_Inefficient):
 
     def screener(self, problem: Problem) -> Screening | None:
         # With more moments than rows, some repeat others in any sample, and all of them count.
-        return screening.screened if problem.moments.count <= problem.moments.rows else None
+        return degeneracy.screened if problem.moments.count <= problem.moments.rows else None
 
     def with_instruments(self, weight: Array) -> Self:
         return self.with_first_weight(weight) if self.has_default_weight else self
@@ -179,11 +179,11 @@ class Regularized(_Inefficient):
         return super().given_root()
 
     def screener(self, problem: Problem) -> Screening:
-        return screening.own_moments_only
+        return degeneracy.own_moments_only
 
     def search(self, problem: Problem) -> Path:
         # Its screen is too small to be worth a program of its own.
-        return super().search(replace(problem, thorough=True))
+        return super().search(replace(problem, handles_degeneracy=True))
 
     def _penalty(self, problem: Problem) -> Array:
         if self.penalty is not None:
@@ -212,7 +212,7 @@ class Regularized(_Inefficient):
         spread = left @ estimate.moment_cov @ left.T
         mean, factor = jnp.trace(spread), jnp.trace(spread) / positive_or_one(jnp.sum(spread**2))
         distance = problem.moments.nobs * jnp.sum((left @ estimate.mean) ** 2)
-        if problem.is_exact:
+        if problem.is_just_identified:
             return estimate
         return replace(estimate, statistic=factor * distance, df=factor * mean)
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gmmjax._errors import Status
-from gmmjax._estimators import screening, weight_matrices
+from gmmjax._estimators import degeneracy, weight_matrices
 from gmmjax._estimators.plans import Plan, next_root, two_stage
 from gmmjax._estimators.quadratic import Quadratic
-from gmmjax._moments.kinds import as_products
+from gmmjax._moments.kinds import as_instrumented
 from gmmjax._numerics.arrays import all_finite, epsilon, select, tolerances
 from gmmjax._problem import Problem, Screen
 from gmmjax._solvers.criterion import SAME_ROUGH_POINT, Solution, code, first_failure
@@ -24,7 +24,7 @@ from gmmjax._solvers.quadratic_model import in_standard_errors
 
 _LONGEST_CYCLE = 8  # iterated GMM that returns to one of this many earlier estimates cycles
 _SLOWEST_RATE = 0.999  # keeps the sum of the remaining moves finite
-_DEAR_WEIGHT = 20  # moments, from which forming S is a large part of a linear fit
+_COSTLY_WEIGHT = 20  # moments, from which forming S is a large part of a linear fit
 _SAME_FIRST_STEP = 0.5  # standard errors
 _UNDAMPED_UPDATES = 40  # iterated GMM usually settles in a quarter as many
 
@@ -84,7 +84,7 @@ class _Loop:
         """The scales at a poor start can be far from those at the solution, so a pilot step finds
         them. One instrumented equation has no scales to find, and an affine model needs no pilot
         if its scales come from a regression or its weight is irrelevant."""
-        moments, products = self.problem.moments, as_products(self.problem.moments)
+        moments, products = self.problem.moments, as_instrumented(self.problem.moments)
         if not self.plan.unit_free or (products is not None and products.equation[-1] == 0):
             return False
         return not (moments.is_affine and (self.plan.updates == 0 or products is not None))
@@ -98,7 +98,9 @@ class _Loop:
     def may_repeat_first(self) -> bool:
         """Whether the screen can change the first weight, so that its step is taken again."""
         depends_on_screen = self.counts_repeats_twice or self.plan.imposes
-        return self.problem.thorough and self.plan.screen is not None and depends_on_screen
+        return (
+            self.problem.handles_degeneracy and self.plan.screen is not None and depends_on_screen
+        )
 
     @property
     def may_damp(self) -> bool:
@@ -120,13 +122,13 @@ class _Loop:
     def begin(self) -> _Round:
         problem, plan, start = self.problem, self.plan, self.problem.start
         needs_instruments = plan.screen is not None or plan.of_instruments is two_stage
-        if plan.screen is screening.own_moments_only or not needs_instruments:
-            screen = screening.not_collinear(None, problem.moments.count)
+        if plan.screen is degeneracy.own_moments_only or not needs_instruments:
+            screen = degeneracy.not_collinear(None, problem.moments.count)
         else:
-            screen = screening.not_collinear(self.instruments, problem.moments.count)
+            screen = degeneracy.not_collinear(self.instruments, problem.moments.count)
         root = self.opening_root(start, screen)
         if plan.screen is not None:
-            screen = screening.with_room(problem, screen)
+            screen = degeneracy.with_room(problem, screen)
         blank = problem.solver.blank(start)
         return _Round(
             path=Path(blank, blank, root, screen, code(0)),
@@ -171,7 +173,7 @@ class _Loop:
         root, screen, again = state.path.root, known, jnp.array(False)
         if (look := plan.screen) is not None:
             # Iterating can drive the variance of a thin moment to zero, so it is watched.
-            is_due = ~state.screened | (plan.iterates & known.is_doubtful)
+            is_due = ~state.screened | (plan.iterates & known.may_be_degenerate)
             if plan.iterates or self.may_repeat_first:
                 screen = lax.cond(is_due, lambda: look(problem, theta, known), lambda: known)
             else:  # outside a branch it shares S and its factor with the weight
@@ -241,7 +243,7 @@ class _Loop:
     def is_two_solves(self) -> bool:
         """Whether two linear solves are sure to finish the plan."""
         is_linear = self.problem.moments.is_affine and self.problem.region.is_everything
-        is_plain = not (self.has_pilot or self.may_repeat_first or self.problem.thorough)
+        is_plain = not (self.has_pilot or self.may_repeat_first or self.problem.handles_degeneracy)
         return is_linear and is_plain and self.plan.updates == 1 and self.problem.solver.is_quick
 
     def first_solve(self) -> tuple[_Round, Solution]:
@@ -264,9 +266,9 @@ class _Loop:
 def _in_two_solves(loop: _Loop) -> Path:
     problem, plan = loop.problem, loop.plan
     state, first = loop.first_solve()
-    products = as_products(problem.moments)
+    products = as_instrumented(problem.moments)
     is_rescaled = plan.unit_free and products is not None and products.equation[-1] > 0
-    if not (is_rescaled and problem.is_repeated and problem.moments.count >= _DEAR_WEIGHT):
+    if not (is_rescaled and problem.in_study and problem.moments.count >= _COSTLY_WEIGHT):
         return loop.second_solve(state, first)
     # A study often has a two-step fit of the same sample. Its weight serves here too, at no cost,
     # if rescaling the equations has hardly moved the first step.

@@ -10,7 +10,7 @@ from jax import Array
 
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import Products, Programmed, as_products
+from gmmjax._moments.kinds import FunctionMoments, InstrumentedMoments, as_instrumented
 from gmmjax._numerics.arrays import epsilon, float_type, is_traced, positive_or_one
 from gmmjax._numerics.linalg import independent, unit_scale, whitener
 from gmmjax._tracing.programs import owned
@@ -64,7 +64,7 @@ def root_of(weight: Array) -> Array:
 
 def instrument_matrix(moments: Moments, theta: Array) -> Array | None:
     """Z'Z/n, block-diagonal across equations, if the moments are instrumented."""
-    products = as_products(moments)
+    products = as_instrumented(moments)
     return None if products is None else products.instrument_blocks(theta)
 
 
@@ -77,9 +77,9 @@ class _Instruments(eqx.Module):
         return self.program(theta, *data)[1:]
 
 
-def instruments_of(products: Products) -> Moments:
+def instruments_of(products: InstrumentedMoments) -> Moments:
     """The instruments, as if they were the moments."""
-    return Programmed(
+    return FunctionMoments(
         program=_Instruments(products.program),
         data=products.data,
         is_whole=products.is_whole,
@@ -105,7 +105,7 @@ def two_stage_root(instruments: Array | None, keep: Array) -> Array:
 
 def unit_free_scale(moments: Moments, theta: Array) -> Array:
     """Divisors that remove the units which the 2SLS weight or the identity leaves in."""
-    products = as_products(moments)
+    products = as_instrumented(moments)
     if products is None:
         return jnp.sqrt(positive_or_one(moments.mean_square(theta)))
     if products.equation[-1] == 0:
@@ -113,7 +113,7 @@ def unit_free_scale(moments: Moments, theta: Array) -> Array:
     return jnp.sqrt(positive_or_one(products.spread(_least_mean_squares(products, theta))))
 
 
-def _least_mean_squares(products: Products, theta: Array) -> Array:
+def _least_mean_squares(products: InstrumentedMoments, theta: Array) -> Array:
     """Each residual's mean square after regressing it on its own derivatives.
 
     The mean square at θ itself would favour whichever equation a poor start happens to fit, and
@@ -121,7 +121,7 @@ def _least_mean_squares(products: Products, theta: Array) -> Array:
     """
     size = len(theta) if len(theta) <= products.count else 0  # no k × k matrix for a network
 
-    def term(block: Products, mass: Array) -> Array:
+    def term(block: InstrumentedMoments, mass: Array) -> Array:
         def residuals(moving: Array) -> tuple[Array, Array]:
             return (block.outputs(theta.at[:size].set(moving))[0],) * 2
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from gmmjax._estimators import weight_matrices
 from gmmjax._moments.base import Basis, Moments
-from gmmjax._moments.kinds import as_products
+from gmmjax._moments.kinds import as_instrumented
 from gmmjax._moments.views import mixed
 from gmmjax._numerics.collinearity import clearly_independent, straighten
 from gmmjax._problem import Problem
@@ -31,7 +31,7 @@ def _gram(columns: Moments, theta: Array, mixing: Array) -> tuple[Array, Array]:
 
 def better_basis(problem: Problem, theta: Array) -> Basis | None:
     """The basis to fit in, or `None` if the user's own will do."""
-    columns, products = problem.moments, as_products(problem.moments)
+    columns, products = problem.moments, as_instrumented(problem.moments)
     together = np.array(True)
     if products is not None:
         columns = weight_matrices.instruments_of(products)

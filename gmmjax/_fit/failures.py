@@ -23,7 +23,7 @@ from gmmjax._problem import Problem
 from gmmjax._results import summary
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
-from gmmjax._tracing.dependence import Dependence
+from gmmjax._tracing.analysis.dependence import Dependence
 
 _TRY = "Try another start, `bounds` that keep the parameters plausible, or gj.Solver(starts=64)."
 
@@ -233,7 +233,7 @@ def error_for(result: Result, problem: Problem, kept: np.ndarray | None = None) 
 
 def jump_note(given: Problem, solved: Problem) -> str | None:
     """Moments that are nothing but jumps are so by design. Others may have one by mistake."""
-    if given.moments.dependence != Dependence.DOUBTFUL:
+    if given.moments.dependence != Dependence.MAY_JUMP:
         return None
     if solved.moments.dependence != Dependence.JUMPING:
         return None

@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmmjax._estimators import exact
+from gmmjax._estimators import just_identified
 from gmmjax._estimators.base import Method
 from gmmjax._fit import standard_errors
 from gmmjax._moments.binding import series
-from gmmjax._moments.kinds import as_products
+from gmmjax._moments.kinds import as_instrumented
 from gmmjax._numerics import hotelling
 from gmmjax._numerics.arrays import positive_or_one, replace
 from gmmjax._problem import Estimate, Problem
@@ -36,7 +36,7 @@ class Fitted(eqx.Module):
         are right only at a frequency of one."""
         problem = replace(self.problem, moments=self.problem.moments.drawn(frequency))
         method = self.method.for_rows(problem.moments.mass)
-        estimate = exact.estimate(method, problem.prepared(), self.searched)
+        estimate = just_identified.estimate(method, problem.prepared(), self.searched)
         return replace(self, problem=problem, method=method, estimate=estimate)
 
     def influence_by_row(self) -> Array:
@@ -48,30 +48,32 @@ class Fitted(eqx.Module):
     def root(self) -> Array:
         """The root of the weight behind the estimate. With no moment to spare any weight will do,
         and one that is sure to exist and be well scaled is used."""
-        if exact.solves_equations(self.problem):
+        if just_identified.solves_equations(self.problem):
             return jnp.diag(1 / lax.stop_gradient(self.estimate.row_scale))
         return self.estimate.root
 
     @property
     def has_given_weight(self) -> bool:
         """Whether the weight behind the estimate owes nothing to the residuals."""
-        problem, products = self.problem, as_products(self.problem.moments)
+        problem, products = self.problem, as_instrumented(self.problem.moments)
         is_one_equation = products is not None and not products.equation[-1]
         is_two_stage = problem.cov.is_homoskedastic and is_one_equation
         is_fixed = self.method.fixed_root(problem, self.estimate.screen) is not None
-        return is_two_stage or is_fixed or exact.solves_equations(problem)
+        return is_two_stage or is_fixed or just_identified.solves_equations(problem)
 
     def vcov(self) -> Array:
         """The covariance of θ̂, before any repair."""
         problem, estimate, se = self.problem.prepared(), self.estimate, self.se
-        if se == "many" and not exact.is_solved(self.method, problem):
+        if se == "many" and not just_identified.is_solved(self.method, problem):
             return self.method.vcov_with_many_moments(problem, estimate)
         if (own := self.method.vcov(problem, estimate)) is not None:
             return own
-        if exact.solves_equations(problem) and se == "misspecification":
+        if just_identified.solves_equations(problem) and se == "misspecification":
             moment_cov = estimate.cov.for_series().estimate(problem.moments, estimate.theta)
             estimate = replace(estimate, moment_cov=moment_cov)
-        if exact.solves_equations(problem) and (self.method.is_efficient or se != "weight"):
+        if just_identified.solves_equations(problem) and (
+            self.method.is_efficient or se != "weight"
+        ):
             se = "sandwich"
         if se == "misspecification":
             return self._from_influence()
@@ -88,7 +90,7 @@ class Fitted(eqx.Module):
         )
 
     @property
-    def spare_moments(self) -> Array:
+    def overid_df(self) -> Array:
         """The degrees of freedom of J."""
         problem, estimate = self.problem, self.estimate
         if estimate.df is not None:
@@ -103,7 +105,7 @@ class Fitted(eqx.Module):
             return estimate.cov.small_sample(problem.moments, problem.dimension_at(estimate.theta))
         if not self.method.is_efficient:
             return jnp.ones(()), cov_df
-        factor, df = hotelling.conditioned(cov_df, estimate.statistic, self.spare_moments)
+        factor, df = hotelling.conditioned(cov_df, estimate.statistic, self.overid_df)
         return jnp.asarray(factor), jnp.asarray(df)
 
     def _from_influence(self) -> Array:
@@ -135,5 +137,5 @@ def run(problem: Problem, method: Method, se: ErrorForm) -> Fitted:
     ready = problem.prepared()
     # The search is never differentiated, so it can always read its blocks in place.
     in_place = replace(ready, moments=replace(ready.moments, in_place=True))
-    searched = exact.search(*lax.stop_gradient((method, in_place)))
-    return Fitted(problem, method, searched, exact.estimate(method, ready, searched), se)
+    searched = just_identified.search(*lax.stop_gradient((method, in_place)))
+    return Fitted(problem, method, searched, just_identified.estimate(method, ready, searched), se)

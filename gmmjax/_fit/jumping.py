@@ -10,14 +10,14 @@ from gmmjax._errors import Status
 from gmmjax._estimators.jumps import location
 from gmmjax._estimators.jumps.detection import jumps_near
 from gmmjax._moments.differenced import Differenced, Stencil
-from gmmjax._moments.kinds import Programmed
+from gmmjax._moments.kinds import FunctionMoments
 from gmmjax._numerics.arrays import namespace, norm, only_if, replace
 from gmmjax._numerics.linalg import gram_root
 from gmmjax._problem import Estimate, Problem
 from gmmjax._solvers.multistart import MultiStart
 from gmmjax._solvers.rough import Either, for_jumps
 from gmmjax._tracing import compiling
-from gmmjax._tracing.dependence import Dependence
+from gmmjax._tracing.analysis.dependence import Dependence
 
 
 def may_jump(problem: Problem) -> bool:
@@ -27,7 +27,7 @@ def may_jump(problem: Problem) -> bool:
 
 
 @compiling.jit
-def is_suspect(problem: Problem, estimate: Estimate, status: Array) -> Array:
+def needs_jump_fit(problem: Problem, estimate: Estimate, status: Array) -> Array:
     """Whether a fit that took the moments to be smooth has failed, or has jumps beside it."""
     problem, estimate = lax.stop_gradient((problem, estimate))
     moments, theta, scale = problem.moments, estimate.theta, estimate.row_scale
@@ -39,7 +39,7 @@ def is_suspect(problem: Problem, estimate: Estimate, status: Array) -> Array:
     return ~has_converged | jumps_near(moments, problem.region, theta, axes, scale)
 
 
-class Surroundings(NamedTuple):
+class JumpStart(NamedTuple):
     """The start and any further ones, each moved to near a solution, and what holds at the best."""
 
     starts: Array
@@ -55,38 +55,40 @@ def _starts(problem: Problem) -> Array:
 
 
 @compiling.jit
-def survey(problem: Problem) -> Surroundings:
+def find_start(problem: Problem) -> JumpStart:
     problem = lax.stop_gradient(problem).prepared()
     moments, region, starts = problem.moments, problem.region, _starts(problem)
     found = lax.map(lambda start: location.locate(moments, region, start), starts)
     lowest = jnp.argmin(jnp.where(jnp.isnan(found.value), jnp.inf, found.value))
     best = jax.tree.map(lambda x: x[lowest], found)
     jumps = jnp.array(True)
-    if moments.dependence == Dependence.DOUBTFUL:
+    if moments.dependence == Dependence.MAY_JUMP:
         jumps = jumps_near(moments, region, best.theta, best.axes, best.scale)
     # A start outside the bounds is the user's mistake, which the fit must still see.
     is_inside = jnp.all(region.clip(starts) == starts, axis=1, keepdims=True)
-    return Surroundings(
+    return JumpStart(
         jnp.where(is_inside, found.theta, starts), best.stencil, best.is_settled, jumps
     )
 
 
-def survey_if(is_needed: Array | None, problem: Problem) -> Surroundings:
-    """A survey, or a placeholder for one. With `None` it is sure to be the placeholder."""
+def find_start_if(is_needed: Array | None, problem: Problem) -> JumpStart:
+    """`find_start`, or a placeholder for one. With `None` it is sure to be the placeholder."""
     problem = lax.stop_gradient(problem)
     blank = location.nowhere(problem.moments, problem.region, jnp.asarray(problem.start))
-    nothing = Surroundings(_starts(problem), blank.stencil, blank.is_settled, jnp.array(False))
-    return nothing if is_needed is None else only_if(is_needed, lambda: survey(problem), nothing)
+    nothing = JumpStart(_starts(problem), blank.stencil, blank.is_settled, jnp.array(False))
+    return (
+        nothing if is_needed is None else only_if(is_needed, lambda: find_start(problem), nothing)
+    )
 
 
-def differenced(problem: Problem, found: Surroundings, jumps: Array | None = None) -> Problem:
+def differenced(problem: Problem, found: JumpStart, jumps: Array | None = None) -> Problem:
     """The problem with differences for derivatives, from the starts that were found.
 
     Args:
         jumps: Whether it needs them, if that is not known until the program runs.
     """
     moments, solver = problem.moments, for_jumps(problem.solver, found.is_settled)
-    assert isinstance(moments, Programmed)
+    assert isinstance(moments, FunctionMoments)
     starts = namespace(found.starts).asarray(found.starts)
     if isinstance(solver, MultiStart):
         solver = replace(solver, points=starts[1:])
@@ -102,7 +104,7 @@ def without_jumps(problem: Problem) -> Problem:
 
 
 @compiling.jit_with("size", "free")
-def bandwidths(found: Surroundings, jumps: Array, *, size: int, free: tuple[int, ...]) -> Array:
+def bandwidths(found: JumpStart, jumps: Array, *, size: int, free: tuple[int, ...]) -> Array:
     """How far the differences move each reported parameter."""
     reach = jnp.where(jumps, norm(found.stencil.steps, axis=0), 0)
     return jnp.zeros(size).at[jnp.array(free)].set(reach)

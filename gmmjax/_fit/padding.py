@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from gmmjax._fit.fitted import Fitted
-from gmmjax._moments.kinds import Programmed
+from gmmjax._moments.kinds import FunctionMoments
 from gmmjax._numerics.arrays import extended, float_type, is_traced, replace, rounded_up
 from gmmjax._problem import Estimate, Problem
 from gmmjax._tracing import compiling
 from gmmjax._tracing.programs import Program
 from gmmjax._typing import PyTree
 
-MOST_COPIED = 2**21  # numbers in the data; for more, a copy in every call costs too much
+MAX_COPIED = 2**21  # numbers in the data; for more, a copy in every call costs too much
 # Up to this many numbers in an evaluation, calls take more time than rows, and the sizes are powers
 # of two. Beyond it there are eight sizes to a doubling, which wastes 6% on average.
 _CHEAP = 2**18
@@ -35,12 +35,16 @@ def decides_alike(padded: Problem, problem: Problem) -> bool:
     """Whether all that the engine concludes from counts alone is the same for the two."""
 
     def conclusions(problem: Problem) -> tuple[bool, ...]:
-        return problem.may_invert, problem.is_exact, problem.moments.count <= problem.moments.rows
+        return (
+            problem.may_invert,
+            problem.is_just_identified,
+            problem.moments.count <= problem.moments.rows,
+        )
 
     return conclusions(padded) == conclusions(problem)
 
 
-def _size(moments: Programmed) -> int:
+def _size(moments: FunctionMoments) -> int:
     work: float = moments.count + sum(x.size for x in moments.data) / moments.rows
     if isinstance(moments.program, Program):
         work += moments.program.code.work
@@ -53,9 +57,9 @@ def padded_problem(problem: Problem) -> Problem:
     moments = problem.moments
     if compiling.is_transformed(problem) or not is_plain((moments, problem.cov)):
         return problem
-    if not isinstance(moments, Programmed) or moments.is_whole:
+    if not isinstance(moments, FunctionMoments) or moments.is_whole:
         return problem
-    if sum(x.size for x in moments.data) > MOST_COPIED:
+    if sum(x.size for x in moments.data) > MAX_COPIED:
         return problem
     rows = _size(moments)
     cov = problem.cov.padded(rows)
@@ -71,7 +75,7 @@ def padded_problem(problem: Problem) -> Problem:
 
 def padded(fitted: Fitted) -> Fitted:
     """The same for a fit, to be given to a function whose result has no rows."""
-    if fitted.method.reads_rows or is_traced(fitted):
+    if fitted.method.holds_row_data or is_traced(fitted):
         return fitted
     if (problem := padded_problem(fitted.problem)) is fitted.problem:
         return fitted

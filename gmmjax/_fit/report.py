@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from gmmjax._errors import Status
+from gmmjax._fit.fast_errors import Shortcut, outline
 from gmmjax._fit.fitted import Fitted
-from gmmjax._fit.judging import judge, next_step
-from gmmjax._fit.outline import Shortcut, outline
+from gmmjax._fit.status import judge, next_step
 from gmmjax._inputs.parameters import Layout
 from gmmjax._moments.base import Basis
 from gmmjax._numerics.arrays import replace, safe_sqrt
@@ -94,10 +94,14 @@ def _covariance(
     vcov = (vcov + vcov.T) / 2
     if not estimate.cov.is_definite or fitted.se == "windmeijer":
         vcov, repaired = reflect_negative(vcov)
-    if not estimate.cov.is_definite and fitted.method.is_efficient and not problem.is_exact:
+    if (
+        not estimate.cov.is_definite
+        and fitted.method.is_efficient
+        and not problem.is_just_identified
+    ):
         filled = estimate.screen.filled(estimate.moment_cov)
         repaired |= reflect_negative(among(filled, estimate.keep))[1]
-    if not (small_sample or estimate.cov.is_noisy):
+    if not (small_sample or estimate.cov.has_finite_df):
         return vcov, None, repaired
     factor, df_resid = fitted.small_sample()
     return vcov * factor, df_resid, repaired
@@ -139,7 +143,7 @@ def report(
         return valid_if(defined, tree, keep_values=True)
 
     cov_df = estimate.cov.degrees_of_freedom(moments)
-    statistic, df = valid_if(ok, judged.estimate.statistic), fitted.spare_moments
+    statistic, df = valid_if(ok, judged.estimate.statistic), fitted.overid_df
     null = "all the moment conditions hold"
     j_test = chi2_or_hotelling(statistic, df, cov_df, null, fitted.method.test_name)
     optima, stopping_rule = estimate.solution.optima, None

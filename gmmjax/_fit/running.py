@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from gmmjax._errors import Status
 from gmmjax._estimators.base import Method
-from gmmjax._fit import conditioning, deferring, jumping, padding, reading, widening
+from gmmjax._fit import conditioning, jumping, padding, problem_setup, rerun_flags, widening
 from gmmjax._fit.fitted import run
 from gmmjax._fit.report import Report, report
 from gmmjax._moments.views import rebased
@@ -17,7 +17,7 @@ from gmmjax._numerics.arrays import only_if, replace
 from gmmjax._numerics.implicit import replaced_if
 from gmmjax._problem import Estimate, Problem
 from gmmjax._tracing import compiling
-from gmmjax._tracing.dependence import Dependence
+from gmmjax._tracing.analysis.dependence import Dependence
 from gmmjax._typing import AnyArray, ErrorForm, PyTree
 
 
@@ -40,7 +40,7 @@ def _solve(
     fixed: tuple[int, ...],
 ) -> Attempt:
     fitted = run(problem, method, se)
-    figures = report(fitted, values, reading.is_valid(problem, unchecked), fixed=fixed)
+    figures = report(fitted, values, problem_setup.is_valid(problem, unchecked), fixed=fixed)
     return Attempt(figures, fitted.searched, fitted.estimate)
 
 
@@ -76,7 +76,7 @@ class Runner(NamedTuple):
         return attempt._replace(estimate=replace(attempt.estimate, cov=cov))
 
     def _with_spare_rows(self, problem: Problem) -> Attempt:
-        padded = problem if self.method.reads_rows else padding.padded_problem(problem)
+        padded = problem if self.method.holds_row_data else padding.padded_problem(problem)
         if padded is problem:
             return self._with_spare_columns(problem)
         checks = padding.padded_checks(self.unchecked, padded.moments.rows)
@@ -89,7 +89,7 @@ class Runner(NamedTuple):
 
     def _examined(self, problem: Problem) -> tuple[Problem, Attempt]:
         """Most samples need only the first program. The problem may come back in another basis."""
-        attempt = self._with_spare_rows(replace(problem, thorough=False))
+        attempt = self._with_spare_rows(replace(problem, handles_degeneracy=False))
         must_examine = False
         if conditioning.may_need_basis(problem, attempt.estimate.moment_cov):
             converged = int(attempt.figures.status) == Status.CONVERGED
@@ -97,15 +97,15 @@ class Runner(NamedTuple):
             basis = conditioning.better_basis(problem, theta)
             if basis is not None and self.method.allows_any_basis:
                 problem = replace(problem, moments=rebased(problem.moments, basis))
-                attempt = self._with_spare_rows(replace(problem, thorough=False))
+                attempt = self._with_spare_rows(replace(problem, handles_degeneracy=False))
             else:
                 must_examine = basis is not None
-        if must_examine or attempt.estimate.screen.is_doubtful:
+        if must_examine or attempt.estimate.screen.may_be_degenerate:
             attempt = self._with_spare_rows(problem)
         return problem, attempt
 
     def _with_bandwidths(
-        self, attempt: Attempt, found: jumping.Surroundings, jumps: AnyArray
+        self, attempt: Attempt, found: jumping.JumpStart, jumps: AnyArray
     ) -> Attempt:
         free = tuple(i for i in range(len(self.values)) if i not in self.fixed)
         reach = jumping.bandwidths(found, jumps, size=len(self.values), free=free)
@@ -117,23 +117,23 @@ class Runner(NamedTuple):
         if not jumping.may_jump(problem):
             return self._examined(problem)
         smooth = None
-        if problem.moments.dependence == Dependence.DOUBTFUL:
+        if problem.moments.dependence == Dependence.MAY_JUMP:
             solved, attempt = smooth = self._examined(jumping.without_jumps(problem))
             status = attempt.figures.status
             estimate = replace(attempt.estimate, cov=None, probabilities=None)  # these have rows
-            if not jumping.is_suspect(padding.padded_problem(solved), estimate, status):
+            if not jumping.needs_jump_fit(padding.padded_problem(solved), estimate, status):
                 return smooth
-        found = jumping.survey(padding.padded_problem(problem))
+        found = jumping.find_start(padding.padded_problem(problem))
         if smooth is not None and int(status) != Status.CONVERGED and not found.jumps:
             return smooth
         problem, attempt = self._examined(jumping.differenced(problem, found))
         return problem, self._with_bandwidths(attempt, found, np.array(True))
 
     def _in_trace(self, problem: Problem) -> Attempt:
-        doubts = deferring.listener()
+        doubts = rerun_flags.active_flags()
         if doubts is None:
             return self._as_it_is(problem)
-        attempt = self._as_it_is(deferring.in_batch(problem))
+        attempt = self._as_it_is(rerun_flags.in_batch(problem))
         doubts.add(problem, attempt.estimate.screen)
         return attempt
 
@@ -141,18 +141,18 @@ class Runner(NamedTuple):
         """The same choices as `directly` makes, in one program."""
         if not jumping.may_jump(problem):
             return problem, self._in_trace(problem)
-        doubts = deferring.listener()
+        doubts = rerun_flags.active_flags()
         if problem.moments.dependence == Dependence.JUMPING:
-            found = jumping.survey(replace(problem, is_repeated=doubts is not None))
+            found = jumping.find_start(replace(problem, in_study=doubts is not None))
             problem = jumping.differenced(problem, found)
             return problem, self._with_bandwidths(self._in_trace(problem), found, found.jumps)
         smooth = self._in_trace(problem)
-        is_suspect = jumping.is_suspect(problem, smooth.estimate, smooth.figures.status)
-        found = jumping.survey_if(is_suspect if doubts is None else None, problem)
+        needs_jump_fit = jumping.needs_jump_fit(problem, smooth.estimate, smooth.figures.status)
+        found = jumping.find_start_if(needs_jump_fit if doubts is None else None, problem)
         if doubts is not None:
-            doubts.note(is_suspect)
+            doubts.note(needs_jump_fit)
             return jumping.without_jumps(problem), self._with_bandwidths(smooth, found, found.jumps)
-        jumps = is_suspect & (found.jumps | (smooth.figures.status == Status.CONVERGED))
+        jumps = needs_jump_fit & (found.jumps | (smooth.figures.status == Status.CONVERGED))
         runner, rough, blank = lax.stop_gradient(
             (
                 (self.method, self.values, self.unchecked),

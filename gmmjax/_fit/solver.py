@@ -17,8 +17,8 @@ from gmmjax._solvers.external import Optax, Optimistix
 from gmmjax._solvers.multistart import MultiStart
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
-from gmmjax._tracing.dependence import Dependence, has_inner_solver
-from gmmjax._tracing.linearity import Linearity, linear_elements
+from gmmjax._tracing.analysis.dependence import Dependence, has_inner_solver
+from gmmjax._tracing.analysis.linearity import Linearity, linear_elements
 from gmmjax._tracing.programs import Program
 from gmmjax._typing import Optimizer, Params
 

@@ -26,11 +26,11 @@ def sandwich(problem: Problem, theta: Array, jacobian: Array, root: Array, cov: 
 
 def _whitened_variance(estimate: Estimate, root: Array, is_filled: bool) -> Array:
     """The variance of root √n ḡ, if root'root is the efficient weight. It is the identity, less the
-    filler, which is in the weight but is no part of the moments' variance."""
+    augmentation, which is in the weight but is no part of the moments' variance."""
     identity, repair = jnp.eye(len(root)), estimate.screen.repair
     if not is_filled or repair is None:
         return identity
-    return identity - (root @ repair.filler) @ (root @ repair.filler).T
+    return identity - (root @ repair.augmentation) @ (root @ repair.augmentation).T
 
 
 def from_weight(problem: Problem, estimate: Estimate, root: Array, is_filled: bool) -> Array:

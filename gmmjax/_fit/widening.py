@@ -1,7 +1,7 @@
 """Add columns of zeros to a linear equation, so that its specifications share a program.
 
 A spare instrument is a redundant moment, which no weight includes. A spare regressor is a direction
-that least squares leaves at zero, and `Region.spare` says that this is no failure.
+that least squares leaves at zero, and `Region.padding` says that this is no failure.
 """
 
 import functools
@@ -13,7 +13,7 @@ import numpy as np
 from gmmjax._estimators.base import Method
 from gmmjax._fit import padding
 from gmmjax._inputs.wrappers import IndexEquation
-from gmmjax._moments.kinds import Products
+from gmmjax._moments.kinds import InstrumentedMoments
 from gmmjax._numerics.arrays import extended, float_type, replace
 from gmmjax._problem import Problem
 from gmmjax._solvers.region import Region
@@ -37,7 +37,9 @@ def _program(parameters: int, count: int) -> Program:
 def _is_suitable(problem: Problem, method: Method, se: ErrorForm) -> bool:
     """Misspecification errors invert a Hessian, and in float32 the rule of rank reads the size."""
     is_plain = problem.region.is_everything and problem.moments.basis is None
-    is_solve = problem.solver.is_quick and method.allows_spare_columns and not problem.thorough
+    is_solve = (
+        problem.solver.is_quick and method.allows_spare_columns and not problem.handles_degeneracy
+    )
     return is_plain and is_solve and se != "misspecification" and float_type() == np.float64
 
 
@@ -46,12 +48,12 @@ def widened(problem: Problem, method: Method, se: ErrorForm) -> Problem:
     moments, size = problem.moments, len(problem.start)
     if not _is_suitable(problem, method, se) or not padding.is_plain(moments):
         return problem
-    assert isinstance(moments, Products)
+    assert isinstance(moments, InstrumentedMoments)
     step = _WIDE_STEP if moments.rows <= _FEW_ROWS else _NARROW_STEP
     parameters = count = -(-size // step) * step
-    while not problem.is_exact and count < max(moments.count, parameters + 1):
+    while not problem.is_just_identified and count < max(moments.count, parameters + 1):
         count += step // 2
-    if moments.rows * (parameters + count) > padding.MOST_COPIED:
+    if moments.rows * (parameters + count) > padding.MAX_COPIED:
         return problem
     x, y, z = moments.data
     moments = replace(
@@ -61,7 +63,7 @@ def widened(problem: Problem, method: Method, se: ErrorForm) -> Problem:
         count=count,
         equation=(0,) * count,
     )
-    region = Region(spare=np.asarray(parameters - size))
+    region = Region(padding=np.asarray(parameters - size))
     wide = replace(problem, moments=moments, region=region, start=np.zeros(parameters))
     return wide if padding.decides_alike(wide, problem) else problem
 

@@ -1,7 +1,7 @@
 """Refuse the fits to which a test or an interval does not apply."""
 
 from gmmjax._errors import InputError, Status
-from gmmjax._estimators import exact
+from gmmjax._estimators import just_identified
 from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import float_type
 from gmmjax._numerics.machine import available_bytes
@@ -38,7 +38,7 @@ def require_efficient(fitted: Fitted, what: str) -> None:
     """Refuse a fit whose criterion is not on the chi-square scale."""
     if fitted.method.is_efficient or fitted.se == "weight":
         return
-    if not exact.is_solved(fitted.method, fitted.problem):
+    if not just_identified.is_solved(fitted.method, fitted.problem):
         raise InputError(
             f"{what} needs the efficient weight, which {fitted.method.label} does not use. Fit "
             'with method="twostep", "iterated", "cue" or "el", or pass se="weight" if the weight '

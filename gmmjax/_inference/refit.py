@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from gmmjax._fit import deferring, reading
+from gmmjax._fit import problem_setup, rerun_flags
 from gmmjax._fit.fitted import Fitted, run
 from gmmjax._fit.report import Report, report
 from gmmjax._moments.base import Moments
@@ -18,7 +18,7 @@ def _refit(fitted: Fitted, moments: Moments, *, small_sample: bool) -> tuple[Rep
     method = fitted.method
     if fitted.se == "misspecification":
         method = method.for_rows(moments.mass)
-    again, valid = run(problem, method, fitted.se), reading.is_valid(problem, ())
+    again, valid = run(problem, method, fitted.se), problem_setup.is_valid(problem, ())
     figures = report(again, jnp.zeros_like(start), valid, fixed=(), small_sample=small_sample)
     return figures, again.estimate.screen
 
@@ -28,10 +28,10 @@ _compiled = compiling.jit(_refit, "small_sample")
 
 def refit(fitted: Fitted, moments: Moments, small_sample: bool = False) -> Report:
     """The report for the free parameters, from a fit that starts at the estimate."""
-    doubts = deferring.listener()
+    doubts = rerun_flags.active_flags()
     if doubts is None:
         return _compiled(fitted, moments, small_sample=small_sample)[0]
-    quick = replace(fitted, problem=deferring.in_batch(fitted.problem))
+    quick = replace(fitted, problem=rerun_flags.in_batch(fitted.problem))
     figures, screen = _compiled(quick, moments, small_sample=small_sample)
     doubts.add(fitted.problem, screen)
     return figures

@@ -9,7 +9,7 @@ from gmmjax._inputs import cells, columns, labels
 from gmmjax._typing import Column
 
 # "5 mg" and "10 mg" may name the arms of a trial. More distinct amounts than this are measurements.
-_MOST_AMOUNTS = 20
+_MAX_AMOUNTS = 20
 
 
 def as_series(column: Column, label: str) -> pd.Series:
@@ -73,7 +73,7 @@ def _are_numbers(counts: pd.Series) -> bool:
     amounts = {word: cells.number_before_unit(word) for word in words}
     amounts = {word: amount for word, amount in amounts.items() if amount is not None}
     has_fractions = not all(str(amount).isdigit() for amount in amounts.values())
-    are_measured = has_fractions or len(amounts) > _MOST_AMOUNTS
+    are_measured = has_fractions or len(amounts) > _MAX_AMOUNTS
 
     def is_number(value: object) -> bool:
         if not isinstance(value, str):

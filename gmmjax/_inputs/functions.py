@@ -25,10 +25,10 @@ from gmmjax._inputs.wrappers import (
     sees_whole_sample,
 )
 from gmmjax._numerics.arrays import float_type
-from gmmjax._tracing.afresh import trace_afresh
-from gmmjax._tracing.indices import check_indices
-from gmmjax._tracing.modes import differentiable, rules_of
+from gmmjax._tracing.analysis.indices import check_indices
 from gmmjax._tracing.programs import Program, trace
+from gmmjax._tracing.retracing import trace_afresh
+from gmmjax._tracing.transforms.autodiff import differentiable, rules_of
 from gmmjax._typing import Column, MomentFunction, ParamsFunction
 
 _Moments: TypeAlias = MomentFunction | Instrumented | WholeSample | Gradient

@@ -15,8 +15,8 @@ from gmmjax._inputs.functions import TracedMoments
 from gmmjax._inputs.tables import Dataset, check_shape
 from gmmjax._inputs.weights import Weights, are_sampled, read_weights
 from gmmjax._numerics.arrays import float_type, holds_floats, is_traced, namespace
-from gmmjax._tracing.meshes import with_automatic_axes
 from gmmjax._tracing.programs import owned
+from gmmjax._tracing.transforms.meshes import with_automatic_axes
 from gmmjax._typing import AnyArray, ColumnSource
 
 

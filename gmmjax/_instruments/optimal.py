@@ -16,15 +16,15 @@ from jax import Array
 
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import IdentificationError, InputError, check_count
-from gmmjax._fit import reading
-from gmmjax._fit.entry import fit
+from gmmjax._fit import problem_setup
+from gmmjax._fit.fit import fit
 from gmmjax._inputs import outputs
 from gmmjax._inputs.factors import factors_of
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.weights import Weights
 from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._instruments import serial
-from gmmjax._moments.kinds import Products
+from gmmjax._moments.kinds import InstrumentedMoments
 from gmmjax._numerics.arrays import all_finite, epsilon, is_traced
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import independent, whitener
@@ -88,7 +88,7 @@ def _inverse(information: Array) -> Array:
 def _learn(problem: Problem, unchecked: tuple[Array, ...]) -> tuple[_Conditionals, Array]:
     """The conditional moments at the problem's start, and the bound that they imply."""
     moments = problem.moments
-    assert isinstance(moments, Products)
+    assert isinstance(moments, InstrumentedMoments)
     theta, mass = jnp.asarray(problem.start), moments.mass
     count = moments.equation[-1] + 1
     residuals, basis = moments.outputs(theta)
@@ -109,7 +109,7 @@ def _learn(problem: Problem, unchecked: tuple[Array, ...]) -> tuple[_Conditional
     learnt = _Conditionals(
         slopes=slopes, loadings=loadings, logs=jnp.stack(logs), variances=jnp.stack(variances)
     )
-    learnt = valid_if(reading.is_valid(problem, unchecked), learnt)
+    learnt = valid_if(problem_setup.is_valid(problem, unchecked), learnt)
     whitened, _ = jax.vmap(learnt.whitened, in_axes=1)(basis)
     return learnt, _inverse(jnp.einsum("n,nqk,nql->kl", mass, whitened, whitened))
 
@@ -118,9 +118,9 @@ def _learn(problem: Problem, unchecked: tuple[Array, ...]) -> tuple[_Conditional
 def _learn_serial(
     problem: Problem, unchecked: tuple[Array, ...], *, order: int
 ) -> tuple[serial.FilteredInstruments, Array]:
-    assert isinstance(problem.moments, Products)
+    assert isinstance(problem.moments, InstrumentedMoments)
     found = serial.learn(problem.moments, jnp.asarray(problem.start), order)
-    learnt, information = valid_if(reading.is_valid(problem, unchecked), found)
+    learnt, information = valid_if(problem_setup.is_valid(problem, unchecked), found)
     return learnt, _inverse(information)
 
 
@@ -163,7 +163,7 @@ def _first_pass(
         return outputs.as_vector(values, "z")[0]
 
     flat = Instrumented(lambda p, d: outputs.as_vector(residual(p, d), "u")[0], vector)
-    given = reading.read(
+    given = problem_setup.read(
         flat, data, params, cov=Robust(), weights=weights, fixed=fixed, missing=missing
     )
     problem = given.problem
@@ -183,7 +183,7 @@ def _first_pass(
             'missing="drop". Cut off the incomplete rows first.'
         )
     if not is_traced(bound) and not all_finite(bound):
-        reading.check_columns(given)
+        problem_setup.check_columns(given)
         if all_finite(*learnt):
             raise IdentificationError(
                 "The basis does not identify the parameters: the residual's expected derivatives "

@@ -15,7 +15,7 @@ from jax import Array
 from gmmjax._inputs.factors import factors_of
 from gmmjax._inputs.row import Row
 from gmmjax._inputs.wrappers import Instrumented
-from gmmjax._moments.kinds import Products
+from gmmjax._moments.kinds import InstrumentedMoments
 from gmmjax._numerics import moving_average
 from gmmjax._numerics.arrays import epsilon
 from gmmjax._numerics.linalg import gram_whitener
@@ -71,7 +71,9 @@ def _regression(targets: Array, history: Array) -> Array:
     return ((coordinates * is_kept) @ root).reshape(-1, length, count)
 
 
-def learn(moments: Products, theta: Array, order: int) -> tuple[FilteredInstruments, Array]:
+def learn(
+    moments: InstrumentedMoments, theta: Array, order: int
+) -> tuple[FilteredInstruments, Array]:
     """The filter and the forecasts at θ, and the information that the sample holds."""
     residuals, basis = moments.outputs(theta)
     count, rows = residuals.shape

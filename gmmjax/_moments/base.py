@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gmmjax._numerics.arrays import replace, safe_sqrt
-from gmmjax._tracing.dependence import Dependence
+from gmmjax._tracing.analysis.dependence import Dependence
 from gmmjax._typing import AnyArray, PyTree
 
 T = TypeVar("T")

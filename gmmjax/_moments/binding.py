@@ -10,10 +10,10 @@ from gmmjax._errors import InputError
 from gmmjax._inputs.functions import TracedMoments
 from gmmjax._inputs.sample import Sample
 from gmmjax._moments.base import Moments
-from gmmjax._moments.kinds import Products, Programmed, Series
+from gmmjax._moments.kinds import FunctionMoments, InstrumentedMoments, Series
 from gmmjax._numerics.arrays import float_type, is_traced, namespace
 from gmmjax._numerics.machine import available_bytes, on_cpu
-from gmmjax._tracing import dependence
+from gmmjax._tracing.analysis import dependence
 from gmmjax._tracing.programs import owned
 
 # Numbers in a block: about a megabyte stays in a CPU's cache; an accelerator wants far more.
@@ -47,7 +47,7 @@ def _with_mean_one(weights: Array | None) -> Array:
     return owned(values * (xp.sum(values > 0) / xp.abs(values.sum())), float_type())
 
 
-def bind(traced: TracedMoments, sample: Sample, rows: int) -> Programmed:
+def bind(traced: TracedMoments, sample: Sample, rows: int) -> FunctionMoments:
     count = len(traced.names)
     shared: dict[str, Any] = {
         "program": traced.program,
@@ -64,8 +64,8 @@ def bind(traced: TracedMoments, sample: Sample, rows: int) -> Programmed:
         shared["block_rows"] = block_rows(rows, count, sample.data)
         shared["in_place"] = not is_traced((sample.data, sample.weights))
     if traced.equation is None:
-        return Programmed(**shared)
-    return Products(equation=traced.equation, **shared)
+        return FunctionMoments(**shared)
+    return InstrumentedMoments(equation=traced.equation, **shared)
 
 
 def series(values: Array, like: Moments) -> Series:

@@ -12,13 +12,13 @@ from jax.scipy.linalg import block_diag
 
 from gmmjax._moments.base import Moments, RowData
 from gmmjax._numerics.arrays import replace
-from gmmjax._tracing.dependence import Dependence
+from gmmjax._tracing.analysis.dependence import Dependence
 
-_MOST_TABULATED = 2**20  # numbers; beyond this, evaluating the function again is faster
-_LEAST_BLOCK = 12  # instruments; a product of fewer is too narrow to run at full speed
+_MAX_TABULATED = 2**20  # numbers; beyond this, evaluating the function again is faster
+_MIN_BLOCK = 12  # instruments; a product of fewer is too narrow to run at full speed
 
 
-class Programmed(Moments):
+class FunctionMoments(Moments):
     """A user's function and the columns that it reads.
 
     Attributes:
@@ -64,7 +64,7 @@ class Programmed(Moments):
         return self.basis is not None or super().prefers_reverse(parameters)
 
 
-class Products(Programmed):
+class InstrumentedMoments(FunctionMoments):
     """Residuals times instruments. Only the residuals depend on θ, so sums and combinations are
     taken over the instruments first, and derivatives never touch an m × n array."""
 
@@ -121,10 +121,10 @@ class Products(Programmed):
         equation = np.array(self.equation)
         edges = [0]
         for edge in (np.flatnonzero(np.diff(equation)) + 1).tolist():
-            if min(edge - edges[-1], self.count - edge) >= _LEAST_BLOCK:
+            if min(edge - edges[-1], self.count - edge) >= _MIN_BLOCK:
                 edges.append(edge)
 
-        def term(block: Products, mass: Array) -> Array:
+        def term(block: InstrumentedMoments, mass: Array) -> Array:
             parts = jnp.split(block.outputs(theta)[1], edges[1:])
             return block_diag(*((part * mass) @ part.T for part in parts))
 
@@ -133,7 +133,7 @@ class Products(Programmed):
     def second_moments(self, theta: Array, output: int) -> Array:
         """The mean outer product of the residuals (output 0) or the instruments (output 1)."""
 
-        def term(block: Products, mass: Array) -> Array:
+        def term(block: InstrumentedMoments, mass: Array) -> Array:
             values = block.outputs(theta)[output]
             return (values * mass) @ values.T
 
@@ -152,7 +152,7 @@ class Series(Moments):
         return self.values.T
 
 
-class Tabulated(Moments):
+class AffineMoments(Moments):
     """Affine moments a_i + B_i θ, evaluated once. `source` is what they were evaluated from."""
 
     source: Moments | None
@@ -182,7 +182,7 @@ class Tabulated(Moments):
 def _tabulated(
     moments: Moments, source: Moments | None, intercept: Array, slopes: Array
 ) -> Moments:
-    return Tabulated(
+    return AffineMoments(
         source=source,
         intercept=intercept,
         slopes=slopes,
@@ -200,7 +200,7 @@ def prepared(moments: Moments, size: int) -> Moments:
     if not moments.is_affine or moments.plane is not None or size > moments.count:
         return moments
     zero = jnp.zeros(size)
-    if moments.block_rows is None and (size + 1) * moments.count * moments.rows <= _MOST_TABULATED:
+    if moments.block_rows is None and (size + 1) * moments.count * moments.rows <= _MAX_TABULATED:
         intercept, push = jax.linearize(moments.contributions, zero)
         moments = _tabulated(moments, moments, intercept, jax.vmap(push)(jnp.eye(size)))
     return replace(moments, plane=moments.mean_and_jacobian(zero))
@@ -214,7 +214,7 @@ def evaluated(moments: Moments, theta: Array) -> Moments:
     return _tabulated(moments, None, values, jnp.zeros((0, *values.shape)))
 
 
-def as_products(moments: Moments) -> Products | None:
+def as_instrumented(moments: Moments) -> InstrumentedMoments | None:
     """The residuals and instruments behind the moments, if they have that form."""
-    source = moments.source if isinstance(moments, Tabulated) else moments
-    return source if isinstance(source, Products) else None
+    source = moments.source if isinstance(moments, AffineMoments) else moments
+    return source if isinstance(source, InstrumentedMoments) else None

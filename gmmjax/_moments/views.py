@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._moments.base import Basis, Block, Moments
-from gmmjax._moments.kinds import Products, Programmed, Tabulated
+from gmmjax._moments.kinds import AffineMoments, FunctionMoments, InstrumentedMoments
 from gmmjax._numerics.arrays import replace
-from gmmjax._tracing.dependence import Dependence
+from gmmjax._tracing.analysis.dependence import Dependence
 
 T = TypeVar("T")
 
@@ -103,14 +103,14 @@ class _Rebased(eqx.Module):
 
 def rebased(moments: Moments, basis: Basis) -> Moments:
     """The same moments in another basis. Instruments must be mixed within their equations."""
-    if isinstance(moments, Tabulated) and moments.source is not None:
+    if isinstance(moments, AffineMoments) and moments.source is not None:
         moments = moments.source
-    assert isinstance(moments, Programmed)
+    assert isinstance(moments, FunctionMoments)
     program = moments.program
     if isinstance(program, _Rebased):
         program = program.program
     dependence = moments.dependence
-    if not isinstance(moments, Products):
+    if not isinstance(moments, InstrumentedMoments):
         # Each term of a + Bθ would be mixed with its own rounding error, which does not cancel as
         # the terms do. So the function is evaluated at θ itself, as if it were not affine.
         dependence = max(dependence, Dependence.SMOOTH)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Record = TypeVar("Record", bound="DataclassInstance")
 
-_LEAST_SIZE = 64  # of the powers of two
+_MIN_SIZE = 64  # of the powers of two
 
 
 def float_type() -> np.dtype:
@@ -73,7 +73,7 @@ def replace(module: Record, **fields: object) -> Record:
 def rounded_up(count: int, sizes: int = 1) -> int:
     """The least standard size that is no smaller. There are `sizes` of them to each doubling."""
     step = max((1 << (count - 1).bit_length()) // (2 * sizes), 1)
-    return max(-(-count // step) * step, _LEAST_SIZE // sizes)
+    return max(-(-count // step) * step, _MIN_SIZE // sizes)
 
 
 def extended(array: AnyArray, length: int, fill: AnyArray | int = 0, axis: int = 0) -> Any:

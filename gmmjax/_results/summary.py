@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gmmjax._results.result import Result
 
 _WIDTH = 88
-_MOST_ROWS = 200
+_MAX_ROWS = 200
 
 
 class Summary(str):
@@ -279,7 +279,7 @@ def _shown_rows(names: Sequence[str]) -> list[int]:
     """If there are too many, those of the largest families, such as dummies, are the ones to go."""
     families = [re.sub(r"\[.*?\]", "", name) for name in names]
     sizes = Counter(families)
-    return sorted(sorted(range(len(names)), key=lambda i: sizes[families[i]])[:_MOST_ROWS])
+    return sorted(sorted(range(len(names)), key=lambda i: sizes[families[i]])[:_MAX_ROWS])
 
 
 def of_result(result: "Result", level: float) -> Summary:

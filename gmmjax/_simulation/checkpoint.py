@@ -15,7 +15,7 @@ from gmmjax._simulation.folder import Folder, StoredFile, locked
 from gmmjax._simulation.identity import Identity
 from gmmjax._simulation.job import Finished, Job, spans_of, united
 from gmmjax._simulation.points import GridPoint
-from gmmjax._simulation.pools import Amending
+from gmmjax._simulation.pools import RerunPool
 from gmmjax._simulation.stopping import Stop
 from gmmjax._simulation.tasks import Task
 from gmmjax._typing import FilePath
@@ -63,7 +63,7 @@ class Checkpoint:
             raise self._refuse(f"design, with {grid}")
 
     def _require_same_results(
-        self, entries: Sequence[StoredFile], job: Job, point: int, pool: Amending
+        self, entries: Sequence[StoredFile], job: Job, point: int, pool: RerunPool
     ) -> None:
         stored = united([entry.finished for entry in entries])
         unmarked = [entry for entry in entries if "design" not in entry.header]
@@ -96,7 +96,7 @@ class Checkpoint:
             groups.setdefault(stored.mark, []).append(entry)
         return groups
 
-    def load(self, task: Task, pool: Callable[[], Amending]) -> Iterator[tuple[int, Finished]]:
+    def load(self, task: Task, pool: Callable[[], RerunPool]) -> Iterator[tuple[int, Finished]]:
         """What is stored for each point of a task. `pool` runs the present design."""
         design = identity.design_of(task.job, task.simulator())
         for index, point in enumerate(task.points):

@@ -15,7 +15,12 @@ from jax.stages import Compiled
 
 from gmmjax._errors import InputError
 from gmmjax._numerics.machine import available_bytes
-from gmmjax._tracing.executables import FOR_BATCHES, cpu_options, initialise_lapack, working_bytes
+from gmmjax._tracing.cache.executables import (
+    FOR_BATCHES,
+    cpu_options,
+    initialise_lapack,
+    working_bytes,
+)
 
 if TYPE_CHECKING:
     import distributed

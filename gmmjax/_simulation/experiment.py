@@ -16,8 +16,8 @@ from gmmjax._simulation import job as jobs
 from gmmjax._simulation.points import GridPoint, taken_by, wanted_by
 from gmmjax._simulation.records import Output, Records, record
 from gmmjax._simulation.tasks import Schedule, Task
+from gmmjax._tracing.analysis.randomness import reads_key
 from gmmjax._tracing.programs import Program
-from gmmjax._tracing.randomness import reads_key
 from gmmjax._typing import Data
 
 _Returned = TypeVar("_Returned")

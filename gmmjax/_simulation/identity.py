@@ -16,11 +16,11 @@ from jax import Array
 from gmmjax._errors import Status
 from gmmjax._numerics.arrays import epsilon, float_type, tolerances
 from gmmjax._simulation.job import Draws, Job
-from gmmjax._tracing.digests import digest
+from gmmjax._tracing.cache.digests import digest
 from gmmjax._tracing.keys import array_key, as_numpy
 from gmmjax._tracing.programs import Program
 
-_MOST_LISTED = 256  # numbers of one array; a larger one is summed
+_MAX_LISTED = 256  # numbers of one array; a larger one is summed
 
 
 class Identity(NamedTuple):
@@ -34,7 +34,7 @@ class Identity(NamedTuple):
 def _numbers(array: Array) -> list[float]:
     values = as_numpy(array).ravel()
     values = (np.abs(values) if np.iscomplexobj(values) else values).astype(float)
-    if values.size <= _MOST_LISTED:
+    if values.size <= _MAX_LISTED:
         return values.tolist()
     # Unequal weights tell a change of order, and no cancellation leaves rounding error alone.
     return [float(np.nansum(np.abs(values) * np.linspace(1, 2, values.size)))]

@@ -14,26 +14,22 @@ from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
 from gmmjax._errors import InputError
-from gmmjax._fit.deferring import Doubts, deferred
+from gmmjax._fit.rerun_flags import RerunFlags, deferred
 from gmmjax._inputs.functions import explained
 from gmmjax._numerics.arrays import float_type
 from gmmjax._numerics.machine import on_cpu
-from gmmjax._tracing import (
-    compiling,
-    executables,
-    meshes,
-    randomness,
-    sharing,
-    storing,
-    threefry,
-    unbatching,
-)
-from gmmjax._tracing.afresh import trace_afresh
-from gmmjax._tracing.digests import digest
-from gmmjax._tracing.executables import FOR_BATCHES
+from gmmjax._tracing import compiling
+from gmmjax._tracing.analysis import randomness
+from gmmjax._tracing.cache import executables
+from gmmjax._tracing.cache.digests import digest
+from gmmjax._tracing.cache.executables import FOR_BATCHES
 from gmmjax._tracing.jaxprs import FlatFunction, evaluate
 from gmmjax._tracing.keys import first_equals, same_values
+from gmmjax._tracing.optimise import barriers, cse, threefry
 from gmmjax._tracing.programs import Code, Program
+from gmmjax._tracing.retracing import trace_afresh
+from gmmjax._tracing.transforms import meshes
+from gmmjax._tracing.workarounds import lapack_deadlock
 from gmmjax._typing import PyTree
 
 Draws = list[np.ndarray]  # one array for each output, with a row for each replication
@@ -91,12 +87,12 @@ class Batch:
         self, constants: Sequence[Array], key_data: Array, floats: Array, first: Array, count: Array
     ) -> list[Array]:
         key = jax.random.wrap_key_data(key_data, impl=self.generator)
-        jaxpr = sharing.without_repeats(self.code.jaxpr, self.equal_constants)
+        jaxpr = cse.without_repeats(self.code.jaxpr, self.equal_constants)
         if on_cpu():
-            jaxpr = storing.computed_once(threefry.unrolled(jaxpr))
+            jaxpr = barriers.computed_once(threefry.unrolled(jaxpr))
 
-        if unbatching.needs_guards(jaxpr):
-            jaxpr = unbatching.guarded(jaxpr, rules=False)
+        if lapack_deadlock.needs_guards(jaxpr):
+            jaxpr = lapack_deadlock.guarded(jaxpr, rules=False)
 
         def replication(index: Array) -> list[Array]:
             return evaluate(jaxpr, *constants, jax.random.fold_in(key, first + index), *floats)
@@ -188,7 +184,7 @@ def prepare(
     size: int | None,
     vectorize: bool | None,
     *,
-    thorough: bool = False,
+    handles_degeneracy: bool = False,
 ) -> Job:
     """Trace `function(key, *floats[point])`, and choose the kind of batch that suits the hardware.
 
@@ -198,7 +194,7 @@ def prepare(
     seen: list[PyTreeDef] = []
 
     def flat(key: Array, *floats: Array) -> list[Array]:
-        with contextlib.nullcontext(Doubts()) if thorough else deferred() as doubts:
+        with contextlib.nullcontext(RerunFlags()) if handles_degeneracy else deferred() as doubts:
             leaves, structure = jax.tree.flatten(function(key, *floats))
         seen.append(structure)
         return [*map(jnp.asarray, leaves), doubts.any()]
@@ -221,7 +217,7 @@ def prepare(
     )
 
 
-def made_thorough(job: Job, function: Callable[..., PyTree], key: Array) -> Job:
+def with_degeneracy_handled(job: Job, function: Callable[..., PyTree], key: Array) -> Job:
     """The job of the same function, with nothing deferred."""
     size, vectorize = job.batch.size, job.batch.vectorize
     again = prepare(function, key, job.floats, size, vectorize)
@@ -231,4 +227,4 @@ def made_thorough(job: Job, function: Callable[..., PyTree], key: Array) -> Job:
             "with degenerate moments. It may draw from NumPy or change a global. Make such values "
             "once, outside the simulator and the estimators."
         )
-    return prepare(function, key, job.floats, size, vectorize, thorough=True)
+    return prepare(function, key, job.floats, size, vectorize, handles_degeneracy=True)

@@ -13,7 +13,7 @@ from gmmjax._numerics.machine import Target, available_bytes, cores, on_cpu
 from gmmjax._simulation.job import Draws, Job, Span
 from gmmjax._simulation.pools import require_room
 from gmmjax._simulation.stopping import POLL_SECONDS, Stop
-from gmmjax._tracing.executables import working_bytes
+from gmmjax._tracing.cache.executables import working_bytes
 
 
 class _OneBlasThread:

@@ -65,8 +65,8 @@ def evened(job: Job, reps: int) -> Job:
     return job.resized(math.ceil(reps / math.ceil(reps / job.batch.size)))
 
 
-class Amending:
-    """A pool whose draws are final. See `_fit/deferring.py`.
+class RerunPool:
+    """A pool whose draws are final. See `_fit/rerun_flags.py`.
 
     Args:
         thorough: Traces the job again with nothing deferred.

@@ -16,7 +16,7 @@ from gmmjax._simulation import pools, stopping
 from gmmjax._simulation.checkpoint import Checkpoint, checkpoint_in
 from gmmjax._simulation.job import Finished, Span, spans_of
 from gmmjax._simulation.points import GridPoint
-from gmmjax._simulation.pools import BATCHES_EACH, Amending
+from gmmjax._simulation.pools import BATCHES_EACH, RerunPool
 from gmmjax._simulation.tasks import Schedule, Task, scheduled
 from gmmjax._tracing.progress import QUIET_SECONDS
 from gmmjax._typing import PyTree
@@ -49,7 +49,7 @@ class _Tally:
             target[replications] = source
         self.missing[point, replications] = False
 
-    def spans(self, pool: Amending) -> Iterator[Span]:
+    def spans(self, pool: RerunPool) -> Iterator[Span]:
         """The batches that remain. Those of all points form one queue, so no worker waits."""
         size = pool.batch.size
         if not pool.batch.vectorize:  # a short run is still shared out
@@ -58,12 +58,14 @@ class _Tally:
             yield from spans_of(np.flatnonzero(missing), size, point)
 
 
-def _start(task: Task, schedule: Schedule) -> Amending:
+def _start(task: Task, schedule: Schedule) -> RerunPool:
     reps, site = schedule.reps, schedule.site
     job = pools.evened(
         task.job if schedule.batch_size else pools.widened(task.job, reps, site), reps
     )
-    return Amending(site, job, lambda: jobs.made_thorough(job, task.function, schedule.key))
+    return RerunPool(
+        site, job, lambda: jobs.with_degeneracy_handled(job, task.function, schedule.key)
+    )
 
 
 def _progress_bar(tallies: Sequence[_Tally], progress: bool | None) -> "tqdm":
@@ -81,7 +83,7 @@ def _progress_bar(tallies: Sequence[_Tally], progress: bool | None) -> "tqdm":
     )
 
 
-def _complete(tally: _Tally, pool: Amending, store: Checkpoint | None, bar: "tqdm") -> None:
+def _complete(tally: _Tally, pool: RerunPool, store: Checkpoint | None, bar: "tqdm") -> None:
     spans, left = list(tally.spans(pool)), tally.missing.sum(axis=1)
     with stopping.orderly() as stop, contextlib.closing(pool.map(spans, stop)) as batches:
         for point, finished in batches:
@@ -99,7 +101,7 @@ def run(tasks: Sequence[Task], schedule: Schedule) -> Replications:
     tallies = [_Tally(task, schedule.reps) for task in tasks]
 
     @functools.lru_cache(maxsize=_POOLS_KEPT)
-    def pool_of(tally: _Tally) -> Amending:
+    def pool_of(tally: _Tally) -> RerunPool:
         started = time.perf_counter()
         pool = _start(tally.task, schedule)
         compiling.append(time.perf_counter() - started)

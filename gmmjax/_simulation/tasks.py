@@ -16,8 +16,8 @@ from gmmjax._simulation.local import ThisMachine
 from gmmjax._simulation.points import GridPoint
 from gmmjax._simulation.pools import Site
 from gmmjax._tracing.compiling import is_transformed
-from gmmjax._tracing.meshes import on_one_device, without_mesh
 from gmmjax._tracing.programs import Program
+from gmmjax._tracing.transforms.meshes import on_one_device, without_mesh
 from gmmjax._typing import FilePath, Key, PyTree
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from gmmjax._numerics.linalg import among, left_inverse
 from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Expansion, LeastSquares, Solution, code, first_failure
 from gmmjax._solvers.region import Region
-from gmmjax._tracing.linearity import Linearity
+from gmmjax._tracing.analysis.linearity import Linearity
 
 
 class _Whole(NamedTuple):

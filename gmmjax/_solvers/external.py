@@ -17,7 +17,7 @@ from gmmjax._tracing.progress import watched_loop
 from gmmjax._typing import PyTree
 
 _STEPS_BETWEEN_CHECKS = 25  # a check costs about as much as this many gradients
-_MOST_RESTARTS = 20
+_MAX_RESTARTS = 20
 _POLISHING_STEPS = 200
 _STEP_AT_A_KINK = 0.25  # standard errors; one row's kink leaves a step of order n^(-1/2)
 _FINISHED = 1000  # an evaluation count at which any inner problem is solved to full accuracy
@@ -174,7 +174,7 @@ class Optimistix(External):
             return jnp.where(settled, x, better), steps + taken, attempts + 1, settled
 
         x, steps, _, settled = watched_loop(
-            lambda state: ~state[3] & (state[2] < _MOST_RESTARTS),
+            lambda state: ~state[3] & (state[2] < _MAX_RESTARTS),
             attempt,
             (start, code(0), code(0), jnp.array(False)),
             figures=lambda state: (state[1], 2 * criterion.value(state[0])),

@@ -38,16 +38,16 @@ from gmmjax._solvers.criterion import (
 from gmmjax._solvers.quadratic_model import FirstOrder, SecondOrder
 from gmmjax._solvers.region import Region
 from gmmjax._solvers.secants import BySecants
-from gmmjax._tracing.linearity import Linearity
+from gmmjax._tracing.analysis.linearity import Linearity
 from gmmjax._tracing.progress import watched_loop
 from gmmjax._typing import PyTree
 
 _RUNNING = -1
-_MOST_REJECTIONS = 60  # each quarters the radius, so by then no step can change x
+_MAX_REJECTIONS = 60  # each quarters the radius, so by then no step can change x
 _NEAR = 0.1  # standard errors; this close, a shorter next step is better evidence than the value
 
 # Fletcher and Xu (1987) leave Gauss-Newton when a step removes under a fifth of the criterion.
-_LEAST_REDUCTION = 0.2
+_MIN_REDUCTION = 0.2
 # A step that shortens the next by more than this converges fast enough without curvature.
 _FAST_CONTRACTION = 0.02
 # Once the model promises to remove less than this share, the point is worth measuring exactly.
@@ -63,7 +63,7 @@ _CORNERED = 2  # rejections in a row beyond which the point itself is in questio
 
 # The cautious run moves a parameter by at most half its size, and takes that size to be at least
 # this share of its start, so that it can still cross zero.
-_LEAST_SIZE = 1 / 16
+_MIN_SIZE = 1 / 16
 
 
 class _Visited(NamedTuple):
@@ -113,8 +113,8 @@ def _blank_point(criterion: Criterion, x: Array) -> _Visited:
 def _needs_curvature(x: Array, local: Expansion, first: FirstOrder, old: _Visited) -> Array:
     """Whether Gauss-Newton steps have stopped paying, or have come close enough to be checked."""
     left, begun = norm(first.descent), jnp.isfinite(old.value)
-    promises_little = left**2 / 2 <= _LEAST_REDUCTION * local.value
-    gained_little = local.value > (1 - _LEAST_REDUCTION) * old.value
+    promises_little = left**2 / 2 <= _MIN_REDUCTION * local.value
+    gained_little = local.value > (1 - _MIN_REDUCTION) * old.value
     contracts_slowly = left > _FAST_CONTRACTION * norm(old.first.descent)
     slow = begun & (promises_little | gained_little) & contracts_slowly
     close = left**2 <= max(_NEGLIGIBLE_SHARE, 1e3 * epsilon()) * local.value
@@ -230,7 +230,7 @@ def _decide(region: Region, tolerance: float, state: _State, verdict: _Examined)
     trial = region.project(point.x + step, first.scale)
 
     good_enough = ~saddle & (second.optimality <= max(tolerance, tolerances().stalled))
-    stuck = (rejections > _MOST_REJECTIONS) | (~accepted & jnp.all(trial == point.x))
+    stuck = (rejections > _MAX_REJECTIONS) | (~accepted & jnp.all(trial == point.x))
     arrived = (stationary & ~saddle) | (good_enough & (stuck | (rejections > _CORNERED)))
     status = first_failure(
         ((state.steps == 0) & ~accepted, Status.NOT_FINITE),
@@ -331,7 +331,7 @@ class Newton(Minimiser):
             promised=jnp.zeros(()),
             correction=jnp.zeros(()),
         )
-        sizes = jnp.where(start == 0, jnp.inf, _LEAST_SIZE * jnp.abs(start))
+        sizes = jnp.where(start == 0, jnp.inf, _MIN_SIZE * jnp.abs(start))
         cautious = bold._replace(sizes=sizes)
 
         def advance(loop: tuple[_State, Array]) -> tuple[_State, Array]:

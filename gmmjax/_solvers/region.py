@@ -28,7 +28,7 @@ class Region(eqx.Module):
     upper: Array | None = None
     constraint: Program | None = None
     #: How many coordinates only fill up a standard size, and have no effect.
-    spare: AnyArray | int | None = None
+    padding: AnyArray | int | None = None
 
     @property
     def is_everything(self) -> bool:
@@ -72,9 +72,9 @@ class Region(eqx.Module):
         return self._binding(lax.stop_gradient(self._all_normals(x)))
 
     def rank(self, x: Array) -> Array | int:
-        """The number of directions that the constraints take away at x, or that are spare."""
-        if self.spare is not None:
-            return jnp.asarray(self.spare)
+        """The number of directions that the constraints take away at x, or that are padding."""
+        if self.padding is not None:
+            return jnp.asarray(self.padding)
         return 0 if self.constraint is None else self.binding(x).sum()
 
     def clip(self, x: Array) -> Array:

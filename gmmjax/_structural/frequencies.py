@@ -19,7 +19,7 @@ from gmmjax._results.result import Result
 from gmmjax._typing import Column, Scalar
 
 _BYTES_IN_A_CELL = 32  # a float, and the copies of it that a fit makes on the way to the device
-_MOST_ROWS = 2**32  # `jax.random.fold_in` takes 32 bits
+_MAX_ROWS = 2**32  # `jax.random.fold_in` takes 32 bits
 
 
 def to_repeat(
@@ -66,7 +66,7 @@ def repeated(dataset: Dataset, counts: np.ndarray) -> tuple[Dataset, np.ndarray 
     counts = np.where(is_missing, 1, counts)
     cells = 1 + sum(math.prod(dataset.shape(i)[1:]) for i in range(len(dataset.columns)))
     size = counts.sum() * cells * _BYTES_IN_A_CELL
-    if size > available_bytes() or counts.sum() > _MOST_ROWS:
+    if size > available_bytes() or counts.sum() > _MAX_ROWS:
         raise InputError(
             f"The weights count as frequencies, and draws for each of {counts.sum():,.0f} "
             f"observations need about {size / 1e9:,.1f} GB, which is too much. For survey "

@@ -9,12 +9,12 @@ from jax import Array
 
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import GMMError, InputError, choose, listing
-from gmmjax._estimators import exact, weight_matrices
+from gmmjax._estimators import just_identified, weight_matrices
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.gmm import OneStep, TwoStep
-from gmmjax._fit.entry import fit
+from gmmjax._fit.fit import fit
 from gmmjax._fit.solver import SolverChoice
-from gmmjax._inference.sensitivity import sensitivity
+from gmmjax._inference.diagnostics.sensitivity import sensitivity
 from gmmjax._inputs import columns, functions, outputs, parameters
 from gmmjax._inputs.wrappers import WholeSample
 from gmmjax._numerics.arrays import is_traced, replace
@@ -165,7 +165,7 @@ def minimum_distance(
         return dict(zip(names, jnp.unstack(gaps, axis=1), strict=True))
 
     def finished(result: Result) -> Result:
-        solved = exact.solves_equations(result._fit.problem)
+        solved = just_identified.solves_equations(result._fit.problem)
         conventions = Conventions(
             method="Minimum distance",
             weight="irrelevant, as the model matches the target exactly" if solved else text,

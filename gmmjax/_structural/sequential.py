@@ -12,10 +12,10 @@ from gmmjax._covariance.robust import Robust
 from gmmjax._errors import ConvergenceError, GMMError, InputError, Status, listing
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.names import as_method
-from gmmjax._estimators.staged import Staged
-from gmmjax._fit import reading
-from gmmjax._fit.entry import fit
-from gmmjax._fit.reading import MomentModel
+from gmmjax._estimators.sequential import Sequential
+from gmmjax._fit import problem_setup
+from gmmjax._fit.fit import fit
+from gmmjax._fit.problem_setup import MomentModel
 from gmmjax._fit.solver import SolverChoice
 from gmmjax._inputs import functions, parameters, tables
 from gmmjax._inputs.parameters import Layout
@@ -73,7 +73,7 @@ def _checked_method(
             "stage needs at least as many moments. Add moments, or use `fixed`."
         )
     if count > size and (method.is_efficient or not size):
-        reading.check_invertible(problem)
+        problem_setup.check_invertible(problem)
     return method.bind(replace(problem, start=problem.start[stage.own]))
 
 
@@ -136,7 +136,7 @@ def _fit_stages(
     layout: Layout,
     **options: Unpack[_StageOptions],
 ) -> Result:
-    if reading.as_covariance(options["cov"]).is_homoskedastic:
+    if problem_setup.as_covariance(options["cov"]).is_homoskedastic:
         raise InputError("Homoskedastic() does not apply to stacked stages. Use gj.Robust().")
     parts = {stage.label: moments_of(stage, layout) for stage in stages}
     stack, dataset = stacked(parts, layout), tables.read(data)
@@ -151,7 +151,7 @@ def _fit_stages(
                 f"The moments of {label} read {error}, which a later stage estimates. Reorder the "
                 "stages, or estimate both together with gj.fit."
             ) from error
-    problem = reading.read(
+    problem = problem_setup.read(
         stack,
         dataset,
         start,
@@ -160,7 +160,7 @@ def _fit_stages(
         fixed=options["fixed"],
         missing=options["missing"],
     ).problem
-    method = Staged(
+    method = Sequential(
         tuple(
             _checked_method(method, stage, problem, len(names))
             for method, stage, names in zip(methods, stages, own_names, strict=True)

@@ -14,9 +14,9 @@ from gmmjax._covariance.base import Covariance
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import InputError, check_count, refuse_unknown
 from gmmjax._estimators.base import Method
-from gmmjax._fit import reading
-from gmmjax._fit.entry import fit
-from gmmjax._fit.reading import MomentModel
+from gmmjax._fit import problem_setup
+from gmmjax._fit.fit import fit
+from gmmjax._fit.problem_setup import MomentModel
 from gmmjax._fit.solver import SolverChoice
 from gmmjax._inputs import functions, outputs, parameters, tables, trees
 from gmmjax._inputs.keys import as_key
@@ -149,10 +149,14 @@ def simulated_moments(
     if isinstance(moments, Instrumented):
         averaged = Instrumented(residual, _of_pairs(moments.instruments))
     dataset, notes = tables.read(data), []
-    counts = frequencies.to_repeat(dataset, weights, reading.as_covariance(cov), is_whole_sample)
+    counts = frequencies.to_repeat(
+        dataset, weights, problem_setup.as_covariance(cov), is_whole_sample
+    )
     if counts is not None:
         # Any complaint about the data should name the user's own rows.
-        reading.read(averaged, _numbered(dataset), start, cov=cov, weights=weights, missing=missing)
+        problem_setup.read(
+            averaged, _numbered(dataset), start, cov=cov, weights=weights, missing=missing
+        )
         dataset, weights = frequencies.repeated(dataset, counts)
         notes.append("Each row is repeated as often as its weight says, with draws of its own.")
     result = fit(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gmmjax._errors import InputError
-from gmmjax._fit.reading import MomentModel
+from gmmjax._fit.problem_setup import MomentModel
 from gmmjax._inputs import parameters
 from gmmjax._inputs.factors import factors_of
 from gmmjax._inputs.parameters import Layout

@@ -20,21 +20,22 @@ from jax.tree_util import PyTreeDef
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.machine import on_cpu
 from gmmjax._numerics.precision import precise
-from gmmjax._tracing import digests, executables, progress, sketches
-from gmmjax._tracing.afresh import as_usual
-from gmmjax._tracing.host import costs, pieces
-from gmmjax._tracing.host.routines import Executable, Routine, Run, to_host
-from gmmjax._tracing.host.translation import translate
+from gmmjax._tracing import progress
+from gmmjax._tracing.cache import cached_traces, digests, executables
+from gmmjax._tracing.cache.cached_traces import Sketch
+from gmmjax._tracing.cache.memory import Recent
+from gmmjax._tracing.interpreter import costs, pieces
+from gmmjax._tracing.interpreter.routines import Executable, Routine, Run, to_host
+from gmmjax._tracing.interpreter.translation import translate
 from gmmjax._tracing.jaxprs import FlatFunction
-from gmmjax._tracing.meshes import with_automatic_axes
 from gmmjax._tracing.origins import PRIVATE_CALL
-from gmmjax._tracing.recent import Recent
-from gmmjax._tracing.sketches import Sketch
+from gmmjax._tracing.retracing import as_usual
+from gmmjax._tracing.transforms.meshes import with_automatic_axes
 from gmmjax._typing import PyTree
 
 _Output = TypeVar("_Output")
 
-_MOST_PROGRAMS = 64
+_MAX_PROGRAMS = 64
 _LONGEST_UNSEEN = 1.0  # seconds; a longer fit stays with the host, which can show it and stop it
 
 
@@ -127,9 +128,9 @@ class _Specialised:
         if self._name is None:
             return trace().sketch
         codes = functools.cache(lambda: digests.codes_in(self._signature))
-        if (sketch := sketches.read(self._name, codes)) is None:
+        if (sketch := cached_traces.read(self._name, codes)) is None:
             sketch = trace().sketch
-            sketches.write(self._name, sketch, codes)
+            cached_traces.write(self._name, sketch, codes)
         return sketch
 
     def _whole_options(self, sketch: Sketch) -> executables.Options | None:
@@ -211,7 +212,7 @@ def _strong(array: Any) -> Array:
     return jax.lax.convert_element_type(array, kind.dtype) if kind.weak_type else array
 
 
-_PROGRAMS: Recent[_Specialised] = Recent(_MOST_PROGRAMS)
+_PROGRAMS: Recent[_Specialised] = Recent(_MAX_PROGRAMS)
 
 
 def _only_device(leaves: Sequence[Any]) -> jax.Device | None:

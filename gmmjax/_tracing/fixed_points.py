@@ -28,7 +28,7 @@ from gmmjax._tracing.jaxprs import (
     while_layout,
     with_some_given,
 )
-from gmmjax._tracing.rewriting import calling, rewritten, with_equations
+from gmmjax._tracing.transforms.rewriting import calling, rewritten, with_equations
 from gmmjax._typing import AnyArray
 
 _LARGEST_MATRIX = 512  # unknowns that are solved for together

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._tracing.jaxprs import AnyJaxpr, Atom, is_of_equinox, opened
 
-_MOST_COMPARED = 2**20  # numbers; a larger array is taken to differ from all others
+_MAX_COMPARED = 2**20  # numbers; a larger array is taken to differ from all others
 
 
 class Structure:
@@ -58,7 +58,7 @@ def first_equals(arrays: Sequence[Array]) -> tuple[int, ...]:
     """For each array, the position of the first one that has the same type and values."""
     first: dict[Hashable, int] = {}
     return tuple(
-        first.setdefault((jax.typeof(x), array_key(x) if x.size <= _MOST_COMPARED else i), i)
+        first.setdefault((jax.typeof(x), array_key(x) if x.size <= _MAX_COMPARED else i), i)
         for i, x in enumerate(arrays)
     )
 

@@ -21,8 +21,8 @@ from jax.typing import ArrayLike, DTypeLike
 from gmmjax._numerics.precision import precise
 from gmmjax._tracing.jaxprs import AnyJaxpr, FlatFunction, evaluate, primitives, shape_of
 from gmmjax._tracing.keys import structure
-from gmmjax._tracing.meshes import without_explicit_axes
 from gmmjax._tracing.origins import USERS_CALL, may_hold_data
+from gmmjax._tracing.transforms.meshes import without_explicit_axes
 
 #: The derivatives that show what a program's custom rules compute. `None` is one that JAX cannot
 #: take, so that the program equals no other.

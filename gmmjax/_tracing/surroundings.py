@@ -13,7 +13,7 @@ from gmmjax._tracing.keys import array_key
 from gmmjax._tracing.origins import is_installed
 
 _DEEPEST = 12  # references from the function
-_MOST_ITEMS = 1000  # of a container
+_MAX_ITEMS = 1000  # of a container
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
@@ -47,7 +47,7 @@ def _references(thing: object) -> list[object]:
     if isinstance(thing, functools.partial):
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, dict | list | tuple):
-        return list(thing.values() if isinstance(thing, dict) else thing)[:_MOST_ITEMS]
+        return list(thing.values() if isinstance(thing, dict) else thing)[:_MAX_ITEMS]
     if isinstance(thing, types.ModuleType | type):
         return []
     return [getattr(thing, "__dict__", None), vars(type(thing)).get("__call__")]

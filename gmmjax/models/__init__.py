@@ -7,7 +7,7 @@ with `params` keyed by term.
 from gmmjax.models._distributions import distribution
 from gmmjax.models._dynamic import Dynamics, dynamic_panel
 from gmmjax.models._hausman_taylor import hausman_taylor
-from gmmjax.models._linear import iv
+from gmmjax.models._iv.linear import iv
 from gmmjax.models._pricing import discount_factor, euler, risk_premia
 from gmmjax.models._sample import Regression
 from gmmjax.models._single import exponential, probit

@@ -28,7 +28,7 @@ from gmmjax._typing import (
 )
 from gmmjax.models import _formula
 from gmmjax.models._coefficients import Start, starting
-from gmmjax.models._frame import ModelFrame
+from gmmjax.models._formulas.frame import ModelFrame
 from gmmjax.models._options import FitOptions, SolverChoice, as_list
 
 _FamilyName: TypeAlias = Literal["normal", "gamma", "inverse_gaussian", "normal_mixture"]

@@ -13,13 +13,13 @@ from gmmjax._inputs.wrappers import IndexEquation
 from gmmjax._typing import Data, MethodName
 from gmmjax.models import _formula
 from gmmjax.models._coefficients import Start, vector
-from gmmjax.models._design import Design
 from gmmjax.models._fitted import Effects, FittedEquation
+from gmmjax.models._fixed_effects.within import Within
 from gmmjax.models._formula import Equation
-from gmmjax.models._frame import ModelFrame
+from gmmjax.models._formulas.frame import ModelFrame
+from gmmjax.models._formulas.matrices import Design
+from gmmjax.models._formulas.timing import Timing
 from gmmjax.models._options import FitOptions, Strings
-from gmmjax.models._timing import Timing
-from gmmjax.models._within import Within
 
 
 class Absorption(NamedTuple):

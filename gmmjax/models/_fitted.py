@@ -13,12 +13,12 @@ from gmmjax._errors import InputError
 from gmmjax._inputs import tables
 from gmmjax._inputs.tables import Dataset
 from gmmjax._typing import AnyArray, Data
-from gmmjax.models._absorbing import labels_of
 from gmmjax.models._coefficients import Start, vector
-from gmmjax.models._design import Design
+from gmmjax.models._fixed_effects.absorbing import labels_of
 from gmmjax.models._formula import Terms
+from gmmjax.models._formulas.matrices import Design
+from gmmjax.models._formulas.timing import Timing
 from gmmjax.models._sample import Regression
-from gmmjax.models._timing import Timing
 
 
 class Effects(eqx.Module):

@@ -9,9 +9,9 @@ import formulaic  # type: ignore[import-untyped]
 from formulaic.parser.types import Factor, Term  # type: ignore[import-untyped]
 
 from gmmjax._errors import InputError
-from gmmjax.models import _grammar
-from gmmjax.models._expressions import Expression
-from gmmjax.models._grammar import CONSTANT, Terms
+from gmmjax.models._formulas import grammar
+from gmmjax.models._formulas.expressions import Expression
+from gmmjax.models._formulas.grammar import CONSTANT, Terms
 
 INTERCEPT = "Intercept"  # the name of the coefficient of `CONSTANT`
 _STATA_TERMS = {
@@ -34,7 +34,7 @@ def parse(text: str | Iterable[str], intercept: bool = False) -> Terms:
     """
     texts = [text] if isinstance(text, str) else list(map(str, text))
     # Each is read by itself, so that a minus in one cannot remove the term of another.
-    parts = [_grammar.read_terms(one, intercept) for one in texts if one.strip()]
+    parts = [grammar.read_terms(one, intercept) for one in texts if one.strip()]
     terms = tuple(dict.fromkeys(term for part in parts for term in part))
     if not intercept:
         if CONSTANT in terms:
@@ -64,8 +64,8 @@ class Equation(NamedTuple):
 
 def equation(formula: str) -> Equation:
     if not isinstance(formula, str):
-        raise InputError(f"The formula comes first and is a string, as in {_grammar.EXAMPLE}.")
-    outcome, right = _grammar.read_equation(formula)
+        raise InputError(f"The formula comes first and is a string, as in {grammar.EXAMPLE}.")
+    outcome, right = grammar.read_equation(formula)
     for term in right.endogenous:
         if term in right.exogenous or term in right.excluded:
             raise InputError(
@@ -78,7 +78,7 @@ def equation(formula: str) -> Equation:
 def expressions(terms: Terms) -> Iterator[Expression]:
     """The factors that are code."""
     for term in terms:
-        yield from (Expression(f.expr) for f in term.factors if _grammar.is_code(f))
+        yield from (Expression(f.expr) for f in term.factors if grammar.is_code(f))
 
 
 def uses_row_order(terms: Terms) -> bool:
@@ -99,9 +99,9 @@ def variables(terms: Terms, columns: Container[str]) -> dict[str, bool]:
     """The columns that the terms read, and whether each appears only inside `C(...)`."""
     is_categorical: dict[str, bool] = {}
     for factor in (factor for term in terms for factor in term.factors):
-        if _grammar.is_column(factor):
+        if grammar.is_column(factor):
             is_categorical[factor.expr] = False
-        elif _grammar.is_code(factor):
+        elif grammar.is_code(factor):
             expression = Expression(factor.expr)
             for name in expression.columns(columns):
                 is_categorical[name] = is_categorical.get(name, True) and expression.makes_dummies

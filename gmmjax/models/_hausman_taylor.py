@@ -26,8 +26,8 @@ from gmmjax._typing import (
 )
 from gmmjax.models import _formula
 from gmmjax.models._coefficients import vector
-from gmmjax.models._design import Design
 from gmmjax.models._formula import Terms
+from gmmjax.models._formulas.matrices import Design
 from gmmjax.models._notes import straightening_note
 from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name
 from gmmjax.models._panel.grid import Panel

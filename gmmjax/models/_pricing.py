@@ -31,10 +31,11 @@ from gmmjax._typing import (
     Params,
     ParamsFunction,
 )
-from gmmjax.models import _design, _formula, _hansen_jagannathan
+from gmmjax.models import _formula, _hansen_jagannathan
 from gmmjax.models._coefficients import Start, starting, vector
-from gmmjax.models._design import Design
-from gmmjax.models._frame import ModelFrame
+from gmmjax.models._formulas import matrices
+from gmmjax.models._formulas.frame import ModelFrame
+from gmmjax.models._formulas.matrices import Design
 from gmmjax.models._options import (
     FitOptions,
     SolverChoice,
@@ -134,7 +135,7 @@ def euler(
     frame, (r, g, z) = _read(data, fitting, returns=returns, growth=growth, instruments=instruments)
     if not isinstance(lags, Integral) or not 0 <= lags < frame.table.rows:
         raise InputError(f"`lags` must be from 0 to {frame.table.rows - 1}, not {lags!r}.")
-    _design.one_column(g)
+    matrices.one_column(g)
     xp = namespace((r.values, g.values, z.values))
     series, names = xp.concatenate([g.values, r.values], axis=1), (*g.names, *r.names)
     if not is_traced(series):

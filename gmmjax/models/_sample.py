@@ -12,10 +12,10 @@ from gmmjax._inputs import tables
 from gmmjax._inputs.tables import Dataset
 from gmmjax._numerics.arrays import namespace
 from gmmjax._typing import AnyArray, Data
-from gmmjax.models import _design
 from gmmjax.models._coefficients import Start, vector
-from gmmjax.models._design import Design
 from gmmjax.models._formula import Recipe, Terms
+from gmmjax.models._formulas import matrices
+from gmmjax.models._formulas.matrices import Design
 
 
 class Regression(eqx.Module):
@@ -81,10 +81,10 @@ class Regression(eqx.Module):
         regressors = self._regressors
         if data is not None:
             table, recipe = self._table(data, self._recipes[1].terms), self._recipes[1]
-            variables, missing = _design.read_variables(
+            variables, missing = matrices.read_variables(
                 table, recipe.terms, True, recipe.categorical
             )
-            design = _design.build(recipe.terms, variables, ~missing, recipe.spec)
+            design = matrices.build(recipe.terms, variables, ~missing, recipe.spec)
             if lacking := [name for name in self.names if name not in design.names]:
                 raise InputError(
                     f"The new data does not make the columns {listing(lacking)}. Give its "
@@ -108,7 +108,7 @@ class Regression(eqx.Module):
         outcome = self._outcome
         if data is not None:
             table, recipe = self._table(data, self._recipes[0].terms), self._recipes[0]
-            variables = _design.read_outcome(table, recipe.terms)
-            _, missing = _design.read_variables(table, recipe.terms, True)
-            outcome = _design.build(recipe.terms, variables, ~missing, recipe.spec).values[:, 0]
+            variables = matrices.read_outcome(table, recipe.terms)
+            _, missing = matrices.read_variables(table, recipe.terms, True)
+            outcome = matrices.build(recipe.terms, variables, ~missing, recipe.spec).values[:, 0]
         return outcome - self.predict(data)

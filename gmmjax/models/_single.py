@@ -24,17 +24,12 @@ from gmmjax._typing import (
     Missing,
     ParamsFunction,
 )
-from gmmjax.models import (
-    _absorbed_exponential,
-    _equation,
-    _formula,
-    _reweighting,
-    _separation,
-)
+from gmmjax.models import _equation, _formula, _separation
 from gmmjax.models._coefficients import Start, starting
 from gmmjax.models._equation import SingleEquation
+from gmmjax.models._fixed_effects import exponential_mean, irls
+from gmmjax.models._fixed_effects.projection import Dummies
 from gmmjax.models._options import FitOptions, SolverChoice, Strings, quietly
-from gmmjax.models._projection import Dummies
 
 _MANY_REGRESSORS = 30  # beyond this, reweighted least squares saves more time than it takes
 _VANISHED = 1e-8  # residuals this small, beside the mean outcome, show an index that has run off
@@ -129,7 +124,7 @@ def _first_index(model: SingleEquation, has_one_optimum: bool) -> AnyArray:
         y, x, mass = (np.asarray(own, float) for own in (y, x, mass))
         constant = Dummies([np.zeros(len(y), int)], [1])
         with np.errstate(all="ignore"):  # regressors may single out zeros
-            found = _reweighting.two_stage(y, x, x, mass, constant, True)
+            found = irls.two_stage(y, x, x, mass, constant, True)
         if found.has_converged:
             return found.predictor
     return xp.log(xp.where(mean > 0, mean, 1)) * xp.ones(len(y))
@@ -193,13 +188,13 @@ def exponential(
     is_additive = choose("error", error, ("additive", "multiplicative")) == "additive"
 
     def residual(y: Array, index: Array) -> Array:
-        return jnp.subtract(*_reweighting.sides(y, index, is_additive))
+        return jnp.subtract(*irls.sides(y, index, is_additive))
 
     model = _equation.read(_formula.equation(formula), data, fitting, absorb)
     _check_range(model, np.inf, "An exponential mean needs an outcome that is not negative.")
     title = f"Exponential mean, {error.lower()} error: {model.y.names[0]}"
     if model.frame.factors:
-        result = _absorbed_exponential.fit(model, start, method, is_additive, _exp)
+        result = exponential_mean.fit(model, start, method, is_additive, _exp)
         return result.annotate(title=title)
     model = _equation.identified(model)
     is_poisson = is_additive and model.x.names == model.z.names

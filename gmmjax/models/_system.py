@@ -26,10 +26,11 @@ from gmmjax._typing import (
 )
 from gmmjax.models import _formula, _nonlinear_sur
 from gmmjax.models._coefficients import Start, starting, vector
-from gmmjax.models._design import Design
 from gmmjax.models._fitted import Effects, FittedEquation
+from gmmjax.models._fixed_effects.within import Within
 from gmmjax.models._formula import Equation, Terms
-from gmmjax.models._frame import ModelFrame
+from gmmjax.models._formulas.frame import ModelFrame
+from gmmjax.models._formulas.matrices import Design
 from gmmjax.models._options import (
     FitOptions,
     SolverChoice,
@@ -37,7 +38,6 @@ from gmmjax.models._options import (
     as_list,
     method_name,
 )
-from gmmjax.models._within import Within
 
 _SystemMethod: TypeAlias = Literal["sur", "2sls", "3sls"]
 _Instruments: TypeAlias = Strings | Mapping[str, Strings | None] | None

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_MOST_LABELS = 60  # about what a page can hold
-_MOST_VECTOR_POINTS = 5000  # more are drawn as an image, to keep a PDF small
+_MAX_LABELS = 60  # about what a page can hold
+_MAX_VECTOR_POINTS = 5000  # more are drawn as an image, to keep a PDF small
 
 
 def moments(result: gj.Result, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
@@ -31,7 +31,7 @@ def moments(result: gj.Result, *, level: float = 0.95, ax: "Axes | None" = None)
     table = gj.moment_tests(result).to_frame(level)
     if table["std_error"].isna().any():
         raise gj.InputError("This fit failed, so its moments have no t-ratios. See its `status`.")
-    ax = canvas(ax, height=1.4 + 0.22 * min(len(table), _MOST_LABELS))
+    ax = canvas(ax, height=1.4 + 0.22 * min(len(table), _MAX_LABELS))
     rows, free = np.arange(len(table)), table["stat"].notna().to_numpy()
     if free.any():
         reach = ((table["upper"] - table["estimate"]) / table["std_error"])[free].iloc[0]
@@ -40,7 +40,7 @@ def moments(result: gj.Result, *, level: float = 0.95, ax: "Axes | None" = None)
     ax.hlines(rows[free], 0, table["stat"][free], color="C0")
     ax.plot(table["stat"][free], rows[free], "o", color="C0")
     ax.plot(np.zeros(np.sum(~free)), rows[~free], "o", color="0.35", markerfacecolor="white")
-    every = math.ceil(len(table) / _MOST_LABELS)
+    every = math.ceil(len(table) / _MAX_LABELS)
     ax.set_yticks(rows[::every], [as_label(name) for name in table.index[::every]])
     ax.set(xlabel=f"t-ratio of the mean moment, with a {100 * level:g}% band")
     ax.set_ylim(len(table) - 0.5, -0.5)
@@ -72,7 +72,7 @@ def probabilities(result: gj.Result, *, ax: "Axes | None" = None) -> "Axes":
         values[units] * len(units),
         ".",
         markersize=4,
-        rasterized=len(units) > _MOST_VECTOR_POINTS,
+        rasterized=len(units) > _MAX_VECTOR_POINTS,
     )
     ax.axhline(1, **GUIDE)
     unit = "Row" if result.diagnostics.clusters is None else "Cluster"

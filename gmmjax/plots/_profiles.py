@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_LEAST_PVALUE = 1e-300  # keeps the z ratio finite where a p-value underflows
+_MIN_PVALUE = 1e-300  # keeps the z ratio finite where a p-value underflows
 
 
 def _legend(ax: "Axes") -> None:
@@ -44,7 +44,7 @@ def _surface(
     name, size = f"{100 * confidence_set.level:g}% set", 1 - confidence_set.level
     if np.nanmin(confidence_set.pvalues) < size < np.nanmax(confidence_set.pvalues):
         # On the scale of a z ratio the surface is nearly straight between grid points.
-        ratios = ndtri(np.clip(confidence_set.pvalues.T, _LEAST_PVALUE, 1) / 2)
+        ratios = ndtri(np.clip(confidence_set.pvalues.T, _MIN_PVALUE, 1) / 2)
         ax.contour(*confidence_set.grid, ratios, [ndtri(size / 2)], colors="C3", linestyles="solid")
     if confidence_set.is_empty:
         name = f"The {name} is empty"

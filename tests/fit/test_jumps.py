@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import gmmjax as gj
-from gmmjax._fit import reading
-from gmmjax._tracing.dependence import Dependence
+from gmmjax._fit import problem_setup
+from gmmjax._tracing.analysis.dependence import Dependence
 
 N, TAU = 2000, 0.25
 RNG = np.random.default_rng(0)
@@ -201,7 +201,7 @@ SMOOTH = {
 
 
 def dependence(function):
-    return reading.read(function, NOISE, 0.0, cov=gj.Robust()).problem.moments.dependence
+    return problem_setup.read(function, NOISE, 0.0, cov=gj.Robust()).problem.moments.dependence
 
 
 @pytest.mark.parametrize("name", BELOW)

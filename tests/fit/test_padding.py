@@ -24,7 +24,7 @@ def both(monkeypatch):
     def call(function):
         padded = function()
         with monkeypatch.context() as patch:
-            patch.setattr(padding, "MOST_COPIED", 0)
+            patch.setattr(padding, "MAX_COPIED", 0)
             return padded, function()
 
     return call

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import gmmjax as gj
-from gmmjax._inference import inversion
+from gmmjax._inference.weak_id import inversion
 
 LINE = inversion.Axis(0.0, 1.0, -np.inf, np.inf)
 

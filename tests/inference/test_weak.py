@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import cases
 import gmmjax as gj
-from gmmjax._inference.clr import combined_tail, conditional_tail
+from gmmjax._inference.weak_id.clr import combined_tail, conditional_tail
 
 CONTROLS = ["const", "exper", "expersq", "black", "smsa", "south", "smsa66"]
 CONTROLS += [f"region{i}" for i in range(2, 10)]

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import gmmjax as gj
-from gmmjax._fit.entry import model_of
+from gmmjax._fit.fit import model_of
 from gmmjax._inference.refit import refit
 
 UNITS, PERIODS = 90, 7

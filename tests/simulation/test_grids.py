@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import gmmjax as gj
-from gmmjax._tracing import executables
+from gmmjax._tracing.cache import executables
 
 GRID, REPS = {"mu": [0, 0.25, 0.5], "n": [40, 10]}, 400
 

@@ -13,7 +13,7 @@ import gmmjax as gj
 from bench import panel_numpy
 from gmmjax._simulation import job as jobs
 from gmmjax._simulation import pools
-from gmmjax._tracing import sharing
+from gmmjax._tracing.optimise import cse
 from gmmjax.studies import panel
 
 KEY, REPS = jax.random.key(5), 6
@@ -97,7 +97,7 @@ def gram_matrices(jaxpr, within=()):
 
 def test_two_fits_of_one_panel_share_one_gram_matrix_and_add_one_for_each_newton_step():
     batch = job_of(simulate_panel, panel.estimate).batch
-    jaxpr = sharing.without_repeats(batch.code.jaxpr, batch.equal_constants)
+    jaxpr = cse.without_repeats(batch.code.jaxpr, batch.equal_constants)
     # The one in a branch is for first steps that differ.
     assert sorted(set(x) for x in gram_matrices(jaxpr)) == [set(), {"cond"}, {"while"}]
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gmmjax as gj
-from gmmjax._fit import reading
+from gmmjax._fit import problem_setup
 
 RNG = np.random.default_rng(0)
 T = RNG.uniform(0, 3, 200)
@@ -15,7 +15,7 @@ DATA = {"t": T, "y": 1 + 4 * np.exp(-1.5 * T) + 0.1 * RNG.normal(size=200)}
 
 
 def linearity(function, **options):
-    given = reading.read(
+    given = problem_setup.read(
         lambda b, d: function(b, d["t"]), DATA, np.ones(4), cov=gj.Robust(), **options
     )
     return tuple(given.problem.solver.linearity)

@@ -13,7 +13,9 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from gmmjax._tracing import compiling, disk, executables, literals
+from gmmjax._tracing import compiling
+from gmmjax._tracing.cache import disk, executables
+from gmmjax._tracing.transforms import literals
 
 X = np.array([1.0, 2.0, 6.0])
 SECRET = np.array([0.123456789, 0.987654321, 0.192837465])
@@ -127,7 +129,7 @@ def test_it_can_be_turned_off(cache, traces, monkeypatch):
 
 
 def test_the_entries_used_longest_ago_go_first(cache, monkeypatch):
-    monkeypatch.setattr(disk, "MOST_BYTES", 4500)
+    monkeypatch.setattr(disk, "MAX_BYTES", 4500)
     for age, name in enumerate("abcd"):
         disk.write(name, bytes(1000))
         os.utime(disk._path(name), (age, age))

@@ -10,7 +10,7 @@ import pytest
 import scipy.signal
 
 import gmmjax as gj
-from gmmjax._tracing.recent import Recent
+from gmmjax._tracing.cache.memory import Recent
 from synthetic import START, plain, sample
 
 X = np.array([1.0, 2.0, 6.0])

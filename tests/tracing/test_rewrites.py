@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gmmjax._tracing import sharing, storing, threefry
 from gmmjax._tracing.jaxprs import evaluate, primitives
 from gmmjax._tracing.keys import first_equals
+from gmmjax._tracing.optimise import barriers, cse, threefry
 from gmmjax._tracing.programs import trace
 
 KEY = jax.random.key(3)
@@ -65,7 +65,7 @@ def test_draws_that_a_loop_over_periods_reads_are_stored():
         return jnp.stack(path)
 
     jaxpr, args = traced(simulate, KEY)
-    stored = storing.computed_once(jaxpr)
+    stored = barriers.computed_once(jaxpr)
     # The draws, and every few periods of the recursion, but not each one.
     assert 3 < counts(stored)["optimization_barrier"] < 15
     np.testing.assert_allclose(run(stored, args)[0], simulate(KEY), rtol=0, atol=1e-14)
@@ -88,7 +88,7 @@ def test_repeated_work_is_done_once_and_different_work_is_not():
 
     x = jnp.arange(6.0).reshape(3, 2)
     jaxpr, args = traced(function, x)
-    merged = sharing.without_repeats(jaxpr, first_equals(args[:-1]))
+    merged = cse.without_repeats(jaxpr, first_equals(args[:-1]))
     assert (counts(jaxpr)["cholesky"], counts(merged)["cholesky"]) == (4, 3)
     assert counts(merged)["scan"] == 2
     np.testing.assert_allclose(run(merged, args), function(x), rtol=1e-12)
@@ -103,6 +103,6 @@ def test_an_effect_is_never_merged():
         return x + 1
 
     jaxpr, args = traced(function, jnp.ones(()))
-    run(sharing.without_repeats(jaxpr, ()), args)
+    run(cse.without_repeats(jaxpr, ()), args)
     jax.effects_barrier()
     assert len(calls) == 2

@@ -20,8 +20,8 @@ from gmmjax._numerics.implicit import implicit_root
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Screen
 
-_MOST_STEPS = 100
-_MOST_HALVINGS = 40
+_MAX_STEPS = 100
+_MAX_HALVINGS = 40
 _SUFFICIENT_GAIN = 0.1  # Armijo's share of the predicted gain (Boyd and Vandenberghe, 2004, 9.2)
 
 
@@ -59,32 +59,40 @@ class Iterate(NamedTuple):
 class Dual(eqx.Module):
     """L(θ, λ), less a penalty Σ ridge_j λ_j² / 2 that gives it a maximum at every θ.
 
-    Moments that hold exactly add the penalty |F'λ|² / 2, where F is the screen's filler scaled to
-    a sum. It is to L what adding FF' to S is to GMM, and it is zero at the estimate.
+    Moments that hold exactly add the penalty |F'λ|² / 2, where F is the screen's augmentation
+    scaled to a sum. It is to L what adding FF' to S is to GMM, and it is zero at the estimate.
     """
 
     units: Moments
     keep: Array
     ridge: Array
     gamma: float = eqx.field(static=True)
-    filler: Array | None = None
+    augmentation: Array | None = None
 
     @classmethod
     def of(cls, units: Moments, screen: Screen, gamma: float, nobs: Array) -> "Dual":
         """The problem without a ridge, for units that hold this many observations."""
-        filler = None if screen.repair is None else jnp.sqrt(nobs) * screen.repair.filler
-        return cls(units, screen.keep, jnp.zeros(units.count), gamma, filler)
+        augmentation = (
+            None if screen.repair is None else jnp.sqrt(nobs) * screen.repair.augmentation
+        )
+        return cls(units, screen.keep, jnp.zeros(units.count), gamma, augmentation)
 
     @property
     def penalty(self) -> Array:
         """The matrix of both penalties."""
         ridge = jnp.diag(self.ridge)
-        return ridge if self.filler is None else ridge + self.filler @ self.filler.T
+        return (
+            ridge if self.augmentation is None else ridge + self.augmentation @ self.augmentation.T
+        )
 
     def pull(self, multipliers: Array) -> Array:
         """`penalty` times λ."""
         pull = self.ridge * multipliers
-        return pull if self.filler is None else pull + self.filler @ (multipliers @ self.filler)
+        return (
+            pull
+            if self.augmentation is None
+            else pull + self.augmentation @ (multipliers @ self.augmentation)
+        )
 
     def terms(self, block: Moments, mass: Array, theta: Array, multipliers: Array) -> list[Array]:
         """w ρ, w π and w d for each row of a block."""
@@ -169,14 +177,14 @@ class Dual(eqx.Module):
             # Under `vmap` all lanes wait for one that halves a step which cannot gain.
             can_gain = all_finite(old.step) & jnp.any(old.step != 0)
             length, accepted = lax.while_loop(
-                lambda search: ~search[1] & (search[0] > 0.5**_MOST_HALVINGS),
+                lambda search: ~search[1] & (search[0] > 0.5**_MAX_HALVINGS),
                 lambda search: (search[0] / 2, is_enough(search[0] / 2)),
                 (jnp.where(can_gain, 2.0, 0.0), jnp.array(False)),
             )
             return jnp.where(accepted, length, 0)
 
         def all_at_once() -> Array:
-            lengths = jnp.asarray(0.5 ** np.arange(_MOST_HALVINGS + 1), float)
+            lengths = jnp.asarray(0.5 ** np.arange(_MAX_HALVINGS + 1), float)
             return jnp.max(jnp.where(jax.vmap(is_enough)(lengths), lengths, 0))
 
         # A GPU would wait for the host after each trial.
@@ -199,7 +207,7 @@ class Dual(eqx.Module):
             small = new.decrement <= jnp.abs(new.mass) * epsilon() ** 0.75
             at_rounding = small & (new.decrement >= old.decrement / 2) & (old.steps > 0)
             finished = (new.decrement <= tolerance * jnp.abs(new.mass)) | at_rounding
-            hopeless = (~accepted & (old.steps > 0)) | (new.steps >= _MOST_STEPS)
+            hopeless = (~accepted & (old.steps > 0)) | (new.steps >= _MAX_STEPS)
             new = new._replace(decrement=jnp.where(hopeless & ~finished, jnp.nan, new.decrement))
             return new, finished | jnp.isnan(new.decrement)
 

@@ -21,7 +21,7 @@ _REACH = 2  # standard errors on either side
 _NEGLIGIBLE = 1e-3  # a share of the change that the derivative may miss
 _MISSED = 1e-2  # a share that only a jump leaves in a very short piece
 _ROOM = 16  # for the gap of a kink, which is at most about the length times the whole change
-_MOST_SHRINKS = 12
+_MAX_SHRINKS = 12
 
 
 class _End(NamedTuple):
@@ -105,6 +105,6 @@ def jumps_near(moments: Moments, region: Region, theta: Array, axes: Array, scal
         low, high, jnp.zeros(()), jnp.array(0), jnp.array(0), no, ~all_finite(direction)
     )
     last = lax.while_loop(
-        lambda state: ~state.finished & (state.rounds - state.depth < _MOST_SHRINKS), advance, first
+        lambda state: ~state.finished & (state.rounds - state.depth < _MAX_SHRINKS), advance, first
     )
     return last.jumps

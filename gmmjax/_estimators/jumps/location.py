@@ -27,14 +27,14 @@ _BANDWIDTH = 1.5
 # With weak instruments or a rare dummy the moments would level off within that. So their mean
 # square change is at most 9 n^(-1/3) of their own, which is the same rule in other terms. It may be
 # more where that changes too few rows, up to that of half of a sample passing its median.
-_CHANGE, _MOST_CHANGE, _FEW_ROWS = 9, 2, 16
-_MOST_BEND = 0.2  # the second difference over the first; it biases an exponential's slope by 3%
+_CHANGE, _MAX_CHANGE, _FEW_ROWS = 9, 2, 16
+_MAX_BEND = 0.2  # the second difference over the first; it biases an exponential's slope by 3%
 _FEW = 64  # observations; with fewer, as in minimum distance, their number says nothing
 
 _FIRST_STEP = 0.1  # of the start's size, or of one
 _GROWTH = 4  # the most by which a step's length changes in one round
 _CALM = 2  # a factor that noise alone can ask for
-_LEAST_GAIN = 1 / 8
+_MIN_GAIN = 1 / 8
 _STEPS_IN_A_MOVE = 4
 _NEAR_PLATEAU = 0.8  # the chi-square statistic over the sample size
 _LARGEST_SHARE, _USUAL_SHARES = (
@@ -44,7 +44,7 @@ _LARGEST_SHARE, _USUAL_SHARES = (
 _POOLED = 0.1  # the share of the changes in the weight, so that it exists on a plateau
 _RIDGE = 0.1  # on the changes' correlations, and on a move
 _COLLINEAR = 1.6  # the factor by which turning lengthens a step that is two thirds explained
-_MOST_ROUNDS, _PATIENCE, _MOST_HALVINGS, _CALM_ROUNDS = 120, 80, 10, 2
+_MAX_ROUNDS, _PATIENCE, _MAX_HALVINGS, _CALM_ROUNDS = 120, 80, 10, 2
 
 
 class Location(NamedTuple):
@@ -65,7 +65,7 @@ class Location(NamedTuple):
     is_settled: Array
 
 
-class _Homing(NamedTuple):
+class _SearchState(NamedTuple):
     found: Location
     theta: Array
     steps: Array  # upper triangular, so that a step leaves the earlier stages of a model alone
@@ -214,7 +214,7 @@ def _move(moments: Moments, region: Region, theta: Array, stencil: Stencil, prob
         return jnp.where(is_good, share, low), jnp.where(is_good, high, share), count + 1, is_done
 
     share = lax.while_loop(
-        lambda search: ~search[3] & (search[2] <= _MOST_HALVINGS),
+        lambda search: ~search[3] & (search[2] <= _MAX_HALVINGS),
         halve,
         (zero, zero + 1, code(0), ~(before < 0)),
     )[0]
@@ -235,12 +235,12 @@ def _stretches(probe: _Probe, widening: Array, size: Array) -> Array:
     """The factor by which each step should grow, to be `widening` times the bandwidth."""
     wanted = widening * _bandwidth(size)
     enough = probe.sizes * (_FEW_ROWS + len(probe.sizes)) / _rows_changed(probe, size)
-    allowed = jnp.clip(enough, widening * _CHANGE * size ** (-1 / 3), _MOST_CHANGE)
+    allowed = jnp.clip(enough, widening * _CHANGE * size ** (-1 / 3), _MAX_CHANGE)
     effects = norm(probe.slopes, axis=0)
     bend = jnp.abs(jnp.sum(probe.bends * probe.slopes, axis=0)) / positive_or_one(effects**2)
     # A second difference is noisy: only what exceeds its noise counts, and takes off at most half.
     bend = jnp.maximum(bend - _rows_changed(probe, size) ** -0.5, 0)
-    by_effect = jnp.clip(_MOST_BEND / bend, wanted / effects / 2, wanted / effects)
+    by_effect = jnp.clip(_MAX_BEND / bend, wanted / effects / 2, wanted / effects)
     # The changes grow with a step's length if they are jumps, and with its square if not.
     factors = jnp.minimum(by_effect, (allowed / probe.sizes) ** (2 / 3))
     return jnp.clip(jnp.where(probe.is_finite, factors, 0), 1 / _GROWTH, _GROWTH)
@@ -253,7 +253,7 @@ def _turn(overlaps: Array, chosen: Array) -> Array:
     return whitener(shrunk[::-1, ::-1], jnp.ones(len(overlaps), bool))[::-1, ::-1]
 
 
-def _advance(moments: Moments, region: Region, state: _Homing) -> _Homing:
+def _advance(moments: Moments, region: Region, state: _SearchState) -> _SearchState:
     size, here, stencil = _size(moments), state.theta, _stencil(region, state.steps)
     probe = _probe(moments, here, stencil)
     theta = _move(moments, region, here, stencil, probe)
@@ -274,7 +274,7 @@ def _advance(moments: Moments, region: Region, state: _Homing) -> _Homing:
     turn = jnp.where(is_collinear, by_effects, turn)
     # Around a single large jump, or at the edge of a plateau, a length would swing for ever.
     has_swung = jnp.log(factors) * state.trend < 0
-    gain = jnp.clip(state.gain * jnp.where(has_swung, 0.5, 2), _LEAST_GAIN, 1)
+    gain = jnp.clip(state.gain * jnp.where(has_swung, 0.5, 2), _MIN_GAIN, 1)
     # Turning keeps each step's own change as large as it was.
     lengths = jnp.sqrt(positive_or_one(probe.sizes))
     steps = (factors**gain * lengths)[:, None] * turn / lengths @ stencil.steps
@@ -285,7 +285,7 @@ def _advance(moments: Moments, region: Region, state: _Homing) -> _Homing:
     # Earlier steps have been turned towards that one, so it is the last that stands out.
     index = jnp.arange(len(here))
     is_idle = is_degenerate & (index == jnp.max(index * (excess > epsilon() ** -0.375)))
-    is_idle |= (state.rounds == _MOST_ROUNDS - 1) & (factors == _GROWTH)
+    is_idle |= (state.rounds == _MAX_ROUNDS - 1) & (factors == _GROWTH)
     # A start at which the moments are not finite is left for the fit to explain.
     is_lost = ~all_finite(probe.residual, theta, steps)
     found = Location(
@@ -310,7 +310,7 @@ def _advance(moments: Moments, region: Region, state: _Homing) -> _Homing:
     has_arrived = state.has_arrived | (calm == _CALM_ROUNDS)
     calm = jnp.where(has_arrived & (widening > 1), 0, calm)
     calm = jnp.where(is_lost | is_degenerate, _CALM_ROUNDS, calm)
-    return _Homing(
+    return _SearchState(
         found=found,
         theta=theta,
         steps=steps,
@@ -335,7 +335,7 @@ def nowhere(moments: Moments, region: Region, start: Array) -> Location:
 def locate(moments: Moments, region: Region, start: Array) -> Location:
     first = nowhere(moments, region, start)
     no = jnp.array(False)
-    state = _Homing(
+    state = _SearchState(
         found=first,
         theta=start,
         steps=first.axes,
@@ -347,7 +347,7 @@ def locate(moments: Moments, region: Region, start: Array) -> Location:
         has_seen_all=no,
     )
     last = watched_loop(
-        lambda state: (state.calm < _CALM_ROUNDS) & (state.rounds < _MOST_ROUNDS),
+        lambda state: (state.calm < _CALM_ROUNDS) & (state.rounds < _MAX_ROUNDS),
         lambda state: _advance(moments, region, state),
         state,
         figures=lambda state: (state.rounds, state.found.value),

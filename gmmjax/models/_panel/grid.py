@@ -10,9 +10,10 @@ from gmmjax._inputs.tables import check_shape
 from gmmjax._inputs.weights import read_weights
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._typing import AnyArray, ColumnSource, Data
-from gmmjax.models import _design, _formula
-from gmmjax.models._design import Design, Variable
+from gmmjax.models import _formula
 from gmmjax.models._formula import Recipe, Terms
+from gmmjax.models._formulas import matrices
+from gmmjax.models._formulas.matrices import Design, Variable
 from gmmjax.models._panel.operators import Operated, operated, shifted
 
 
@@ -116,9 +117,9 @@ class Panel:
         if numeric or differences or self.position is None:
             values = self.table.floats(column)
         else:
-            values = _design.read_variable(self.table, column, categorical)
+            values = matrices.read_variable(self.table, column, categorical)
             if isinstance(values, pd.Series):
-                _design.absent_rows(values, column, self.drop)
+                matrices.absent_rows(values, column, self.drop)
                 rows = shifted(self.position, lag, -1).ravel()
                 return values.astype("category").reindex(rows).reset_index(drop=True)
         values = self._grid(values, f"Column {column!r}")
@@ -145,15 +146,15 @@ class Panel:
         }
         keep: AnyArray = self.present.ravel()
         for name, variable in variables.items():
-            keep = keep & ~_design.absent_rows(variable, name, drop=True)
+            keep = keep & ~matrices.absent_rows(variable, name, drop=True)
         if not is_traced(keep) and not keep.any():
             raise InputError(
                 f"No row has all of {listing(variables)}. The panel has {len(self.periods)} "
                 "periods and a lag never crosses a gap: use fewer lags, or check `time`."
             )
-        design = _design.build(terms, variables, keep, None if like is None else like.spec)
+        design = matrices.build(terms, variables, keep, None if like is None else like.spec)
         if single:
-            _design.one_column(design)
+            matrices.one_column(design)
         if not is_traced(design.values) and not np.isfinite(design.values[keep]).all():
             for name, values in zip(design.names, design.values.T, strict=True):
                 by_row = self.by_row(np.where(keep, values, 0).reshape(self.present.shape), 0)

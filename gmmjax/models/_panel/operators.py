@@ -9,8 +9,8 @@ from gmmjax._errors import InputError
 from gmmjax._numerics.arrays import namespace
 from gmmjax._typing import AnyArray
 from gmmjax.models import _formula
-from gmmjax.models._expressions import QUOTED
 from gmmjax.models._formula import Equation, Terms
+from gmmjax.models._formulas.expressions import QUOTED
 from gmmjax.models._options import Strings, as_list
 
 _OPERATOR = re.compile(

@@ -8,8 +8,8 @@ import numpy as np
 from gmmjax._errors import InputError, listing
 from gmmjax._numerics.arrays import namespace
 from gmmjax._typing import AnyArray, ColumnSource, Data
-from gmmjax.models._design import Design
 from gmmjax.models._formula import INTERCEPT, Recipe
+from gmmjax.models._formulas.matrices import Design
 from gmmjax.models._panel.grid import Panel
 from gmmjax.models._panel.prepared import PreparedPanel
 

@@ -12,8 +12,8 @@ from gmmjax._numerics.linalg import gram_whitener
 from gmmjax._numerics.machine import available_bytes
 from gmmjax._typing import AnyArray
 from gmmjax.models import _formula
-from gmmjax.models._design import Design
 from gmmjax.models._formula import INTERCEPT, Terms
+from gmmjax.models._formulas.matrices import Design
 from gmmjax.models._notes import straightening_note
 from gmmjax.models._options import FitOptions
 from gmmjax.models._panel import instruments

@@ -12,7 +12,7 @@ from gmmjax._numerics.collinearity import Straightened
 from gmmjax._typing import (
     AnyArray,
 )
-from gmmjax.models._design import Design
+from gmmjax.models._formulas.matrices import Design
 
 Reach: TypeAlias = Literal["adjacent", "past", "all"]
 #: Each instrument by its name, with the index of the regressor that it is made of.

@@ -1,0 +1,82 @@
+"""Models with no moment to spare, in which every method solves the same equations."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._estimators import degeneracy, steps
+from gmmjax._estimators.base import Method
+from gmmjax._estimators.plans import Plan
+from gmmjax._estimators.quadratic import Quadratic
+from gmmjax._estimators.steps import Path
+from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.linalg import independent
+from gmmjax._problem import Estimate, Problem
+from gmmjax._solvers.criterion import follow
+from gmmjax._typing import PyTree
+
+_PLAN = Plan(0, unit_free=True, screen=None)
+
+
+def solves_equations(problem: Problem) -> bool:
+    """Whether the weight is irrelevant. Once a bound is reached it matters again."""
+    underdetermined = problem.moments.count < problem.dimension
+    return underdetermined or (problem.is_just_identified and problem.region.lower is None)
+
+
+def is_solved(method: Method, problem: Problem) -> bool:
+    """Whether the estimate is simply the solution of ḡ = 0."""
+    return solves_equations(problem) and method.solves_equations
+
+
+def search(method: Method, problem: Problem) -> PyTree:
+    if problem.is_just_identified:
+        problem = replace(problem, start=method.approach(problem))
+    if solves_equations(problem):
+        path = steps.run(problem, _PLAN)
+        if problem.moments.count < problem.dimension:
+            return path
+        # The estimate does not need the screen, but tests that weight the moments do.
+        screen = degeneracy.screened(problem, path.last.x, path.screen)
+        return path._replace(screen=screen._replace(redundant=path.screen.redundant))
+    if problem.is_just_identified:
+        problem = replace(problem, start=steps.run(problem, _PLAN).last.x)
+    return method.search(problem)
+
+
+def estimate(method: Method, problem: Problem, searched: PyTree) -> Estimate:
+    if is_solved(method, problem):
+        return _solved(method, problem, searched)
+    return method.estimate(problem, searched)
+
+
+def _solved(method: Method, problem: Problem, path: Path) -> Estimate:
+    moments = problem.moments
+    theta: Array = path.last.x
+    if moments.count == problem.dimension:
+        theta, _ = follow(Quadratic(moments, path.root), problem.region, path.last)
+    mean, jacobian = moments.mean_and_jacobian(theta)
+    cov = problem.cov.tuned(moments, theta, path.screen.varying_or_thin, method.is_unit_free)
+    moment_cov = cov.estimate(moments, theta)
+    root = method.fixed_root(problem, path.screen)
+    if root is None:
+        filled = path.screen.filled(moment_cov)
+        root = cov.inverse_root(filled, independent(filled))
+    multipliers = probabilities = None
+    if method.is_tilting:
+        units = cov.units(moments)
+        multipliers, probabilities = jnp.zeros_like(mean), units.shares(units.mass)
+    return Estimate(
+        theta=theta,
+        mean=mean,
+        jacobian=jacobian,
+        moment_cov=moment_cov,
+        root=root,
+        screen=path.screen,
+        df=jnp.zeros((), int),
+        statistic=jnp.zeros(()),
+        cov=cov,
+        solution=path.last,
+        first_step=theta if method.has_first_step else None,
+        multipliers=multipliers,
+        probabilities=probabilities,
+    )

@@ -1,0 +1,1 @@
+"""How the estimates depend on each observation and on each moment."""

@@ -1,0 +1,1 @@
+"""Tests of restrictions, of the moment conditions and of one model against another."""

@@ -1,0 +1,159 @@
+"""Tests of restrictions that estimate the restricted model."""
+
+import warnings
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._errors import GMMWarning, Status
+from gmmjax._estimators.quadratic import overidentification
+from gmmjax._fit.fit import model_of
+from gmmjax._fit.fitted import Fitted
+from gmmjax._fit.padding import padded
+from gmmjax._inference import guards, nulls, outcomes
+from gmmjax._inference.hypothesis import stages
+from gmmjax._inference.hypothesis.delta import wald_statistic
+from gmmjax._inference.objective import (
+    constrained,
+)
+from gmmjax._inference.resampling import resampled_ratios
+from gmmjax._numerics.arrays import tolerances
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.result import Result
+from gmmjax._solvers.criterion import first_failure
+from gmmjax._tracing import compiling
+from gmmjax._tracing.programs import Program
+from gmmjax._typing import Key, Restriction
+
+
+@compiling.jit
+def _involved(restriction: Program, theta: Array) -> Array:
+    """The parameters on which the restriction depends."""
+    return jnp.any(jax.jacfwd(lambda x: restriction(x)[0])(theta) != 0, axis=0)
+
+
+def _compare(
+    fitted: Fitted,
+    restriction: Program,
+    values: Array,
+    *,
+    tested: tuple[int, ...] | None,
+    score: bool,
+) -> tuple[Array, Array]:
+    objective, lowest = stages.criterion(fitted, _involved(restriction, fitted.estimate.theta))
+    if tested is None:
+        theta, stat, status = objective.restricted(restriction)
+    else:
+        theta, stat, status = objective.concentrated(tested, values)
+    if not score:
+        return stat - lowest, status
+
+    problem, root = objective.problem, objective.root
+    mean, jacobian = problem.moments.mean_and_jacobian(theta)
+    if objective.method is not None:
+        moment_cov = problem.cov.estimate(problem.moments, theta)
+        root = objective.screen.inverse_root(problem.cov, moment_cov)
+    # Removing the restricted directions' share changes nothing at a GMM minimum. For CUE and the
+    # EL family, whose first-order conditions differ, it gives Neyman's C(α) form.
+    under_null = overidentification(constrained(problem, restriction), theta, mean, jacobian, root)
+    without_null = overidentification(problem, theta, mean, jacobian, root)
+    outside = (jnp.isinf(stat), Status.OUTSIDE_CONVEX_HULL)
+    status = first_failure(outside, otherwise=status)
+    return valid_if(jnp.isfinite(stat), under_null - without_null), status
+
+
+_compiled = compiling.jit(_compare, "tested", "score")
+
+
+def _test(
+    result: Result,
+    restriction: Restriction,
+    name: str,
+    score: bool,
+    key: Key | None = None,
+    reps: int = outcomes.REPS,
+) -> TestResult:
+    fitted = model_of(result)
+    guards.require_result(result)
+    program, null = nulls.read_restriction(result._layout, restriction)
+    if score or not fitted.estimate.stage_roots:
+        guards.require_efficient(fitted, f"The {name}")
+    else:
+        stages.require_criterion(fitted, _involved(program, fitted.estimate.theta), f"The {name}")
+    tested, values = None, None
+    if isinstance(restriction, Mapping):
+        tested, values, _ = nulls.read_point(result._layout, restriction, fitted.problem.region)
+    wald, df = wald_statistic(result, program)
+    testable = ~result.diagnostics.has_std_errors | ~jnp.isnan(wald)
+    stat, status = _compiled(padded(fitted), program, values, tested=tested, score=score)
+    outcomes.raise_if_failed(
+        result,
+        status,
+        "The fit under the null",
+        "Check that the restrictions can be met and that the moments are finite there, or use "
+        "gj.wald_test, which needs no second fit.",
+    )
+    stat = valid_if(result.converged & testable, stat)
+    if outcomes.is_known_true(stat < -tolerances().stalled):
+        warnings.warn(
+            f"The criterion is lower by {-stat:.3g} under the null than at the estimate, which is "
+            "therefore a local minimum. Fit again with solver=gj.Solver(starts=...).",
+            GMMWarning,
+            stacklevel=3,
+        )
+    stat, name = jnp.maximum(stat, 0), name[0].upper() + name[1:]
+    if key is None:
+        stat /= outcomes.variance_factor(result, fitted)
+        return outcomes.chi2_or_f(result, stat, df, null, name)
+    draws = resampled_ratios.draws(fitted, key, reps, tested or (), program)
+    pvalue = outcomes.bootstrap_pvalue(stat, draws)
+    return TestResult(stat, df, null, name=name, distribution="bootstrap", pvalue=pvalue)
+
+
+def distance_test(
+    result: Result, restriction: Restriction, *, key: Key | None = None, reps: int = outcomes.REPS
+) -> TestResult:
+    """The rise in the criterion when h(θ) = 0 is imposed (Newey and West, 1987).
+
+    After two-step or iterated GMM it is n ḡ(θ̃)'Wḡ(θ̃) - n ḡ(θ̂)'Wḡ(θ̂), with the result's own
+    weight in both terms. After CUE it is the rise in that criterion. For the EL family it is the
+    likelihood ratio, which is infinite if no probabilities satisfy the null. Unlike the Wald test
+    it does not depend on how h is written. After `sequential` it uses the criterion of the stage
+    whose parameters are tested, with a weight that allows for the earlier ones (Hansen, 2007).
+
+    Args:
+        result: A fit with an efficient weight.
+        restriction: As in `wald_test`.
+        key: For the EL family in a small sample, a random key or a seed. The p-value then comes
+            from the ratios in samples that are drawn with the implied probabilities.
+        reps: The number of those samples.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)
+        >>> print(gj.distance_test(result, {"theta": 1}))
+        Distance test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
+    """
+    name = "likelihood-ratio test" if model_of(result).method.is_tilting else "distance test"
+    outcomes.refuse_reps_alone(key, reps)
+    return _test(result, restriction, name, score=False, key=key, reps=reps)
+
+
+def lm_test(result: Result, restriction: Restriction) -> TestResult:
+    """The score test of h(θ) = 0: n ḡ'WG (G'WG)⁻¹ G'Wḡ at the restricted estimate (Newey and West,
+    1987). W is the result's own weight; for CUE and the EL family it is S⁻¹ under the null.
+
+    Args:
+        result: A fit with an efficient weight.
+        restriction: As in `wald_test`.
+
+    Example:
+        >>> import gmmjax as gj
+        >>> result = gj.fit(lambda mean, x: x - mean, [1.0, 2.0, 6.0], 0)
+        >>> print(gj.lm_test(result, {"theta": 1}))
+        LM test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
+    """
+    return _test(result, restriction, "LM test", score=True)

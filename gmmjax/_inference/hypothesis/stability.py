@@ -1,0 +1,232 @@
+"""Tests of structural stability."""
+
+import math
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from gmmjax._errors import InputError, Status, choose
+from gmmjax._fit.fit import model_of
+from gmmjax._fit.fitted import Fitted
+from gmmjax._inference import guards, outcomes
+from gmmjax._inference.hypothesis import predictive
+from gmmjax._inference.refit import refit
+from gmmjax._numerics.arrays import is_traced, replace
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.linalg import eigh, unit_scale
+from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.result import Result
+from gmmjax._results.tails import check_level, chi2_tail
+from gmmjax._tracing import compiling
+from gmmjax._typing import AnyArray
+
+_TRIM = 0.15  # as Andrews (1993) suggests
+_CANDIDATES = 1000  # each date costs two fits
+_CELLS = 96  # finite volumes between zero and the barrier
+_OVERSHOOT = 0.5826  # -ζ(1/2)/√(2π), in standard deviations of a step (Siegmund, 1985)
+
+
+def _out_of_reach(df: Array) -> Array:
+    """A statistic whose chi-square tail is far below rounding error."""
+    return 3 * df + 120
+
+
+@compiling.jit
+def supremum_tail(stat: Array, df: Array, shares: Array) -> Array:
+    """P(max over π in `shares` of |B(π) - πB(1)|² / (π(1 - π)) > stat), for Brownian motion B.
+
+    In the time s = logit(π) / 2 the root of that ratio is the radius of a stationary
+    Ornstein-Uhlenbeck process, with generator (w f')' / w for the chi density w. The chance that
+    it reaches a barrier follows from the generator's eigenvalues, here by finite volumes. Looking
+    only at some dates is the same as a barrier that is higher by the mean overshoot.
+    """
+    steps = jnp.diff(jnp.log(shares / (1 - shares)) / 2)
+    duration = steps.sum()
+    overshoot = _OVERSHOOT * steps @ jnp.sqrt(2 * steps) / jnp.where(duration > 0, duration, 1)
+    barrier = jnp.sqrt(jnp.minimum(stat, _out_of_reach(df))) + overshoot
+    width = barrier / _CELLS
+
+    def log_density(r: Array) -> Array:
+        return (df - 1) * jnp.log(r) - r**2 / 2 - (df / 2 - 1) * math.log(2) - gammaln(df / 2)
+
+    cells = log_density(width * (jnp.arange(_CELLS) + 0.5))
+    walls = log_density(width * (jnp.arange(_CELLS) + 1.0))
+    outward = jnp.exp(walls - cells).at[-1].multiply(2)  # the barrier is half a cell away
+    inward = jnp.concatenate([jnp.zeros(1), jnp.exp(walls[:-1] - cells[1:])])
+    coupling = jnp.diag(jnp.exp(walls[:-1] - (cells[:-1] + cells[1:]) / 2), 1)
+    rates, modes = eigh((jnp.diag(outward + inward) - coupling - coupling.T) / width**2)
+    loadings = (jnp.sqrt(width * jnp.exp(cells)) @ modes) ** 2
+    tail = chi2_tail(barrier**2, df) - loadings @ jnp.expm1(-jnp.maximum(rates, 0) * duration)
+    # The p-value lies between that of one date and Bonferroni's bound, which takes over where
+    # the slowest rate is lost to rounding.
+    single = chi2_tail(stat, df)
+    return jnp.clip(tail, single, jnp.minimum(len(shares) * single, 1))
+
+
+class StabilityTest(TestResult):
+    """The outcome of `stability_test`. Beyond a `TestResult`:
+
+    Attributes:
+        date: The first row of the second regime, where the statistic is largest.
+        dates: Every date that was tried.
+        stats: The statistic at each.
+    """
+
+    date: Array
+    dates: Array
+    stats: Array
+    _shares: Array
+
+    def __init__(
+        self, dates: Array, stats: Array, shares: Array, df: Array | int, known: bool
+    ) -> None:
+        stat = stats.max()
+        when = "before and after the date" if known else "at all dates"
+        super().__init__(
+            stat,
+            df,
+            f"the parameters are the same {when}",
+            name="Andrews-Fair test" if known else "Sup-Wald test",
+            distribution="chi2" if known else "sup-chi2",
+            pvalue=None if known else supremum_tail(stat, jnp.asarray(df, float), shares),
+        )
+        self.date, self.dates, self.stats = dates[jnp.argmax(stats)], dates, stats
+        self._shares = shares
+
+    def critical_value(self, size: float = 0.05) -> float:
+        """The statistic whose p-value is `size`, for these dates."""
+        from scipy.optimize import brentq
+
+        check_level(size, "size")
+        if is_traced(self) or np.ndim(self.stat):
+            raise InputError("critical_value needs one finished test. Call it outside `jit`.")
+        df = jnp.asarray(self.df, float)
+        return brentq(lambda c: supremum_tail(c, df, self._shares) - size, 1e-12, _out_of_reach(df))
+
+
+@compiling.jit
+def _path(fitted: Fitted, dates: Array) -> tuple[Array, Array, Array]:
+    """The Wald statistic at each date, the share of the sample before it, and the worst status."""
+    problem = fitted.problem
+    moments, rows = problem.moments, jnp.arange(problem.moments.rows)
+
+    def regime(inside: Array) -> tuple[Array, Array, Array]:
+        figures = refit(fitted, moments.scaled(inside))
+        assert figures.vcov is not None
+        return figures.estimates, figures.vcov, figures.status
+
+    def wald(date: Array) -> tuple[Array, Array]:
+        theta, vcov, status = lax.map(regime, jnp.stack([rows < date, rows >= date]))
+        scale = unit_scale(vcov.sum(axis=0))
+        values, vectors = eigh(vcov.sum(axis=0) * scale * scale[:, None])
+        # Each constraint takes away one dimension.
+        free = jnp.arange(len(values)) >= problem.region.rank(fitted.estimate.theta)
+        squares = ((theta[0] - theta[1]) * scale @ vectors) ** 2
+        stat = jnp.sum(jnp.where(free, squares / jnp.where(free, values, 1), 0))
+        return valid_if(jnp.isfinite(vcov).all(), stat), status.max()
+
+    stats, status = lax.map(wald, dates)
+    return stats, jnp.cumsum(moments.observations)[dates - 1] / moments.nobs, status.max()
+
+
+def _candidates(fitted: Fitted, trim: float, most: int) -> Array:
+    """Dates evenly spread over the observations that trimming leaves."""
+    if not 0 < trim < 0.5:
+        raise InputError(f"`trim` must be between 0 and 0.5, not {trim!r}.")
+    if not isinstance(most, int | np.integer) or most < 2:
+        raise InputError(f"`candidates` must be a whole number, 2 or more, not {most!r}.")
+    moments = fitted.problem.moments
+    # The small term keeps a product that is whole but for rounding from going up by one.
+    first = min(math.ceil(trim * moments.rows - 1e-9), moments.rows // 2)
+    count = min(most, moments.rows - 2 * first + 1)
+    dates = np.linspace(first, moments.rows - first, count).round().astype(int)
+    if moments.weights is None:
+        return jnp.asarray(dates)
+    targets = (dates - 0.5) / moments.rows * moments.nobs
+    return jnp.searchsorted(jnp.cumsum(moments.observations), targets) + 1
+
+
+def _predictive(result: Result, fitted: Fitted, dates: Array) -> StabilityTest:
+    stat, status = predictive.statistic(fitted, dates[0])
+    remedy = "The rows before the date must identify the parameters. Choose a later one."
+    outcomes.raise_if_failed(result, status, "The fit to the first part", remedy)
+    if outcomes.is_known_true(result.converged & jnp.isnan(stat)):
+        raise InputError(
+            "The rows from the date on are too few for the covariance of the moments. Choose an "
+            "earlier one."
+        )
+    stat = valid_if(result.converged & (status == Status.CONVERGED), stat)
+    stats, df = stat[None] / outcomes.variance_factor(result, fitted), fitted.estimate.keep.sum()
+    test = StabilityTest(dates, stats, dates / fitted.problem.moments.rows, df=df, known=True)
+    null = "the estimate from before the date satisfies the moments after it"
+    return replace(test, name="Predictive test", null=null)
+
+
+def stability_test(
+    result: Result,
+    date: int | AnyArray | None = None,
+    *,
+    trim: float = _TRIM,
+    candidates: int = _CANDIDATES,
+    statistic: Literal["wald", "predictive"] = "wald",
+) -> StabilityTest:
+    """Test that the parameters are the same throughout the sample, whose rows are in time order.
+
+    The model is fitted before and after a date, and W = (θ₁ - θ₂)'(V₁ + V₂)⁻¹(θ₁ - θ₂) is
+    chi-square (Andrews and Fair, 1988). Without a date the statistic is the largest W, and its
+    p-value comes from the supremum of a Bessel process over the dates tried (Andrews, 1993).
+
+    Args:
+        result: A fit by any method.
+        date: The position of the first row of the second regime, among the rows that were fitted.
+        trim: Without a date, the share of the sample at each end where no break is sought.
+        candidates: Without a date, the most dates to try. They are evenly spaced.
+        statistic: `"predictive"` fits the rows before the date only, and tests that all the moments
+            hold after it at that estimate (Ghysels and Hall, 1990; Hoffman and Pagan, 1989). The
+            later rows need not identify the parameters.
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> x = np.sin(np.arange(100.0) ** 2) + 3 * (np.arange(100) >= 60)
+        >>> test = gj.stability_test(gj.fit(lambda mean, x: x - mean, x, 0))
+        >>> print(test.date, test.pvalue < 0.001)
+        60 True
+    """
+    fitted = model_of(result)
+    guards.require_result(result)
+    rows = fitted.problem.moments.rows
+    cov = fitted.problem.cov
+    if cov.has_finite_df:
+        raise InputError(
+            f"The stability test has no form that allows for the noise of {cov.name}. Give each "
+            "regime its own parameters and use gj.wald_test, or fit with gj.HAC()."
+        )
+    if not (cov.has_independent_rows or cov.needs_row_order):
+        raise InputError(
+            "The stability test needs rows in time order and regimes that are independent, which "
+            f"under {cov.name} they need not be. Give each regime its own parameters, and use "
+            "gj.wald_test."
+        )
+    is_predictive = choose("statistic", statistic, ("wald", "predictive")) == "predictive"
+    if is_predictive and date is None:
+        raise InputError('statistic="predictive" needs the `date` at which the prediction begins.')
+    if date is None:
+        dates = _candidates(fitted, trim, candidates)
+    elif (trim, candidates) != (_TRIM, _CANDIDATES):
+        raise InputError("`trim` and `candidates` are for an unknown date. Leave out one or other.")
+    elif is_traced(date) or (np.asarray(date).dtype.kind in "iu" and 0 < date < rows):
+        dates = jnp.asarray(date)[None]
+    else:
+        raise InputError(f"`date` must be the position of a row, 1 to {rows - 1}, not {date!r}.")
+    if is_predictive:
+        return _predictive(result, fitted, dates)
+    stats, shares, status = _path(fitted, dates)
+    remedy = "Each regime must identify the parameters. Raise `trim`, or move the date inwards."
+    outcomes.raise_if_failed(result, status, "The fit to one regime", remedy)
+    stats = valid_if(result.converged & (status == Status.CONVERGED), stats)
+    stats /= outcomes.variance_factor(result, fitted)
+    df = fitted.problem.dimension_at(fitted.estimate.theta)
+    return StabilityTest(dates, stats, shares, df=df, known=date is not None)

@@ -1,0 +1,83 @@
+"""The criterion of one stage of a sequential fit, for distance tests (Hansen, 2007, 4.2).
+
+The other stages' parameters stay at their estimates. The stage's weight allows for their error.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from gmmjax._errors import InputError
+from gmmjax._estimators import just_identified
+from gmmjax._fit.fitted import Fitted
+from gmmjax._inference import guards
+from gmmjax._inference.objective import Objective, box, lowest_value, own_objective
+from gmmjax._numerics.arrays import is_traced, namespace, replace
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._solvers.region import Region
+from gmmjax._typing import AnyArray
+
+
+def _has_stages(fitted: Fitted) -> bool:
+    """Stages with no moment to spare solve one system, whose own criterion serves."""
+    return bool(fitted.method.stages) and not just_identified.is_solved(
+        fitted.method, fitted.problem
+    )
+
+
+def _owners(fitted: Fitted) -> np.ndarray:
+    """The stage of each element of θ."""
+    sizes = [size for size, _ in fitted.method.stages]
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def _stage_of(fitted: Fitted, involved: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The last stage with any of these parameters, whether it has all of them, and whether its
+    weight is efficient."""
+    xp, owners = namespace(involved), _owners(fitted)
+    stage = xp.max(xp.where(involved, owners, 0))
+    are_efficient = xp.array([is_efficient for _, is_efficient in fitted.method.stages])
+    return stage, xp.all(~involved | (owners == stage)), are_efficient[stage]
+
+
+def require_criterion(fitted: Fitted, involved: AnyArray, what: str) -> None:
+    """Refuse a fit without a chi-square criterion for the `involved` elements of θ."""
+    if not _has_stages(fitted):
+        guards.require_efficient(fitted, what)
+        return
+    if is_traced(involved):
+        return
+    stage, is_alone, is_efficient = _stage_of(fitted, np.asarray(involved))
+    if not is_alone:
+        raise InputError(
+            f"{what} uses the criterion of one stage, but the null has parameters of several. "
+            "Use gj.wald_test."
+        )
+    if not is_efficient:
+        raise InputError(
+            f"{what} needs the efficient weight, which stage {stage + 1} does not use. Fit it "
+            'with "twostep" or "iterated", or use gj.wald_test.'
+        )
+
+
+def criterion(fitted: Fitted, involved: Array) -> tuple[Objective, Array]:
+    """What a distance test minimises, and its value at the estimate. For a fit in one stage, that
+    is the fit's own."""
+    if not _has_stages(fitted):
+        return own_objective(fitted), lowest_value(fitted)
+    problem, estimate = fitted.problem, fitted.estimate
+    stage, is_alone, is_efficient = _stage_of(fitted, involved)
+    is_free, theta = _owners(fitted) == stage, estimate.theta
+    lower, upper = (jnp.where(is_free, side, theta) for side in box(problem.region, theta))
+    root = block_diag(
+        *(jnp.where(i == stage, own, 0) for i, own in enumerate(estimate.stage_roots))
+    )
+    objective = Objective(
+        problem=replace(problem, region=Region(lower, upper)).prepared(),
+        method=None,
+        root=root,
+        screen=estimate.screen,
+        centre=theta,
+    )
+    return objective, valid_if(jnp.asarray(is_alone & is_efficient), objective.value(theta))

@@ -1,0 +1,70 @@
+"""Make the moments hold in the population that the bootstrap draws from."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from gmmjax._estimators.gel.dual import Dual
+from gmmjax._fit.fitted import Fitted
+from gmmjax._moments.base import Moments
+from gmmjax._moments.kinds import FunctionMoments, InstrumentedMoments
+from gmmjax._numerics.arrays import replace
+from gmmjax._tracing import compiling
+
+_EL_POWER = -1.0  # the member of the Cressie-Read family that is empirical likelihood
+
+
+class _Less(eqx.Module):
+    """A moment program less a constant."""
+
+    program: Callable[..., list[Array]]
+    shift: Array
+
+    def __call__(self, theta: Array, *data: Array) -> list[Array]:
+        (values,) = self.program(theta, *data)
+        return [values - jnp.broadcast_to(self.shift, values.shape)]
+
+
+class _ShiftedProducts(InstrumentedMoments):
+    """z u less a constant. The residuals and instruments stay in view for the 2SLS weight."""
+
+    shift: Array
+
+    @property
+    def _plain(self) -> InstrumentedMoments:
+        return InstrumentedMoments(**{k: v for k, v in vars(self).items() if k != "shift"})
+
+    def contributions(self, theta: Array) -> Array:
+        return self._plain.contributions(theta) - self.shift[:, None]
+
+    def sums(self, theta: Array, weights: Array) -> Array:
+        return self._plain.sums(theta, weights) - self.shift * weights.sum()
+
+    def sums_and_jacobian(self, theta: Array, weights: Array) -> tuple[Array, Array]:
+        sums, jacobian = self._plain.sums_and_jacobian(theta, weights)
+        return sums - self.shift * weights.sum(), jacobian
+
+    def combined(self, theta: Array, coefficients: Array) -> Array:
+        return self._plain.combined(theta, coefficients) - (coefficients @ self.shift)[..., None]
+
+
+def recentred(moments: Moments, mean: Array) -> Moments:
+    """g_i(θ) - ḡ(θ̂) (Hall and Horowitz, 1996)."""
+    if isinstance(moments, InstrumentedMoments):
+        return _ShiftedProducts(**vars(moments), shift=mean)
+    assert isinstance(moments, FunctionMoments)
+    return replace(moments, program=_Less(moments.program, mean))
+
+
+@compiling.jit
+def implied_probabilities(fitted: Fitted) -> Array:
+    """For each row or cluster: the fit's own if they are sure to be positive, and otherwise those
+    of empirical likelihood at the estimate (Brown and Newey, 2002)."""
+    estimate = fitted.estimate
+    if estimate.probabilities is not None and fitted.method.has_positive_probabilities:
+        return estimate.probabilities
+    units = estimate.cov.units(fitted.problem.moments)
+    dual = Dual.of(units, estimate.screen, _EL_POWER, fitted.problem.moments.nobs)
+    return dual.probabilities(estimate.theta, dual.solve(estimate.theta))

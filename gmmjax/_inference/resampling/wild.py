@@ -1,0 +1,239 @@
+"""The wild bootstrap, with the null imposed.
+
+The moments are linearised at the estimate under the null, so a replication needs no fit. For least
+squares that is no approximation: the test is that of Cameron, Gelbach and Miller (2008).
+"""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gmmjax._covariance.base import Covariance
+from gmmjax._errors import InputError, check_count
+from gmmjax._estimators import just_identified
+from gmmjax._estimators.weight_matrices import instrument_matrix
+from gmmjax._fit.fit import model_of
+from gmmjax._fit.fitted import Fitted
+from gmmjax._inference import guards, nulls, outcomes
+from gmmjax._inference.hypothesis.delta import distinct_restrictions, free_part, wald_statistic
+from gmmjax._inference.objective import Objective
+from gmmjax._inference.weak_id.robust_tests import Verdict
+from gmmjax._inputs.keys import as_key
+from gmmjax._numerics.arrays import epsilon, replace, safe_sqrt
+from gmmjax._numerics.implicit import valid_if
+from gmmjax._numerics.linalg import gram_whitener, independent, unit_scale, whitener
+from gmmjax._numerics.subspaces import principal_directions
+from gmmjax._results.hypothesis import TestResult
+from gmmjax._results.result import Result
+from gmmjax._solvers.region import Region
+from gmmjax._tracing import compiling
+from gmmjax._tracing.programs import Program
+from gmmjax._typing import Key, Restriction
+
+NAME = "Wild bootstrap test"
+
+# With so few units, two signs make too few distinct samples, and Webb's (2023) six values are used.
+_TOO_FEW_FOR_SIGNS = 12
+_SIX_VALUES = np.array([-1, -1, -1, 1, 1, 1]) * np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5])
+_MAX_SHRINKAGE = 10  # of the Wald statistic by the linearisation, before that is disbelieved
+_AT_A_TIME = 2**18  # random numbers
+
+
+def _multipliers(key: Array, mass: Array) -> Array:
+    values = jnp.asarray(_SIX_VALUES, mass.dtype)[jax.random.randint(key, mass.shape, 0, 6)]
+    return jnp.where(mass.sum() <= _TOO_FEW_FOR_SIGNS, values, jnp.sign(values))
+
+
+class WildTest(eqx.Module):
+    """The test as a function of the tested values.
+
+    Attributes:
+        objective: The criterion with the fit's last weight.
+        reweighs: Whether that weight was estimated. It is then taken again from the uncentred
+            moments under the null, which no change of signs can alter.
+        vcov: The fit's covariance of θ̂.
+    """
+
+    objective: Objective
+    vcov: Array
+    key: Array
+    tested: tuple[int, ...] = eqx.field(static=True)
+    reps: int = eqx.field(static=True)
+    reweighs: bool = eqx.field(static=True)
+
+    def at(
+        self, theta: Array, normals: Array, distinct: Array, usual: Array
+    ) -> tuple[Array, Array]:
+        """The statistic and its p-value, given the estimate under the null, ∂h/∂θ' there, and the
+        `usual` Wald statistic."""
+        problem, screen, root = self.objective.problem, self.objective.screen, self.objective.root
+        units, nobs = problem.cov.units(problem.moments), problem.moments.nobs
+        if self.reweighs:
+            root = whitener(screen.filled(units.gram(theta) / nobs), screen.keep)
+        jacobian = problem.moments.mean_and_jacobian(theta)[1]
+        influence = problem.influence(theta, jacobian, root) / nobs
+        axes = principal_directions(root @ jacobian)
+        # Each unit's pull on the estimate and on h, and how the latter changes with the estimate.
+        pulls = units.by_row(theta, axes.inverse @ influence)
+        own = normals @ axes.basis @ pulls
+        slopes = jax.jacfwd(
+            lambda move: units.by_row(theta + axes.basis @ move, normals @ influence)
+        )(jnp.zeros_like(theta))
+
+        def wald(counts: Array, signs: Array) -> Array:
+            residuals = own * signs - slopes @ (pulls @ counts)
+            variance = (residuals * units.mass) @ residuals.T
+            return jnp.sum((whitener(variance, distinct) @ (own @ counts)) ** 2)
+
+        def replication(key: Array) -> Array:
+            # A row that stands for w observations has the variance of the sum of w signs.
+            signs = _multipliers(key, units.mass)
+            return wald(signs * safe_sqrt(units.mass), signs)
+
+        stat = wald(units.mass, jnp.ones(units.rows))
+        if not problem.moments.is_affine:
+            # Far from the estimate one unit can swamp the rest, and the test would lose its power.
+            stat = jnp.maximum(stat, usual / _MAX_SHRINKAGE)
+        at_a_time = min(max(_AT_A_TIME // units.rows, 1), self.reps)
+        draws = lax.map(replication, jax.random.split(self.key, self.reps), batch_size=at_a_time)
+        return stat, outcomes.bootstrap_pvalue(stat, draws)
+
+    def __call__(self, values: Array) -> Verdict:
+        theta, value, status = self.objective.concentrated(self.tested, values)
+        normals = jnp.eye(len(theta))[np.array(self.tested)]
+        every, gaps = jnp.ones(len(normals), bool), normals @ self.objective.centre - values
+        usual = jnp.sum((whitener(normals @ self.vcov @ normals.T, every) @ gaps) ** 2)
+        figures = self.at(theta, normals, every, usual)
+        return Verdict(*valid_if(jnp.isfinite(value), figures), status)
+
+
+def _root_under_null(fitted: Fitted) -> Array:
+    """The root of the weight for the fit under the null.
+
+    With no moment to spare the fit has none of its own, and an arbitrary one would leave too little
+    of the residuals in a few treated clusters. A symmetric Jacobian is the Hessian of some loss,
+    and its inverse gives the restricted minimum of that: least squares, if the loss is its square.
+    """
+    moments, estimate = fitted.problem.moments, fitted.estimate
+    if not just_identified.solves_equations(fitted.problem):
+        return fitted.root
+    theta, jacobian = estimate.theta, estimate.jacobian
+    gram = instrument_matrix(moments, theta)
+    gram = moments.gram(theta) / moments.nobs if gram is None else gram
+    if jacobian.shape == gram.shape:
+        curvature, scale = jacobian * jnp.sign(jacobian[0, 0]), unit_scale(jacobian)
+        asymmetry = jnp.abs((jacobian - jacobian.T) * scale * scale[:, None]).max()
+        is_definite = independent(curvature).all() & (jnp.diagonal(curvature) > 0).all()
+        gram = jnp.where(is_definite & (asymmetry < epsilon() ** 0.5), curvature, gram)
+    root = gram_whitener(gram)  # a moment that the estimate fits exactly is left out of this
+    return jnp.where((jnp.diagonal(root) > 0).all(), root, fitted.root)
+
+
+def _prepare(
+    fitted: Fitted, vcov: Array, key: Array, *, tested: tuple[int, ...], reps: int
+) -> WildTest:
+    problem, estimate = replace(fitted.problem, cov=fitted.estimate.cov).prepared(), fitted.estimate
+    objective = Objective(
+        problem=problem,
+        method=None,
+        root=_root_under_null(fitted),
+        screen=estimate.screen,
+        centre=estimate.theta,
+    )
+    reweighs = fitted.method.is_efficient and not fitted.has_given_weight
+    return WildTest(
+        objective=objective, vcov=vcov, key=key, tested=tested, reps=reps, reweighs=reweighs
+    )
+
+
+def _evaluate(
+    fitted: Fitted,
+    restriction: Program,
+    values: Array,
+    usual: Array,
+    vcov: Array,
+    key: Array,
+    *,
+    tested: tuple[int, ...],
+    reps: int,
+) -> Verdict:
+    test = _prepare(fitted, vcov, key, tested=tested, reps=reps)
+    objective = test.objective
+    lowest = objective.concentrated(tested, values) if tested else objective.restricted(restriction)
+    known = Region(constraint=fitted.problem.region.constraint)
+    distinct, _ = distinct_restrictions(restriction, known, objective.centre, vcov)
+    normals = jax.jacfwd(lambda theta: restriction(theta)[0])(lowest.theta)
+    figures = test.at(lowest.theta, normals, distinct, usual)
+    return Verdict(*valid_if(jnp.isfinite(lowest.stat), figures), lowest.status)
+
+
+_prepared = compiling.jit(_prepare, "tested", "reps")
+_evaluated = compiling.jit(_evaluate, "tested", "reps")
+
+
+def _check(result: Result, cov: Covariance, reps: int) -> None:
+    guards.require_result(result)
+    check_count("reps", reps)
+    if cov.is_serial:
+        raise InputError(
+            "The wild bootstrap needs independent rows or clusters. For a time series, fit with "
+            "cov=gj.EWC(), or use gj.bootstrap."
+        )
+    if not cov.is_definite:
+        raise InputError(
+            "The wild bootstrap needs independent clusters, in one dimension. Cluster in the one "
+            "that has the fewest."
+        )
+
+
+def at_points(result: Result, tested: tuple[int, ...], key: Key, reps: int) -> WildTest:
+    """The test, for a confidence set."""
+    fitted = model_of(result)
+    _check(result, fitted.problem.cov, reps)
+    return _prepared(fitted, free_part(result)[1], as_key(key), tested=tested, reps=int(reps))
+
+
+def wild_test(
+    result: Result, null: Restriction, *, key: Key, reps: int = outcomes.REPS
+) -> TestResult:
+    """The Wald test with a p-value from the wild bootstrap, for few or unequal clusters.
+
+    The model is fitted under the null. Each replication multiplies the moments of each cluster, or
+    without clusters of each row, by a random sign, takes one Gauss-Newton step, and forms the Wald
+    statistic there. For least squares this is the restricted wild cluster bootstrap (Cameron,
+    Gelbach and Miller, 2008). Instruments must be strong. With twelve clusters or fewer, Webb's six
+    values replace the signs. `confidence_set(..., statistic="wild")` inverts the test.
+
+    Args:
+        result: A fit with `Robust`, `Homoskedastic` or one-way `Cluster`.
+        null: As the restriction of `wald_test`.
+        key: A random key, or a seed.
+        reps: The number of replications. The p-value is at least 1 / (1 + reps).
+
+    Example:
+        >>> import gmmjax as gj, numpy as np
+        >>> x, groups = np.sin(np.arange(60.0) ** 2), np.arange(60) // 3
+        >>> result = gj.fit(lambda mean, x: x - mean, x, 0, cov=gj.Cluster(groups))
+        >>> print(gj.wild_test(result, {"theta": 1.0}, key=0).pvalue)
+        0.001
+    """
+    fitted, layout = model_of(result), result._layout
+    _check(result, fitted.problem.cov, reps)
+    program, words = nulls.read_restriction(layout, null)
+    tested: tuple[int, ...] = ()
+    values = None
+    if isinstance(null, Mapping):
+        tested, values, _ = nulls.read_point(layout, null, fitted.problem.region)
+    usual, df = wald_statistic(result, program)
+    vcov = free_part(result)[1]
+    verdict = _evaluated(
+        fitted, program, values, usual, vcov, as_key(key), tested=tested, reps=int(reps)
+    )
+    remedy = "Check that the restrictions can be met, and that the moments are finite there."
+    outcomes.raise_if_failed(result, verdict.status, "The fit under the null", remedy)
+    stat, pvalue = valid_if(result.converged, (verdict.stat, verdict.pvalue))
+    return TestResult(stat, df, words, name=NAME, distribution="Wald", pvalue=pvalue)

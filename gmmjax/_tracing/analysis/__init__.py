@@ -1,0 +1,1 @@
+"""Read from a traced program what its outputs depend on, and how."""

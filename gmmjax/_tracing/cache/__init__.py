@@ -1,0 +1,1 @@
+"""Keep traced and compiled programs, in memory and on disk."""

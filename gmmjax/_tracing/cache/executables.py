@@ -1,0 +1,126 @@
+"""Compile with XLA, and keep the result in memory and on disk."""
+
+import contextlib
+import functools
+import pickle
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
+
+from gmmjax._tracing import progress
+from gmmjax._tracing.cache import disk
+from gmmjax._tracing.cache.memory import Recent
+from gmmjax._tracing.jaxprs import primitives
+
+# JAX annotates an option as text or a flag, but it also takes the numbers that XLA wants.
+Options: TypeAlias = tuple[tuple[str, Any], ...]
+
+#: For a program of small arrays. It compiles three times faster, and the calls still dominate its
+#: running time. With large arrays it would run six times slower.
+QUICK: Options = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+#: For programs that run side by side, one on each core, where more threads only get in the way.
+#: The second pass that is left out would drop the barriers of `storing` before XLA fuses kernels.
+FOR_BATCHES: Options = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),
+    ("xla_cpu_multi_thread_eigen", False),
+)
+
+# Compiled code holds up to a memory mapping for every third operation, and Linux allows a process
+# 65,530 mappings. Each program also holds a few of its own.
+_MAX_OPERATIONS, _MIN_OPERATIONS = 60_000, 50
+
+
+class _Sized(NamedTuple):
+    executable: Compiled
+    operations: int
+
+
+_KEPT: Recent[_Sized] = Recent(_MAX_OPERATIONS, lambda kept: kept.operations + _MIN_OPERATIONS)
+
+
+@functools.cache
+def cpu_options(wanted: Options) -> dict[str, Any]:
+    """Those of the options that this version of XLA knows, and none on an accelerator."""
+    known: dict[str, Any] = {}
+    if jax.default_backend() != "cpu":
+        return known
+    for name, value in wanted:
+        try:
+            jax.jit(jax.lax.optimization_barrier).lower(0.0).compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+@functools.cache
+def initialise_lapack() -> None:
+    """JAX does this when it lowers a factorisation. A program that another process lowered would
+    crash without it."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
+
+
+def working_bytes(executable: Compiled) -> int:
+    usage = executable.memory_analysis()
+    return 0 if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
+
+
+def _load(name: str, device: jax.Device) -> _Sized | None:
+    if (content := disk.read(name)) is None:
+        return None
+    if b"lapack" in content:
+        initialise_lapack()
+    try:
+        (program, arguments, results), operations = pickle.loads(content)
+        loaded = serialize_executable.deserialize_and_load(
+            program, arguments, results, backend=device.client, execution_devices=[device]
+        )
+    except Exception:  # XLA may refuse it, as it does some processors' own programs
+        return None
+    return _Sized(loaded, operations)
+
+
+def _store(name: str, kept: _Sized) -> None:
+    # A program that came from JAX's own cache would be written without its machine code.
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return
+    with contextlib.suppress(Exception):  # not every program can be written
+        parts = serialize_executable.serialize(kept.executable)
+        disk.write(name, pickle.dumps((parts, kept.operations)))
+
+
+def compiled(
+    key: Hashable,
+    name: Callable[[], str | None],
+    source: Callable[[], tuple[Callable[..., Any], Sequence[Any]]],
+    device: jax.Device,
+    options: Options = (),
+) -> Compiled:
+    """A program from memory, or else from the disk, or else from XLA.
+
+    Args:
+        key: What identifies it in memory.
+        name: Gives what identifies it on disk, or `None` if it must not be stored.
+        source: Gives its function, and the shapes of that function's arguments.
+    """
+
+    def make() -> _Sized:
+        with progress.compiling():
+            own = name()
+            stored = None if own is None else f"{own} {device.id} {options}"
+            if stored is not None and (kept := _load(stored, device)) is not None:
+                return kept
+            function, shapes = source()
+            traced = jax.jit(function).trace(*shapes)
+            lowered: Lowered = traced.lower()
+            operations = sum(1 for _ in primitives(traced.jaxpr))
+            kept = _Sized(lowered.compile(cpu_options(options)), operations)
+            if stored is not None:
+                _store(stored, kept)
+            return kept
+
+    return _KEPT.get((key, device, options), make).executable

@@ -1,0 +1,302 @@
+"""From a jaxpr to a `Routine`.
+
+Calls are opened, an operation that repeats another is left out, and what needs only constants is
+computed now. Nothing is differentiated afterwards, so custom rules no longer matter.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend import core
+from jax.interpreters import partial_eval
+
+from gmmjax._tracing import progress
+from gmmjax._tracing.cache import digests
+from gmmjax._tracing.interpreter import algebra, costs, elementwise, indexing, shapes
+from gmmjax._tracing.interpreter.costs import Cost
+from gmmjax._tracing.interpreter.operations import Operation, Value
+from gmmjax._tracing.interpreter.routines import (
+    Branches,
+    Foreign,
+    Routine,
+    Scan,
+    Step,
+    While,
+    to_host,
+)
+from gmmjax._tracing.jaxprs import (
+    CALLED,
+    WITH_RULES,
+    AnyJaxpr,
+    Atom,
+    opened,
+    primitives,
+    scan_layout,
+    shape_of,
+)
+from gmmjax._tracing.keys import settings_key
+from gmmjax._tracing.origins import is_from_jax
+from gmmjax._tracing.workarounds.lapack_deadlock import GUARD
+
+BUILDERS = elementwise.BUILDERS | shapes.BUILDERS | indexing.BUILDERS | algebra.BUILDERS
+_IDENTITIES = {"stop_gradient", "copy", "copy_p", "name", "optimization_barrier", "device_put"}
+_CALLED = CALLED | WITH_RULES | {GUARD.name: "jaxpr"}
+_KNOWN = {*BUILDERS, *_IDENTITIES, *_CALLED, "cond", "while", "scan", "platform_index"}
+
+_NUMPY_TYPES = {np.dtype(code) for code in "?bhilqBHILQfdFD"}
+_MAX_FOLDED = 1024  # numbers; a larger constant is made anew in each call, and not stored
+# NumPy stores arrays that XLA would never form. Beyond this many numbers, and twice the size of the
+# largest argument, that could exhaust the memory.
+_MAX_HELD = 2**24
+_RUN = 0  # the slot of the `Run`
+
+
+class Contents(NamedTuple):
+    """What some operations hold, at every depth."""
+
+    steps: int = 0
+    foreign: int = 0
+    is_watched: bool = False  # whether a solver's loop is among them
+    is_too_large: bool = False  # for NumPy, outside any loop that can be compiled by itself
+
+    def plus(self, other: "Contents") -> "Contents":
+        return Contents(
+            steps=self.steps + other.steps,
+            foreign=self.foreign + other.foreign,
+            is_watched=self.is_watched or other.is_watched,
+            is_too_large=self.is_too_large or other.is_too_large,
+        )
+
+    @property
+    def threshold(self) -> float:
+        """For a loop of these operations. One around a solver's stays on the host, which must see
+        the solver's steps."""
+        if self.is_too_large:
+            return -math.inf
+        return math.inf if self.is_watched else costs.threshold(self.steps, pieces=self.foreign)
+
+
+class Translation(NamedTuple):
+    routine: Routine
+    contents: Contents
+    pieces: dict[Hashable, core.JaxprEqn]  # all that may be compiled by itself, by name
+
+
+def _is_numpy(atom: Atom) -> bool:
+    return getattr(atom.aval, "dtype", None) in _NUMPY_TYPES
+
+
+def _has_numpy_types(equation: core.JaxprEqn) -> bool:
+    return all(map(_is_numpy, equation.invars)) and all(map(_is_numpy, equation.outvars))
+
+
+def _largest(atoms: Sequence[Atom]) -> int:
+    return max((getattr(x.aval, "size", 0) for x in atoms), default=0)
+
+
+def _platform_index(equation: core.JaxprEqn) -> int:
+    """The branch of `lax.platform_dependent` for a CPU. The default one comes last."""
+    choices = equation.params["platforms"]
+    return next(i for i, names in enumerate(choices) if names is None or "cpu" in names)
+
+
+def _loop_key(equation: core.JaxprEqn) -> Hashable:
+    """What a `while` loop is, for as long as it lives. It is `None` for any other operation."""
+    if equation.primitive.name != "while":
+        return None
+    return id(equation.params["cond_jaxpr"]), id(equation.params["body_jaxpr"])
+
+
+class _Translator:
+    """Writes one routine. Each value gets a number of its own, and `finish` gives it a slot."""
+
+    def __init__(self, arguments: int, pieces: dict[Hashable, core.JaxprEqn], most: int) -> None:
+        self.arguments, self.pieces, self.most_held = arguments, pieces, most
+        self.count = 1 + arguments
+        self.constants: dict[int, Value] = {}
+        self.steps: list[Step] = []
+        self.cost, self.contents = Cost(), Contents()
+        self._numbers: dict[Hashable, list[int]] = {}  # of what has been computed
+
+    def _fresh(self, count: int) -> list[int]:
+        self.count += count
+        return list(range(self.count - count, self.count))
+
+    def _constant(self, value: Value) -> int:
+        is_small = isinstance(value, np.ndarray | np.generic) and value.size <= _MAX_FOLDED
+        key = (value.dtype, value.shape, value.tobytes()) if is_small else object()
+        if key not in self._numbers:
+            self._numbers[key] = self._fresh(1)
+            self.constants[self._numbers[key][0]] = value
+        return self._numbers[key][0]
+
+    def _given(self, value: Any, atom: Atom) -> int:
+        is_numpy = _is_numpy(atom)
+        return self._constant(np.array(value, shape_of(atom).dtype) if is_numpy else to_host(value))
+
+    def call(self, called: AnyJaxpr, operands: Sequence[int]) -> list[int]:
+        jaxpr = opened(called)
+        constants = map(self._given, getattr(called, "consts", ()), jaxpr.constvars)
+        numbers = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *operands), strict=True))
+
+        def read(atom: Atom) -> int:
+            return self._given(atom.val, atom) if isinstance(atom, core.Literal) else numbers[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._operation(equation, tuple(map(read, equation.invars)))
+            numbers.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _operation(self, equation: core.JaxprEqn, operands: tuple[int, ...]) -> Sequence[int]:
+        name = equation.primitive.name
+        if name in _IDENTITIES:
+            return operands
+        if name in _CALLED:
+            called = equation.params[_CALLED[name]]
+            # A function of JAX's that needs XLA is better compiled whole than in many pieces.
+            if not is_from_jax(called) or _KNOWN.issuperset(primitives(called)):
+                return self.call(called, operands)
+        if name == "platform_index":
+            return [self._given(_platform_index(equation), equation.outvars[0])]
+        if name == "cond":
+            return self._branches(equation, operands)
+        # A solver's loop is too long to read. The user's own are the same objects at each use.
+        key = (equation.primitive, operands, _loop_key(equation) or settings_key(equation))
+        if key not in self._numbers:
+            self._numbers[key] = self._computed(equation, operands)
+        return self._numbers[key]
+
+    def _computed(self, equation: core.JaxprEqn, operands: tuple[int, ...]) -> list[int]:
+        name, operation = equation.primitive.name, None
+        if name == "while":
+            return self._add(self._while(equation), equation, (_RUN, *operands))
+        if name == "scan" and equation.params["length"] and _has_numpy_types(equation):
+            return self._add(self._scan(equation), equation, (_RUN, *operands))
+        if name in BUILDERS and _has_numpy_types(equation):
+            operation = BUILDERS[name](equation)
+        if operation is None:
+            self.contents = self.contents.plus(Contents(foreign=1))
+            return self._add(Foreign(self._named(equation)), equation, (_RUN, *operands))
+        size, is_list = _largest(equation.outvars), equation.primitive.multiple_results
+        if size <= _MAX_FOLDED and all(x in self.constants for x in operands):
+            result = operation(*(self.constants[x] for x in operands))
+            return list(map(self._constant, result if is_list else [result]))
+        self.cost = self.cost.plus(costs.on_host(equation))
+        if size > self.most_held:
+            self.contents = self.contents._replace(is_too_large=True)
+        return self._add(operation, equation, operands, is_list)
+
+    def _add(
+        self,
+        operation: Operation,
+        equation: core.JaxprEqn,
+        operands: tuple[int, ...],
+        is_list: bool = True,
+    ) -> list[int]:
+        results = self._fresh(len(equation.outvars))
+        self.steps.append(Step(operation, operands, tuple(results) if is_list else results[0]))
+        return results
+
+    def _named(self, equation: core.JaxprEqn) -> Hashable:
+        """A piece is named by what it computes, so that equal ones are compiled once."""
+        types = tuple(x.aval for x in equation.invars)
+        key = (equation.primitive, types, settings_key(equation))
+        name = digests.digest(key) or key
+        self.pieces[name] = equation
+        return name
+
+    def _nested(self, called: AnyJaxpr) -> tuple[Routine, Contents]:
+        return _routine(called, self.pieces, self.most_held)
+
+    def _branches(self, equation: core.JaxprEqn, operands: tuple[int, ...]) -> list[int]:
+        branches = equation.params["branches"]
+        if operands[0] in self.constants:
+            return self.call(branches[int(self.constants[operands[0]])], operands[1:])
+        routines, parts = zip(*map(self._nested, branches), strict=True)
+        for contents in parts:
+            self.contents = self.contents.plus(contents)
+        return self._add(Branches(routines), equation, (_RUN, *operands))
+
+    def _scan(self, equation: core.JaxprEqn) -> Scan:
+        body, contents = self._nested(equation.params["jaxpr"])
+        self.contents = self.contents.plus(contents._replace(is_too_large=False))
+        constants, carried = scan_layout(equation)
+        return Scan(
+            name=self._named(equation),
+            threshold=contents.threshold,
+            body=body,
+            length=equation.params["length"],
+            reverse=equation.params["reverse"],
+            constants=constants,
+            carried=carried,
+        )
+
+    def _while(self, equation: core.JaxprEqn) -> While:
+        settings = equation.params
+        test, of_test = self._nested(settings["cond_jaxpr"])
+        body, of_body = self._nested(settings["body_jaxpr"])
+        contents, is_watched = of_test.plus(of_body), progress.is_watched(settings["cond_jaxpr"])
+        as_loop = contents._replace(
+            is_watched=contents.is_watched or is_watched, is_too_large=False
+        )
+        self.contents = self.contents.plus(as_loop)
+        # Most of these loops are long and never compiled, so a number saves reading them again.
+        same = (x for x, piece in self.pieces.items() if _loop_key(piece) == _loop_key(equation))
+        name = next(same, len(self.pieces))
+        self.pieces[name] = equation
+        has_keys = not all(map(_is_numpy, equation.outvars))
+        return While(
+            name=name,
+            threshold=-math.inf if has_keys else contents.threshold,
+            test=test,
+            body=body,
+            test_constants=settings["cond_nconsts"],
+            body_constants=settings["body_nconsts"],
+            is_watched=is_watched,
+        )
+
+    def finish(self, outputs: Sequence[int]) -> Routine:
+        """A slot is used again once its value has been read for the last time, which frees it."""
+        last_reader = {x: index for index, step in enumerate(self.steps) for x in step.inputs}
+        last_reader |= dict.fromkeys(outputs, len(self.steps))
+        constants = {x: value for x, value in self.constants.items() if x in last_reader}
+        slots: list[Value] = [None] * (1 + self.arguments) + list(constants.values())
+        slot_of = {x: slot for slot, x in enumerate((*range(1 + self.arguments), *constants))}
+        free: list[int] = []
+
+        def place(number: int) -> int:
+            if not free:
+                free.append(len(slots))
+                slots.append(None)
+            slot_of[number] = free.pop()
+            return slot_of[number]
+
+        steps = []
+        for index, (operation, inputs, results) in enumerate(self.steps):
+            read = tuple(slot_of[x] for x in inputs)
+            free += [slot_of[x] for x in dict.fromkeys(inputs) if last_reader[x] == index]
+            written = place(results) if isinstance(results, int) else tuple(map(place, results))
+            steps.append(Step(operation, read, written))
+        return Routine(slots, steps, tuple(slot_of[x] for x in outputs), self.cost)
+
+
+def _routine(
+    called: AnyJaxpr, pieces: dict[Hashable, core.JaxprEqn], most_held: int
+) -> tuple[Routine, Contents]:
+    count = len(opened(called).invars)
+    translator = _Translator(count, pieces, most_held)
+    routine = translator.finish(translator.call(called, range(1, 1 + count)))
+    return routine, translator.contents.plus(Contents(steps=len(routine.steps)))
+
+
+def translate(traced: core.ClosedJaxpr) -> Translation:
+    """The routine of a jaxpr that has no effects. Calling it returns NumPy arrays."""
+    jaxpr = opened(traced)
+    pruned, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
+    pieces: dict[Hashable, core.JaxprEqn] = {}
+    most_held = max(_MAX_HELD, 2 * _largest(jaxpr.invars))
+    with np.errstate(all="ignore"):
+        routine, contents = _routine(core.ClosedJaxpr(pruned, traced.consts), pieces, most_held)
+    return Translation(routine, contents, pieces)

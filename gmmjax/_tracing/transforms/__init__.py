@@ -1,0 +1,1 @@
+"""Turn a jaxpr into another that computes the same function."""

@@ -1,0 +1,1 @@
+"""Rewrites that avoid faults of JAX. Each names the versions that need it."""

@@ -1,0 +1,137 @@
+"""The rows of a cross-section or time series that a model with formulas can use."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from gmmjax._errors import listing
+from gmmjax._inputs import columns, labels, missing_values, tables
+from gmmjax._inputs.missing_values import missing_rows
+from gmmjax._inputs.tables import check_shape
+from gmmjax._inputs.weights import read_weights
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._numerics.least_squares import straightened
+from gmmjax._typing import AnyArray, ColumnSource, Data
+from gmmjax.models import _formula
+from gmmjax.models._fixed_effects.absorbing import Grouping, read_factor
+from gmmjax.models._formula import Terms
+from gmmjax.models._formulas import matrices
+from gmmjax.models._formulas.matrices import Design, Variable
+from gmmjax.models._formulas.timing import Timing
+from gmmjax.models._options import FitOptions, Strings, as_list
+
+
+class ModelFrame:
+    """Reads the variables of some terms, with the weights and clusters of a fit.
+
+    Incomplete rows stay in place as NaN. `fit` drops and counts them, and keeps the distance
+    between the others under `HAC`.
+
+    Attributes:
+        keep: The complete rows.
+        options: Those given, with the weights and the cluster labels as arrays.
+        notes: What was left out as collinear.
+        factors: The sets of effects to absorb.
+        absorbed: Their degrees of freedom, once they have been.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        terms: Terms,
+        options: FitOptions,
+        absorb: Strings | None = None,
+        timing: Timing | None = None,
+    ) -> None:
+        self.table, self.timing, lags = tables.read_table(data), timing, list[str]()
+        self.drop = options.drops_missing
+        self.notes: list[str] = []
+        if timing is not None:
+            self.table, lags = timing.with_lags(self.table, terms, self.drop)
+        if lags:  # the first periods have none, which is no fault in the data
+            options = dataclasses.replace(options, missing="drop")
+        self.variables, missing = matrices.read_variables(self.table, terms, self.drop, lags=lags)
+        self.keep = self._has_variables = ~missing
+        self.weights = None if options.weights is None else self._read_weights(options.weights)
+        are_times = options.cov.is_serial
+        self.clusters = [self._read_clusters(source, are_times) for source in options.cov.sources]
+        self.factors, self.absorbed = list(map(self._read_factor, as_list(absorb))), 0
+        self.options = options.for_rows(self.weights, self.clusters)
+        missing_values.require_rows(self.keep)
+
+    def _leave_out_missing(self, values: AnyArray, label: str) -> None:
+        check_shape(values, label, self.table.rows)
+        self.keep = self.keep & ~missing_rows(values, label, self.drop)
+
+    def _read_weights(self, source: ColumnSource) -> AnyArray:
+        values, label = read_weights(self.table, source)
+        weights = columns.floats(values, label)
+        self._leave_out_missing(weights, label)
+        return weights
+
+    def _read_factor(self, name: str) -> Grouping:
+        factor = read_factor(self.table, name)
+        self._leave_out_missing(labels.with_nan(factor.codes), f"Column {factor.name!r}")
+        return factor
+
+    def _read_clusters(self, source: ColumnSource, are_times: bool) -> AnyArray:
+        codes, label = labels.read(self.table, source, are_times)
+        codes = labels.with_nan(codes)
+        self._leave_out_missing(codes, label)
+        # A row without a label has no weight, so any cluster will do for it.
+        return codes if is_traced(codes) else np.nan_to_num(codes).astype(int)
+
+    def _checked(self, design: Design) -> Design:
+        """Also leave out the rows in which a transformation is not defined."""
+        if is_traced((design.values, self.keep)):
+            self.keep = self.keep & ~missing_values.nan_rows(design.values)
+        elif not np.isfinite(self.filled(design.values)).all():
+            for name, values in zip(design.names, design.values.T, strict=True):
+                self._leave_out_missing(self.filled(values), f"The term {name}")
+            missing_values.require_rows(self.keep)
+        return design
+
+    def _build(self, terms: Terms, variables: Mapping[str, Variable]) -> Design:
+        # A lag may come from a row that some other term has ruled out.
+        rows = self._has_variables if _formula.uses_row_order(terms) else self.keep
+        return matrices.build(terms, variables, rows)
+
+    def design(self, terms: Terms) -> Design:
+        design = self._build(terms, self.variables)
+        for term in terms:
+            note = f"{term} makes no column: it has one level, or other terms cover it."
+            if term not in design.owners and note not in self.notes:
+                self.notes.append(note)
+        return self._checked(design)
+
+    def outcome(self, terms: Terms) -> Design:
+        variables = matrices.read_outcome(self.table, terms)
+        return self._checked(matrices.one_column(self._build(terms, variables)))
+
+    @property
+    def mass(self) -> AnyArray:
+        """Each row's weight, or zero. They add up to the number of observations. Read it once all
+        the designs are made."""
+        weights = 1.0 if self.weights is None else self.weights
+        return self.options.mass(namespace((self.keep, weights)).where(self.keep, weights, 0))
+
+    def filled(self, values: AnyArray, fill: float = 0) -> AnyArray:
+        """The values, with `fill` in the incomplete rows."""
+        if not is_traced(self.keep) and self.keep.all():
+            return values
+        return namespace((values, self.keep)).where(self.keep, values.T, fill).T
+
+    def marked(self, values: AnyArray) -> AnyArray:
+        """The values, with NaN in the incomplete rows, which tells `fit` to drop those."""
+        return self.filled(values, np.nan)
+
+    def pruned(self, design: Design, role: str) -> Design:
+        """The design without the columns that earlier ones span, if their values are known."""
+        if is_traced((design.values, self.mass)):
+            return design
+        keep = straightened(self.filled(design.values), self.mass).keep
+        if not keep.all():
+            dropped = listing(np.array(design.names)[~keep])
+            self.notes.append(f"Dropped from the {role}, as collinear with the others: {dropped}.")
+        return design.only(keep)

@@ -1,0 +1,245 @@
+"""The matrices that a formula's terms make of a table or of arrays."""
+
+import keyword
+import pickle
+import re
+from collections.abc import Container, Mapping
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
+
+import formulaic  # type: ignore[import-untyped]
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor, Term  # type: ignore[import-untyped]
+from formulaic.transforms import TRANSFORMS  # type: ignore[import-untyped]
+
+from gmmjax._errors import InputError
+from gmmjax._inputs import categories
+from gmmjax._inputs.missing_values import missing_rows
+from gmmjax._inputs.tables import Dataset
+from gmmjax._numerics.arrays import is_traced, namespace
+from gmmjax._typing import AnyArray
+from gmmjax.models import _formula
+from gmmjax.models._formula import Recipe, Terms
+from gmmjax.models._formulas import grammar
+from gmmjax.models._formulas.expressions import BUILTINS, MARK, Backticks, Expression
+
+#: Floats, or a pandas column of categories.
+Variable: TypeAlias = AnyArray | pd.Series
+
+_ARRAY_FUNCTIONS = ("log", "log2", "log10", "exp", "exp2")
+_MARKED_FUNCTIONS = {MARK + name: function for name, function in (BUILTINS | TRANSFORMS).items()}
+
+
+class Design(NamedTuple):
+    values: AnyArray  # with the columns along the second axis
+    names: tuple[str, ...]
+    owners: Terms  # the term of each column
+    recipe: Recipe
+
+    def only(self, keep: AnyArray) -> "Design":
+        if np.all(keep):
+            return self
+        index = np.flatnonzero(keep)
+        return self._replace(
+            values=self.values[:, index],
+            names=tuple(self.names[i] for i in index),
+            owners=tuple(self.owners[i] for i in index),
+        )
+
+    def of(self, terms: Terms) -> np.ndarray:
+        """Which columns belong to these terms."""
+        return np.array([owner in terms for owner in self.owners], bool)
+
+    def without_intercept(self) -> "Design":
+        return self.only(~self.of((_formula.CONSTANT,)))
+
+
+def read_variable(table: Dataset, name: str, categorical: bool = False) -> Variable:
+    if name not in table.spellings and re.fullmatch(r"(L\d*D?|D\d*)\.\w+", name):
+        raise InputError(
+            f'{name} needs the time of each row. In `iv`, pass time="year" and any `unit`.'
+        )
+    if not table.is_arrays:
+        column, label = table.resolve(name)
+        if categorical or categories.is_categorical(column, label):
+            return categories.as_series(column, label)
+    return table.floats(name)
+
+
+def absent_rows(variable: Variable, name: str, drop: bool) -> AnyArray:
+    """`missing_rows`, for numbers or categories."""
+    if isinstance(variable, pd.Series):
+        variable = np.where(variable.isna(), np.nan, 0)
+    return missing_rows(variable, f"Column {name!r}", drop)
+
+
+def read_variables(
+    table: Dataset,
+    terms: Terms,
+    drop: bool,
+    known_categories: Container[str] = (),
+    lags: Container[str] = (),
+) -> tuple[dict[str, Variable], AnyArray]:
+    """The variables of some terms, and the rows in which any of them is missing. `lags` may be."""
+    variables = {}
+    missing: AnyArray = np.zeros(table.rows, bool)
+    for name, categorical in _formula.variables(terms, table.spellings).items():
+        variables[name] = read_variable(table, name, categorical or name in known_categories)
+        missing = missing | absent_rows(variables[name], name, drop or name in lags)
+    return variables, missing
+
+
+def read_outcome(table: Dataset, terms: Terms) -> dict[str, Variable]:
+    """A column that is itself the outcome must be numeric. An expression may compare labels."""
+    names = _formula.variables(terms, table.spellings)
+    if grammar.is_column(terms[0].factors[0]):
+        return {name: table.floats(name) for name in names}
+    return {name: read_variable(table, name) for name in names}
+
+
+def _keyword_columns(variables: Mapping[str, Variable]) -> dict[str, Variable]:
+    """The columns with names such as `yield`, as disambiguated code refers to them."""
+    return {MARK + name: values for name, values in variables.items() if keyword.iskeyword(name)}
+
+
+def _disambiguated(term: Term, columns: Container[str]) -> Term:
+    factors = []
+    for factor in term.factors:
+        if grammar.is_code(factor):
+            factor = Factor(Expression(factor.expr).disambiguated(columns), eval_method="python")
+        factors.append(factor)
+    return Term(factors)
+
+
+def _evaluate(factor: Factor, arrays: Mapping[str, AnyArray], xp: ModuleType) -> AnyArray:
+    """A factor of arrays, computed with `xp` in the place of NumPy."""
+    if grammar.is_column(factor):
+        return arrays[factor.expr]
+    functions = {name: getattr(xp, name) for name in _ARRAY_FUNCTIONS}
+    functions |= {"np": xp, "I": lambda x: x, "abs": abs}
+    code = Backticks(Expression(factor.expr).disambiguated(arrays))
+    scope = {"__builtins__": {}, **functions, **arrays, **_keyword_columns(arrays)}
+    scope |= {MARK + name: function for name, function in functions.items()}
+    scope |= {alias: arrays[name] for alias, name in code.columns.items()}
+    try:
+        return eval(code.text.strip(), scope)  # a formula is code, as it is to formulaic
+    except NameError as error:
+        raise InputError(
+            f"The term {factor.expr} needs a table. With arrays, a formula can use names, "
+            "products, I(), log, exp and np. Pass other terms as columns of a matrix."
+        ) from error
+
+
+def _product(term: Term, arrays: Mapping[str, AnyArray], rows: int, xp: ModuleType) -> AnyArray:
+    """Each column of each factor times each column of the others."""
+    product = None
+    for factor in term.factors:
+        values = xp.asarray(_evaluate(factor, arrays, xp), float)
+        matrix = values.reshape(rows if values.ndim else 1, -1)
+        if product is not None:
+            matrix = product[:, None, :] * matrix[:, :, None]
+        product = matrix.reshape(len(matrix), -1)
+    assert product is not None
+    return xp.broadcast_to(product, (rows, product.shape[1]))
+
+
+def _from_arrays(terms: Terms, arrays: Mapping[str, AnyArray], keep: AnyArray) -> Design:
+    xp, rows = namespace(arrays), len(keep)
+    with np.errstate(all="ignore"):
+        blocks = [_product(term, arrays, rows, xp) for term in terms]
+    names, owners = [], []
+    for term, block in zip(terms, blocks, strict=True):
+        name, width = _formula.name_of(term), block.shape[1]
+        names += [name] if width == 1 else [f"{name}[{j}]" for j in range(width)]
+        owners += [term] * width
+    # NumPy works on one column at a time, so each is kept contiguous.
+    values = xp.concatenate([xp.zeros((0, rows)), *(block.T for block in blocks)]).T
+    if is_traced(keep) or not keep.all():
+        values = namespace((values, keep)).where(keep, values.T, np.nan).T
+    return Design(values, tuple(names), tuple(owners), Recipe(terms))
+
+
+def _check_row_order(terms: Terms, keep: AnyArray) -> None:
+    """formulaic sees only the complete rows, so its lags would jump over the others."""
+    rows = np.flatnonzero(keep)
+    if _formula.uses_row_order(terms) and (np.diff(rows) > 1).any():
+        raise InputError(
+            "A lag or difference in the formula would jump over the rows that have a missing "
+            'value. Make it a column of the table first, as with table["x"].shift().'
+        )
+
+
+def _from_table(
+    terms: Terms,
+    variables: Mapping[str, Variable],
+    keep: AnyArray,
+    spec: formulaic.ModelSpec | None,
+) -> Design:
+    _check_row_order(terms, keep)
+    table = pd.DataFrame({**variables, **_keyword_columns(variables)}, pd.RangeIndex(len(keep)))
+    table = table[keep].reset_index(drop=True).infer_objects()
+    for name in table.select_dtypes("category"):
+        table[name] = table[name].cat.remove_unused_categories()
+    rewritten = [_disambiguated(term, variables) for term in terms]
+    maker = formulaic.Formula(rewritten, _ordering="none") if spec is None else spec
+    with grammar.explained(" + ".join(map(str, terms))):
+        matrix = maker.get_model_matrix(
+            table, context=_MARKED_FUNCTIONS, na_action="ignore", output="numpy"
+        )
+        values = np.full((len(keep), matrix.shape[1]), np.nan)
+        values[keep] = np.asarray(matrix, float)
+    spec = matrix.model_spec
+    owners: list[Term] = []
+    for term, where in spec.term_indices.items():
+        # Not by a dict: an unpickled term keeps the hash that it had in another process.
+        owners += [terms[rewritten.index(term)]] * len(where)
+    names = tuple(name.replace("`", "").replace(MARK, "") for name in spec.column_names)
+    return Design(values, names, tuple(owners), Recipe(terms, spec, pickle.dumps(spec)))
+
+
+def build(
+    terms: Terms,
+    variables: Mapping[str, Variable],
+    keep: AnyArray,
+    spec: formulaic.ModelSpec | None = None,
+) -> Design:
+    """The matrix of some terms, with NaN in the rows outside `keep`.
+
+    Args:
+        variables: What `read_variable` gives, for at least the variables of the terms.
+        keep: The rows from which categories, and means for centring and the like, are taken.
+        spec: From the recipe of an earlier design, whose categories and means are then used.
+    """
+    variables = {name: variables[name] for name in _formula.variables(terms, variables)}
+    has_code = any(grammar.is_code(factor) for term in terms for factor in term.factors)
+    has_categories = any(isinstance(x, pd.Series) for x in variables.values())
+    fits_in_table = not is_traced((variables, keep)) and all(
+        x.ndim == 1 for x in variables.values()
+    )
+    if spec is not None or (fits_in_table and (has_code or has_categories)):
+        design = _from_table(terms, variables, keep, spec)
+    else:
+        design = _from_arrays(terms, variables, keep)
+    _check_names(design)
+    return design
+
+
+def _check_names(design: Design) -> None:
+    """Columns with one name would share a coefficient. Copies do no harm: one is dropped."""
+    first: dict[str, int] = {}
+    for j, name in enumerate(design.names):
+        if first.setdefault(name, j) == j:
+            continue
+        pair = design.values[:, first[name]], design.values[:, j]
+        if is_traced(pair) or not np.array_equal(*pair, equal_nan=True):
+            raise InputError(f"Two of the formula's columns are called {name!r}. Rename one.")
+
+
+def one_column(design: Design) -> Design:
+    if len(design.names) != 1:
+        raise InputError(
+            f"{' + '.join(map(str, design.recipe.terms))!r} must be one numeric variable, but it "
+            f"makes {len(design.names)} columns. Name them one at a time."
+        )
+    return design

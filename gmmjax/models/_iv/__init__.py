@@ -1,0 +1,1 @@
+"""Linear regression with instruments, and the strength of those."""
