@@ -21,7 +21,8 @@ from gmmjax._tracing.analysis.dependence import Dependence
 
 
 def may_jump(problem: Problem) -> bool:
-    """With more parameters than moments, as in a network, differences would cost too much."""
+    """Whether the fit must allow for discontinuous moments. It cannot with more parameters than
+    moments, as in a network, where differences would cost too much."""
     moments = problem.moments
     return moments.dependence >= Dependence.JUMPING and moments.count >= problem.dimension
 
@@ -40,7 +41,14 @@ def needs_jump_fit(problem: Problem, estimate: Estimate, status: Array) -> Array
 
 
 class JumpStart(NamedTuple):
-    """The start and any further ones, each moved to near a solution, and what holds at the best."""
+    """Where a fit by differences starts.
+
+    Attributes:
+        starts: The user's start and any further ones, each moved to near a solution.
+        stencil: The steps for the differences, at the best of those.
+        is_settled: Whether that point and its steps had stopped changing.
+        jumps: Whether the moments jump near it.
+    """
 
     starts: Array
     stencil: Stencil
@@ -71,14 +79,23 @@ def find_start(problem: Problem) -> JumpStart:
     )
 
 
-def find_start_if(is_needed: Array | None, problem: Problem) -> JumpStart:
-    """`find_start`, or a placeholder for one. With `None` it is sure to be the placeholder."""
+def blank_start(problem: Problem) -> JumpStart:
+    """A placeholder with the shapes that `find_start` returns."""
     problem = lax.stop_gradient(problem)
     blank = location.nowhere(problem.moments, problem.region, jnp.asarray(problem.start))
-    nothing = JumpStart(_starts(problem), blank.stencil, blank.is_settled, jnp.array(False))
-    return (
-        nothing if is_needed is None else only_if(is_needed, lambda: find_start(problem), nothing)
-    )
+    return JumpStart(_starts(problem), blank.stencil, blank.is_settled, jnp.array(False))
+
+
+def find_start_if(is_needed: Array, problem: Problem) -> JumpStart:
+    problem = lax.stop_gradient(problem)
+    return only_if(is_needed, lambda: find_start(problem), blank_start(problem))
+
+
+def confirms_jumps(found: JumpStart, smooth_status: Array) -> Array:
+    """Whether to refit by differences, given that `needs_jump_fit`. A smooth fit that converged
+    has jumps beside it. One that failed keeps its own status unless jumps were found."""
+    xp = namespace((found, smooth_status))
+    return xp.asarray(found.jumps) | (xp.asarray(smooth_status) == Status.CONVERGED)
 
 
 def differenced(problem: Problem, found: JumpStart, jumps: Array | None = None) -> Problem:
@@ -100,6 +117,7 @@ def differenced(problem: Problem, found: JumpStart, jumps: Array | None = None) 
 
 
 def without_jumps(problem: Problem) -> Problem:
+    """The problem with its moments taken to be continuous."""
     return replace(problem, moments=replace(problem.moments, dependence=Dependence.KINKED))
 
 

@@ -24,6 +24,7 @@ from gmmjax._problem import Problem
 from gmmjax._solvers.region import Region
 from gmmjax._tracing.analysis.dependence import Dependence
 from gmmjax._tracing.analysis.indices import check_indices
+from gmmjax._tracing.retracing import retrace_if_foreign
 from gmmjax._typing import (
     ERROR_FORMS,
     Bounds,
@@ -56,6 +57,7 @@ def as_covariance(cov: object) -> Covariance:
             "`cov` takes gj.Robust(), gj.Homoskedastic(), gj.Cluster(...), gj.HAC(), "
             f"gj.EWC() or gj.MovingAverage(...), with parentheses, not {cov!r}."
         )
+    retrace_if_foreign(cov)
     return cov
 
 

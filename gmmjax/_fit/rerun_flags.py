@@ -1,9 +1,8 @@
-"""Let a caller that runs its own batches compile the examination of degenerate moments later.
+"""Let a study or a bootstrap leave out what few samples need, and rerun those that do.
 
-That part is half of a traced fit's compilation, and few samples need it. The same goes for the fit
-by differences, where moments only may jump. While `deferred` is in
-force a fit leaves it out, and says whether its sample needs it. The caller must then run that
-sample again, from a trace without `deferred`.
+The handling of degenerate moments is half of a traced fit's compilation, and the fit by differences
+of moments that only may jump is as large. Inside `deferred` a fit has neither, and flags a sample
+that needs one. The caller must then run that sample again, from a trace without `deferred`.
 """
 
 import contextlib
@@ -20,48 +19,51 @@ from gmmjax._tracing.compiling import current_trace
 
 
 def in_batch(problem: Problem) -> Problem:
-    """The problem as a fit that has a `active_flags` solves it."""
-    # With no moment to spare the estimate needs no screen, and XLA drops one that is not used.
-    return replace(
-        problem, handles_degeneracy=just_identified.solves_equations(problem), in_study=True
-    )
+    """The problem as a fit inside `deferred` solves it."""
+    # A just-identified estimate does not read the screen, and XLA drops one that is not used.
+    is_free = just_identified.solves_equations(problem)
+    return replace(problem, handles_degeneracy=is_free, in_study=True)
 
 
 class RerunFlags:
-    """What the fits of one trace have noticed."""
+    """The reasons that the fits of one replication have found to run it again."""
 
     def __init__(self) -> None:
         self.trace = current_trace()
         self._flags: list[Array] = []
 
     def add(self, problem: Problem, screen: Screen) -> None:
+        """Flag a fit whose moments may be degenerate."""
         if just_identified.solves_equations(problem):  # `in_batch` deferred nothing
             return
         # Only the examination can tell whether a redundant moment is merely nearly so.
-        self._flags.append(screen.may_be_degenerate | screen.redundant.any())
+        self.flag(screen.may_be_degenerate | screen.redundant.any())
 
-    def note(self, flag: Array) -> None:
-        """For any other reason to run a sample again."""
-        self._flags.append(flag)
+    def flag(self, is_needed: Array) -> None:
+        self._flags.append(is_needed)
 
     def any(self) -> Array:
         return jnp.stack([jnp.array(False), *self._flags]).any()
 
 
-_DOUBTS: contextvars.ContextVar[RerunFlags | None] = contextvars.ContextVar("doubts", default=None)
+_FLAGS: contextvars.ContextVar[RerunFlags | None] = contextvars.ContextVar("flags", default=None)
 
 
 @contextlib.contextmanager
 def deferred() -> Iterator[RerunFlags]:
-    doubts = RerunFlags()
-    token = _DOUBTS.set(doubts)
+    flags = RerunFlags()
+    token = _FLAGS.set(flags)
     try:
-        yield doubts
+        yield flags
     finally:
-        _DOUBTS.reset(token)
+        _FLAGS.reset(token)
 
 
 def active_flags() -> RerunFlags | None:
-    """Where a fit can report. One inside the user's own loop or transformation has no way out."""
-    doubts = _DOUBTS.get()
-    return doubts if doubts is not None and doubts.trace == current_trace() else None
+    """The enclosing study's record of replications that need the full program.
+
+    It is `None` outside a study, and inside the user's own loop or transformation, from which a
+    traced flag cannot escape.
+    """
+    flags = _FLAGS.get()
+    return flags if flags is not None and flags.trace == current_trace() else None

@@ -1,7 +1,8 @@
-"""Run an estimator in the smallest program that its sample allows, and one that others share."""
+"""Choose the programs that a fit runs: for degenerate moments, for jumps, and with padding."""
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from gmmjax._errors import Status
 from gmmjax._estimators.base import Method
-from gmmjax._fit import conditioning, jumping, padding, problem_setup, rerun_flags, widening
+from gmmjax._fit import conditioning, jumping, padding, problem_setup, rerun_flags
 from gmmjax._fit.fitted import run
 from gmmjax._fit.report import Report, report
 from gmmjax._moments.views import rebased
@@ -18,11 +19,12 @@ from gmmjax._numerics.implicit import replaced_if
 from gmmjax._problem import Estimate, Problem
 from gmmjax._tracing import compiling
 from gmmjax._tracing.analysis.dependence import Dependence
+from gmmjax._tracing.switch import shortcuts_are_on
 from gmmjax._typing import AnyArray, ErrorForm, PyTree
 
 
 class Attempt(NamedTuple):
-    """What a compiled fit returns. The problem stays out of it, which would copy the data."""
+    """What a compiled fit returns. The problem is left out, since returning it copies the data."""
 
     figures: Report
     searched: PyTree
@@ -44,8 +46,8 @@ def _solve(
     return Attempt(figures, fitted.searched, fitted.estimate)
 
 
-class Runner(NamedTuple):
-    """One fit, apart from its problem.
+class Runner(eqx.Module):
+    """The options of one fit, and the ways to solve its problem.
 
     Attributes:
         values: The parameter vector, for its `fixed` elements.
@@ -54,114 +56,113 @@ class Runner(NamedTuple):
     """
 
     method: Method
-    se: ErrorForm
+    se: ErrorForm = eqx.field(static=True)
     values: AnyArray
-    fixed: tuple[int, ...]
+    fixed: tuple[int, ...] = eqx.field(static=True)
     unchecked: tuple[Array, ...]
-    is_linear_equation: bool
+    is_linear_equation: bool = eqx.field(static=True)
 
-    def _as_it_is(self, problem: Problem) -> Attempt:
+    def solve(self, problem: Problem) -> Attempt:
         arguments = (problem, self.method, self.values, self.unchecked)
         return _solve(*arguments, se=self.se, fixed=self.fixed)
 
-    def _with_spare_columns(self, problem: Problem) -> Attempt:
-        wide = widening.widened(problem, self.method, self.se) if self.is_linear_equation else None
-        if wide is None or wide is problem:
-            return self._as_it_is(problem)
-        attempt = self._replace(values=wide.start)._as_it_is(wide)
-        # A cluster's code is the one array of the result that has rows.
-        cov = attempt.estimate.cov
-        attempt = attempt._replace(estimate=replace(attempt.estimate, cov=None))
-        attempt = widening.narrowed(attempt, wide, problem)
-        return attempt._replace(estimate=replace(attempt.estimate, cov=cov))
+    def _solve_with_padded_columns(self, problem: Problem) -> Attempt:
+        padded = problem
+        if self.is_linear_equation:
+            padded = padding.with_padded_columns(problem, self.method, self.se)
+        if padded is problem:
+            return self.solve(problem)
+        attempt = replace(self, values=padded.start).solve(padded)
+        return padding.without_padded_columns(attempt, problem)
 
-    def _with_spare_rows(self, problem: Problem) -> Attempt:
+    def _solve_with_padding(self, problem: Problem) -> Attempt:
         padded = problem if self.method.holds_row_data else padding.padded_problem(problem)
         if padded is problem:
-            return self._with_spare_columns(problem)
-        checks = padding.padded_checks(self.unchecked, padded.moments.rows)
-        figures, searched, estimate = self._replace(unchecked=checks)._with_spare_columns(padded)
+            return self._solve_with_padded_columns(problem)
+        runner = replace(self, unchecked=padding.padded_checks(self.unchecked, padded.moments.rows))
+        figures, searched, estimate = runner._solve_with_padded_columns(padded)
         estimate = padding.unpadded(estimate, problem)
         figures = figures._replace(probabilities=estimate.probabilities)
         if problem.moments.weights is None:
             figures = figures._replace(nobs=jax.device_put(np.asarray(problem.moments.rows)))
         return Attempt(figures, searched, estimate)
 
-    def _examined(self, problem: Problem) -> tuple[Problem, Attempt]:
-        """Most samples need only the first program. The problem may come back in another basis."""
-        attempt = self._with_spare_rows(replace(problem, handles_degeneracy=False))
-        must_examine = False
+    def _solve_directly(self, problem: Problem) -> tuple[Problem, Attempt]:
+        """Solve, and solve again if the moments prove nearly collinear or degenerate. Nearly
+        collinear ones are replaced, so the problem may come back in another basis."""
+        # Most samples need only the shorter program, which just notices degenerate moments.
+        defers = shortcuts_are_on()
+        attempt = self._solve_with_padding(replace(problem, handles_degeneracy=not defers))
+
+        basis = None
         if conditioning.may_need_basis(problem, attempt.estimate.moment_cov):
-            converged = int(attempt.figures.status) == Status.CONVERGED
-            theta = attempt.estimate.theta if converged else jnp.asarray(problem.start)
+            has_converged = int(attempt.figures.status) == Status.CONVERGED
+            theta = attempt.estimate.theta if has_converged else jnp.asarray(problem.start)
             basis = conditioning.better_basis(problem, theta)
-            if basis is not None and self.method.allows_any_basis:
-                problem = replace(problem, moments=rebased(problem.moments, basis))
-                attempt = self._with_spare_rows(replace(problem, handles_degeneracy=False))
-            else:
-                must_examine = basis is not None
-        if must_examine or attempt.estimate.screen.may_be_degenerate:
-            attempt = self._with_spare_rows(problem)
+        stays_collinear = basis is not None and not self.method.allows_any_basis
+        if basis is not None and self.method.allows_any_basis:
+            problem = replace(problem, moments=rebased(problem.moments, basis))
+            attempt = self._solve_with_padding(replace(problem, handles_degeneracy=not defers))
+
+        if defers and (stays_collinear or attempt.estimate.screen.may_be_degenerate):
+            attempt = self._solve_with_padding(problem)
         return problem, attempt
+
+    def _solve_in_trace(self, problem: Problem) -> Attempt:
+        flags = rerun_flags.active_flags()
+        if flags is None:
+            return self.solve(problem)
+        attempt = self.solve(rerun_flags.in_batch(problem))
+        flags.add(problem, attempt.estimate.screen)
+        return attempt
 
     def _with_bandwidths(
         self, attempt: Attempt, found: jumping.JumpStart, jumps: AnyArray
     ) -> Attempt:
         free = tuple(i for i in range(len(self.values)) if i not in self.fixed)
-        reach = jumping.bandwidths(found, jumps, size=len(self.values), free=free)
-        diagnostics = replace(attempt.figures.diagnostics, jump_bandwidth=reach)
+        bandwidths = jumping.bandwidths(found, jumps, size=len(self.values), free=free)
+        diagnostics = replace(attempt.figures.diagnostics, jump_bandwidth=bandwidths)
         return attempt._replace(figures=attempt.figures._replace(diagnostics=diagnostics))
 
     def directly(self, problem: Problem) -> tuple[Problem, Attempt]:
-        """Moments that only may jump are first taken to be smooth."""
+        """Fit known data, running each further program only if the values call for it."""
         if not jumping.may_jump(problem):
-            return self._examined(problem)
-        smooth = None
-        if problem.moments.dependence == Dependence.MAY_JUMP:
-            solved, attempt = smooth = self._examined(jumping.without_jumps(problem))
-            status = attempt.figures.status
-            estimate = replace(attempt.estimate, cov=None, probabilities=None)  # these have rows
+            return self._solve_directly(problem)
+        if problem.moments.dependence == Dependence.JUMPING:
+            found = jumping.find_start(padding.padded_problem(problem))
+        else:
+            solved, smooth = self._solve_directly(jumping.without_jumps(problem))
+            status = smooth.figures.status
+            estimate = replace(smooth.estimate, cov=None, probabilities=None)  # these have rows
             if not jumping.needs_jump_fit(padding.padded_problem(solved), estimate, status):
-                return smooth
-        found = jumping.find_start(padding.padded_problem(problem))
-        if smooth is not None and int(status) != Status.CONVERGED and not found.jumps:
-            return smooth
-        problem, attempt = self._examined(jumping.differenced(problem, found))
+                return solved, smooth
+            found = jumping.find_start(padding.padded_problem(problem))
+            if not jumping.confirms_jumps(found, status):
+                return solved, smooth
+        problem, attempt = self._solve_directly(jumping.differenced(problem, found))
         return problem, self._with_bandwidths(attempt, found, np.array(True))
 
-    def _in_trace(self, problem: Problem) -> Attempt:
-        doubts = rerun_flags.active_flags()
-        if doubts is None:
-            return self._as_it_is(problem)
-        attempt = self._as_it_is(rerun_flags.in_batch(problem))
-        doubts.add(problem, attempt.estimate.screen)
-        return attempt
-
     def traced(self, problem: Problem) -> tuple[Problem, Attempt]:
-        """The same choices as `directly` makes, in one program."""
+        """Fit under a transformation, with the choices of `directly` inside one program."""
         if not jumping.may_jump(problem):
-            return problem, self._in_trace(problem)
-        doubts = rerun_flags.active_flags()
+            return problem, self._solve_in_trace(problem)
+        flags = rerun_flags.active_flags()
         if problem.moments.dependence == Dependence.JUMPING:
-            found = jumping.find_start(replace(problem, in_study=doubts is not None))
+            found = jumping.find_start(replace(problem, in_study=flags is not None))
             problem = jumping.differenced(problem, found)
-            return problem, self._with_bandwidths(self._in_trace(problem), found, found.jumps)
-        smooth = self._in_trace(problem)
-        needs_jump_fit = jumping.needs_jump_fit(problem, smooth.estimate, smooth.figures.status)
-        found = jumping.find_start_if(needs_jump_fit if doubts is None else None, problem)
-        if doubts is not None:
-            doubts.note(needs_jump_fit)
-            return jumping.without_jumps(problem), self._with_bandwidths(smooth, found, found.jumps)
-        jumps = needs_jump_fit & (found.jumps | (smooth.figures.status == Status.CONVERGED))
-        runner, rough, blank = lax.stop_gradient(
-            (
-                (self.method, self.values, self.unchecked),
-                jumping.differenced(problem, found),
-                smooth,
-            )
-        )
-        held = self._replace(method=runner[0], values=runner[1], unchecked=runner[2])
-        attempt = replaced_if(jumps, only_if(jumps, lambda: held._as_it_is(rough), blank), smooth)
-        return jumping.differenced(problem, found, jumps), self._with_bandwidths(
-            attempt, found, jumps
-        )
+            return problem, self._with_bandwidths(self._solve_in_trace(problem), found, found.jumps)
+
+        smooth = self._solve_in_trace(problem)
+        status = smooth.figures.status
+        needs_jump_fit = jumping.needs_jump_fit(problem, smooth.estimate, status)
+        if flags is not None:
+            flags.flag(needs_jump_fit)
+            blank = jumping.blank_start(problem)
+            return jumping.without_jumps(problem), self._with_bandwidths(smooth, blank, blank.jumps)
+
+        found = jumping.find_start_if(needs_jump_fit, problem)
+        jumps = needs_jump_fit & jumping.confirms_jumps(found, status)
+        runner, differenced = lax.stop_gradient((self, jumping.differenced(problem, found)))
+        refit = only_if(jumps, lambda: runner.solve(differenced), lax.stop_gradient(smooth))
+        attempt = self._with_bandwidths(replaced_if(jumps, refit, smooth), found, jumps)
+        return jumping.differenced(problem, found, jumps), attempt

@@ -27,8 +27,8 @@ from gmmjax._inputs.wrappers import (
 from gmmjax._numerics.arrays import float_type
 from gmmjax._tracing.analysis.indices import check_indices
 from gmmjax._tracing.programs import Program, trace
-from gmmjax._tracing.retracing import trace_afresh
 from gmmjax._tracing.transforms.autodiff import differentiable, rules_of
+from gmmjax._tracing.transforms.literals import numbers_as_data
 from gmmjax._typing import Column, MomentFunction, ParamsFunction
 
 _Moments: TypeAlias = MomentFunction | Instrumented | WholeSample | Gradient
@@ -109,7 +109,7 @@ def trace_of_parameters(function: ParamsFunction, layout: Layout, subject: str) 
         return [outputs.as_vector(function(layout.params(theta)), "h")[0]]
 
     with explained(subject, layout):
-        program = trace_afresh(flat, [_theta_shape(layout)], 1, function, rules_of).program
+        program = numbers_as_data(trace(flat, [_theta_shape(layout)], 1)[0], rules_of)
     check_indices(program, [], subject)
     return differentiable(program)
 
@@ -175,12 +175,10 @@ def _trace(
     shapes = [
         jax.ShapeDtypeStruct(leading + data.shape(i)[1:], dtype) for i, dtype in enumerate(dtypes)
     ]
-    program, flags, as_written = trace_afresh(
-        flat, [_theta_shape(layout), *shapes], 1, moments, rules_of
-    )
+    as_written, flags = trace(flat, [_theta_shape(layout), *shapes], 1)
     used = [i for i, flag in enumerate(flags) if flag]
     return TracedMoments(
-        program=program,
+        program=numbers_as_data(as_written, rules_of),
         as_written=as_written,
         used=used,
         dtypes=[dtypes[i] for i in used],

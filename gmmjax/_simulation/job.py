@@ -23,12 +23,13 @@ from gmmjax._tracing.analysis import randomness
 from gmmjax._tracing.cache import executables
 from gmmjax._tracing.cache.digests import digest
 from gmmjax._tracing.cache.executables import FOR_BATCHES
-from gmmjax._tracing.jaxprs import FlatFunction, evaluate
-from gmmjax._tracing.keys import first_equals, same_values
+from gmmjax._tracing.jaxprs import FlatFunction, all_equations, evaluate
+from gmmjax._tracing.keys import first_equals, has_key, same_values
 from gmmjax._tracing.optimise import barriers, cse, threefry
-from gmmjax._tracing.programs import Code, Program
-from gmmjax._tracing.retracing import trace_afresh
+from gmmjax._tracing.programs import Code, Program, trace
+from gmmjax._tracing.switch import shortcuts_are_on
 from gmmjax._tracing.transforms import meshes
+from gmmjax._tracing.transforms.literals import numbers_as_data
 from gmmjax._tracing.workarounds import lapack_deadlock
 from gmmjax._typing import PyTree
 
@@ -87,10 +88,11 @@ class Batch:
         self, constants: Sequence[Array], key_data: Array, floats: Array, first: Array, count: Array
     ) -> list[Array]:
         key = jax.random.wrap_key_data(key_data, impl=self.generator)
-        jaxpr = cse.without_repeats(self.code.jaxpr, self.equal_constants)
-        if on_cpu():
-            jaxpr = barriers.computed_once(threefry.unrolled(jaxpr))
-
+        jaxpr = self.code.jaxpr
+        if shortcuts_are_on():
+            jaxpr = cse.without_repeats(jaxpr, self.equal_constants)
+            if on_cpu():
+                jaxpr = barriers.computed_once(threefry.unrolled(jaxpr))
         if lapack_deadlock.needs_guards(jaxpr):
             jaxpr = lapack_deadlock.guarded(jaxpr, rules=False)
 
@@ -166,12 +168,12 @@ class Job:
         return dataclasses.replace(self, batch=dataclasses.replace(self.batch, size=size))
 
 
-def traced(function: FlatFunction, key: Array, floats: int, written: object) -> Program:
+def traced(function: FlatFunction, key: Array, floats: int, written: object = None) -> Program:
     """A function of a key and so many floats. `written` is the user's function, which it calls."""
     # Weakly typed, as Python's floats are, so that tracing one changes no array's precision.
     scalars = [jax.ShapeDtypeStruct((), float_type(), weak_type=True)] * floats
     with explained("The simulation"):
-        program = trace_afresh(function, [key, *scalars], 1 + floats, written).program
+        program = numbers_as_data(trace(function, [key, *scalars], 1 + floats)[0])
     jaxpr = meshes.for_one_device(program.code.jaxpr)
     code = program.code if jaxpr is program.code.jaxpr else Code(jaxpr)
     return Program(tuple(map(meshes.on_one_device, program.constants)), code)
@@ -194,10 +196,11 @@ def prepare(
     seen: list[PyTreeDef] = []
 
     def flat(key: Array, *floats: Array) -> list[Array]:
-        with contextlib.nullcontext(RerunFlags()) if handles_degeneracy else deferred() as doubts:
+        defers = shortcuts_are_on() and not handles_degeneracy
+        with deferred() if defers else contextlib.nullcontext(RerunFlags()) as flags:
             leaves, structure = jax.tree.flatten(function(key, *floats))
         seen.append(structure)
-        return [*map(jnp.asarray, leaves), doubts.any()]
+        return [*map(jnp.asarray, leaves), flags.any()]
 
     program = traced(flat, key, floats.shape[1], function)
     vectorize = not on_cpu() if vectorize is None else vectorize
@@ -221,7 +224,9 @@ def with_degeneracy_handled(job: Job, function: Callable[..., PyTree], key: Arra
     """The job of the same function, with nothing deferred."""
     size, vectorize = job.batch.size, job.batch.vectorize
     again = prepare(function, key, job.floats, size, vectorize)
-    if again.batch != job.batch or not same_values(again.constants, job.constants):
+    is_comparable = all(map(has_key, all_equations(job.batch.code.jaxpr)))
+    has_other_code = is_comparable and again.batch != job.batch
+    if has_other_code or not same_values(again.constants, job.constants):
         raise InputError(
             "The simulation gave another program when it was traced again, for the replications "
             "with degenerate moments. It may draw from NumPy or change a global. Make such values "

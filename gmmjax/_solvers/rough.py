@@ -8,6 +8,7 @@ closed in on a point. For quantile regression that is the vertex which linear pr
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,7 +30,10 @@ _LARGEST_JUMP = 1.0  # the remaining step beyond which the jumps are not small b
 
 _MEMORY = 0.1  # the weight of the last step in a running mean
 _CANCELLED = 0.4  # the mean step over the mean length, below which the steps surround a point
-_SHRINK, _GROWTH, _SHRINK_AFTER_REJECTION = 0.85, 1.1, 0.25
+# Factors on the share of the Gauss-Newton step that is taken.
+_SHRINK = 0.85  # after the gradient has turned round
+_GROWTH = 1.1  # far from the solution
+_SHRINK_AFTER_REJECTION = 0.25
 
 
 class _Visit(NamedTuple):
@@ -37,14 +41,17 @@ class _Visit(NamedTuple):
     carry: PyTree
     gradient: Array
     step: Array
+    residual: Array
+    influence: Array  # takes the residual to minus the step
 
 
-class _Zigzag(NamedTuple):
+class _State(NamedTuple):
     point: _Visit
     best: Solution
     share: Array  # of the Gauss-Newton step
     drift: Array  # a running mean of those steps, in standard errors
     swing: Array  # and one of their lengths
+    mean_residual: Array  # and one of the residuals behind them
     steps: Array
     finished: Array
 
@@ -69,15 +76,28 @@ def _measured(
         active=first.active,
         polled=jnp.array(True),
     )
-    return _Visit(solution, local.carry, model.gradient(local), step)
+    return _Visit(
+        solution, local.carry, model.gradient(local), step, local.residual, first.influence
+    )
 
 
-def _is_surrounded(state: _Zigzag) -> Array:
+def _is_surrounded(state: _State) -> Array:
     """Whether the latest steps cancel one another."""
     return jnp.max(jnp.abs(state.drift)) < _CANCELLED * state.swing
 
 
-def _advance(criterion: Criterion, region: Region, state: _Zigzag) -> _Zigzag:
+def _changes_sign(state: _State) -> Array:
+    """Whether the steps cancel because the moments do. At the top of a hump that never reaches
+    zero they cancel too, but there it is the Jacobian that changes sign. So the Jacobian is held
+    still here."""
+    point = state.point
+    step = point.step - point.influence @ (state.mean_residual - point.residual)
+    step = jnp.where(point.solution.active, 0, step)
+    length = model.in_standard_errors(step, point.solution.spread)
+    return _is_surrounded(state) & (length < _CANCELLED * state.swing)
+
+
+def _advance(criterion: Criterion, region: Region, state: _State) -> _State:
     old, here = state.point, state.point.solution
     # The first point may be outside the constraint, and gives the scale for reaching it.
     is_first, is_outside = state.steps == 0, here.status == Status.INFEASIBLE_CONSTRAINT
@@ -109,13 +129,16 @@ def _advance(criterion: Criterion, region: Region, state: _Zigzag) -> _Zigzag:
     length = jnp.max(jnp.abs(step))
     # The far side of a lopsided jump is never accepted, but its step too may cancel this one.
     is_across = ~accepted & (there.status == Status.CONVERGED) & has_turned
-    step = jnp.where(is_across, (step + refused * length / jnp.max(jnp.abs(refused))) / 2, step)
-    return _Zigzag(
+    across = jnp.where(is_across, length / jnp.max(jnp.abs(refused)), 0)
+    step = jnp.where(is_across, (step + across * refused) / 2, step)
+    residual = jnp.where(is_across, (point.residual + across * new.residual) / 2, point.residual)
+    return _State(
         point=point,
         best=select(is_best, here, state.best),
         share=share,
         drift=state.drift + _MEMORY * (step - state.drift),
         swing=state.swing + _MEMORY * (length - state.swing),
+        mean_residual=state.mean_residual + _MEMORY * (residual - state.mean_residual),
         steps=state.steps + 1,
         finished=finished,
     )
@@ -137,11 +160,11 @@ class Rough(Minimiser):
     def within(self, region: Region) -> Self:
         return self if self.then is None or self.then.within(region) else replace(self, then=None)
 
-    def _judged(self, solution: Solution, finished: Array, is_surrounded: Array | bool) -> Solution:
-        """A long step may remain if those around the point cancel it. The moments then change sign
-        there in one large jump, as a median's do at tied values."""
+    def _judged(self, solution: Solution, finished: Array, changes_sign: Array | bool) -> Solution:
+        """Set the status. A long step may remain only if the moments change sign at the point in
+        one large jump, as a median's do at tied values."""
         is_coarse = ~(self.is_ready & (solution.optimality <= _LARGEST_JUMP))
-        is_near = ~is_coarse | is_surrounded
+        is_near = ~is_coarse | changes_sign
         if self.tolerance is not None:
             is_near &= solution.optimality <= self.tolerance
         status = first_failure(
@@ -153,14 +176,26 @@ class Rough(Minimiser):
 
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         blank, zeros = self.blank(start, criterion), jnp.zeros_like(start)
-        nothing = _Visit(blank, criterion.first_carry(start), zeros, zeros)
+        carry = criterion.first_carry(start)
+        shape = jax.eval_shape(lambda: criterion.local(start, carry, code(0)).residual).shape
+        residual = jnp.zeros(shape)
+        first = _State(
+            point=_Visit(blank, carry, zeros, zeros, residual, jnp.outer(zeros, residual)),
+            best=blank,
+            share=jnp.ones(()),
+            drift=zeros,
+            swing=jnp.zeros(()),
+            mean_residual=residual,
+            steps=code(0),
+            finished=jnp.array(False),
+        )
         end = watched_loop(
             lambda state: ~state.finished & (state.steps < self.max_steps),
             lambda state: _advance(criterion, region, state),
-            _Zigzag(nothing, blank, jnp.ones(()), zeros, jnp.zeros(()), code(0), jnp.array(False)),
+            first,
             figures=lambda state: (state.steps, 2 * state.point.solution.value),
         )
-        own = self._judged(end.best, end.finished, _is_surrounded(end))
+        own = self._judged(end.best, end.finished, _changes_sign(end))
         if self.then is None:
             return own._replace(steps=end.steps)
         x, steps = self.then.polished(criterion, own.x, region)

@@ -1,7 +1,7 @@
-"""`jit` that compiles only what the job can repay, and that does not forget between runs.
+"""A `jit` that compiles only what the job can repay, and that remembers between runs.
 
-Under a transformation this is `jax.jit`. A direct call on a CPU is traced and then run from the
-host: see `host`. Once its calls have taken a share of the time that XLA would need, the whole
+Under a transformation this is `jax.jit`. A direct call on a CPU is traced and then run in NumPy:
+see `interpreter`. Once its calls have taken a share of the time that XLA would need, the whole
 program is compiled. What tracing and compiling made is kept on disk.
 """
 
@@ -22,14 +22,15 @@ from gmmjax._numerics.machine import on_cpu
 from gmmjax._numerics.precision import precise
 from gmmjax._tracing import progress
 from gmmjax._tracing.cache import cached_traces, digests, executables
-from gmmjax._tracing.cache.cached_traces import Sketch
+from gmmjax._tracing.cache.cached_traces import CachedTrace
 from gmmjax._tracing.cache.memory import Recent
 from gmmjax._tracing.interpreter import costs, pieces
 from gmmjax._tracing.interpreter.routines import Executable, Routine, Run, to_host
 from gmmjax._tracing.interpreter.translation import translate
 from gmmjax._tracing.jaxprs import FlatFunction
 from gmmjax._tracing.origins import PRIVATE_CALL
-from gmmjax._tracing.retracing import as_usual
+from gmmjax._tracing.retracing import engine_generation, remembering
+from gmmjax._tracing.switch import shortcuts_are_on
 from gmmjax._tracing.transforms.meshes import with_automatic_axes
 from gmmjax._typing import PyTree
 
@@ -50,8 +51,8 @@ def is_transformed(tree: object) -> bool:
 
 
 def settings() -> Hashable:
-    """JAX's settings, some of which change what a function computes, and the kind of device."""
-    return *jax.config.values.items(), on_cpu()
+    """JAX's settings, some of which change what a function computes, and our own."""
+    return *jax.config.values.items(), on_cpu(), shortcuts_are_on()
 
 
 class _Signature(NamedTuple):
@@ -74,7 +75,7 @@ class _Signature(NamedTuple):
 
 class _Recording(NamedTuple):
     jaxpr: core.ClosedJaxpr
-    sketch: Sketch
+    cached: CachedTrace
     pieces: dict[Hashable, core.JaxprEqn]
 
 
@@ -89,7 +90,7 @@ class _Specialised:
         self._compiled_loops: set[Hashable] = set()
         self._delay = 1.0
         self._options: executables.Options | None = None  # once it is compiled whole
-        self._sketch: Sketch | None = None
+        self._cached: CachedTrace | None = None
 
     @functools.cached_property
     def _name(self) -> str | None:
@@ -116,36 +117,36 @@ class _Specialised:
             traced, shapes = trace(*self._signature.shapes)
             numbers = itertools.count()
             result = jax.tree.map(lambda _: next(numbers), shapes)
-            if jax.default_backend() != "cpu" or traced.effects:
-                return _Recording(traced, Sketch(result), {})
+            if jax.default_backend() != "cpu" or traced.effects or not shortcuts_are_on():
+                return _Recording(traced, CachedTrace(result), {})
             routine, contents, parts = translate(traced)
             if contents.is_too_large:
-                return _Recording(traced, Sketch(result), {})
-            sketch = Sketch(result, routine, contents.steps, contents.is_watched)
-            return _Recording(traced, sketch, parts)
+                return _Recording(traced, CachedTrace(result), {})
+            cached = CachedTrace(result, routine, contents.steps, contents.is_watched)
+            return _Recording(traced, cached, parts)
 
-    def _sketched(self, trace: Callable[[], _Recording]) -> Sketch:
+    def _cached_or_traced(self, trace: Callable[[], _Recording]) -> CachedTrace:
         if self._name is None:
-            return trace().sketch
+            return trace().cached
         codes = functools.cache(lambda: digests.codes_in(self._signature))
-        if (sketch := cached_traces.read(self._name, codes)) is None:
-            sketch = trace().sketch
-            cached_traces.write(self._name, sketch, codes)
-        return sketch
+        if (cached := cached_traces.read(self._name, codes)) is None:
+            cached = trace().cached
+            cached_traces.write(self._name, cached, codes)
+        return cached
 
-    def _whole_options(self, sketch: Sketch) -> executables.Options | None:
+    def _whole_options(self, cached: CachedTrace) -> executables.Options | None:
         """How to compile the whole program, or `None` while that is not worth it."""
-        if sketch.routine is None:
-            return ()
-        if sketch.is_watched and not self._was_brief:
+        if cached.routine is None:
+            return executables.AS_WRITTEN
+        if cached.is_watched and not self._was_brief:
             return None
-        cost = self._spent.plus(sketch.routine.cost)
+        cost = self._spent.plus(cached.routine.cost)
         quick = cost.calls > cost.elements and not self._compiled_loops
-        if cost.total <= costs.threshold(sketch.steps, quick=quick) * self._delay:
+        if cost.total <= costs.threshold(cached.steps, quick=quick) * self._delay:
             return None
-        return executables.QUICK if quick else ()
+        return executables.QUICK if quick else executables.AS_WRITTEN
 
-    def _on_host(
+    def _interpreted(
         self,
         routine: Routine,
         leaves: Sequence[Any],
@@ -167,16 +168,15 @@ class _Specialised:
                 return f"{scope} {piece}"
 
             key = (self._identity if is_numbered else self._signature.settings, piece)
-            return executables.compiled(key, name, source, device)
+            return executables.compiled(key, name, source, device, executables.AS_WRITTEN)
 
         loops = len(self._compiled_loops)
         run, began = Run(executable, self._compiled_loops), time.perf_counter()
         values = [
-            to_host(x) if isinstance(x, Array) else np.asarray(x, kind.dtype)
+            to_host(x if isinstance(x, Array) else np.asarray(x, kind.dtype))
             for x, kind in zip(leaves, self._signature.types, strict=True)
         ]
-        with np.errstate(all="ignore"):
-            results = routine(run, *values)
+        results = routine.interpret(run, *values)
         self._delay = run.delay(since=0)
         self._was_brief = time.perf_counter() - began < _LONGEST_UNSEEN
         self._spent = self._spent.plus(run.cost).plus(costs.RESULT, len(results))
@@ -189,13 +189,13 @@ class _Specialised:
 
     def directly(self, leaves: Sequence[Any], device: jax.Device) -> PyTree:
         trace = functools.cache(self._trace)  # a jaxpr is large, so it lasts for this call only
-        if self._sketch is None:
-            self._sketch = self._sketched(trace)
+        if self._cached is None:
+            self._cached = self._cached_or_traced(trace)
         if self._options is None:
-            self._options = self._whole_options(self._sketch)
+            self._options = self._whole_options(self._cached)
         if self._options is None:
-            assert self._sketch.routine is not None
-            results = self._on_host(self._sketch.routine, leaves, trace, device)
+            assert self._cached.routine is not None
+            results = self._interpreted(self._cached.routine, leaves, trace, device)
         else:
             results = executables.compiled(
                 self._identity,
@@ -204,7 +204,7 @@ class _Specialised:
                 device,
                 self._options,
             )(*leaves)
-        return jax.tree.map(results.__getitem__, self._sketch.result)
+        return jax.tree.map(results.__getitem__, self._cached.result)
 
 
 def _strong(array: Any) -> Array:
@@ -241,9 +241,9 @@ def jit(function: Callable[..., _Output], *static: str) -> Callable[..., _Output
         signature = _Signature(
             function, held, arguments, tuple(map(jax.typeof, leaves)), settings()
         )
-        program = _PROGRAMS.get(signature, lambda: _Specialised(signature))
+        program = _PROGRAMS.get((signature, engine_generation()), lambda: _Specialised(signature))
         device = _only_device(leaves)
-        with as_usual():
+        with remembering():
             return program.jitted(*leaves) if device is None else program.directly(leaves, device)
 
     return call

@@ -1,6 +1,8 @@
 """Read and run jaxprs, in a way that suits every supported version of JAX."""
 
-from collections.abc import Callable, Iterator, Sequence
+import functools
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeAlias, cast
 
 import jax
@@ -8,22 +10,33 @@ from jax import Array
 from jax.extend import core
 from jax.typing import ArrayLike
 
+from gmmjax._tracing.primitives import GUARD_NAME, known_name, package_of
+
 #: An input of an operation: a variable, or a constant written in place.
 Atom: TypeAlias = core.Var | core.Literal
 AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 #: A function from arrays to arrays, as a jaxpr computes.
 FlatFunction: TypeAlias = Callable[..., list[Array]]
 
-#: The names that versions of JAX give to the call of a compiled function.
-CALLS = ("jit", "pjit")
-#: Operations whose value is that of a function of their operands, with the setting that holds it.
-CALLED = dict.fromkeys((*CALLS, "remat2"), "jaxpr") | {"closed_call": "call_jaxpr"}
-#: The same, for functions that come with a rule of their own.
+#: Operations whose value is that of a function of their operands, with the parameter that holds it.
+CALLED = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+}
+#: Calls of a function that has its own rule for derivatives or for `vmap`.
 WITH_RULES = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
+    GUARD_NAME: "jaxpr",
 }
+#: From JAX 0.12, `searchsorted`, `custom_root` and others are one such operation: a Python object
+#: with its own rules, which expands into ordinary operations when it is compiled.
+HIGH_LEVEL = "call_hi_primitive"
+
+_EXPANSIONS: dict[int, core.ClosedJaxpr] = {}  # by the identity of the object
 
 
 def opened(jaxpr: AnyJaxpr) -> core.Jaxpr:
@@ -35,24 +48,67 @@ def is_float(atom: Atom) -> bool:
     return jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), jax.numpy.inexact)
 
 
+def is_precise_float(atom: Atom) -> bool:
+    """With fewer than 32 bits, rounding makes a function a staircase."""
+    return is_float(atom) and shape_of(atom).dtype.itemsize >= 4
+
+
 def shape_of(atom: Atom) -> jax.ShapeDtypeStruct:
     """The shape and type of a variable that holds an array."""
     aval = cast(jax.core.ShapedArray, atom.aval)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
 
 
-def primitives(jaxpr: AnyJaxpr) -> Iterator[str]:
-    """The names of all operations, nested ones included."""
-    for equation in opened(jaxpr).eqns:
-        yield equation.primitive.name
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from primitives(inner)
-
-
 def is_of_equinox(equation: core.JaxprEqn) -> bool:
     """Whether it is a primitive that was made with Equinox, such as the solve of lineax."""
-    is_filtered = type(equation.params.get("flatten")).__module__.startswith("equinox.")
-    return is_filtered or equation.primitive.name == "vprim"  # its form under `vmap`
+    if equation.primitive.name == "vprim":  # the form of one under `vmap`
+        return package_of(equation.primitive) == "equinox"
+    return type(equation.params.get("flatten")).__module__.startswith("equinox.")
+
+
+def expansion(equation: core.JaxprEqn) -> core.ClosedJaxpr:
+    """What an operation computes, if it is `HIGH_LEVEL` or `is_of_equinox`. Its parameters hold
+    Python functions, which only tracing can read."""
+    types = [x.aval for x in equation.invars]
+    if is_of_equinox(equation):
+        return jax.make_jaxpr(functools.partial(equation.primitive.impl, **equation.params))(*types)
+    operation = equation.params["_prim"]
+
+    def expanded(*operands: Array) -> list[Array]:
+        return jax.tree.leaves(operation.expand(*operation.in_tree.unflatten(operands)))
+
+    if id(operation) not in _EXPANSIONS:
+        _EXPANSIONS[id(operation)] = jax.make_jaxpr(expanded)(*types)
+        weakref.finalize(operation, _EXPANSIONS.pop, id(operation), None)
+    return _EXPANSIONS[id(operation)]
+
+
+def callee(equation: core.JaxprEqn) -> AnyJaxpr | None:
+    """The function whose value an operation returns, if it is a call of any kind."""
+    name = known_name(equation)
+    if name == HIGH_LEVEL:
+        return expansion(equation)
+    parameter = CALLED.get(name) or WITH_RULES.get(name)
+    return None if parameter is None else equation.params[parameter]
+
+
+def nested(equation: core.JaxprEqn) -> Iterable[AnyJaxpr]:
+    """The jaxprs that an operation holds."""
+    if equation.primitive.name == HIGH_LEVEL and known_name(equation):
+        return [expansion(equation)]
+    return core.jaxprs_in_params(equation.params)
+
+
+def all_equations(jaxpr: AnyJaxpr) -> Iterator[core.JaxprEqn]:
+    """All operations, nested ones included."""
+    for equation in opened(jaxpr).eqns:
+        yield equation
+        for inner in nested(equation):
+            yield from all_equations(inner)
+
+
+def primitive_names(jaxpr: AnyJaxpr) -> Iterator[str]:
+    return (equation.primitive.name for equation in all_equations(jaxpr))
 
 
 def downstream(jaxpr: core.Jaxpr, sources: Sequence[core.Var]) -> set[core.Var]:

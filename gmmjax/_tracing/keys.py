@@ -1,6 +1,5 @@
 """Keys that are equal for two jaxprs only if they compute the same values."""
 
-import functools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, cast
@@ -12,7 +11,16 @@ from jax.extend import core
 from jax.typing import ArrayLike
 
 from gmmjax._numerics.arrays import is_traced
-from gmmjax._tracing.jaxprs import AnyJaxpr, Atom, is_of_equinox, opened
+from gmmjax._tracing.jaxprs import (
+    HIGH_LEVEL,
+    WITH_RULES,
+    AnyJaxpr,
+    Atom,
+    expansion,
+    is_of_equinox,
+    opened,
+)
+from gmmjax._tracing.primitives import known_name, package_of
 
 _MAX_COMPARED = 2**20  # numbers; a larger array is taken to differ from all others
 
@@ -80,21 +88,23 @@ def _parameter_key(value: object) -> Hashable:
 
 def _is_rule(equation: core.JaxprEqn, value: object) -> bool:
     """Whether a parameter is a Python callback holding a custom derivative or batching rule."""
-    return equation.primitive.name.startswith("custom_") and (
+    return equation.primitive.name in WITH_RULES and (
         callable(value) or hasattr(value, "call_wrapped")
     )
 
 
-def _of_equinox_primitive(equation: core.JaxprEqn) -> Structure:
-    """Its settings hold Python functions, which are new in each trace. So it is traced too."""
-    implementation = functools.partial(equation.primitive.impl, **equation.params)
-    return structure(jax.make_jaxpr(implementation)(*(x.aval for x in equation.invars)))
+def has_key(equation: core.JaxprEqn) -> bool:
+    """Whether its parameters say what it computes. A primitive of the user's own is compiled by
+    Python code, which may read anything."""
+    return package_of(equation.primitive) is not None or is_of_equinox(equation)
 
 
-def settings_key(equation: core.JaxprEqn) -> Hashable:
+def parameters_key(equation: core.JaxprEqn) -> Hashable:
     """All that an operation depends on, other than its primitive and its operands."""
-    if is_of_equinox(equation):
-        return _of_equinox_primitive(equation)
+    if not has_key(equation):
+        return object()
+    if is_of_equinox(equation) or known_name(equation) == HIGH_LEVEL:
+        return structure(expansion(equation))
     parameters = tuple(
         (label, _parameter_key(value))
         for label, value in equation.params.items()
@@ -107,7 +117,7 @@ def settings_key(equation: core.JaxprEqn) -> Hashable:
 def signature(equation: core.JaxprEqn, name: Callable[[core.Var], Hashable]) -> Hashable:
     """The key of an operation, given a name for each variable."""
     operands = tuple(_atom_key(x, name) for x in equation.invars)
-    return equation.primitive, operands, settings_key(equation)
+    return equation.primitive, operands, parameters_key(equation)
 
 
 def _atom_key(atom: Atom, name: Callable[[core.Var], Hashable]) -> Hashable:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import CALLS, AnyJaxpr, opened
+from gmmjax._tracing.jaxprs import AnyJaxpr, nested, opened
 
 #: The name of a call of gmmjax's whose code may have some of the user's data written into it.
 PRIVATE_CALL = "with_unknown_constants"
@@ -15,11 +15,23 @@ PRIVATE_CALL = "with_unknown_constants"
 USERS_CALL = "users_function"
 
 _JAX = str(Path(jax.__file__).parent / "_")[:-1]  # with a separator at the end
-# JAX's special functions and linear algebra choose among formulas that join smoothly.
-_SMOOTH_FILES = tuple(
-    str(Path(_JAX, "_src", name))
-    for name in ("scipy/special.py", "ops/special.py", "numpy/linalg.py", "scipy/linalg.py")
-)
+# These functions of JAX's compare values or pivot, but only to choose among formulas that join. So
+# they are continuous wherever they are finite. Any other function is judged by its operations.
+_CONTINUOUS_BY_FILE = {
+    "lax/other.py": "logaddexp logaddexp2",
+    "numpy/linalg.py": "det inv lstsq pinv slogdet solve tensorsolve",
+    "ops/special.py": "logsumexp",
+    "scipy/linalg.py": "det expm inv solve",
+    "scipy/special.py": (
+        "beta betaln boxcox boxcox1p entr erfcx exp1 expi factorial gamma kl_div log_ndtr ndtr "
+        "ndtri poch rel_entr spence xlog1py xlogy"
+    ),
+}
+_CONTINUOUS = {
+    (str(Path(_JAX, "_src", file)), name)
+    for file, names in _CONTINUOUS_BY_FILE.items()
+    for name in names.split()
+}
 _OURS = str(Path(__file__).parents[1] / "_")[:-1]
 
 
@@ -36,20 +48,17 @@ def is_from_user(jaxpr: AnyJaxpr) -> bool:
     return not source_file(jaxpr).startswith((_JAX, _OURS))
 
 
-def is_smooth_function(jaxpr: AnyJaxpr) -> bool:
-    return source_file(jaxpr) in _SMOOTH_FILES
+def is_continuous_function(jaxpr: AnyJaxpr) -> bool:
+    return (source_file(jaxpr), opened(jaxpr).debug_info.func_name) in _CONTINUOUS
 
 
-def is_in_smooth_function(equation: core.JaxprEqn) -> bool:
-    """Whether it was traced inside one of JAX's functions that are known to be smooth. Ask only
+def is_in_continuous_function(equation: core.JaxprEqn) -> bool:
+    """Whether it was traced inside one of JAX's functions that are known not to jump. Ask only
     outside JAX's own compiled functions, whose operations remember their first caller."""
     if (traceback := equation.source_info.traceback) is None:
         return False
-    return any(code.co_filename in _SMOOTH_FILES for code in traceback.raw_frames()[0])
-
-
-def is_installed(file: str) -> bool:
-    return "site-packages" in file or "dist-packages" in file
+    callers = ((code.co_filename, code.co_name) for code in traceback.raw_frames()[0])
+    return not _CONTINUOUS.isdisjoint(callers)
 
 
 def is_library_source(source: str) -> bool:
@@ -58,7 +67,7 @@ def is_library_source(source: str) -> bool:
 
 
 def is_library_call(equation: core.JaxprEqn) -> bool:
-    if equation.primitive.name not in CALLS or USERS_CALL in equation.params["name"]:
+    if equation.primitive.name != "jit" or USERS_CALL in equation.params["name"]:
         return False
     return not is_from_user(equation.params["jaxpr"])
 
@@ -68,14 +77,16 @@ def outside_libraries(jaxpr: AnyJaxpr) -> Iterator[core.JaxprEqn]:
     for equation in opened(jaxpr).eqns:
         yield equation
         if not is_library_call(equation):
-            for inner in core.jaxprs_in_params(equation.params):
+            for inner in nested(equation):
                 yield from outside_libraries(inner)
 
 
-def _constants(setting: object) -> list[object]:
-    if isinstance(setting, tuple | list):
-        return [x for part in setting for x in _constants(part)]
-    return [setting] if isinstance(setting, np.ndarray) else list(getattr(setting, "consts", ()))
+def _constants(parameter: object) -> list[object]:
+    if isinstance(parameter, tuple | list):
+        return [x for part in parameter for x in _constants(part)]
+    return (
+        [parameter] if isinstance(parameter, np.ndarray) else list(getattr(parameter, "consts", ()))
+    )
 
 
 def may_hold_data(jaxpr: AnyJaxpr) -> bool:
@@ -84,7 +95,7 @@ def may_hold_data(jaxpr: AnyJaxpr) -> bool:
     for equation in outside_libraries(jaxpr):
         constants += [x.val for x in equation.invars if isinstance(x, core.Literal)]
         if not is_library_call(equation):
-            constants += _constants(list(equation.params.values()))
+            constants += _constants([*equation.params.values(), *nested(equation)])
         elif PRIVATE_CALL in equation.params["name"]:
             return True
     return any(getattr(x, "size", 1) > 1 for x in constants)

@@ -19,9 +19,11 @@ from jax.interpreters import partial_eval
 from jax.typing import ArrayLike, DTypeLike
 
 from gmmjax._numerics.precision import precise
-from gmmjax._tracing.jaxprs import AnyJaxpr, FlatFunction, evaluate, primitives, shape_of
+from gmmjax._tracing.jaxprs import AnyJaxpr, FlatFunction, evaluate, primitive_names, shape_of
 from gmmjax._tracing.keys import structure
 from gmmjax._tracing.origins import USERS_CALL, may_hold_data
+from gmmjax._tracing.retracing import afresh
+from gmmjax._tracing.switch import shortcuts_are_on
 from gmmjax._tracing.transforms.meshes import without_explicit_axes
 
 #: The derivatives that show what a program's custom rules compute. `None` is one that JAX cannot
@@ -48,7 +50,8 @@ class Code:
     def __init__(self, jaxpr: core.Jaxpr, run: FlatFunction | None = None, rules: Rules = ()):
         self.jaxpr, self.rules = jaxpr, rules
         self.run: FlatFunction = run or functools.partial(evaluate, jaxpr)
-        self.key = tuple(object() if x is None else structure(x) for x in (jaxpr, *rules))
+        parts = (jaxpr, *rules) if shortcuts_are_on() else (None,)
+        self.key = tuple(object() if x is None else structure(x) for x in parts)
 
     @property
     def outputs(self) -> list[jax.ShapeDtypeStruct]:
@@ -59,14 +62,14 @@ class Code:
     def call(self) -> FlatFunction:
         """`run`, as the engine should call it. A fit batches and differentiates a function dozens
         of times, and JAX remembers the outcome only for one that is compiled."""
-        if sum(1 for _ in primitives(self.jaxpr)) < _LONG:
+        if sum(1 for _ in primitive_names(self.jaxpr)) < _LONG:
             return self.run
         return as_call(self.run)
 
     @functools.cached_property
     def work(self) -> float:
         """Roughly how many numbers one call computes; infinite if it has a loop of its own."""
-        if {"while", "scan"}.intersection(primitives(self.jaxpr)):
+        if {"while", "scan"}.intersection(primitive_names(self.jaxpr)):
             return math.inf
         return sum(getattr(x.aval, "size", 0) for e in self.jaxpr.eqns for x in e.outvars)
 
@@ -110,11 +113,11 @@ def trace(
     shapes: Sequence[ArrayLike | jax.ShapeDtypeStruct],
     required: int,
 ) -> tuple[Program, list[bool]]:
-    """Trace `function`, and drop those arguments after the first `required` that it ignores.
+    """Trace `function` as it is now, and drop the arguments after `required` that it ignores.
 
     Returns the program and, for each of those later arguments, whether it is used.
     """
-    with without_explicit_axes():
+    with afresh(), without_explicit_axes():
         closed = jax.make_jaxpr(precise(function))(*shapes)
     count = len(closed.consts)
     jaxpr = closed.jaxpr.replace(

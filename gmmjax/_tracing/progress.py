@@ -68,12 +68,14 @@ class _Display:
     def _refresh(self) -> None:
         if self._delay and self._done.wait(self._delay):
             return
-        with tqdm(desc=self._text(), bar_format="{desc}", leave=False) as line:
-            is_done = False
+        shown = self._text()
+        with tqdm(desc=shown, bar_format="{desc}", leave=False) as line:
+            is_done = line.disable  # by TQDM_DISABLE; such a bar has no other attribute
             while not is_done:
                 is_done = self._done.wait(_REFRESH_SECONDS)
-                if (text := self._text()) != line.desc:
+                if (text := self._text()) != shown:
                     line.set_description_str(text)
+                    shown = text
 
     def close(self) -> None:
         self._done.set()

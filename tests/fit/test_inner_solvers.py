@@ -9,8 +9,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import gmmjax as gj
-from gmmjax._tracing.fixed_points import with_implicit_loops
-from gmmjax._tracing.jaxprs import evaluate, primitives
+from gmmjax._tracing.programs import trace
+from gmmjax._tracing.transforms.autodiff import differentiable
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(1, 2, 100)
@@ -95,41 +95,42 @@ def test_the_gradient_of_a_fit_passes_through_a_fixed_point():
     assert_allclose(slopes(by_loop), slopes(jnp.sqrt), rtol=1e-5)
 
 
-def derivative(function, a):
-    """With any fixed points differentiated implicitly, and whether there were any."""
-    closed = jax.make_jaxpr(function)(a)
-    assert not closed.consts
-    jaxpr = with_implicit_loops(closed.jaxpr)
-    slope = jax.jit(lambda a: jax.jvp(lambda a: evaluate(jaxpr, a)[0], (a,), (a,))[1])(a)
-    return slope, "custom_jvp_call" in primitives(jaxpr)
+def decayed(a):
+    """It ends near zero, and has not reached that fixed point."""
 
+    def goes_on(state):
+        return (state[1] < 20) & (state[0] > 1e-300)
 
-@pytest.mark.parametrize("shape", [(), (3,), (600,), (200, 4)], ids=str)
-def test_a_fixed_point_is_differentiated_as_its_limit(shape):
-    """The loop starts at its answer, so its rounds hold no trace of the derivative."""
-    a = RNG.uniform(1, 2, shape)
-    slope, is_implicit = derivative(
-        lambda a: iterated(towards_root(a), lax.stop_gradient(jnp.sqrt(a))), jnp.asarray(a)
-    )
-    assert is_implicit
-    assert_allclose(slope, np.sqrt(a) / 2, rtol=1e-9)
+    return jnp.log(lax.while_loop(goes_on, lambda s: (s[0] / a, s[1] + 1), (1.0, 0))[0])
 
 
 @pytest.mark.parametrize(
     ("function", "shape"),
     [
+        (by_loop, (3,)),
+        (decayed, ()),
+        (lambda a: jnp.log(1 - iterated(lambda x: 1 - (1 - x) / a, 0.0, most=25)), ()),
         (lambda a: iterated(towards_root(a), jnp.ones(()), most=3), ()),
         (lambda a: lax.while_loop(lambda x: x < 100, lambda x: x * a, a), ()),
         (lambda a: iterated(lambda x: (x + x[::-1]) / 2, a), (2,)),
-        (lambda a: iterated(lambda x: a + jnp.roll(x, 1, axis=0) / 2, a), (200, 4)),
+        (lambda a: iterated(lambda x: a + jnp.roll(x, 1, axis=0) / 2, a), (20, 4)),
     ],
-    ids=["stopped early", "a barrier", "many fixed points", "linked markets"],
+    ids=[
+        *("a fixed point", "decay to zero", "decay to one", "stopped early", "a barrier"),
+        *("many fixed points", "linked markets"),
+    ],
 )
-def test_any_other_loop_is_differentiated_round_by_round(function, shape):
+def test_a_loop_is_differentiated_round_by_round(function, shape):
     a = jnp.asarray(RNG.uniform(1.5, 2, shape))
-    slope, is_suspected = derivative(function, a)
-    assert is_suspected
+    program = differentiable(trace(lambda a: [function(a)], [a], 1)[0])
+    slope = jax.jit(lambda a: jax.jvp(lambda a: program(a)[0], (a,), (a,))[1])(a)
     assert_allclose(slope, jax.jvp(function, (a,), (a,))[1], rtol=1e-9)
+
+
+def test_the_delta_method_follows_a_decaying_loop():
+    result = gj.fit(lambda a, x: x + 0.3 - a, X, 1.0)
+    expected = 20 / result.params * result.std_errors
+    assert_allclose(gj.delta_method(result, decayed).std_errors, expected)
 
 
 def test_a_loop_that_the_user_has_mapped_over_rows():

@@ -91,8 +91,25 @@ def test_ties_give_the_quantile_but_no_standard_error(rate):
     assert np.isnan(result.std_errors)
 
 
-def test_equations_without_a_solution_are_no_success():
-    assert not gj.fit(lambda q, x: (jnp.abs(x - q) < 0.5) - 0.6, NOISE, 1.0, throw=False).converged
+WITHOUT_SOLUTION = {
+    "a hump below zero": lambda q, x: (jnp.abs(x - q) < 0.5) - 0.6,
+    "a hump of tied values": lambda q, x: (jnp.abs(jnp.round(x) - q) < 0.7) - 0.75,
+    "a valley with a smooth part": lambda q, x: 0.6 + 0.01 * q**2 - (jnp.abs(x - q) < 0.5),
+}
+
+
+@pytest.mark.parametrize("moment", WITHOUT_SOLUTION.values(), ids=WITHOUT_SOLUTION)
+def test_equations_without_a_solution_are_no_success(moment):
+    samples = np.random.default_rng(0).normal(size=(20, 2000))
+    assert not any(gj.fit(moment, x, 1.0, throw=False).converged for x in samples)
+
+
+def test_one_equation_without_a_solution_fails_a_system():
+    def moments(p, x):
+        return [(x[0] < p[0]) - 0.5, (jnp.abs(x[1] - p[1]) < 0.5) - 0.6]
+
+    samples = np.random.default_rng(0).normal(size=(20, 2000, 2))
+    assert not any(gj.fit(moments, x, np.ones(2), throw=False).converged for x in samples)
 
 
 def test_an_outside_optimiser_is_held_to_the_same_test(vertex):

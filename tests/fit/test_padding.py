@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from gmmjax._fit import padding, widening
+from gmmjax._fit import padding, running
 
 MODEL = gj.Instrumented(lambda b, d: d["y"] - jnp.exp(b[0] + b[1] * d["x"]), ["1", "z", "v"])
 
@@ -24,7 +24,7 @@ def both(monkeypatch):
     def call(function):
         padded = function()
         with monkeypatch.context() as patch:
-            patch.setattr(padding, "MAX_COPIED", 0)
+            patch.setattr(padding, "_MAX_COPIED", 0)
             return padded, function()
 
     return call
@@ -60,9 +60,9 @@ def test_spare_rows_change_no_part_of_a_result(both, options):
     ],
 )
 def test_spare_columns_change_no_part_of_a_result(both, monkeypatch, instruments, options):
-    sizes, narrowed = [], widening.narrowed
+    sizes, solve = [], running.Runner.solve
     monkeypatch.setattr(
-        widening, "narrowed", lambda *x: sizes.append(x[1].dimension) or narrowed(*x)
+        running.Runner, "solve", lambda *x: sizes.append(x[1].dimension) or solve(*x)
     )
     formula = f"y ~ w + [x ~ {instruments}]"
     assert_same(*both(lambda: gj.models.iv(formula, sample(150), **options)))

@@ -1,9 +1,12 @@
-"""Moment functions that JAX can differentiate in one mode only."""
+"""Moment functions that JAX can differentiate in one mode only, or only once."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.special
+from jax.scipy import special
 
 import gmmjax as gj
 from synthetic import figures
@@ -67,3 +70,59 @@ def test_a_whole_sample_function_that_mixes_both_kinds():
 def test_a_loss_with_a_loop_has_a_score():
     loss = gj.score(lambda theta, x: (by_loop(theta) - x) ** 2)
     np.testing.assert_allclose(gj.fit(loss, X, 9.0).params, X.mean() ** 2, rtol=1e-9)
+
+
+def in_numpy(function, a):
+    return jax.pure_callback(function, a, a, vmap_method="expand_dims")
+
+
+@jax.custom_jvp
+def by_callback(a):
+    return in_numpy(np.sqrt, a)
+
+
+by_callback.defjvps(lambda da, _, a: da * in_numpy(lambda a: 0.5 / np.sqrt(a), a))
+
+
+def radius(a, xp=jnp):
+    return xp.abs(xp.linalg.eigvals(xp.array([[a, 0.1], [0.2, 0.3]]))).max()
+
+
+# Each function, and the same in NumPy.
+FIRST_DERIVATIVE_ONLY = {
+    "gammainc": (
+        lambda a: 5 * special.gammaincc(a, 2.0),
+        lambda a: 5 * scipy.special.gammaincc(a, 2),
+    ),
+    "eigvals": (radius, lambda a: radius(a, np)),
+    "callback": (by_callback, np.sqrt),
+}
+
+
+def fit_of(function, x, method):
+    return gj.fit(lambda a, x: [x - function(a), x**2 - 1.25 * function(a) ** 2], x, 3.0, **method)
+
+
+@pytest.mark.parametrize("method", ["twostep", "cue"])
+@pytest.mark.parametrize("name", FIRST_DERIVATIVE_ONLY)
+def test_a_function_with_only_a_first_derivative(name, method):
+    """The estimators do not depend on how the parameter is written."""
+    function, reference = FIRST_DERIVATIVE_ONLY[name]
+    result, direct = (fit_of(f, X, {"method": method}) for f in (function, lambda mean: mean))
+    root = scipy.optimize.brentq(lambda a: reference(a) - float(direct.params), 0.5, 50)
+    slope = (reference(root + 1e-5) - reference(root - 1e-5)) / 2e-5
+    np.testing.assert_allclose(result.params, root, rtol=1e-6)
+    np.testing.assert_allclose(result.std_errors, direct.std_errors / slope, rtol=1e-5)
+
+
+def test_the_gradient_of_such_a_fit():
+    def mean(function):
+        return jax.jit(jax.grad(lambda x: function(fit_of(function, x, {}).params)))(X)
+
+    function, _ = FIRST_DERIVATIVE_ONLY["gammainc"]
+    np.testing.assert_allclose(mean(function), mean(lambda mean: mean), rtol=1e-4)
+
+
+def test_a_function_with_no_derivative_is_refused_by_name():
+    with pytest.raises(gj.InputError, match=r"no first derivative.*incomplete_beta.*custom_jvp"):
+        gj.fit(lambda a, x: (x < 4) - special.betainc(a, 2.0, 0.5), X, 1.0)

@@ -6,8 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
+import pandas as pd
 import pytest
 import scipy.signal
+from jax.experimental.ode import odeint
+from jax.extend import core
+from jax.interpreters import batching, mlir
 
 import gmmjax as gj
 from gmmjax._tracing.cache.memory import Recent
@@ -54,6 +58,8 @@ NESTED = {
     "scan": lambda x: jax.lax.scan(shifted, x, length=1)[0],
     "cond": lambda x: jax.lax.cond(x > 0, shift_only, jnp.negative, x),
     "jit": jax.jit(shift_only),
+    "inlined jit": jax.jit(shift_only, inline=True),
+    "piecewise": lambda x: jnp.piecewise(x, [x > 0], [shift_only, shift_only]),
     "checkpoint": jax.checkpoint(shift_only),
     "while": lambda x: jax.lax.while_loop(lambda s: s[1] < 1, once, (x, 0))[0],
 }
@@ -144,6 +150,74 @@ def test_a_global_that_a_library_calls_for_is_read_again(monkeypatch):
         monkeypatch.setitem(globals(), "SHIFT", value)
         gap = gj.criterion(lambda m, x: x - root(m), X, 0.0, method="onestep")
         np.testing.assert_allclose(gap, 3 * (3 - 2 * value) ** 2)
+
+
+CALIBRATION = pd.Series({"rate": 1.0})
+
+
+def supply(b):
+    return CALIBRATION["rate"] * b
+
+
+def excess(price, b):
+    return price - supply(b)
+
+
+def growth(y, t, b):
+    return supply(b)
+
+
+@jax.custom_vjp
+def with_rule(b):
+    return supply(b)
+
+
+compiled_supply = jax.jit(lambda b: supply(b))
+with_rule.defvjp(lambda b: (supply(b), None), lambda _, g: (compiled_supply(g),))
+
+CALLERS = {
+    "optimistix": lambda b: (
+        optimistix.root_find(excess, optimistix.Newton(1e-12, 1e-12), jnp.ones(()), b).value
+    ),
+    "odeint": lambda b: odeint(growth, 0.0, jnp.array([0.0, 1.0]), b)[1],
+    "custom_vjp": with_rule,
+}
+
+
+@pytest.mark.parametrize("name", CALLERS)
+def test_a_changed_object_or_a_redefined_function_is_used(name, monkeypatch):
+    def check(rate):
+        result = gj.fit(lambda b, x: x - CALLERS[name](b), X, 1.0)
+        np.testing.assert_allclose(result.params, 3 / rate, rtol=1e-6)
+        np.testing.assert_allclose(result.jacobian, -rate, rtol=1e-6)
+
+    check(1)
+    monkeypatch.setitem(CALIBRATION, "rate", 2.0)
+    check(2)
+    monkeypatch.setitem(globals(), "supply", lambda b: 4 * b)
+    check(4)
+
+
+def test_a_primitive_of_the_users_own_is_compiled_again(monkeypatch):
+    shift = core.Primitive("copy")  # the name of one of JAX's
+    shift.def_abstract_eval(lambda x: x)
+    batching.primitive_batchers[shift] = lambda args, axes: (shift.bind(*args), axes[0])
+    mlir.register_lowering(shift, mlir.lower_fun(lambda x: x + SHIFT, multiple_results=False))
+    for value in (1.0, 5.0):
+        monkeypatch.setitem(globals(), "SHIFT", value)
+        result = gj.fit(lambda mu, x: shift.bind(x) - mu, X, 0)
+        np.testing.assert_allclose(result.params, 3 + value)
+
+
+def test_a_covariance_of_the_users_own_is_read_again(monkeypatch):
+    class Inflated(gj.Robust):
+        def estimate(self, moments, theta, times=None):
+            return (1 + SHIFT) * super().estimate(moments, theta, times)
+
+    for value in (0.0, 3.0):
+        monkeypatch.setitem(globals(), "SHIFT", value)
+        result = gj.fit(lambda mu, x: x - mu, X, 0, cov=Inflated())
+        np.testing.assert_allclose(result.vcov, (1 + value) * X.var() / 3)
 
 
 def test_old_programs_are_dropped():

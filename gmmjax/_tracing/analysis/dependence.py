@@ -4,22 +4,25 @@ import enum
 from collections.abc import Callable, Iterable, Sequence
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from gmmjax._errors import InputError
 from gmmjax._tracing.jaxprs import (
     CALLED,
-    WITH_RULES,
     AnyJaxpr,
     Atom,
+    callee,
     downstream,
     is_float,
+    is_precise_float,
     opened,
-    primitives,
+    primitive_names,
     scan_layout,
     while_layout,
 )
-from gmmjax._tracing.origins import is_from_jax, is_in_smooth_function, is_smooth_function
+from gmmjax._tracing.origins import is_continuous_function, is_from_jax, is_in_continuous_function
+from gmmjax._tracing.primitives import Kind, kind_of, known_name
 from gmmjax._tracing.programs import Program
 
 
@@ -35,35 +38,14 @@ class Dependence(enum.IntEnum):
     MAY_JUMP = 5
 
 
-#: Operations that only move the elements of their float operands, given any index.
-MOVES = {
-    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "tile", "copy"),
-    *("copy_p", "concatenate", "stack", "unstack", "split", "slice", "convert_element_type"),
-    *("gather", "dynamic_slice", "dynamic_update_slice", "scatter"),
+# The position of the one result that is continuous, in operations whose others may jump.
+_CONTINUOUS_RESULT = {"sort": 0, "top_k": 0, "svd": 0, "eigh": 1}
+# Of complex operands, other smooth functions may cross a branch cut, as the logarithm does.
+_WITHOUT_BRANCH_CUTS = {
+    *("conj", "real", "imag", "div", "square", "integer_pow", "fft", "reduce_prod", "cumprod"),
+    *("exp", "expm1", "sin", "cos", "sinh", "cosh", "stop_gradient", "triangular_solve"),
 }
-#: Linear in the float operands together, provided that any index or predicate is constant.
-LINEAR = MOVES | {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum"),
-    *("select_n", "scatter-add", "scatter_add"),
-}
-PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
-_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "is_finite"}
-_STEPS = {
-    "sign",
-    "floor",
-    "ceil",
-    "round",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "lt_to",
-    "le_to",
-    "argmax",
-    "argmin",
-}
-_RAMPS = {"rem", "atan2", "bitcast_convert_type"}  # smooth between their jumps
-_ORDERINGS = {"sort", "top_k", "approx_top_k"}
+_COMPLEX = (np.complex64, np.complex128)
 
 
 def _joined(parts: Iterable[Dependence]) -> Dependence:
@@ -78,42 +60,64 @@ def _at_least(least: Dependence, found: Dependence) -> Dependence:
     return max(least, found) if found else found
 
 
-def _is_step(equation: core.JaxprEqn, inputs: Sequence[Dependence]) -> bool:
-    name = equation.primitive.name
-    if name in ("eq", "ne"):
-        # A smooth value equals a constant at single points, and x != x only looks for NaN.
-        left, right = equation.invars
-        return left is not right and (all(inputs) or max(inputs) > Dependence.SMOOTH)
-    if name == "convert_element_type":
-        return is_float(equation.invars[0]) and not is_float(equation.outvars[0])
-    return name in _STEPS
+def _is_rounded(equation: core.JaxprEqn) -> bool:
+    """Whether it turns floats into integers, booleans or floats with very few digits."""
+    return any(map(is_float, equation.invars)) and not any(map(is_precise_float, equation.outvars))
+
+
+def _kind_here(equation: core.JaxprEqn, inputs: Sequence[Dependence]) -> Kind:
+    """The kind of an operation, given the types of its operands and which of them depend on θ."""
+    name, kind = known_name(equation), kind_of(equation)
+    if name in ("eq", "ne") and not all(inputs) and max(inputs) <= Dependence.SMOOTH:
+        return Kind.KINK  # a smooth value equals a constant only at single points
+    if kind in (Kind.OPAQUE, Kind.UNKNOWN, Kind.NESTED):
+        return Kind.RAMP if any(map(is_float, equation.outvars)) else Kind.STEP
+    if _is_rounded(equation):
+        return Kind.STEP
+    if kind is Kind.STEP and not any(map(is_float, equation.invars)):
+        return Kind.KINK  # logic adds no jump to those of its operands
+    if name == "select_n" and inputs[0]:
+        return Kind.KINK
+    if kind is Kind.BILINEAR:
+        return Kind.SMOOTH if all(inputs) else Kind.LINEAR
+    if name == "div" and not inputs[1]:
+        return Kind.LINEAR
+    if kind is Kind.SMOOTH and name not in _WITHOUT_BRANCH_CUTS:
+        is_complex = any(getattr(x.aval, "dtype", bool) in _COMPLEX for x in equation.invars)
+        return Kind.RAMP if is_complex else kind
+    return kind
 
 
 def _of_operation(
-    equation: core.JaxprEqn, inputs: list[Dependence], is_smooth: Callable[[], bool]
+    equation: core.JaxprEqn, inputs: list[Dependence], is_continuous: Callable[[], bool]
 ) -> list[Dependence]:
-    """For one that holds no function to look into."""
-    name, given, count = equation.primitive.name, _joined(inputs), len(equation.outvars)
-    if _is_step(equation, inputs):
-        return [max(given, Dependence.KINKED) if is_smooth() else Dependence.JUMPING]
-    if name in _RAMPS and given != Dependence.JUMPING and not is_smooth():
-        return [Dependence.MAY_JUMP]
-    if name in _ORDERINGS:  # sorted values are continuous, and whatever follows their order is not
-        carried = Dependence.MAY_JUMP if any(inputs[1:]) else Dependence.JUMPING
-        return [max(given, Dependence.KINKED), *[carried] * (count - 1)]
-    if name in _KINKS or (name == "select_n" and inputs[0]):
-        return [max(given, Dependence.KINKED)]
-    linear = (
-        name in LINEAR
-        or (name in PRODUCTS and not all(inputs))
-        or (name == "div" and not inputs[1])
-    )
-    return [given if linear else max(given, Dependence.SMOOTH)] * count
+    """For an operation that holds no function to look into."""
+    name, kind, given = known_name(equation), _kind_here(equation, inputs), _joined(inputs)
+    count, kinked = len(equation.outvars), max(given, Dependence.KINKED)
+    if kind in (Kind.MOVE, Kind.LINEAR):
+        return [given] * count
+    if kind is Kind.SMOOTH:
+        return [max(given, Dependence.SMOOTH)] * count
+    # `slogdet` and `logsumexp` return a sign beside their continuous result.
+    if kind is Kind.KINK or (name != "sign" and is_continuous()):
+        return [kinked] * count
+    if kind is Kind.STEP or given == Dependence.JUMPING:
+        return [Dependence.JUMPING] * count
+    is_order_alone = kind is Kind.SORT and not any(inputs[1:])
+    results = [
+        Dependence.MAY_JUMP if is_float(x) and not is_order_alone else Dependence.JUMPING
+        for x in equation.outvars
+    ]
+    if name in _CONTINUOUS_RESULT:
+        results[_CONTINUOUS_RESULT[name]] = kinked
+    return results
 
 
-def _outputs(called: AnyJaxpr, inputs: Sequence[Dependence], in_smooth: bool) -> list[Dependence]:
+def _outputs(
+    called: AnyJaxpr, inputs: Sequence[Dependence], in_continuous: bool
+) -> list[Dependence]:
     jaxpr = opened(called)
-    known = _propagate(jaxpr, inputs, in_smooth or is_smooth_function(jaxpr))
+    known = _propagate(jaxpr, inputs, in_continuous or is_continuous_function(jaxpr))
     return [lookup(known, x) for x in jaxpr.outvars]
 
 
@@ -127,60 +131,71 @@ def _settled(
 
 
 def _of_while(
-    equation: core.JaxprEqn, inputs: list[Dependence], in_smooth: bool
+    equation: core.JaxprEqn, inputs: list[Dependence], in_continuous: bool
 ) -> list[Dependence]:
     first, last = while_layout(equation)
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
-    state = _settled(lambda x: _outputs(body, [*inputs[first:last], *x], in_smooth), inputs[last:])
-    (rounds,) = _outputs(test, [*inputs[:first], *state], in_smooth)
+    state = _settled(
+        lambda x: _outputs(body, [*inputs[first:last], *x], in_continuous), inputs[last:]
+    )
+    (rounds,) = _outputs(test, [*inputs[:first], *state], in_continuous)
     if rounds and rounds > Dependence.KINKED:
         rounds = Dependence.JUMPING
     return [_at_least(Dependence.SMOOTH, _joined([x, rounds])) for x in state]
 
 
 def _of_scan(
-    equation: core.JaxprEqn, inputs: list[Dependence], in_smooth: bool
+    equation: core.JaxprEqn, inputs: list[Dependence], in_continuous: bool
 ) -> list[Dependence]:
     constants, carried = scan_layout(equation)
 
     def results(state: list[Dependence]) -> list[Dependence]:
         given = [*inputs[:constants], *state, *inputs[constants + carried :]]
-        return _outputs(equation.params["jaxpr"], given, in_smooth)
+        return _outputs(equation.params["jaxpr"], given, in_continuous)
 
     state = _settled(lambda x: results(x)[:carried], inputs[constants : constants + carried])
     return [_at_least(Dependence.SMOOTH, x) for x in (*state, *results(state)[carried:])]
 
 
-def _of_equation(
-    equation: core.JaxprEqn, inputs: list[Dependence], is_smooth: Callable[[], bool]
+def _of_linear_solve(
+    equation: core.JaxprEqn, inputs: list[Dependence], in_continuous: bool
 ) -> list[Dependence]:
-    name, settings = equation.primitive.name, equation.params
+    """Its operands are the constants of each of its four functions, and then the right side."""
+    lengths = equation.params["const_lengths"]
+    first = lengths.matvec + lengths.vecmat
+    given = [*inputs[first : first + lengths.solve], *inputs[sum(lengths) :]]
+    outputs = _outputs(equation.params["jaxprs"].solve, given, in_continuous)
+    return [max(x, Dependence.SMOOTH) for x in outputs]
+
+
+def _of_equation(
+    equation: core.JaxprEqn, inputs: list[Dependence], is_continuous: Callable[[], bool]
+) -> list[Dependence]:
+    name, parameters = known_name(equation), equation.params
     if name in CALLED:
-        return _outputs(settings[CALLED[name]], inputs, is_smooth())
-    if name in WITH_RULES:  # the rule need not be that of an affine function
-        outputs = _outputs(settings[WITH_RULES[name]], inputs, is_smooth())
-        return [_at_least(Dependence.SMOOTH, x) for x in outputs]
+        return _outputs(parameters[CALLED[name]], inputs, is_continuous())
+    if (called := callee(equation)) is not None:  # its rule need not be that of an affine function
+        return [_at_least(Dependence.SMOOTH, x) for x in _outputs(called, inputs, is_continuous())]
     if name == "cond":
-        branches = [_outputs(x, inputs[1:], is_smooth()) for x in settings["branches"]]
+        branches = [_outputs(x, inputs[1:], is_continuous()) for x in parameters["branches"]]
         either = (_joined([inputs[0], *x]) for x in zip(*branches, strict=True))
         return [_at_least(Dependence.SMOOTH, x) for x in either]
     if name == "while":
-        return _of_while(equation, inputs, is_smooth())
+        return _of_while(equation, inputs, is_continuous())
     if name == "scan":
-        return _of_scan(equation, inputs, is_smooth())
-    if "jaxpr" in settings and len(opened(settings["jaxpr"]).invars) == len(inputs):
-        outputs = _outputs(settings["jaxpr"], inputs, is_smooth())
-        return [_at_least(Dependence.SMOOTH, x) for x in outputs]
-    return _of_operation(equation, inputs, is_smooth)
+        return _of_scan(equation, inputs, is_continuous())
+    if name == "custom_linear_solve":
+        return _of_linear_solve(equation, inputs, is_continuous())
+    return _of_operation(equation, inputs, is_continuous)
 
 
 def _propagate(
-    jaxpr: core.Jaxpr, inputs: Sequence[Dependence], in_smooth: bool
+    jaxpr: core.Jaxpr, inputs: Sequence[Dependence], in_continuous: bool
 ) -> dict[core.Var, Dependence]:
     """The dependence of each variable, given that of the inputs.
 
     Args:
-        in_smooth: Whether this is part of a function that is known not to jump.
+        in_continuous: Whether this is part of a function that is known not to jump.
     """
     known, knows_callers = dict(zip(jaxpr.invars, inputs, strict=True)), not is_from_jax(jaxpr)
     for equation in jaxpr.eqns:
@@ -194,10 +209,12 @@ def _propagate(
                 "of which JAX cannot take the Jacobian. Use an array, as in x = x.at[i].set(value)."
             )
 
-        def is_smooth(equation: core.JaxprEqn = equation) -> bool:
-            return in_smooth or (knows_callers and is_in_smooth_function(equation))
+        def is_continuous(equation: core.JaxprEqn = equation) -> bool:
+            return in_continuous or (knows_callers and is_in_continuous_function(equation))
 
-        known.update(zip(equation.outvars, _of_equation(equation, given, is_smooth), strict=True))
+        known.update(
+            zip(equation.outvars, _of_equation(equation, given, is_continuous), strict=True)
+        )
     return known
 
 
@@ -224,4 +241,4 @@ def has_inner_solver(program: Program) -> bool:
     jaxpr = program.code.jaxpr
     moving = downstream(jaxpr, [jaxpr.invars[len(program.constants)]])
     late = [x for x in jaxpr.eqns if not moving.isdisjoint(x.outvars)]
-    return "while" in primitives(jaxpr.replace(eqns=late))
+    return "while" in primitive_names(jaxpr.replace(eqns=late))

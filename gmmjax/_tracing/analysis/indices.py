@@ -15,6 +15,7 @@ from gmmjax._numerics.arrays import is_traced
 from gmmjax._tracing import compiling
 from gmmjax._tracing.analysis import dependence
 from gmmjax._tracing.jaxprs import Atom, shape_of
+from gmmjax._tracing.primitives import known_name
 from gmmjax._tracing.programs import Code, Program
 from gmmjax._typing import PyTree
 
@@ -29,10 +30,10 @@ class _Lookup(NamedTuple):
 
 def _lookups(equation: core.JaxprEqn) -> list[_Lookup]:
     """The unchecked lookups that an operation makes in its first input."""
-    if equation.primitive.name == "dynamic_slice":
+    if known_name(equation) == "dynamic_slice":
         return [_Lookup(index, None, axis) for axis, index in enumerate(equation.invars[1:])]
     unchecked = jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
-    if equation.primitive.name == "gather" and equation.params["mode"] == unchecked:
+    if known_name(equation) == "gather" and equation.params["mode"] == unchecked:
         axes = equation.params["dimension_numbers"].start_index_map
         return [_Lookup(equation.invars[1], column, axis) for column, axis in enumerate(axes)]
     return []

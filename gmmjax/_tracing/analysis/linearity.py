@@ -12,9 +12,18 @@ import numpy as np
 from jax.extend import core
 
 from gmmjax._numerics.arrays import is_traced
-from gmmjax._tracing.analysis.dependence import LINEAR, MOVES, PRODUCTS
 from gmmjax._tracing.interpreter.translation import BUILDERS
-from gmmjax._tracing.jaxprs import CALLED, AnyJaxpr, Atom, is_float, opened, scan_layout, shape_of
+from gmmjax._tracing.jaxprs import (
+    CALLED,
+    AnyJaxpr,
+    Atom,
+    is_float,
+    is_precise_float,
+    opened,
+    scan_layout,
+    shape_of,
+)
+from gmmjax._tracing.primitives import Kind, kind_of, known_name
 from gmmjax._tracing.programs import Program
 
 _MAX_FOLLOWED = 4096  # elements of one array
@@ -46,13 +55,20 @@ def _constant(value: object, atom: Atom) -> _Value:
     return _Value(array=np.asarray(value, dtype))
 
 
+def _moves_elements(equation: core.JaxprEqn, inputs: Sequence[_Value]) -> bool:
+    """Whether each float in its results is an element of θ or of another operand."""
+    fill = equation.params.get("fill_value")
+    has_own_value = fill is not None and fill >= 0  # which would be read as a position
+    return kind_of(equation) is Kind.MOVE and not has_own_value and any(x.elements for x in inputs)
+
+
 def _in_numpy(equation: core.JaxprEqn, inputs: Sequence[_Value]) -> list[np.ndarray] | None:
     """The arrays of its results, if it moves elements of θ or computes an index."""
-    name, arrays = equation.primitive.name, []
+    name, arrays = known_name(equation), []
     atoms = [*equation.invars, *equation.outvars]
     if name not in BUILDERS or any(getattr(x.aval, "size", 0) > _MAX_FOLLOWED for x in atoms):
         return None
-    if any(map(is_float, atoms)) and not (name in MOVES and any(x.elements for x in inputs)):
+    if any(map(is_float, atoms)) and not _moves_elements(equation, inputs):
         return None
     for value, atom in zip(inputs, equation.invars, strict=True):
         if is_float(atom) and not value.elements:
@@ -95,9 +111,9 @@ class _LinearityReader:
         return list(map(read, jaxpr.outvars))
 
     def _results(self, equation: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
-        name, count = equation.primitive.name, len(equation.outvars)
+        name, kind, count = known_name(equation), kind_of(equation), len(equation.outvars)
         elements = frozenset().union(*(x.elements for x in inputs))
-        gives_floats = all(map(is_float, equation.outvars))
+        gives_floats = all(map(is_precise_float, equation.outvars))
         if gives_floats or not elements:
             with contextlib.suppress(IndexError):  # which `check_indices` explains
                 if (arrays := _in_numpy(equation, inputs)) is not None:
@@ -108,10 +124,10 @@ class _LinearityReader:
             return self.run(equation.params[CALLED[name]], inputs)
         if name == "scan":
             return self._scanned(equation, inputs)
-        if name in PRODUCTS or name == "div":
+        if kind is Kind.BILINEAR or name == "div":
             self.products.append((inputs[0].elements, inputs[1].elements))
             self.nonlinear |= inputs[1].elements if name == "div" else frozenset()
-        elif name not in LINEAR or not gives_floats:
+        elif kind not in (Kind.MOVE, Kind.LINEAR) or not gives_floats:
             self.nonlinear |= elements
         elif moving := [
             x for x, atom in zip(inputs, equation.invars, strict=True) if not is_float(atom)

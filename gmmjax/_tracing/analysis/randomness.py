@@ -1,13 +1,13 @@
 """Read from a program how it draws random numbers."""
 
 import jax
-from jax.extend import core
 
-from gmmjax._tracing.jaxprs import AnyJaxpr, opened
+from gmmjax._tracing.jaxprs import AnyJaxpr, all_equations
 from gmmjax._tracing.programs import Program
 
-# Under `vmap`, JAX draws every lane of these generators from the first lane's key.
-_SHARED_BY_LANES = ("key<rbg>", "key<urbg>")
+# Under `vmap`, JAX draws every lane of its `rbg` generators from the first lane's key. Only this
+# one is known to give each lane the numbers of its own key.
+_SAME_IN_EVERY_LANE = "key<fry>"
 
 
 def reads_key(program: Program) -> bool:
@@ -26,10 +26,11 @@ def has_stable_prefixes(key: jax.Array) -> bool:
 
 def changes_under_vmap(jaxpr: AnyJaxpr) -> bool:
     """Whether a lane of a `vmap` may draw other numbers than its key gives by itself."""
-    jaxpr = opened(jaxpr)
-    made = [variable for equation in jaxpr.eqns for variable in equation.outvars]
-    dtypes = {getattr(variable.aval, "dtype", bool) for variable in (*jaxpr.invars, *made)}
-    generators = {str(x) for x in dtypes if jax.dtypes.issubdtype(x, jax.dtypes.prng_key)}
-    if generators.intersection(_SHARED_BY_LANES):
-        return True
-    return any(map(changes_under_vmap, core.subjaxprs(jaxpr)))
+    for equation in all_equations(jaxpr):
+        if equation.primitive.name == "rng_bit_generator":
+            return True
+        dtypes = {getattr(x.aval, "dtype", bool) for x in (*equation.invars, *equation.outvars)}
+        generators = {str(x) for x in dtypes if jax.dtypes.issubdtype(x, jax.dtypes.prng_key)}
+        if generators - {_SAME_IN_EVERY_LANE}:
+            return True
+    return False

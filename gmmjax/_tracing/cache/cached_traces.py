@@ -18,7 +18,7 @@ from gmmjax._typing import PyTree
 Codes: TypeAlias = Callable[[], list[Code]]
 
 
-class Sketch(NamedTuple):
+class CachedTrace(NamedTuple):
     """A traced function.
 
     Attributes:
@@ -39,23 +39,23 @@ def _module(kind: type[Any], fields: dict[str, object]) -> object:
 
 
 def _code(number: int) -> Code:
-    raise pickle.UnpicklingError("Only `read` knows the programs that a sketch refers to.")
+    raise pickle.UnpicklingError("Only `read` knows the programs that a cached trace refers to.")
 
 
-def read(name: str, codes: Codes) -> Sketch | None:
-    class SketchReader(pickle.Unpickler):
+def read(name: str, codes: Codes) -> CachedTrace | None:
+    class Reader(pickle.Unpickler):
         def find_class(self, module: str, name: str) -> Any:
             found = super().find_class(module, name)
             return codes().__getitem__ if found is _code else found
 
     if (content := disk.read(name)) is not None:
         with contextlib.suppress(Exception):  # it is then traced again
-            return SketchReader(io.BytesIO(content)).load()
+            return Reader(io.BytesIO(content)).load()
     return None
 
 
-def write(name: str, sketch: Sketch, codes: Codes) -> None:
-    class SketchWriter(pickle.Pickler):
+def write(name: str, cached: CachedTrace, codes: Codes) -> None:
+    class Writer(pickle.Pickler):
         def reducer_override(self, thing: Any) -> Any:
             if isinstance(thing, eqx.Module):  # `replace` says why it is not left to `pickle`
                 return _module, (type(thing), vars(thing))
@@ -63,5 +63,5 @@ def write(name: str, sketch: Sketch, codes: Codes) -> None:
 
     with contextlib.suppress(Exception):  # its result may hold a function
         file = io.BytesIO()
-        SketchWriter(file).dump(sketch)
+        Writer(file).dump(cached)
         disk.write(name, file.getvalue())

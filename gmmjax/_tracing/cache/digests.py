@@ -6,11 +6,9 @@ between two runs, so a program that holds one has no name, and is not stored.
 """
 
 import enum
-import functools
 import hashlib
 import io
 import pickle
-import sys
 import types
 from typing import Any
 
@@ -19,6 +17,7 @@ import numpy as np
 from jax.extend import core
 
 from gmmjax._tracing.keys import Structure
+from gmmjax._tracing.primitives import package_of
 from gmmjax._tracing.programs import Code
 
 _TRUSTED = ("builtins", "gmmjax", "jax", "jaxlib", "numpy")
@@ -32,15 +31,6 @@ def _package(thing: Any) -> str:
     return (getattr(thing, "__module__", None) or "").partition(".")[0]
 
 
-@functools.cache
-def _own_primitives() -> frozenset[core.Primitive]:
-    """JAX's and ours. Another library's primitive is only a name, and its meaning can change."""
-    trusted = ("jax._src", "gmmjax")
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith(trusted)]
-    found = (x for module in modules for x in vars(module).values())
-    return frozenset(x for x in found if issubclass(type(x), core.Primitive))
-
-
 def _qualified(thing: type | types.FunctionType) -> str:
     if _package(thing) not in _TRUSTED or "<" in thing.__qualname__:  # a lambda, or a local one
         raise _Nameless
@@ -52,7 +42,8 @@ def _described(thing: Any) -> object:
     if isinstance(thing, type | types.FunctionType):
         return _qualified(thing)
     if isinstance(thing, core.Primitive):
-        if thing not in _own_primitives():
+        # Another library's primitive is only a name, and its meaning can change.
+        if package_of(thing) not in ("jax", "gmmjax"):
             raise _Nameless
         return thing.name
     if isinstance(thing, Code):

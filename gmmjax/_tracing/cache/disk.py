@@ -19,6 +19,8 @@ import jax
 import numpy as np
 import platformdirs
 
+from gmmjax._tracing.switch import is_set, shortcuts_are_on
+
 SWITCH = "GMMJAX_NO_CACHE"
 MAX_BYTES = 256 * 2**20
 
@@ -76,7 +78,7 @@ def _is_safe_parent(status: os.stat_result) -> bool:
 
 def folder() -> Path | None:
     """Where the entries are, or `None` if the cache must not be used."""
-    if os.environ.get(SWITCH, "0") not in ("", "0") or _SOURCE is None:
+    if is_set(SWITCH) or not shortcuts_are_on() or _SOURCE is None:
         return None
     try:
         base = Path(os.environ.get("XDG_CACHE_HOME", ""))

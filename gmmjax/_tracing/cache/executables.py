@@ -9,21 +9,30 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend import core
 from jax.stages import Compiled, Lowered
 
 from gmmjax._tracing import progress
 from gmmjax._tracing.cache import disk
 from gmmjax._tracing.cache.memory import Recent
-from gmmjax._tracing.jaxprs import primitives
+from gmmjax._tracing.jaxprs import all_equations
+from gmmjax._tracing.primitives import LAPACK, Kind, kind_of
 
 # JAX annotates an option as text or a flag, but it also takes the numbers that XLA wants.
 Options: TypeAlias = tuple[tuple[str, Any], ...]
 
-#: For a program of small arrays. It compiles three times faster, and the calls still dominate its
-#: running time. With large arrays it would run six times slower.
-QUICK: Options = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+#: For a direct call, which must give the same answer whether NumPy or XLA runs it. XLA's algebraic
+#: simplifier would turn log(exp(x)) into x, or a / b / c into a / (b c), which overflow elsewhere.
+AS_WRITTEN: Options = (("xla_disable_hlo_passes", "algsimp"),)
+#: For a direct call on small arrays. It compiles three times faster, and the calls still dominate
+#: its running time. With large arrays it would run six times slower.
+QUICK: Options = (
+    *AS_WRITTEN,
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_use_fusion_emitters", False),
+)
 #: For programs that run side by side, one on each core, where more threads only get in the way.
-#: The second pass that is left out would drop the barriers of `storing` before XLA fuses kernels.
+#: The second pass that is left out would drop our barriers before XLA fuses kernels.
 FOR_BATCHES: Options = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),
     ("xla_cpu_multi_thread_eigen", False),
@@ -31,12 +40,14 @@ FOR_BATCHES: Options = (
 
 # Compiled code holds up to a memory mapping for every third operation, and Linux allows a process
 # 65,530 mappings. Each program also holds a few of its own.
-_MAX_OPERATIONS, _MIN_OPERATIONS = 60_000, 50
+_MAX_OPERATIONS = 60_000
+_MIN_OPERATIONS = 50
 
 
 class _Sized(NamedTuple):
     executable: Compiled
     operations: int
+    may_call_lapack: bool
 
 
 _KEPT: Recent[_Sized] = Recent(_MAX_OPERATIONS, lambda kept: kept.operations + _MIN_OPERATIONS)
@@ -64,6 +75,11 @@ def initialise_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
 
 
+def _may_call_lapack(equation: core.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    return name in (*LAPACK, "ffi_call", "call_exported") or kind_of(equation) is Kind.UNKNOWN
+
+
 def working_bytes(executable: Compiled) -> int:
     usage = executable.memory_analysis()
     return 0 if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
@@ -72,16 +88,16 @@ def working_bytes(executable: Compiled) -> int:
 def _load(name: str, device: jax.Device) -> _Sized | None:
     if (content := disk.read(name)) is None:
         return None
-    if b"lapack" in content:
-        initialise_lapack()
     try:
-        (program, arguments, results), operations = pickle.loads(content)
+        (program, arguments, results), operations, may_call_lapack = pickle.loads(content)
+        if may_call_lapack:
+            initialise_lapack()
         loaded = serialize_executable.deserialize_and_load(
             program, arguments, results, backend=device.client, execution_devices=[device]
         )
     except Exception:  # XLA may refuse it, as it does some processors' own programs
         return None
-    return _Sized(loaded, operations)
+    return _Sized(loaded, operations, may_call_lapack)
 
 
 def _store(name: str, kept: _Sized) -> None:
@@ -90,7 +106,7 @@ def _store(name: str, kept: _Sized) -> None:
         return
     with contextlib.suppress(Exception):  # not every program can be written
         parts = serialize_executable.serialize(kept.executable)
-        disk.write(name, pickle.dumps((parts, kept.operations)))
+        disk.write(name, pickle.dumps((parts, kept.operations, kept.may_call_lapack)))
 
 
 def compiled(
@@ -98,7 +114,7 @@ def compiled(
     name: Callable[[], str | None],
     source: Callable[[], tuple[Callable[..., Any], Sequence[Any]]],
     device: jax.Device,
-    options: Options = (),
+    options: Options,
 ) -> Compiled:
     """A program from memory, or else from the disk, or else from XLA.
 
@@ -117,8 +133,9 @@ def compiled(
             function, shapes = source()
             traced = jax.jit(function).trace(*shapes)
             lowered: Lowered = traced.lower()
-            operations = sum(1 for _ in primitives(traced.jaxpr))
-            kept = _Sized(lowered.compile(cpu_options(options)), operations)
+            equations = list(all_equations(traced.jaxpr))
+            may_call_lapack = any(map(_may_call_lapack, equations))
+            kept = _Sized(lowered.compile(cpu_options(options)), len(equations), may_call_lapack)
             if stored is not None:
                 _store(stored, kept)
             return kept

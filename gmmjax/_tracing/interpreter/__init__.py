@@ -1,4 +1,4 @@
-"""Run a traced program from the host, in NumPy, and compile only the parts that repay it.
+"""Run a traced program in NumPy, and compile only the parts that repay it.
 
 A fit is some thousands of operations, mostly on small matrices. XLA takes about a millisecond to
 compile each of them, and NumPy about a microsecond to carry one out. The host also sees every step

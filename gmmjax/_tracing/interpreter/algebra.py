@@ -95,10 +95,12 @@ def _solved(lower: bool, transposed: bool, matrix: Value, right: Value) -> Value
 
 
 def _triangular_solve(equation: core.JaxprEqn) -> Operation | None:
-    settings = equation.params
-    if settings["unit_diagonal"] or not settings["left_side"]:
+    parameters = equation.params
+    if parameters["unit_diagonal"] or not parameters["left_side"]:
         return None
-    return _of_one_matrix(partial(_solved, settings["lower"], settings["transpose_a"]), equation)
+    return _of_one_matrix(
+        partial(_solved, parameters["lower"], parameters["transpose_a"]), equation
+    )
 
 
 def _singular(full: bool, matrix: Value) -> list[Value]:
@@ -107,10 +109,10 @@ def _singular(full: bool, matrix: Value) -> list[Value]:
 
 
 def _svd(equation: core.JaxprEqn) -> Operation | None:
-    settings = equation.params
-    if not settings["compute_uv"] or settings["subset_by_index"] is not None:
+    parameters = equation.params
+    if not parameters["compute_uv"] or parameters["subset_by_index"] is not None:
         return None
-    return _of_one_matrix(partial(_singular, settings["full_matrices"]), equation)
+    return _of_one_matrix(partial(_singular, parameters["full_matrices"]), equation)
 
 
 def _symmetric(lower: bool, matrix: Value) -> list[Value]:

@@ -15,6 +15,7 @@ from gmmjax._tracing.interpreter.operations import (
     operand_shape,
     operand_type,
     result_type,
+    without_subnormals,
 )
 
 
@@ -103,9 +104,15 @@ def _of_reals(operation: Operation, equation: core.JaxprEqn) -> Operation | None
     return operation if len(types) == 1 and types.pop().kind != "c" else None
 
 
+def _flushed(function: Operation, *operands: Value) -> Value:
+    """SciPy does not tell NumPy of an underflow."""
+    return without_subnormals(function(*operands))
+
+
 def _special(name: str, equation: core.JaxprEqn) -> Operation | None:
     # SciPy is slow to import, and few fits need it.
-    return _of_reals(getattr(importlib.import_module("scipy.special"), name), equation)
+    function = getattr(importlib.import_module("scipy.special"), name)
+    return _of_reals(partial(_flushed, function), equation)
 
 
 def _log_gamma(x: Value) -> Value:

@@ -13,12 +13,26 @@ Value: TypeAlias = Any
 #: Computes one operation. It must survive pickling, so it is no closure, and it must not change
 #: its operands.
 Operation: TypeAlias = Callable[..., Value]
-#: Gives the NumPy form of an operation, or `None` if its settings have none here.
+#: Gives the NumPy form of an operation, or `None` if its parameters have none here.
 Builder: TypeAlias = Callable[[core.JaxprEqn], Operation | None]
 
 
+def without_subnormals(value: Value) -> Value:
+    """An array, or a list of them, with zero for each number below the smallest normal float. XLA
+    computes so on a CPU, which makes log(exp(-720)) infinite."""
+    if isinstance(value, list):
+        return list(map(without_subnormals, value))
+    if value.dtype not in (np.float32, np.float64):
+        return value
+    smallest = np.finfo(value.dtype).smallest_normal
+    is_tiny = (value < smallest) & (value > -smallest)
+    if not is_tiny.any() or not value[is_tiny].any():
+        return value
+    return np.where(is_tiny, np.copysign(value.dtype.type(0), value), value)
+
+
 def always(operation: Operation) -> Builder:
-    """For an operation that has no settings to read."""
+    """For an operation that has no parameters to read."""
     return lambda equation: operation
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from gmmjax._tracing import progress
 from gmmjax._tracing.interpreter import costs, pieces
 from gmmjax._tracing.interpreter.costs import Cost
-from gmmjax._tracing.interpreter.operations import Operation, Value
+from gmmjax._tracing.interpreter.operations import Operation, Value, without_subnormals
 
 Executable: TypeAlias = Callable[..., Sequence[jax.Array]]
 
@@ -21,7 +21,7 @@ _STRIDE_GROWTH = 4
 
 def to_host(array: Value) -> Value:
     is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
-    return array if is_key else np.asarray(array)
+    return array if is_key else without_subnormals(np.asarray(array))
 
 
 class Run:
@@ -84,13 +84,23 @@ class Routine:
         run.cost = run.cost.plus(self.cost)
         values = [run, *arguments, *self.slots[1 + len(arguments) :]]
         for operation, inputs, outputs in self.steps:
-            result = operation(*[values[slot] for slot in inputs])
+            operands = [values[slot] for slot in inputs]
+            try:
+                result = operation(*operands)
+            except FloatingPointError:  # an underflow: see `interpret`
+                with np.errstate(under="ignore"):
+                    result = without_subnormals(operation(*operands))
             if isinstance(outputs, int):
                 values[outputs] = result
             else:
                 for slot, value in zip(outputs, result, strict=True):
                     values[slot] = value
         return [values[slot] for slot in self.outputs]
+
+    def interpret(self, run: Run, *arguments: Value) -> list[Value]:
+        """Call it as a whole program. NumPy is silent on overflow and NaN, as XLA is."""
+        with np.errstate(all="ignore", under="raise"):
+            return self(run, *arguments)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ from gmmjax._tracing import progress
 from gmmjax._tracing.cache import digests
 from gmmjax._tracing.interpreter import algebra, costs, elementwise, indexing, shapes
 from gmmjax._tracing.interpreter.costs import Cost
-from gmmjax._tracing.interpreter.operations import Operation, Value
+from gmmjax._tracing.interpreter.operations import Operation, Value, without_subnormals
 from gmmjax._tracing.interpreter.routines import (
     Branches,
     Foreign,
@@ -27,23 +27,21 @@ from gmmjax._tracing.interpreter.routines import (
     to_host,
 )
 from gmmjax._tracing.jaxprs import (
-    CALLED,
-    WITH_RULES,
     AnyJaxpr,
     Atom,
+    all_equations,
+    callee,
     opened,
-    primitives,
     scan_layout,
     shape_of,
 )
-from gmmjax._tracing.keys import settings_key
+from gmmjax._tracing.keys import parameters_key
 from gmmjax._tracing.origins import is_from_jax
-from gmmjax._tracing.workarounds.lapack_deadlock import GUARD
+from gmmjax._tracing.primitives import known_name
 
 BUILDERS = elementwise.BUILDERS | shapes.BUILDERS | indexing.BUILDERS | algebra.BUILDERS
-_IDENTITIES = {"stop_gradient", "copy", "copy_p", "name", "optimization_barrier", "device_put"}
-_CALLED = CALLED | WITH_RULES | {GUARD.name: "jaxpr"}
-_KNOWN = {*BUILDERS, *_IDENTITIES, *_CALLED, "cond", "while", "scan", "platform_index"}
+_IDENTITIES = {"stop_gradient", "copy", "name", "optimization_barrier", "device_put"}
+_INTERPRETED = {*BUILDERS, *_IDENTITIES, "cond", "while", "scan", "platform_index"}
 
 _NUMPY_TYPES = {np.dtype(code) for code in "?bhilqBHILQfdFD"}
 _MAX_FOLDED = 1024  # numbers; a larger constant is made anew in each call, and not stored
@@ -92,6 +90,10 @@ def _has_numpy_types(equation: core.JaxprEqn) -> bool:
     return all(map(_is_numpy, equation.invars)) and all(map(_is_numpy, equation.outvars))
 
 
+def _is_interpreted(equation: core.JaxprEqn) -> bool:
+    return known_name(equation) in _INTERPRETED or callee(equation) is not None
+
+
 def _largest(atoms: Sequence[Atom]) -> int:
     return max((getattr(x.aval, "size", 0) for x in atoms), default=0)
 
@@ -104,7 +106,7 @@ def _platform_index(equation: core.JaxprEqn) -> int:
 
 def _loop_key(equation: core.JaxprEqn) -> Hashable:
     """What a `while` loop is, for as long as it lives. It is `None` for any other operation."""
-    if equation.primitive.name != "while":
+    if known_name(equation) != "while":
         return None
     return id(equation.params["cond_jaxpr"]), id(equation.params["body_jaxpr"])
 
@@ -134,7 +136,7 @@ class _Translator:
 
     def _given(self, value: Any, atom: Atom) -> int:
         is_numpy = _is_numpy(atom)
-        return self._constant(np.array(value, shape_of(atom).dtype) if is_numpy else to_host(value))
+        return self._constant(to_host(np.array(value, shape_of(atom).dtype) if is_numpy else value))
 
     def call(self, called: AnyJaxpr, operands: Sequence[int]) -> list[int]:
         jaxpr = opened(called)
@@ -150,26 +152,26 @@ class _Translator:
         return list(map(read, jaxpr.outvars))
 
     def _operation(self, equation: core.JaxprEqn, operands: tuple[int, ...]) -> Sequence[int]:
-        name = equation.primitive.name
+        name = known_name(equation)
         if name in _IDENTITIES:
             return operands
-        if name in _CALLED:
-            called = equation.params[_CALLED[name]]
+        if (called := callee(equation)) is not None:
             # A function of JAX's that needs XLA is better compiled whole than in many pieces.
-            if not is_from_jax(called) or _KNOWN.issuperset(primitives(called)):
+            needs_xla = is_from_jax(called) and not all(map(_is_interpreted, all_equations(called)))
+            if not needs_xla:
                 return self.call(called, operands)
         if name == "platform_index":
             return [self._given(_platform_index(equation), equation.outvars[0])]
         if name == "cond":
             return self._branches(equation, operands)
         # A solver's loop is too long to read. The user's own are the same objects at each use.
-        key = (equation.primitive, operands, _loop_key(equation) or settings_key(equation))
+        key = (equation.primitive, operands, _loop_key(equation) or parameters_key(equation))
         if key not in self._numbers:
             self._numbers[key] = self._computed(equation, operands)
         return self._numbers[key]
 
     def _computed(self, equation: core.JaxprEqn, operands: tuple[int, ...]) -> list[int]:
-        name, operation = equation.primitive.name, None
+        name, operation = known_name(equation), None
         if name == "while":
             return self._add(self._while(equation), equation, (_RUN, *operands))
         if name == "scan" and equation.params["length"] and _has_numpy_types(equation):
@@ -181,7 +183,7 @@ class _Translator:
             return self._add(Foreign(self._named(equation)), equation, (_RUN, *operands))
         size, is_list = _largest(equation.outvars), equation.primitive.multiple_results
         if size <= _MAX_FOLDED and all(x in self.constants for x in operands):
-            result = operation(*(self.constants[x] for x in operands))
+            result = without_subnormals(operation(*(self.constants[x] for x in operands)))
             return list(map(self._constant, result if is_list else [result]))
         self.cost = self.cost.plus(costs.on_host(equation))
         if size > self.most_held:
@@ -202,7 +204,7 @@ class _Translator:
     def _named(self, equation: core.JaxprEqn) -> Hashable:
         """A piece is named by what it computes, so that equal ones are compiled once."""
         types = tuple(x.aval for x in equation.invars)
-        key = (equation.primitive, types, settings_key(equation))
+        key = (equation.primitive, types, parameters_key(equation))
         name = digests.digest(key) or key
         self.pieces[name] = equation
         return name
@@ -234,10 +236,10 @@ class _Translator:
         )
 
     def _while(self, equation: core.JaxprEqn) -> While:
-        settings = equation.params
-        test, of_test = self._nested(settings["cond_jaxpr"])
-        body, of_body = self._nested(settings["body_jaxpr"])
-        contents, is_watched = of_test.plus(of_body), progress.is_watched(settings["cond_jaxpr"])
+        parameters = equation.params
+        test, of_test = self._nested(parameters["cond_jaxpr"])
+        body, of_body = self._nested(parameters["body_jaxpr"])
+        contents, is_watched = of_test.plus(of_body), progress.is_watched(parameters["cond_jaxpr"])
         as_loop = contents._replace(
             is_watched=contents.is_watched or is_watched, is_too_large=False
         )
@@ -252,8 +254,8 @@ class _Translator:
             threshold=-math.inf if has_keys else contents.threshold,
             test=test,
             body=body,
-            test_constants=settings["cond_nconsts"],
-            body_constants=settings["body_nconsts"],
+            test_constants=parameters["cond_nconsts"],
+            body_constants=parameters["body_nconsts"],
             is_watched=is_watched,
         )
 

@@ -11,7 +11,7 @@ import jax
 from jax import Array, lax
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import CALLS, AnyJaxpr, Atom, opened
+from gmmjax._tracing.jaxprs import AnyJaxpr, Atom, opened
 from gmmjax._tracing.transforms.rewriting import calling, rewritten, with_equations
 
 _MIN_SIZE = 256  # numbers; for fewer, one more kernel costs more than it saves
@@ -47,7 +47,7 @@ def _reads(jaxpr: core.Jaxpr) -> Counter[core.Var]:
     reads = Counter(x for x in jaxpr.outvars if isinstance(x, core.Var))
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        times = 2 if name in CALLS or name in _MOVES else 1
+        times = 2 if name == "jit" or name in _MOVES else 1
         reads.update({x: times for x in equation.invars if isinstance(x, core.Var)})
     return reads
 
@@ -58,7 +58,7 @@ def _length(equation: core.JaxprEqn, lengths: dict[core.Var, int]) -> int:
     if name in _STORED or name.startswith(("reduce", "cum")):
         return 0
     inputs = [lengths.get(x, 0) if isinstance(x, core.Var) else 0 for x in equation.invars]
-    if name in CALLS:
+    if name == "jit":
         return _length_of_call(equation.params["jaxpr"], inputs)
     if name in _POLYNOMIALS:
         return _LONGEST_CHAIN + 1

@@ -8,15 +8,16 @@ from collections.abc import Hashable, Sequence
 
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import CALLS, Atom, opened
+from gmmjax._tracing.jaxprs import Atom, opened
 from gmmjax._tracing.keys import signature
+from gmmjax._tracing.primitives import known_name
 from gmmjax._tracing.transforms.rewriting import rewritten
 
 _LONG_CALL = 100  # operations; a fit has more, and a function of `jax.numpy` has fewer
 
 
 def _is_long_call(equation: core.JaxprEqn) -> bool:
-    is_call = equation.primitive.name in CALLS
+    is_call = known_name(equation) == "jit"
     return is_call and len(opened(equation.params["jaxpr"]).eqns) >= _LONG_CALL
 
 

@@ -1,8 +1,9 @@
-"""Make a program differentiable in both modes.
+"""Make a program differentiable in both modes, and to any order.
 
 A `lax.while_loop` has only forward derivatives and a `custom_vjp` only reverse ones. Either gives
 a Jacobian, and multiplying by a Jacobian works in both. The Jacobian is itself treated the same
-way, which gives higher orders. Where JAX has none of those, they are central differences.
+way, which gives higher orders. Where JAX has none of those, as for the gamma distribution function
+in its shape, they are central differences.
 """
 
 import functools
@@ -17,30 +18,38 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
-from gmmjax._errors import InputError
+from gmmjax._errors import InputError, listing
 from gmmjax._numerics.arrays import epsilon, holds_floats
 from gmmjax._numerics.rules import batched_with, custom_jvp, protected
-from gmmjax._tracing.fixed_points import with_implicit_loops
 from gmmjax._tracing.jaxprs import (
-    CALLS,
+    HIGH_LEVEL,
     AnyJaxpr,
     Atom,
     FlatFunction,
+    all_equations,
     evaluate,
+    is_float,
     opened,
-    primitives,
+    primitive_names,
     shape_of,
     with_some_given,
 )
-from gmmjax._tracing.keys import settings_key
+from gmmjax._tracing.keys import parameters_key
 from gmmjax._tracing.origins import is_library_source, outside_libraries
+from gmmjax._tracing.primitives import Kind, kind_of
 from gmmjax._tracing.programs import Code, Program, Rules, trace
+from gmmjax._tracing.retracing import afresh
 from gmmjax._tracing.workarounds.lapack_deadlock import guarded, needs_guards
 from gmmjax._tracing.workarounds.max_gradient import POSITION, by_position
 from gmmjax._typing import AnyArray, PyTree
 
 _ONE_MODE = {"while", "custom_vjp_call"}
-_CUSTOM = {"custom_vjp_call", "custom_jvp_call"}
+_CUSTOM = {"custom_vjp_call", "custom_jvp_call", HIGH_LEVEL}
+# JAX lacks a first or a second derivative of these smooth functions, in some operand.
+_FEW_DERIVATIVES = {
+    *("igamma", "igammac", "igamma_grad_a", "regularized_incomplete_beta", "polygamma", "zeta"),
+    "scatter-mul",
+}
 _Jacobian: TypeAlias = Callable[..., Callable[..., PyTree]]  # like `jax.jacfwd`
 _HIGHEST_ORDER = 4  # a fit takes two derivatives of the moments, and its Hessian takes two more
 
@@ -53,18 +62,19 @@ def _restrict(function: FlatFunction, args: Sequence[Array], moving: Sequence[in
 
 
 def _derivative(
-    jaxpr: core.Jaxpr, forward: bool, moving: Sequence[int] | None = None
+    called: AnyJaxpr, forward: bool, moving: Sequence[int] | None = None
 ) -> core.ClosedJaxpr | None:
     """The jaxpr of the derivative in one mode, or `None` if JAX cannot take it.
 
     Args:
         moving: The arguments to take it in. The default is all the floats.
     """
+    jaxpr, constants = opened(called), getattr(called, "consts", ())
     if moving is None:
         moving = [i for i, x in enumerate(jaxpr.invars) if holds_floats(shape_of(x))]
 
     def derivative(*args: Array) -> Sequence[Array]:
-        function = _restrict(functools.partial(evaluate, jaxpr), args, moving)
+        function = _restrict(functools.partial(jax.core.eval_jaxpr, jaxpr, constants), args, moving)
         point = [args[i] for i in moving]
         if forward:
             return jax.jvp(function, point, point)[1]
@@ -72,11 +82,12 @@ def _derivative(
         return pull_back(out)
 
     try:
-        traced = jax.make_jaxpr(derivative)(*(x.aval for x in jaxpr.invars))
+        with afresh():  # this calls the user's derivative rules
+            traced = jax.make_jaxpr(derivative)(*(x.aval for x in jaxpr.invars))
     except (TypeError, ValueError, RuntimeError):
         return None
     # Under `jit` a forward derivative of a `custom_vjp` traces, and fails only when it is run.
-    return None if "custom_lin" in primitives(traced) else traced
+    return None if "custom_lin" in primitive_names(traced) else traced
 
 
 def _by_differences(
@@ -111,7 +122,11 @@ def _mode(jaxpr: core.Jaxpr, moving: Sequence[int], order: int) -> tuple[FlatFun
         return function, jax.jacfwd
     if _derivative(jaxpr, False, moving) is not None:
         return function, jax.jacrev
-    return (_in_pieces(jaxpr), jax.jacfwd) if order == 1 else (function, _by_differences)
+    if order > 1:
+        return function, _by_differences
+    if _ONE_MODE.isdisjoint(primitive_names(jaxpr)):
+        raise _no_derivative(jaxpr)
+    return _in_pieces(jaxpr), jax.jacfwd
 
 
 def _through_jacobian(jaxpr: core.Jaxpr, order: int) -> FlatFunction:
@@ -192,13 +207,51 @@ def _piecewise(jaxpr: core.Jaxpr) -> FlatFunction:
     return run
 
 
+def _is_limited(equation: core.JaxprEqn) -> bool:
+    """Whether an operation is not known to have derivatives of every order."""
+    if equation.primitive.name in _FEW_DERIVATIVES:
+        return True
+    is_of_floats = any(map(is_float, equation.invars)) and any(map(is_float, equation.outvars))
+    return is_of_floats and kind_of(equation) in (Kind.RAMP, Kind.OPAQUE, Kind.UNKNOWN)
+
+
+def _may_lack_derivatives(jaxpr: AnyJaxpr | None) -> bool:
+    return jaxpr is None or any(map(_is_limited, all_equations(jaxpr)))
+
+
+def _has_second_derivative(jaxpr: core.Jaxpr, argument: int) -> bool:
+    if not holds_floats(shape_of(jaxpr.invars[argument])):
+        return True
+    first = _derivative(jaxpr, True, [argument])
+    return first is not None and _derivative(first, True, [argument]) is not None
+
+
 def _in_both_modes(jaxpr: core.Jaxpr, order: int = 1) -> FlatFunction:
-    # To find that a derivative has both modes of its own would take longer than it could save.
-    if not _ONE_MODE.intersection(primitives(jaxpr)) or (
-        order == 1 and all(_derivative(jaxpr, forward) is not None for forward in (True, False))
-    ):
-        return functools.partial(evaluate, jaxpr)
-    return _through_jacobian(jaxpr, order)
+    has_one_mode = not _ONE_MODE.isdisjoint(primitive_names(jaxpr))
+    if order == 1:
+        is_complete = not has_one_mode or all(
+            _derivative(jaxpr, forward) is not None for forward in (True, False)
+        )
+    else:  # to try a derivative's own derivatives would take longer than it could save
+        is_complete = not (
+            has_one_mode or _may_lack_derivatives(jaxpr) or _calls_with_users_rules(jaxpr)
+        )
+    return functools.partial(evaluate, jaxpr) if is_complete else _through_jacobian(jaxpr, order)
+
+
+def _no_derivative(jaxpr: core.Jaxpr) -> InputError:
+    if _ONE_MODE.issubset(primitive_names(jaxpr)):
+        return InputError(
+            "JAX cannot differentiate this function in either mode: a `lax.while_loop` and a "
+            "`jax.custom_vjp` are nested in one loop or branch. Write the outer loop as a "
+            "`lax.scan` of fixed length, or give the whole loop a `jax.custom_jvp`."
+        )
+    limited = {x.primitive.name for x in all_equations(jaxpr) if _is_limited(x)}
+    return InputError(
+        "JAX has no first derivative of this function. The cause is among its operations "
+        f"{listing(sorted(limited))}. Give that part a derivative with `jax.custom_jvp`, or hold "
+        "the parameters that reach it still with `fixed`."
+    )
 
 
 def _in_pieces(jaxpr: core.Jaxpr) -> FlatFunction:
@@ -206,12 +259,8 @@ def _in_pieces(jaxpr: core.Jaxpr) -> FlatFunction:
     if len(jaxpr.eqns) > 1:
         return _piecewise(jaxpr)
     (equation,) = jaxpr.eqns
-    if equation.primitive.name not in CALLS:
-        raise InputError(
-            "JAX cannot differentiate this function in either mode: a `lax.while_loop` and a "
-            "`jax.custom_vjp` are nested in one loop or branch. Write the outer loop as a "
-            "`lax.scan` of fixed length, or give the whole loop a `jax.custom_jvp`."
-        )
+    if equation.primitive.name != "jit":
+        raise _no_derivative(jaxpr)
     closed = equation.params["jaxpr"]
 
     def inlined(*args: Array) -> list[Array]:
@@ -224,14 +273,22 @@ def _in_pieces(jaxpr: core.Jaxpr) -> FlatFunction:
     return inlined
 
 
-def _open_calls(jaxpr: AnyJaxpr) -> list[tuple[Hashable, core.JaxprEqn]]:
+def _users_rule(equation: core.JaxprEqn) -> str | None:
+    """Where a custom operation's derivative rule is written, unless that is in JAX or gmmjax."""
+    if equation.primitive.name == HIGH_LEVEL:
+        kind = type(equation.params["_prim"])
+        return None if kind.__module__.startswith("jax.") else kind.__qualname__
+    rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
+    source = rule.debug_info.func_src_info
+    return None if is_library_source(source) else source
+
+
+def _calls_with_users_rules(jaxpr: AnyJaxpr) -> list[tuple[Hashable, core.JaxprEqn]]:
     """The operations with a rule that the user may have written, each with what identifies it."""
     calls: list[tuple[Hashable, core.JaxprEqn]] = []
     for equation in outside_libraries(jaxpr):
-        if equation.primitive.name in _CUSTOM:
-            rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
-            if not is_library_source(source := rule.debug_info.func_src_info):
-                calls.append(((source, settings_key(equation)), equation))
+        if equation.primitive.name in _CUSTOM and (source := _users_rule(equation)) is not None:
+            calls.append(((source, parameters_key(equation)), equation))
     return calls
 
 
@@ -241,34 +298,36 @@ def rules_of(jaxpr: core.Jaxpr) -> Rules:
     A rule can call functions with rules of their own, which a higher derivative uses. They are
     followed until they only repeat those of a lower order.
     """
-    if not _CUSTOM.intersection(primitives(jaxpr)):
+    if not _CUSTOM.intersection(primitive_names(jaxpr)):
         return ()
     rules: list[core.ClosedJaxpr | None] = []
-    pending, seen = [jaxpr], {key for key, _ in _open_calls(jaxpr)}
+    pending, seen = [jaxpr], {key for key, _ in _calls_with_users_rules(jaxpr)}
     for _ in range(_HIGHEST_ORDER):
-        found = [_derivative(x, "custom_vjp_call" not in primitives(x)) for x in pending]
+        found = [_derivative(x, "custom_vjp_call" not in primitive_names(x)) for x in pending]
         rules += found
-        calls = [call for x in found if x is not None for call in _open_calls(x)]
+        calls = [call for x in found if x is not None for call in _calls_with_users_rules(x)]
         pending = [_alone(jaxpr, equation) for key, equation in calls if key not in seen]
         seen.update(key for key, _ in calls)
     return tuple(rules)
 
 
 def differentiable(program: Program) -> Program:
-    """The program in a form that has both modes, that is safe under `vmap`, and whose key covers
-    its custom rules."""
-    jaxpr = program.code.jaxpr
-    is_plain = not {*_ONE_MODE, *_CUSTOM, *POSITION}.intersection(primitives(jaxpr))
-    if is_plain and not needs_guards(jaxpr):
+    """The program in a form that has both modes and every order, that is safe under `vmap`, and
+    whose key covers its custom rules. Its first argument is θ."""
+    jaxpr, theta = program.code.jaxpr, len(program.constants)
+    is_plain = {*_ONE_MODE, *_CUSTOM, *POSITION}.isdisjoint(primitive_names(jaxpr))
+    if is_plain and not needs_guards(jaxpr) and not _may_lack_derivatives(jaxpr):
         return program
     rules = program.code.rules or rules_of(jaxpr)
 
     @functools.cache
     def adapted() -> FlatFunction:
-        factorises = any(x is None or needs_guards(x) for x in (jaxpr, *rules))
-        changed = with_implicit_loops(jaxpr)
-        factorises = changed is not jaxpr or factorises
-        changed = by_position(changed)
-        return _in_both_modes(guarded(changed, rules=True) if factorises else changed)
+        changed = by_position(jaxpr)
+        if any(x is None or needs_guards(x) for x in (jaxpr, *rules)):
+            changed = guarded(changed, rules=True)
+        is_in_doubt = any(map(_may_lack_derivatives, (jaxpr, *rules)))
+        if is_in_doubt and theta < len(jaxpr.invars) and not _has_second_derivative(jaxpr, theta):
+            return _through_jacobian(changed, order=1)
+        return _in_both_modes(changed)
 
     return Program(program.constants, Code(jaxpr, lambda *args: adapted()(*args), rules))

@@ -17,7 +17,6 @@ from jax.extend import core
 from gmmjax._numerics.arrays import float_type
 from gmmjax._tracing.cache.memory import Recent
 from gmmjax._tracing.jaxprs import (
-    CALLS,
     AnyJaxpr,
     Atom,
     FlatFunction,
@@ -29,10 +28,12 @@ from gmmjax._tracing.jaxprs import (
 )
 from gmmjax._tracing.keys import signature
 from gmmjax._tracing.origins import is_library_call
+from gmmjax._tracing.primitives import known_name
 from gmmjax._tracing.programs import Code, Program, Rules, as_call, owned, trace
+from gmmjax._tracing.switch import shortcuts_are_on
 
-# The settings that hold the functions of each operation that can be built again.
-_FUNCTIONS: dict[str, tuple[str, ...]] = dict.fromkeys((*CALLS, "remat2", "scan"), ("jaxpr",))
+# The parameters that hold the functions of each operation that can be built again.
+_FUNCTIONS: dict[str, tuple[str, ...]] = dict.fromkeys(("jit", "remat2", "scan"), ("jaxpr",))
 _FUNCTIONS |= {"while": ("cond_jaxpr", "body_jaxpr"), "cond": ("branches",)}
 # A square or a root is part of a formula, and many times faster than a general power.
 _FIXED_EXPONENTS = (2.0, 0.5)
@@ -44,7 +45,7 @@ def _functions(equation: core.JaxprEqn) -> tuple[str, ...]:
     """The floats inside a library's function are its own, such as a polynomial's coefficients."""
     if is_library_call(equation) or equation.effects or "branches_platforms" in equation.params:
         return ()
-    return _FUNCTIONS.get(equation.primitive.name, ())
+    return _FUNCTIONS.get(known_name(equation), ())
 
 
 def _is_number(atom: Atom) -> TypeGuard[core.Literal]:
@@ -128,23 +129,26 @@ def _filled(template: AnyJaxpr, numbers: Sequence[Array], *args: Array) -> list[
 def _rebuilt(
     equation: core.JaxprEqn, numbers: Sequence[Array], operands: list[Array]
 ) -> list[Array]:
-    name, settings = equation.primitive.name, equation.params
+    name, parameters = equation.primitive.name, equation.params
 
     def function(template: AnyJaxpr) -> Callable[..., list[Array]]:
         return lambda *args: _filled(template, numbers, *args)
 
     if name == "cond":
-        return lax.switch(operands[0], list(map(function, settings["branches"])), *operands[1:])
+        return lax.switch(operands[0], list(map(function, parameters["branches"])), *operands[1:])
     if name == "while":
         return _looped(
-            equation, function(settings["cond_jaxpr"]), function(settings["body_jaxpr"]), operands
+            equation,
+            function(parameters["cond_jaxpr"]),
+            function(parameters["body_jaxpr"]),
+            operands,
         )
     if name == "scan":
-        return _scanned(equation, function(settings["jaxpr"]), operands)
+        return _scanned(equation, function(parameters["jaxpr"]), operands)
     if name == "remat2":
-        saving = {"prevent_cse": settings["prevent_cse"] is True, "policy": settings["policy"]}
-        return jax.checkpoint(function(settings["jaxpr"]), **saving)(*operands)
-    return _called(settings["jaxpr"], numbers, operands)
+        saving = {"prevent_cse": parameters["prevent_cse"] is True, "policy": parameters["policy"]}
+        return jax.checkpoint(function(parameters["jaxpr"]), **saving)(*operands)
+    return _called(parameters["jaxpr"], numbers, operands)
 
 
 def _looped(
@@ -155,14 +159,16 @@ def _looped(
     state = operands[last:]
     of_test, _ = trace(lambda *x: test(*operands[:first], *x), state, len(state))
     of_body, _ = trace(lambda *x: body(*operands[first:last], *x), state, len(state))
-    settings = {
+    parameters = {
         "cond_jaxpr": core.ClosedJaxpr(of_test.code.jaxpr, ()),
         "cond_nconsts": len(of_test.constants),
         "body_jaxpr": core.ClosedJaxpr(of_body.code.jaxpr, ()),
         "body_nconsts": len(of_body.constants),
     }
     constants = (*of_test.constants, *of_body.constants)
-    return bind(equation.replace(params=equation.params | settings), [*constants, *operands[last:]])
+    return bind(
+        equation.replace(params=equation.params | parameters), [*constants, *operands[last:]]
+    )
 
 
 def _scanned(
@@ -186,12 +192,16 @@ def _called(template: AnyJaxpr, numbers: Sequence[Array], operands: list[Array])
     return as_call(program.code.run)(*program.constants, *operands)
 
 
-def numbers_as_data(program: Program, rules_of: Callable[[core.Jaxpr], Rules]) -> Program:
+def numbers_as_data(
+    program: Program, rules_of: Callable[[core.Jaxpr], Rules] = lambda jaxpr: ()
+) -> Program:
     """The same program, with its floats and all arrays of its nested functions among its constants.
 
     Args:
         rules_of: Gives the `Code.rules` of a jaxpr.
     """
+    if not shortcuts_are_on():
+        return program
     templates = _Templates()
     jaxpr = templates.of(program.code.jaxpr)
     template = Code(jaxpr, rules=rules_of(jaxpr))

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import jax
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import WITH_RULES, is_of_equinox, opened
+from gmmjax._tracing.jaxprs import opened
+from gmmjax._tracing.primitives import Kind, kind_of
 
 #: Changes one jaxpr, whose nested ones are done. It keeps the types of inputs and outputs.
 Rule: TypeAlias = Callable[[core.Jaxpr], core.Jaxpr]
@@ -29,14 +30,11 @@ def each_rewritten(
     return rewritten(jaxpr, lambda part: with_equations(part, list(map(change, part.eqns))))
 
 
-def rewritten(jaxpr: core.Jaxpr, rule: Rule, *, under_rules: bool = True) -> core.Jaxpr:
+def rewritten(jaxpr: core.Jaxpr, rule: Rule) -> core.Jaxpr:
     """Apply a rule to the nested jaxprs and then to this one.
 
     What does not change stays the same object, and so does what is shared. JAX's caches and its
     lowering both rely on that.
-
-    Args:
-        under_rules: Whether to visit functions that have custom rules too.
     """
     done: dict[int, Any] = {}
 
@@ -51,9 +49,8 @@ def rewritten(jaxpr: core.Jaxpr, rule: Rule, *, under_rules: bool = True) -> cor
         return done[id(value)]
 
     def of_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
-        if is_of_equinox(equation):  # it compares the jaxprs in its settings with others
-            return equation
-        if not under_rules and equation.primitive.name in WITH_RULES:
+        # Another operation may rely on the very jaxprs that it holds, as Equinox's do.
+        if kind_of(equation) is Kind.UNKNOWN:
             return equation
         params = {name: visit(value) for name, value in equation.params.items()}
         is_same = _are_same(params.values(), equation.params.values())

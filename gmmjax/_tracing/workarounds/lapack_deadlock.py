@@ -4,12 +4,15 @@ jaxlib shares such a batch among XLA's threads, and one of them waits for the pa
 thread is waiting, the program hangs for good. A user's function gets its batches from `vmap`, ours
 or the user's, and derivatives add factorisations of their own. So each factorisation is put in a
 *guard*: an operation that every transformation turns into guarded operations again, and that is
-compiled as a loop over the matrices.
+compiled as a loop over the matrices. An unknown operation on a matrix may be a factorisation too.
+
+Seen with jaxlib 0.10.2. It did not hang in one run with 0.12.1, which is too little to rely on.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -17,22 +20,26 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from gmmjax._tracing.jaxprs import AnyJaxpr, bind, opened, shape_of, with_some_given
+from gmmjax._tracing.jaxprs import (
+    HIGH_LEVEL,
+    AnyJaxpr,
+    bind,
+    expansion,
+    is_float,
+    is_of_equinox,
+    opened,
+    shape_of,
+    with_some_given,
+)
 from gmmjax._tracing.origins import is_from_user
+from gmmjax._tracing.primitives import GUARD_NAME, LAPACK, Kind, kind_of, known_name, package_of
 from gmmjax._tracing.transforms.rewriting import calling, each_rewritten
 from gmmjax._typing import PyTree
 
-_LAPACK = {
-    *("cholesky", "lu", "triangular_solve", "tridiagonal_solve"),
-    *("qr", "geqrf", "geqp3", "householder_product", "ormqr"),
-    *("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"),
-}
-# The solve of lineax, and so of optimistix and diffrax, shows its operations only when it is run.
-_HIDING = {"linear_solve", "vprim"}
-# These show theirs when they are transformed.
+# These show their operations when they are transformed.
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_lin", "custom_vmap_call"}
 
-GUARD = core.Primitive("one_matrix_at_a_time")
+GUARD = core.Primitive(GUARD_NAME)
 GUARD.multiple_results = True
 
 
@@ -45,10 +52,32 @@ def _is_safe(equation: core.JaxprEqn) -> bool:
     return equation.primitive is GUARD
 
 
+def _hides_operations(equation: core.JaxprEqn) -> bool:
+    """Whether only its `expansion` shows what it does, as with the solve of lineax."""
+    return is_of_equinox(equation) or known_name(equation) == HIGH_LEVEL
+
+
+def _is_unknown_on_matrix(equation: core.JaxprEqn) -> bool:
+    if kind_of(equation) is not Kind.UNKNOWN or package_of(equation.primitive) == "equinox":
+        return False  # Equinox's own only steer loops and errors
+    has_matrix = any(is_float(x) and shape_of(x).ndim > 1 for x in equation.invars)
+    return has_matrix and not is_of_equinox(equation)
+
+
+def _may_factorise(equation: core.JaxprEqn) -> bool:
+    """Whether an operation may call LAPACK in a way that no rewrite of a nested jaxpr reaches."""
+    if known_name(equation) == HIGH_LEVEL:
+        return needs_guards(expansion(equation))
+    return (
+        equation.primitive.name in LAPACK
+        or is_of_equinox(equation)
+        or _is_unknown_on_matrix(equation)
+    )
+
+
 def needs_guards(jaxpr: AnyJaxpr) -> bool:
     return any(
-        equation.primitive.name in _LAPACK | _HIDING
-        or any(map(needs_guards, core.jaxprs_in_params(equation.params)))
+        _may_factorise(equation) or any(map(needs_guards, core.jaxprs_in_params(equation.params)))
         for equation in opened(jaxpr).eqns
         if not _is_safe(equation)
     )
@@ -68,8 +97,8 @@ def guard(equation: core.JaxprEqn, *, rules: bool = False) -> core.JaxprEqn:
     """The operation in a guard, if it may call LAPACK. See `guarded`."""
     if equation.primitive is GUARD:
         return _guarded_once(equation)
-    name = equation.primitive.name
-    if equation.effects or not (name in _LAPACK | _HIDING or (rules and name in _WITH_RULES)):
+    has_rules = rules and equation.primitive.name in (*_WITH_RULES, HIGH_LEVEL)
+    if equation.effects or not (has_rules or _may_factorise(equation)):
         return equation
     call = calling(lambda *operands: bind(equation, operands), equation)
     return call.replace(primitive=GUARD, params={"jaxpr": call.params["jaxpr"]})
@@ -134,16 +163,22 @@ def _transposed(
 def _batched(
     operands: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.ClosedJaxpr
 ) -> tuple[list[Array], list[int]]:
-    results = _with_guards(jax.vmap(core.jaxpr_as_fun(jaxpr), tuple(axes)), *operands)
+    function = core.jaxpr_as_fun(jaxpr)
+    if any(map(_is_unknown_on_matrix, opened(jaxpr).eqns)):
+        # Its axes cannot be told apart later, so the loop is made now.
+        batched = [i for i, axis in enumerate(axes) if axis is not None]
+        lanes = [jnp.moveaxis(operands[i], cast(int, axes[i]), 0) for i in batched]
+        of_lane = with_some_given(function, operands, batched)
+        results = _with_guards(lambda lanes: lax.map(lambda lane: of_lane(*lane), lanes), lanes)
+    else:
+        results = _with_guards(jax.vmap(function, tuple(axes)), *operands)
     return results, [0] * len(results)
 
 
 def _as_loop(equation: core.JaxprEqn) -> core.JaxprEqn:
-    name = equation.primitive.name
-    if name in _HIDING:
-        call = calling(functools.partial(equation.primitive.impl, **equation.params), equation)
-        return call.replace(params=call.params | {"jaxpr": _with_loops(call.params["jaxpr"])})
-    if name not in _LAPACK:
+    if _hides_operations(equation):
+        return calling(core.jaxpr_as_fun(_with_loops(expansion(equation))), equation)
+    if equation.primitive.name not in LAPACK:
         return equation
     # Every operand and result begins with the axes of the batch.
     batch = max((shape_of(x).shape for x in equation.invars), key=len)[:-2]
