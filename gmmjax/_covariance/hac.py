@@ -35,7 +35,7 @@ def _checked_bandwidth(kernel: str, bandwidth: float | str, lags: int | None) ->
     if lags is not None:
         if bandwidth != "neweywest":
             raise InputError("HAC takes `bandwidth` or `lags`, not both. Leave one out.")
-        if not isinstance(lags, numbers.Real) or lags < 0 or lags != int(lags):
+        if not isinstance(lags, numbers.Real) or not 0 <= float(lags) < math.inf or lags % 1:
             raise InputError(f"`lags` must be a whole number, zero or more, not {lags!r}.")
         bandwidth = max(lags, 0.5) if kernel == "truncated" else lags + 1
     if not isinstance(bandwidth, str):

@@ -3,6 +3,8 @@
 import contextlib
 import contextvars
 import functools
+import math
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -56,13 +58,34 @@ def _cgroup_files(root: Path) -> Iterator[Path]:
 
 
 @functools.cache
-def host_bytes(root: Path = Path("/")) -> float:
+def _physical_bytes(root: Path) -> float:
     """The memory of this machine, or less if a container or a job's allocation says so."""
     limits = [psutil.virtual_memory().total]
     for file in _cgroup_files(root):
         with contextlib.suppress(OSError, ValueError):  # no file, or the word "max"
             limits.append(int(file.read_text()))
     return min(limits)
+
+
+def _free_address_space() -> float:
+    """The bytes that the process may still map under `ulimit -v`, which some schedulers set.
+
+    The result is not cached, since it falls with every allocation and the limit can be changed.
+    """
+    # Windows has no such limit. On macOS the mapped size says little about what can be allocated.
+    if sys.platform == "win32" or sys.platform == "darwin":
+        return math.inf
+    import resource
+
+    soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if soft_limit == resource.RLIM_INFINITY:
+        return math.inf
+    return max(soft_limit - psutil.Process().memory_info().vms, 0)
+
+
+def host_bytes(root: Path = Path("/")) -> float:
+    """The memory that this process may use, within every limit that is set on it."""
+    return min(_physical_bytes(root), _free_address_space())
 
 
 def on_cpu() -> bool:

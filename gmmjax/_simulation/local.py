@@ -15,6 +15,8 @@ from gmmjax._simulation.pools import require_room
 from gmmjax._simulation.stopping import POLL_SECONDS, Stop
 from gmmjax._tracing.cache.executables import working_bytes
 
+_MAX_THREADS = 1024  # a process can start only so many, and more than the cores gain nothing
+
 
 class _OneBlasThread:
     """Every core has its own batch, so LAPACK's threads would only get in the way. Their number
@@ -92,7 +94,7 @@ class ThisMachine:
         devices = jax.local_device_count()
         self.target = Target(on_cpu(), available_bytes())
         if self.target.is_cpu:
-            self.workers = workers or max(devices, cores())
+            self.workers = min(workers or max(devices, cores()), _MAX_THREADS)
         else:
             self.workers = min(workers or devices, devices)
         self.fewest_batches = min(self.workers, devices)

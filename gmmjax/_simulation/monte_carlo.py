@@ -52,15 +52,16 @@ def monte_carlo(
         grid: A dict from names to lists of values. The study runs at every combination. Floats are
             traced where they can be, and share a program; other values compile one each. In place
             of a list, a dict gives each value a label.
-        progress: Whether to show a progress bar. By default one appears after two seconds.
+        progress: Whether to show a progress bar. By default one appears after two seconds, unless
+            the environment variable `TQDM_DISABLE` is set.
         checkpoint: A folder for finished batches. The same call resumes from it, and a larger
             `reps` extends it.
         client: A `distributed.Client`, to run on a Dask cluster.
         batch_size: Replications in a batch. The default suits the hardware.
         vectorize: Run a batch under `vmap`. The default does so on accelerators only. It has no
             effect with `rbg` keys, whose draws `vmap` would change.
-        workers: How many batches run at a time on this machine, if its memory allows. The default
-            is one for each core that the process may use, or for each accelerator.
+        workers: How many batches run at a time on this machine, if its memory allows, up to 1,024.
+            The default is one for each core that the process may use, or for each accelerator.
 
     Example:
         >>> import gmmjax as gj, jax

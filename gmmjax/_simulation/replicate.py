@@ -2,15 +2,18 @@
 
 import contextlib
 import functools
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from gmmjax._errors import InputError
+from gmmjax._numerics.machine import host_bytes
 from gmmjax._simulation import job as jobs
 from gmmjax._simulation import pools, stopping
 from gmmjax._simulation.checkpoint import Checkpoint, checkpoint_in
@@ -25,6 +28,9 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 _POOLS_KEPT = 8  # a compiled program holds memory mappings, of which a process has only so many
+# What it takes to list the batches that remain, beyond the draws themselves.
+_INDEX_BYTES = 17  # for each replication of one point: its index, the gap to the next, and a flag
+_SPAN_BYTES = 100  # for each batch: a `Span`, its integers and its place in a list
 
 
 class Replications(NamedTuple):
@@ -58,6 +64,30 @@ class _Tally:
             yield from spans_of(np.flatnonzero(missing), size, point)
 
 
+def _bytes_per_replication(task: Task) -> float:
+    """The memory that one replication takes until the run ends, over all of a task's points."""
+    outputs = sum(math.prod(x.shape) * x.dtype.itemsize for x in task.job.outputs.values())
+    missing_flag = 1
+    return len(task.points) * (outputs + missing_flag + _SPAN_BYTES / task.job.batch.size)
+
+
+def _check_draws_fit(tasks: Sequence[Task], reps: int) -> None:
+    """Refuse a run whose draws exceed the host's memory, where they are gathered."""
+    per_replication = sum(map(_bytes_per_replication, tasks)) + _INDEX_BYTES
+    needed, available = reps * per_replication, host_bytes()
+    if needed <= available:
+        return
+    points = sum(len(task.points) for task in tasks)
+    where = f" at each of {points:,} points" if points > 1 else ""
+    fewer_points = ", use a smaller `grid`" if points > 1 else ""
+    raise InputError(
+        f"The draws of {reps:,} replications{where} need about {needed / 1e9:,.1f} GB of memory, "
+        f"and this process may use {available / 1e9:,.1f} GB. Lower `reps` to under "
+        f"{int(available / per_replication) + 1:,}{fewer_points}, or keep fewer numbers from "
+        "each replication."
+    )
+
+
 def _start(task: Task, schedule: Schedule) -> RerunPool:
     reps, site = schedule.reps, schedule.site
     job = pools.evened(
@@ -73,13 +103,16 @@ def _progress_bar(tallies: Sequence[_Tally], progress: bool | None) -> "tqdm":
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
 
-    # By default the bar appears only once a run has lasted long enough to need one.
+    # By default the bar appears only once a run has lasted long enough to need one, and tqdm
+    # decides whether to disable it, so that TQDM_DISABLE is honoured.
+    options: dict[str, Any] = (
+        {"delay": QUIET_SECONDS} if progress is None else {"delay": 0, "disable": not progress}
+    )
     return tqdm(
         total=sum(tally.missing.size for tally in tallies),
         initial=sum(int(np.sum(~tally.missing)) for tally in tallies),
         unit="rep",
-        disable=progress is False,
-        delay=0 if progress else QUIET_SECONDS,
+        **options,
     )
 
 
@@ -97,6 +130,7 @@ def _complete(tally: _Tally, pool: RerunPool, store: Checkpoint | None, bar: "tq
 def run(tasks: Sequence[Task], schedule: Schedule) -> Replications:
     """Each task's `function(jax.random.fold_in(key, i), *floats)`, at each of its points and for
     each i below `reps`. A function that computes the same thing is not compiled again."""
+    _check_draws_fit(tasks, schedule.reps)
     began, compiling = time.perf_counter(), []
     tallies = [_Tally(task, schedule.reps) for task in tasks]
 

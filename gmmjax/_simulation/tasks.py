@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -22,6 +23,8 @@ from gmmjax._typing import FilePath, Key, PyTree
 
 if TYPE_CHECKING:
     import distributed
+
+_MAX_COUNT = 2**31 - 1  # replications are numbered by 32-bit integers
 
 
 class Task(NamedTuple):
@@ -46,6 +49,13 @@ class Schedule:
     checkpoint: FilePath | None
 
 
+def _checked_count(name: str, value: object, remedy: str) -> int:
+    """`check_count`, with a remedy for a count that is too large."""
+    if isinstance(value, numbers.Integral) and int(value) > _MAX_COUNT:
+        raise InputError(f"`{name}` must be at most {_MAX_COUNT:,}, not {int(value):,}. {remedy}")
+    return check_count(name, value)
+
+
 @contextlib.contextmanager
 def scheduled(
     *,
@@ -57,9 +67,11 @@ def scheduled(
     **options: PyTree,
 ) -> Iterator[Schedule]:
     """Check the user's options. What is traced inside is made for one device of the site."""
-    reps = check_count("reps", reps)
-    batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-    workers = None if workers is None else check_count("workers", workers)
+    reps = _checked_count("reps", reps, "For more, make several runs with different keys.")
+    if batch_size is not None:
+        batch_size = _checked_count("batch_size", batch_size, "Leave it out for the default.")
+    if workers is not None:
+        workers = _checked_count("workers", workers, "Leave it out for one on each core.")
     if is_transformed(key):
         raise InputError("This function schedules its own batches, so call it outside `jit`.")
     if client is not None and workers is not None:

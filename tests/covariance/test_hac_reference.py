@@ -49,3 +49,9 @@ def test_lags_is_the_last_lag_with_weight(series):
 def test_centring_removes_the_mean(series):
     cov = gj.HAC(kernel="qs", bandwidth="andrews", center=True)
     cases.assert_close(gj.long_run_cov(series + 100, cov), find("qs", "andrews"), "S")
+
+
+@pytest.mark.parametrize("lags", [-1, 1.5, float("inf"), float("nan")])
+def test_lags_must_be_a_whole_number(lags):
+    with pytest.raises(gj.InputError, match="`lags` must be a whole number"):
+        gj.HAC(lags=lags)
