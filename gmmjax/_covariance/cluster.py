@@ -19,8 +19,11 @@ from gmmjax._typing import AnyArray, ColumnSource
 
 
 class Partition(eqx.Module):
-    """One grouping of the rows. Under a transformation the number of groups is unknown, so
-    there is room for one for each row and the rest are empty."""
+    """One grouping of the rows, with its `sign` in the sum by inclusion and exclusion.
+
+    Under a transformation the number of groups is unknown. `size` is then the number of rows, and
+    the unused groups are empty.
+    """
 
     codes: Array
     size: int = eqx.field(static=True)
@@ -47,7 +50,7 @@ class Partition(eqx.Module):
         return self.add(moments.mass) > 0
 
     def draws(self, moments: Moments) -> Array:
-        """A cluster with any weight counts once, or as often as its rows are drawn."""
+        """How often each cluster is drawn: once if it has any weight, unless it was resampled."""
         return self.add(moments.mass) / positive_or_one(self.add(moments.weight))
 
 
@@ -162,7 +165,7 @@ class Cluster(Centrable):
         return replace(self, groups=(), partitions=partitions)
 
     def padded(self, rows: int) -> Self:
-        """The spare rows join the first cluster, and there are spare clusters too."""
+        """Padding rows join the first cluster, and empty clusters pad the number of clusters."""
         partitions = tuple(
             Partition(extended(p.codes, rows), rounded_up(p.size), p.sign) for p in self.partitions
         )

@@ -1,4 +1,4 @@
-"""Serial correlation, measured by a few slow cosines."""
+"""The equal-weighted cosine (EWC) estimator of the long-run covariance."""
 
 from typing import Self
 
@@ -14,10 +14,11 @@ from gmmjax._moments.base import Block, Moments
 from gmmjax._numerics.arrays import is_traced, namespace, replace
 from gmmjax._typing import AnyArray, ColumnSource, Scalar
 
-_RULE = 0.4  # times T^(2/3), from Lazarus, Lewis, Stock and Watson (2018)
-_SPARE = 4  # cosines beyond the moments, without which J's F distribution would have no variance
-_MOST = 500  # t is then all but normal, and each more costs a pass over the data
-_AT_A_TIME = 2**22  # values of the cosines
+_TERMS_CONSTANT = 0.4  # times T^(2/3), from Lazarus, Lewis, Stock and Watson (2018)
+# Cosines beyond the number of moments; with fewer, J's F distribution has no variance.
+_MIN_EXTRA_TERMS = 4
+_MAX_TERMS = 500  # t is then nearly normal, and each further term costs a pass over the data
+_MAX_COSINE_VALUES = 2**22  # held in memory at a time
 
 
 class EWC(Dated):
@@ -25,8 +26,8 @@ class EWC(Dated):
 
     S is the mean of Λ_j Λ_j' over j = 1, ..., K, where Λ_j = √(2/T) Σ_t cos(πj(t - ½)/T) g_t.
     Intervals and tests allow for the noise in S: they use t and F distributions, and an efficient
-    fit's variance is multiplied by (K + J) / (K - q), with q moments to spare (Hwang and Sun,
-    2017). Rows must be in time order, unless `time` gives theirs. Gaps are closed up.
+    fit's variance is multiplied by (K + J) / (K - q), with q overidentifying restrictions (Hwang
+    and Sun, 2017). Rows must be in time order, unless `time` gives theirs. Gaps are closed up.
 
     Args:
         terms: K. Fewer allow for more persistence, and give wider intervals. The default is
@@ -41,7 +42,8 @@ class EWC(Dated):
     """
 
     terms: int | None = eqx.field(static=True)
-    least: int | None = eqx.field(static=True)  # of the default, once the moments are counted
+    # The default's minimum, once the moments are counted.
+    least: int | None = eqx.field(static=True)
     center: bool = eqx.field(static=True)
 
     def __init__(self, terms: int | None = None, *, time: ColumnSource | None = None) -> None:
@@ -53,7 +55,7 @@ class EWC(Dated):
         return True
 
     def for_moments(self, count: int) -> Self:
-        return self if self.least is not None else replace(self, least=count + _SPARE)
+        return self if self.least is not None else replace(self, least=count + _MIN_EXTRA_TERMS)
 
     def matches(self, other: Covariance) -> bool:
         return isinstance(other, EWC) and Dated.matches(replace(self, least=other.least), other)
@@ -74,7 +76,9 @@ class EWC(Dated):
 
     def _terms_for(self, length: Scalar) -> AnyArray:
         xp = namespace(length)
-        rule = xp.maximum(xp.minimum(xp.round(_RULE * length ** (2 / 3)), _MOST), self.least or 1)
+        rule = xp.maximum(
+            xp.minimum(xp.round(_TERMS_CONSTANT * length ** (2 / 3)), _MAX_TERMS), self.least or 1
+        )
         return xp.minimum(self.terms or rule, length - 1).astype(int)
 
     def _observed(self, moments: Moments) -> Array:
@@ -90,8 +94,9 @@ class EWC(Dated):
         return int(self._terms_for(self.unit_count(moments))), "cosines"
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
-        # With gaps closed up the cosines stay orthogonal, and t and F exact (Rho and Vogelsang,
-        # 2019). They add up to zero, so centring matters only where rows have unequal weight.
+        # With gaps closed up the cosines stay orthogonal, so the t and F distributions hold (Rho
+        # and Vogelsang, 2019). The cosines add up to zero, so centring matters only where rows have
+        # unequal weight.
         observed, terms = self._observed(moments), self.degrees_of_freedom(moments)
         angles = jnp.pi * (jnp.cumsum(observed) - 0.5) / observed.sum()
         orders = jnp.arange(1, self.max_rank(moments)[0] + 1)
@@ -105,8 +110,8 @@ class EWC(Dated):
             def on_cosine(order: Array) -> Array:
                 return values @ jnp.cos(order * block.cut(angles))
 
-            at_a_time = min(max(_AT_A_TIME // len(block.own), 1), len(orders))
-            return lax.map(on_cosine, orders, batch_size=at_a_time).T
+            batch_size = min(max(_MAX_COSINE_VALUES // len(block.own), 1), len(orders))
+            return lax.map(on_cosine, orders, batch_size=batch_size).T
 
         sums = moments.add_up(projections) * (orders <= terms)
         return 2 * sums @ combine(times, sums).T / (terms * moments.nobs)

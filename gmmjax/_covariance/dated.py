@@ -18,7 +18,10 @@ from gmmjax._typing import AnyArray, ColumnSource
 
 
 class Dated(Centrable):
-    """Rows are in time order, unless `time` gives theirs. `periods` takes its place once read."""
+    """The base of the covariances for time series.
+
+    Rows are in time order, unless `time` gives theirs. `bind` reads `time` into `periods`.
+    """
 
     time: ColumnSource | None = eqx.field(default=None, kw_only=True)
     periods: Partition | None = eqx.field(default=None, kw_only=True)
@@ -47,12 +50,14 @@ class Dated(Centrable):
             return self
         if is_traced(labels):
             raise InputError(
-                f'Inside jit, vmap or grad, {self.name} with `time` cannot use missing="drop".'
+                f'Inside jit, vmap or grad, {self.name} with `time` cannot use missing="drop". '
+                "Drop the incomplete rows beforehand."
             )
         codes = np.asarray(labels[0]) - labels[0].min()
         if not codes.any():
             raise InputError(
-                f"All rows have the same time, so {self.name} has no variance to go by."
+                f"All rows have the same time, so {self.name} cannot estimate a variance. "
+                "Check the column given as `time`."
             )
         periods = Partition(owned(codes, np.int32), int(codes.max()) + 1, 1)
         return replace(self, time=None, periods=periods)
@@ -61,9 +66,12 @@ class Dated(Centrable):
         """The moments with a row for each period."""
         if self.periods is None:
             return moments
-        sums, is_seen = cluster_sums(moments, self.periods), self.periods.add(moments.weight) > 0
+        sums, is_observed = (
+            cluster_sums(moments, self.periods),
+            self.periods.add(moments.weight) > 0,
+        )
         frequency = None if moments.frequency is None else sums.weights
-        return replace(sums, weights=is_seen.astype(float), frequency=frequency)
+        return replace(sums, weights=is_observed.astype(float), frequency=frequency)
 
     def matches(self, other: Covariance) -> bool:
         if not (super().matches(other) and isinstance(other, Dated)):

@@ -23,7 +23,7 @@ from gmmjax._typing import ColumnSource
 _RULES = {"andrews": serial.andrews, "neweywest": serial.newey_west}
 _RULE_NAMES = {"andrews": "Andrews' rule", "neweywest": "Newey and West's rule"}
 _WHOLE_NUMBERS = 2**21  # a series with more numbers than this is convolved in blocks
-_HALO = 2**13  # the longest lag that a block then sees, if a rule chooses the bandwidth
+_HALO = 2**13  # the longest lag within such a block, if a rule chooses the bandwidth
 
 
 KernelName = Literal["bartlett", "parzen", "qs", "truncated", "tukey-hanning"]
@@ -78,7 +78,7 @@ class HAC(Dated):
     bandwidth: float | str = eqx.field(static=True)
     prewhiten: bool = eqx.field(static=True)
     center: bool = eqx.field(static=True)
-    chosen: Array | None  # what the rule gave
+    chosen: Array | None  # the bandwidth that the rule chose
 
     def __init__(
         self,
@@ -141,10 +141,10 @@ class HAC(Dated):
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
         width = self.tuned(moments, theta, jnp.ones(moments.count, bool), False).width
         series = self._series(self.in_time(moments), theta)
-        colour = None
+        recolouring = None
         if series.transition is not None:
-            colour = inverse(jnp.eye(moments.count) - series.transition)
-            times = None if times is None else times @ colour
+            recolouring = inverse(jnp.eye(moments.count) - series.transition)
+            times = None if times is None else times @ recolouring
 
         def weight(lags: Array) -> Array:
             return KERNELS[self.kernel].weight(lags / width)
@@ -153,8 +153,12 @@ class HAC(Dated):
             return values @ (convolve(combine(times, values), weight, series.halo) * own).T
 
         product = series.add_up(term, series.halo + 1) / moments.nobs
-        if colour is not None:
-            product = colour @ product if times is not None else colour @ product @ colour.T
+        if recolouring is not None:
+            product = (
+                recolouring @ product
+                if times is not None
+                else recolouring @ product @ recolouring.T
+            )
         return product if times is not None else (product + product.T) / 2
 
     def check_tilting(self) -> None:
@@ -172,7 +176,7 @@ class HAC(Dated):
         rows, halo = self._blocks(moments)
         smoother = KERNELS[self.kernel].filter
         assert smoother is not None
-        # A filter can be longer than the sample, of which rows of no weight at an end are no part.
+        # The filter is cut to the sample's length, not counting rows of no weight at either end.
         lags, (first, last) = jnp.arange(halo + 1.0), serial.observed_ends(moments.weight)
         taps = smoother(lags, jnp.maximum(self.width, 1e-3)) * (lags <= last - first + 1)
         units = smoothed(moments, taps / (2 * taps.sum() - taps[0]))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+_SIXTEENTH_ZERO_OF_J1 = 51.043535183571514
+
 
 def _bartlett(x: Array) -> Array:
     return jnp.maximum(1 - x, 0)
@@ -17,7 +19,7 @@ def _parzen(x: Array) -> Array:
 
 def _quadratic_spectral(x: Array) -> Array:
     y = 6 * jnp.pi * x / 5
-    small = y < 0.1  # the closed form cancels near zero, where its series is exact to 1e-14
+    small = y < 0.1  # the closed form cancels near zero, where its series is accurate to 1e-14
     safe, square = jnp.where(small, 1, y), jnp.where(small, y, 0) ** 2
     series = 1 - square / 10 + square**2 / 280 - square**3 / 15120
     return jnp.where(small, series, 3 * (jnp.sin(safe) / safe - jnp.cos(safe)) / safe**2)
@@ -42,7 +44,7 @@ def _triangle(lags: Array, bandwidth: Array) -> Array:
 def _bessel(lags: Array, bandwidth: Array) -> Array:
     """2 J₁(y) / y at y = 6π lag / (5 bandwidth), by Gauss-Chebyshev quadrature of Poisson's
     integral. It is cut at the 16th zero of J₁, which leaves 99.99% of its squared mass."""
-    y = jnp.minimum(6 * jnp.pi * lags / (5 * bandwidth), 51.043535183571514)
+    y = jnp.minimum(6 * jnp.pi * lags / (5 * bandwidth), _SIXTEENTH_ZERO_OF_J1)
     angles = jnp.pi * jnp.arange(1, 25) / 49
     values = sum(jnp.sin(angle) ** 2 * jnp.cos(y * jnp.cos(angle)) for angle in angles)
     return jnp.where(y < 51.0435, values * 4 / 49, 0)
@@ -68,9 +70,9 @@ KERNELS = {
 }
 
 
-def _fast_length(least: int) -> int:
-    """The smallest of 2ᵃ, 3·2ᵃ and 5·2ᵃ that is long enough."""
-    return min(odd << max(-(-least // odd) - 1, 1).bit_length() for odd in (1, 3, 5))
+def _fast_length(minimum: int) -> int:
+    """The shortest length of the form 2ᵃ, 3·2ᵃ or 5·2ᵃ, which suit the FFT, from `minimum` up."""
+    return min(odd << max(-(-minimum // odd) - 1, 1).bit_length() for odd in (1, 3, 5))
 
 
 def convolve(series: Array, weight: Callable[[Array], Array], reach: int | None = None) -> Array:

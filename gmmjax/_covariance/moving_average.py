@@ -57,18 +57,20 @@ class MovingAverage(Dated):
         return bound
 
     def padded(self, rows: int) -> None:
-        """The length of its autoregression follows the number of rows."""
+        """Padding is not possible, since the length of the autoregression depends on the rows."""
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
         dated = self.in_time(moments)
-        last = self.order + moving_average.long_order(dated.rows, dated.count, self.order)
-        rows = None if dated.block_rows is None else max(dated.block_rows, 3 * last)
-        series = serial.TimeSeries(dated, theta, self.centre(dated, theta), rows, last)
+        max_lag = self.order + moving_average.long_order(dated.rows, dated.count, self.order)
+        rows = None if dated.block_rows is None else max(dated.block_rows, 3 * max_lag)
+        series = serial.TimeSeries(dated, theta, self.centre(dated, theta), rows, max_lag)
 
         def term(values: Array, observed: Array, own: Array) -> Array:
-            return moving_average.lagged_products(values * own, values, last)
+            return moving_average.lagged_products(values * own, values, max_lag)
 
-        fitted = moving_average.estimate(series.add_up(term, last + 1) / moments.nobs, self.order)
+        fitted = moving_average.estimate(
+            series.add_up(term, max_lag + 1) / moments.nobs, self.order
+        )
         return combine(times, fitted.long_run_cov)
 
     def check_tilting(self) -> None:

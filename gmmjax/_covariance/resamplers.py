@@ -15,16 +15,16 @@ from gmmjax._numerics.arrays import extended, float_type, positive_or_one, repla
 from gmmjax._tracing.programs import owned
 
 # With more draws than this for each unit, drawing them one by one may not fit in memory.
-_MAX_DRAWS_FOR_EACH = 16
+_MAX_DRAWS_PER_UNIT = 16
 
 
 class Resampler(eqx.Module):
-    """Draws samples like a given one."""
+    """A scheme for drawing bootstrap samples."""
 
     @property
     @abc.abstractmethod
     def words(self) -> str:
-        """What is drawn."""
+        """What is drawn, as summaries and messages name it."""
 
     @abc.abstractmethod
     def draw(self, key: Array, moments: Moments) -> Moments: ...
@@ -44,7 +44,7 @@ class _Independent(Resampler):
     """Draws units one at a time, with replacement.
 
     Attributes:
-        chances: Of each unit, up to a factor, unless they are equal.
+        chances: Proportional to each unit's probability. `None` if the probabilities are equal.
         units: How many there are to draw from.
         draws: The number of units in a sample.
         room: The number of random numbers to make, of which those past `draws` are not used.
@@ -60,25 +60,25 @@ class _Independent(Resampler):
 
     def padded(self, rows: int, units: int) -> Self | None:
         room = max(units, rounded_up(int(self.draws)))
-        if self.draws > _MAX_DRAWS_FOR_EACH * self.units or room > _MAX_DRAWS_FOR_EACH * units:
+        if self.draws > _MAX_DRAWS_PER_UNIT * self.units or room > _MAX_DRAWS_PER_UNIT * units:
             return None
         chances = None if self.chances is None else extended(self.chances, units)
         return replace(self, chances=chances, room=room)
 
     def counts(self, key: Array, units: int) -> Array:
-        """How often each unit comes up. The units here include any spare ones."""
+        """How often each unit is drawn. `units` includes any padding."""
         if self.chances is None:
             chosen = jax.random.randint(key, (self.room,), 0, self.units, jnp.int32)
         else:
             shares = self.chances / self.chances.sum()
-            if self.room > _MAX_DRAWS_FOR_EACH * units:
+            if self.room > _MAX_DRAWS_PER_UNIT * units:
                 return jax.random.multinomial(key, float(self.room), shares)
             chosen = jax.random.choice(key, units, (self.room,), p=shares)
         return jnp.zeros(units).at[chosen].add(jnp.arange(self.room) < self.draws)
 
 
 class RowResampler(_Independent):
-    """A row with a frequency of three is three observations, each of which can be drawn."""
+    """Draws observations. A row with a frequency weight of three counts as three of them."""
 
     @classmethod
     def of(cls, moments: Moments) -> Self:
@@ -104,7 +104,7 @@ class RowResampler(_Independent):
 
 
 class ClusterResampler(_Independent):
-    """`codes` holds the cluster of each row."""
+    """Draws whole clusters. `codes` holds the cluster of each row."""
 
     codes: Array
 
@@ -127,10 +127,11 @@ class ClusterResampler(_Independent):
 
 
 class BlockResampler(Resampler):
-    """Blocks wrap around, so every row is as likely as any other (Politis and Romano, 1992).
+    """The circular block bootstrap, in which all rows are equally likely (Politis and Romano,
+    1992).
 
     Attributes:
-        rows: How many there are, without any spare ones.
+        rows: The number of rows, without any padding.
         room: The number of starts to draw, of which there may be more than are used.
     """
 
@@ -150,7 +151,7 @@ class BlockResampler(Resampler):
         return f"blocks of {self.length} rows"
 
     def index(self, key: Array, rows: int) -> Array:
-        """The rows of a sample that has this many, spare ones included."""
+        """The row drawn at each of `rows` positions. Padding rows stay in place."""
         position = jnp.arange(rows)
         starts = jax.random.randint(key, (self.room,), 0, self.rows)
         index = (starts[position // self.length] + position % self.length) % self.rows

@@ -34,7 +34,7 @@ class TimeSeries(NamedTuple):
     theta: Array
     mean: Array | None
     rows: int | None  # of a block
-    halo: int  # the longest lag that a block can see
+    halo: int  # the rows by which a block overlaps its neighbours, and so its longest lag
     transition: Array | None = None  # A
 
     def has_predecessor(self) -> Array:
@@ -88,7 +88,9 @@ def andrews(series: TimeSeries, kernel: Kernel, scale: Array, unit_free: bool) -
     variance = (yy - y * y - slope * (xy - x * y)) * scale**2
     density = (variance / jnp.max(variance)) ** 2 / (1 - slope) ** 4
     shape = (1 - slope) ** 2 * (1 + slope if kernel.order == 1 else 1 - slope) ** 2
-    return _optimal(kernel, jnp.sum(4 * slope**2 * density / shape) / density.sum(), length)
+    return _optimal_bandwidth(
+        kernel, jnp.sum(4 * slope**2 * density / shape) / density.sum(), length
+    )
 
 
 def newey_west(series: TimeSeries, kernel: Kernel, scale: Array, unit_free: bool) -> Array:
@@ -111,9 +113,10 @@ def newey_west(series: TimeSeries, kernel: Kernel, scale: Array, unit_free: bool
         return jnp.einsum("jwn,jn->w", convolve(scaled[:, None], weight, reach), scaled * own)
 
     level, curvature = series.add_up(term, reach + 1)
-    return _optimal(kernel, (curvature / level) ** 2, length)
+    return _optimal_bandwidth(kernel, (curvature / level) ** 2, length)
 
 
-def _optimal(kernel: Kernel, alpha: Array, length: Array) -> Array:
+def _optimal_bandwidth(kernel: Kernel, alpha: Array, length: Array) -> Array:
+    """The bandwidth c (α T)^(1 / (2q + 1)) of Andrews (1991), for a kernel of order q."""
     # The floor keeps the bandwidth positive when the series shows no correlation at all.
     return kernel.constant * jnp.fmax(alpha * length, 1e-20) ** (1 / (2 * kernel.order + 1))

@@ -62,6 +62,7 @@ class Smoothed(Moments):
 
 
 def smoothed(source: Moments, taps: Array) -> Smoothed:
+    """Smooth the moments with a symmetric filter, whose `taps` are given from lag zero up."""
     # Dropped rows at either end have no average, just as if they had been deleted.
     index, (first, last) = jnp.arange(source.rows), observed_ends(source.weight)
     is_inside = (first <= index) & (index <= last)

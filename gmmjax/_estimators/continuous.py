@@ -23,8 +23,9 @@ from gmmjax._solvers.criterion import Solution, first_failure, hessian
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.saddle import Approach, Saddle, Slopes
 
-# With fewer moments, in all or for each parameter, a Gram matrix is little of a Newton step's cost.
-_FEW_MOMENTS, _MOMENTS_FOR_EACH = 8, 3
+# Below either count, a Gram matrix is a small part of a Newton step's cost, and not worth avoiding.
+_COSTLY_MOMENTS = 8
+_COSTLY_MOMENTS_PER_PARAMETER = 3
 
 
 class Descent(NamedTuple):
@@ -47,6 +48,7 @@ class Continuous(Method):
     has_own_criterion: ClassVar[bool] = True
 
     def tuned(self, problem: Problem, preliminary: Path) -> Problem:
+        """The problem with any automatic bandwidth fixed at the preliminary estimate."""
         cov: Covariance = problem.cov
         if cov.is_automatic:
             cov = Iterated().estimate(problem, preliminary).cov
@@ -60,25 +62,25 @@ class Continuous(Method):
         """Where to start Newton's method, given the two-step estimate and its weight's root."""
         moments, region, solver = problem.moments, problem.region, problem.solver
         mean, slopes = moments.mean(start), self.slopes(problem, screen)
-        plain = Approach(start, -(root @ mean) @ root)
-        has_dear_gram = moments.count >= max(_FEW_MOMENTS, _MOMENTS_FOR_EACH * len(start))
-        if slopes is None or not has_dear_gram:
-            return plain
+        two_step = Approach(start, -(root @ mean) @ root)
+        costly_count = max(_COSTLY_MOMENTS, _COSTLY_MOMENTS_PER_PARAMETER * len(start))
+        if slopes is None or moments.count < costly_count:
+            return two_step
         if not isinstance(solver, Newton) or region.constraint is not None:
-            return plain
+            return two_step
 
-        def by_vectors() -> Approach:
+        def near_saddle() -> Approach:
             near = Saddle(slopes, root, moments.nobs).approach(start, mean, solver.max_steps)
             is_usable = jnp.all(region.clip(near.theta) == near.theta) & ~screen.may_be_degenerate
-            return select(is_usable, near, plain)
+            return select(is_usable, near, two_step)
 
         # A GPU forms a Gram matrix quickly, and would wait for the host after each short step.
-        return lax.platform_dependent(cpu=by_vectors, default=lambda: plain)
+        return lax.platform_dependent(cpu=near_saddle, default=lambda: two_step)
 
     def search(self, problem: Problem) -> Descent:
-        automatic = problem.cov.is_automatic
+        is_automatic = problem.cov.is_automatic
         plan = Plan(
-            updates=plans.MAX_UPDATES if automatic else 1,
+            updates=plans.MAX_UPDATES if is_automatic else 1,
             unit_free=True,
             # No positive probabilities satisfy a moment that singles out a unit.
             screen=functools.partial(degeneracy.screened, strict=self.has_positive_probabilities),
@@ -86,13 +88,15 @@ class Continuous(Method):
         )
         path = steps.run(problem, plan)
         solution = self.minimise(self.tuned(problem, path), path.last.x, path.root, path.screen)
-        earlier = path.last.status
-        fatal = (earlier == Status.NOT_FINITE) | (earlier == Status.SINGULAR_COVARIANCE)
-        fatal |= earlier == Status.NEARLY_COLLINEAR
-        fatal |= automatic & (earlier != Status.CONVERGED)
-        status = first_failure((fatal, earlier), otherwise=solution.status)
-        total = solution.steps + path.last.steps
-        return Descent(path, solution._replace(status=status, steps=total))
+        first_status = path.last.status
+        is_fatal = (first_status == Status.NOT_FINITE) | (
+            first_status == Status.SINGULAR_COVARIANCE
+        )
+        is_fatal |= first_status == Status.NEARLY_COLLINEAR
+        is_fatal |= is_automatic & (first_status != Status.CONVERGED)
+        status = first_failure((is_fatal, first_status), otherwise=solution.status)
+        total_steps = solution.steps + path.last.steps
+        return Descent(path, solution._replace(status=status, steps=total_steps))
 
     @abc.abstractmethod
     def gradient_variance(self, problem: Problem, estimate: Estimate, directions: Array) -> Array:
@@ -109,7 +113,7 @@ class Continuous(Method):
         return bread @ self.gradient_variance(problem, estimate, directions) @ bread.T
 
     def _at(self, problem: Problem, theta: Array) -> tuple[Problem, Screen]:
-        """What the criterion needs, chosen at a point that is no estimate."""
+        """The problem and the screen for evaluating the criterion at θ, without a fit."""
         screen = degeneracy.without_repeats(problem, theta, degeneracy.before_any_estimate(problem))
         cov = problem.cov.tuned(problem.moments, theta, screen.keep, unit_free=True)
         return replace(problem, cov=cov), screen

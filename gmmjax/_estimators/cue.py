@@ -22,7 +22,9 @@ from gmmjax._solvers.saddle import Slopes
 from gmmjax._typing import ErrorForm
 
 
-class _Kept(NamedTuple):
+class _Carry(NamedTuple):
+    """What `local` computes that is needed again later."""
+
     curvature: Array
     root: Array  # of S(θ)⁻¹
 
@@ -59,13 +61,13 @@ class Updated(Criterion):
 
         return jax.grad(saddle, has_aux=True)(x)
 
-    def first_carry(self, x: Array) -> _Kept:
-        return _Kept(jnp.zeros((len(x), len(x))), jnp.zeros((self.moments.count,) * 2))
+    def first_carry(self, x: Array) -> _Carry:
+        return _Carry(jnp.zeros((len(x), len(x))), jnp.zeros((self.moments.count,) * 2))
 
-    def factor(self, carry: _Kept) -> Array:
+    def factor(self, carry: _Carry) -> Array:
         return carry.root
 
-    def local(self, x: Array, carry: _Kept, count: Array) -> Expansion:
+    def local(self, x: Array, carry: _Carry, count: Array) -> Expansion:
         mean, jacobian = self.moments.mean_and_jacobian(x)
         root, n = self.root(x), self.size
         whitened = root @ mean
@@ -75,16 +77,16 @@ class Updated(Criterion):
             return (slope, product), slope
 
         (hessian, product), slope = jax.jacfwd(gradient, has_aux=True)(x)
-        plain, cross = root @ jacobian, root @ (jacobian - product)
-        curvature = n * (hessian + cross.T @ cross - plain.T @ plain)
+        whitened_jacobian, cross = root @ jacobian, root @ (jacobian - product)
+        curvature = n * (hessian + cross.T @ cross - whitened_jacobian.T @ whitened_jacobian)
         value, zero = n * whitened @ whitened / 2, jnp.zeros(())
         return Expansion(
             value=value,
-            root=jnp.sqrt(n) * plain,
+            root=jnp.sqrt(n) * whitened_jacobian,
             residual=jnp.zeros_like(mean),
             slope=n * slope,
             pending=zero,
-            carry=_Kept(curvature, root),
+            carry=_Carry(curvature, root),
         )
 
     def curvature(self, x: Array, local: Expansion) -> Array:
@@ -122,9 +124,11 @@ class CUE(Continuous):
 
     def gradient_variance(self, problem: Problem, estimate: Estimate, directions: Array) -> Array:
         moments, root = problem.moments, estimate.root
-        pull = root @ estimate.mean @ root
-        shared = joint.covariances_with(moments, problem.cov, estimate.theta, directions, pull)
-        weighted = root.T @ root @ (estimate.jacobian @ directions - shared)
+        multipliers = root @ estimate.mean @ root
+        covariances = joint.covariances_with(
+            moments, problem.cov, estimate.theta, directions, multipliers
+        )
+        weighted = root.T @ root @ (estimate.jacobian @ directions - covariances)
         return moments.nobs * weighted.T @ estimate.moment_cov @ weighted
 
     def describe_weight(self, problem: Problem) -> str:
@@ -139,7 +143,8 @@ class CUE(Continuous):
         criterion = self.criterion(problem, screen)
 
         def slopes(theta: Array, multipliers: Array) -> tuple[Array, Array]:
-            """In the sign of the EL family's λ."""
+            """The gradient of the saddle function, with λ given the sign that it has in the EL
+            family."""
             in_theta, product = criterion.saddle_gradient(theta, -multipliers)
             size = criterion.size
             return size * in_theta, size * (product - problem.moments.mean(theta))
@@ -155,8 +160,9 @@ class CUE(Continuous):
 
     def search(self, problem: Problem) -> Descent:
         preliminary, solution = super().search(problem)
-        # The criterion is the explained sum of squares of a constant on the units' moments. If
-        # that fit is perfect it is so at every θ, and the solver has only followed rounding error.
+        # The criterion is the explained sum of squares in a regression of a constant on the units'
+        # moments. If that fit is perfect, it is perfect at every θ, and the solver has only
+        # followed rounding error.
         units = problem.cov.sample_size(problem.moments)
         is_flat = jnp.abs(2 * solution.value - units) <= epsilon() ** 0.4 * units
         status = first_failure((is_flat, Status.FLAT_CRITERION), otherwise=solution.status)

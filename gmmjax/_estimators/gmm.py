@@ -30,7 +30,7 @@ def describe(
     efficient: bool = True,
     unit_free: bool = False,
 ) -> Estimate:
-    """The estimate at θ under the weight `root`, or under S(θ)⁻¹ if that is `None`.
+    """Assemble the `Estimate` at θ, under the weight `root`, or under S(θ)⁻¹ if that is `None`.
 
     Args:
         efficient: Whether the weight estimates S⁻¹.
@@ -105,12 +105,13 @@ class Stepwise(Method):
 
     def plan_of(self, problem: Problem, updates: int, unit_free: bool = False) -> Plan:
         """A plan that begins with this estimator's first weight."""
-        # The 2SLS weight satisfies a dummy's moment by itself if the residual's derivative in that
-        # parameter is a multiple of the dummy: in a linear model, or if the dummy has one row.
+        # The 2SLS weight makes a dummy's moment hold unaided if the residual's derivative in its
+        # coefficient is a multiple of the dummy. That is so in a linear model, or if the dummy has
+        # one row.
         is_instrumented = as_instrumented(problem.moments) is not None
-        may_miss = problem.cov.has_clusters and not problem.moments.is_affine
-        imposes = self.has_default_weight and (not is_instrumented or may_miss)
-        two_stage = plans.two_stage_of_the_rest if imposes else plans.two_stage
+        may_not_hold = problem.cov.has_clusters and not problem.moments.is_affine
+        imposes = self.has_default_weight and (not is_instrumented or may_not_hold)
+        two_stage = plans.two_stage_after_imposing if imposes else plans.two_stage
         return Plan(
             updates,
             unit_free,

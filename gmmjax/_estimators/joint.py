@@ -54,6 +54,7 @@ class _Stacked(eqx.Module):
 def _stacked_moments(
     moments: Moments, theta: Array, directions: Array | None, project: bool
 ) -> Moments:
+    """Moments that hold g and then its derivatives in each direction. See `stacked_cov`."""
     blocks = 1 if directions is None else 1 + directions.shape[1]
     count = moments.count
     fields: dict[str, object] = {"count": blocks * count, "plane": None}
@@ -61,7 +62,7 @@ def _stacked_moments(
     if isinstance(moments, InstrumentedMoments):
         equations = moments.equation[-1] + 1
         fields["equation"] = tuple(
-            block * equations + own for block in range(blocks) for own in moments.equation
+            block * equations + equation for block in range(blocks) for equation in moments.equation
         )
         if project:
             gram = instrument_matrix(moments, theta)
@@ -103,6 +104,7 @@ def covariances_with(
 
 
 def split(stacked: Array) -> Joint:
+    """Separate the output of `stacked_cov` into its blocks."""
     return Joint(stacked[0, :, 0], stacked[1:, :, 0], stacked[1:, :, 1:])
 
 

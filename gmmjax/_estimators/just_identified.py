@@ -1,4 +1,4 @@
-"""Models with no moment to spare, in which every method solves the same equations."""
+"""Just identified models, in which every method solves the same equations, ḡ(θ) = 0."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,11 +14,11 @@ from gmmjax._problem import Estimate, Problem
 from gmmjax._solvers.criterion import follow
 from gmmjax._typing import PyTree
 
-_PLAN = Plan(0, unit_free=True, screen=None)
+_SOLVE_PLAN = Plan(0, unit_free=True, screen=None)
 
 
 def solves_equations(problem: Problem) -> bool:
-    """Whether the weight is irrelevant. Once a bound is reached it matters again."""
+    """Whether the weight is irrelevant. With bounds it is not, since ḡ may not reach zero."""
     underdetermined = problem.moments.count < problem.dimension
     return underdetermined or (problem.is_just_identified and problem.region.lower is None)
 
@@ -29,27 +29,29 @@ def is_solved(method: Method, problem: Problem) -> bool:
 
 
 def search(method: Method, problem: Problem) -> PyTree:
+    """Run the method's search, or solve the equations directly if the weight is irrelevant."""
     if problem.is_just_identified:
         problem = replace(problem, start=method.approach(problem))
     if solves_equations(problem):
-        path = steps.run(problem, _PLAN)
+        path = steps.run(problem, _SOLVE_PLAN)
         if problem.moments.count < problem.dimension:
             return path
         # The estimate does not need the screen, but tests that weight the moments do.
         screen = degeneracy.screened(problem, path.last.x, path.screen)
         return path._replace(screen=screen._replace(redundant=path.screen.redundant))
     if problem.is_just_identified:
-        problem = replace(problem, start=steps.run(problem, _PLAN).last.x)
+        problem = replace(problem, start=steps.run(problem, _SOLVE_PLAN).last.x)
     return method.search(problem)
 
 
 def estimate(method: Method, problem: Problem, searched: PyTree) -> Estimate:
+    """The differentiable estimate, from the output of `search`."""
     if is_solved(method, problem):
-        return _solved(method, problem, searched)
+        return _estimate_at_root(method, problem, searched)
     return method.estimate(problem, searched)
 
 
-def _solved(method: Method, problem: Problem, path: Path) -> Estimate:
+def _estimate_at_root(method: Method, problem: Problem, path: Path) -> Estimate:
     moments = problem.moments
     theta: Array = path.last.x
     if moments.count == problem.dimension:

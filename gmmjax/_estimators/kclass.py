@@ -28,15 +28,15 @@ def _directions(problem: Problem, theta: Array, root: Array) -> Array:
 
 
 def _columns(block: InstrumentedMoments, theta: Array, directions: Array) -> Array:
-    """V: the residual at θ, and its derivatives in some directions."""
-    slopes, level = jax.jacfwd(lambda t: (block.outputs(t)[0][0],) * 2, has_aux=True)(theta)
-    return jnp.column_stack([level, slopes @ directions])
+    """V: a column for the residual at θ, and one for its derivative in each direction."""
+    slopes, residual = jax.jacfwd(lambda t: (block.outputs(t)[0][0],) * 2, has_aux=True)(theta)
+    return jnp.column_stack([residual, slopes @ directions])
 
 
 def _grams(problem: Problem, theta: Array, root: Array, directions: Array) -> tuple[Array, Array]:
-    """V'V/n and V'PV/n."""
-    products = as_instrumented(problem.moments)
-    assert products is not None
+    """V'V/n and V'PV/n, where V is from `_columns` and P projects on the instruments."""
+    instrumented = as_instrumented(problem.moments)
+    assert instrumented is not None
 
     def term(block: InstrumentedMoments, mass: Array) -> Array:
         columns = _columns(block, theta, directions)
@@ -44,7 +44,7 @@ def _grams(problem: Problem, theta: Array, root: Array, directions: Array) -> tu
 
     mean, jacobian = problem.moments.mean_and_jacobian(theta)
     projected = root @ jnp.column_stack([mean, jacobian @ directions])
-    return products.total(term) / products.nobs, projected.T @ projected
+    return instrumented.total(term) / instrumented.nobs, projected.T @ projected
 
 
 class LIML(Method):
@@ -74,8 +74,8 @@ class LIML(Method):
 
     @property
     def label(self) -> str:
-        plain = not is_traced(self.fuller) and self.fuller == 0
-        return "LIML" if plain else "LIML with Fuller's modification"
+        is_plain = not is_traced(self.fuller) and self.fuller == 0
+        return "LIML" if is_plain else "LIML with Fuller's modification"
 
     @property
     def errors(self) -> tuple[ErrorForm, ...]:
@@ -85,8 +85,8 @@ class LIML(Method):
         return "(Z'Z/n)⁻¹, with X'(I - κM)X/n in place of G'WG"
 
     def bind(self, problem: Problem) -> Self:
-        products = as_instrumented(problem.moments)
-        if products is None or products.equation[-1] > 0 or not products.is_affine:
+        instrumented = as_instrumented(problem.moments)
+        if instrumented is None or instrumented.equation[-1] > 0 or not instrumented.is_affine:
             raise InputError(
                 "LIML needs gj.Instrumented moments with one residual that is linear in the "
                 'parameters. For other models use method="cue", which generalises it.'
@@ -132,28 +132,28 @@ class LIML(Method):
         moments, theta, root = problem.moments, estimate.theta, estimate.root
         directions = _directions(problem, theta, root)
         total, projected = _grams(problem, theta, root, directions)
-        share = projected[0, 0] / total[0, 0]
-        bread = directions @ inverse((projected - share * total)[1:, 1:])
+        alpha = projected[0, 0] / total[0, 0]
+        bread = directions @ inverse((projected - alpha * total)[1:, 1:])
         projector = jnp.vstack([-total[0, 1:] / total[0, 0], jnp.eye(len(theta))])
         if estimate.cov.is_homoskedastic:
-            squared = (1 - 2 * share) * projected + share**2 * total  # V'(P - αI)²V / n
-            middle = total[0, 0] * projector.T @ squared @ projector
-            return bread @ middle @ bread.T / moments.nobs
+            squared = (1 - 2 * alpha) * projected + alpha**2 * total  # V'(P - αI)²V / n
+            meat = total[0, 0] * projector.T @ squared @ projector
+            return bread @ meat @ bread.T / moments.nobs
         sums = jnp.column_stack([estimate.mean, estimate.jacobian @ directions])
-        products = as_instrumented(moments)
-        assert products is not None
+        instrumented = as_instrumented(moments)
+        assert instrumented is not None
 
         def scores(combination: Array, on_instruments: Array) -> Array:
             def of_block(block: Moments) -> Array:
                 columns = _columns(cast(InstrumentedMoments, block), theta, directions)
-                own = share * columns[:, 0] * (columns @ combination)
-                return block.combined(theta, on_instruments) - own
+                correction = alpha * columns[:, 0] * (columns @ combination)
+                return block.combined(theta, on_instruments) - correction
 
-            return products.collect(of_block)
+            return instrumented.collect(of_block)
 
         values = jax.vmap(scores, 1, 1)(projector, root.T @ root @ sums @ projector)
-        middle = estimate.cov.estimate(series(values, moments), jnp.zeros(0))
-        return bread @ middle @ bread.T / moments.nobs
+        meat = estimate.cov.estimate(series(values, moments), jnp.zeros(0))
+        return bread @ meat @ bread.T / moments.nobs
 
     def objective(self, problem: Problem, theta: Array) -> Array:
         root = OneStep().fixed_root(problem, degeneracy.before_any_estimate(problem))

@@ -16,14 +16,15 @@ Reweight = Callable[[Covariance, Array, Screen], Array]  # (estimator, S, screen
 FromInstruments = Callable[[Array, Screen], Array]  # (Z'Z/n, screen) -> root
 Screening = Callable[[Problem, Array, Screen], Screen]  # (problem, θ, what is known) -> screen
 
-MAX_UPDATES = 1000
+MAX_UPDATES = 1000  # of the weight, in iterated GMM
 
 
-def efficient(cov: Covariance, moment_cov: Array, screen: Screen) -> Array:
+def efficient_root(cov: Covariance, moment_cov: Array, screen: Screen) -> Array:
     return screen.inverse_root(cov, moment_cov)
 
 
 def two_stage(instruments: Array, screen: Screen) -> Array:
+    """The root of the 2SLS weight, (Z'Z/n)⁻¹, on the moments that are not redundant."""
     return weight_matrices.two_stage_root(instruments, ~screen.redundant)
 
 
@@ -35,7 +36,7 @@ def partialled(instruments: Array, screen: Screen) -> Array:
     return instruments - explained.T @ explained
 
 
-def two_stage_of_the_rest(instruments: Array, screen: Screen) -> Array:
+def two_stage_after_imposing(instruments: Array, screen: Screen) -> Array:
     """The 2SLS root for the moments that are not imposed, once those hold."""
     return weight_matrices.two_stage_root(partialled(instruments, screen), screen.varying_or_thin)
 
@@ -45,15 +46,16 @@ class Plan:
     """A sequence of weights.
 
     Attributes:
-        updates: How often to estimate the weight. More than one means until it settles.
+        updates: How often to estimate the weight. More than one means until convergence.
         unit_free: Begin with a weight that does not depend on the moments' units. Then only the
             last step must succeed; otherwise the first defines the estimate too.
-        screen: How to decide the part of each moment after the first step, if at all.
+        screen: How to screen the moments for degeneracy after the first step, if at all.
         given: The root of the first weight, if the user chose it.
         of_instruments: Makes that root from Z'Z/n, if there are instruments. Without it the
             first weight is the identity.
         imposes: Make the first step satisfy the moments that fix parameters of their own. A
             weight that the user chose is left as it is.
+        reweight: Makes the root of each later weight from S.
     """
 
     updates: int
@@ -62,7 +64,7 @@ class Plan:
     given: Array | None = None
     of_instruments: FromInstruments | None = two_stage
     imposes: bool = False
-    reweight: Reweight = efficient
+    reweight: Reweight = efficient_root
 
     @property
     def iterates(self) -> bool:

@@ -54,20 +54,20 @@ class Quadratic(LeastSquares):
     def curvature(self, x: Array, local: Expansion) -> Array:
         if self.moments.is_affine:
             return jnp.zeros((len(x), len(x)))
-        pull = local.residual @ self.root / jnp.sqrt(self.size)
-        return self.moments.total(lambda block, mass: block.curvature(x, pull, mass))
+        coefficients = local.residual @ self.root / jnp.sqrt(self.size)
+        return self.moments.total(lambda block, mass: block.curvature(x, coefficients, mass))
 
     def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
-        # Dependence between rows is ignored: a yardstick for convergence need not be exact.
+        # Dependence between rows is ignored, since a test of convergence needs only a rough scale.
         return self.moments.mean_square(x, combinations @ self.root)
 
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
         if self.moments.plane is not None:
             return super().conditions(x, inner)
-        pull = self.root @ self.moments.mean(x) @ self.root
+        coefficients = self.root @ self.moments.mean(x) @ self.root
 
         def term(block: Moments, mass: Array) -> Array:
-            return jax.grad(lambda theta: block.combined(theta, pull) @ mass)(x)
+            return jax.grad(lambda theta: block.combined(theta, coefficients) @ mass)(x)
 
         return self.moments.total(term), None
 
@@ -76,7 +76,8 @@ class Quadratic(LeastSquares):
 
 
 class _InOnePass(Quadratic):
-    """For moments that are dear to evaluate. It carries their mean outer product."""
+    """The criterion for moments that are costly to evaluate. One pass gives their mean, Jacobian
+    and mean outer product, which is kept in `carry` for `variance`."""
 
     def first_carry(self, x: Array) -> Array:
         return jnp.zeros((self.moments.count,) * 2)

@@ -36,7 +36,8 @@ class _Inefficient(TwoWeights):
         """The root of the weight that stands in for the inverse of `matrix`."""
 
     @abc.abstractmethod
-    def screener(self, problem: Problem) -> Screening | None: ...
+    def screener(self, problem: Problem) -> Screening | None:
+        """The function that screens the moments after the first step, if they are screened."""
 
     def describe_first(self, problem: Problem) -> str:
         if self.has_default_weight and as_instrumented(problem.moments) is not None:
@@ -88,7 +89,7 @@ class Diagonal(_Inefficient):
         return f"diag(S)⁻¹ at the first step, whose own weight is {self.describe_first(problem)}"
 
     def screener(self, problem: Problem) -> Screening | None:
-        # With more moments than rows, some repeat others in any sample, and all of them count.
+        # With more moments than rows, some are combinations of others in any sample. All are kept.
         return degeneracy.screened if problem.moments.count <= problem.moments.rows else None
 
     def with_instruments(self, weight: Array) -> Self:
@@ -149,12 +150,11 @@ class Regularized(_Inefficient):
         return super().describe_first(problem)
 
     def describe_weight(self, problem: Problem) -> str:
-        penalty = (
-            f"1/{problem.cov.max_rank(problem.moments)[1].split()[0]}"
-            if problem.cov.has_clusters
-            else "1/n"
-        )
-        penalty = f"penalty {penalty}" if self.penalty is None else "the given penalty"
+        size = "n"
+        if problem.cov.has_clusters:
+            _, unit_name = problem.cov.max_rank(problem.moments)
+            size = unit_name.split()[0]
+        penalty = f"penalty 1/{size}" if self.penalty is None else "the given penalty"
         scaling = "standardised" if self.quadrature is None else "quadrature-weighted"
         return (
             f"Tikhonov inverse, with {penalty}, of the {scaling} S at the first step, whose own "
@@ -164,8 +164,8 @@ class Regularized(_Inefficient):
     def bind(self, problem: Problem) -> Self:
         return replace(
             super().bind(problem),
-            penalty=_positive(self.penalty, (), "`penalty`", "one positive number"),
-            quadrature=_positive(
+            penalty=_checked_positive(self.penalty, (), "`penalty`", "one positive number"),
+            quadrature=_checked_positive(
                 self.quadrature,
                 (problem.moments.count,),
                 "`quadrature`",
@@ -182,7 +182,7 @@ class Regularized(_Inefficient):
         return degeneracy.own_moments_only
 
     def search(self, problem: Problem) -> Path:
-        # Its screen is too small to be worth a program of its own.
+        # Its screening is so cheap to compile that it is always included.
         return super().search(replace(problem, handles_degeneracy=True))
 
     def _penalty(self, problem: Problem) -> Array:
@@ -207,22 +207,24 @@ class Regularized(_Inefficient):
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
         estimate = super().estimate(problem, searched)
         root, whitened = estimate.root, estimate.root @ estimate.jacobian
-        left = root - whitened @ problem.influence(estimate.theta, estimate.jacobian, root)
+        residual_root = root - whitened @ problem.influence(estimate.theta, estimate.jacobian, root)
         # n ḡ'Wḡ is a sum of chi-squares, weighted by the eigenvalues of this matrix.
-        spread = left @ estimate.moment_cov @ left.T
-        mean, factor = jnp.trace(spread), jnp.trace(spread) / positive_or_one(jnp.sum(spread**2))
-        distance = problem.moments.nobs * jnp.sum((left @ estimate.mean) ** 2)
+        residual_cov = residual_root @ estimate.moment_cov @ residual_root.T
+        expected = jnp.trace(residual_cov)
+        factor = jnp.trace(residual_cov) / positive_or_one(jnp.sum(residual_cov**2))
+        statistic = problem.moments.nobs * jnp.sum((residual_root @ estimate.mean) ** 2)
         if problem.is_just_identified:
             return estimate
-        return replace(estimate, statistic=factor * distance, df=factor * mean)
+        return replace(estimate, statistic=factor * statistic, df=factor * expected)
 
 
 count_as(TwoStep, Diagonal, Regularized)
 
 
-def _positive(
+def _checked_positive(
     values: Scalar | Vector | None, shape: tuple[int, ...], what: str, wanted: str
 ) -> Array | None:
+    """An optional argument as an array of positive numbers with this shape."""
     if values is None:
         return None
     if isinstance(values, str) or np.shape(values) != shape:

@@ -17,7 +17,8 @@ from gmmjax._typing import Matrix
 class Selection(OneWeight):
     """Solve A ḡ(θ) = 0 for a selection matrix A with one row for each parameter (Hansen, 1982).
 
-    The covariance is (AG)⁻¹ A S A' (AG)⁻¹' / n, and `j_test` tests the combinations left over.
+    The covariance is (AG)⁻¹ A S A' (AG)⁻¹' / n, and `j_test` tests the m - k overidentifying
+    restrictions.
 
     Args:
         matrix: A, of shape k × m.

@@ -1,8 +1,8 @@
 """Estimation in stages, each with its own block of moments and of parameters (Hansen, 2007).
 
 Each stage is an ordinary fit to a part of the stacked moments, under a covariance that includes
-the error of the earlier stages. Together they solve A ḡ(θ) = 0 for a block-diagonal A, so the
-usual sandwich with that selection matrix gives the corrected errors.
+the earlier stages' sampling error. Together they solve A ḡ(θ) = 0 for a block-diagonal A, so the
+usual sandwich with that selection matrix gives the corrected standard errors.
 """
 
 from collections.abc import Callable
@@ -30,14 +30,15 @@ from gmmjax._typing import PyTree
 
 
 class Part(Moments):
-    """Some consecutive moments, as a function of some consecutive parameters."""
+    """One stage's moments as a function of its parameters: a slice of `source`, from moment
+    `first`, with the parameters `before` and `after` held fixed."""
 
     source: Moments
     before: Array
     after: Array
     first: int = eqx.field(static=True)
 
-    def whole(self, theta: Array) -> Array:
+    def all_parameters(self, theta: Array) -> Array:
         return jnp.concatenate([self.before, theta, self.after])
 
     def row_data(self) -> dict[str, PyTree]:
@@ -50,10 +51,14 @@ class Part(Moments):
         )
 
     def contributions(self, theta: Array) -> Array:
-        return self.source.contributions(self.whole(theta))[self.first : self.first + self.count]
+        return self.source.contributions(self.all_parameters(theta))[
+            self.first : self.first + self.count
+        ]
 
     def sums(self, theta: Array, weights: Array) -> Array:
-        return self.source.sums(self.whole(theta), weights)[self.first : self.first + self.count]
+        return self.source.sums(self.all_parameters(theta), weights)[
+            self.first : self.first + self.count
+        ]
 
 
 def _part(source: Moments, rows: slice, before: Array, after: Array) -> Part:
@@ -78,22 +83,25 @@ class Corrected(Covariance):
     base: Covariance
     selection: Array
 
-    def _so_far(self, part: Moments, theta: Array) -> tuple[Moments, Array]:
+    def _through_this_stage(self, part: Moments, theta: Array) -> tuple[Moments, Array]:
+        """The moments and the parameters of this stage together with all the earlier ones."""
         assert isinstance(part, Part)
         moments = _part(part.source, slice(0, part.first + part.count), jnp.zeros(0), part.after)
         return moments, jnp.concatenate([part.before, theta])
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
-        stack, both = self._so_far(moments, theta)
+        stack, parameters = self._through_this_stage(moments, theta)
         size, count = self.selection.shape
-        jacobian = stack.mean_and_jacobian(both)[1][:, :size]
+        jacobian = stack.mean_and_jacobian(parameters)[1][:, :size]
         effect = jacobian[count:] @ left_inverse(self.selection @ jacobian[:count]) @ self.selection
-        bracket = jnp.concatenate([-effect, jnp.eye(moments.count)], axis=1)
-        return combine(times, bracket @ self.base.estimate(stack, both) @ bracket.T)
+        correction = jnp.concatenate([-effect, jnp.eye(moments.count)], axis=1)
+        return combine(times, correction @ self.base.estimate(stack, parameters) @ correction.T)
 
     def tuned(self, moments: Moments, theta: Array, keep: Array, unit_free: bool) -> Self:
         keep = jnp.concatenate([jnp.ones(self.selection.shape[1], bool), keep])
-        return replace(self, base=self.base.tuned(*self._so_far(moments, theta), keep, unit_free))
+        return replace(
+            self, base=self.base.tuned(*self._through_this_stage(moments, theta), keep, unit_free)
+        )
 
     @property
     def is_definite(self) -> bool:
@@ -122,23 +130,25 @@ class _StageFit(NamedTuple):
     root: Array  # of the efficient weight
 
 
-def _verified(problem: Problem, usable: Array) -> _StageFit:
+def _test_only_stage(problem: Problem, usable: Array) -> _StageFit:
     """A stage without parameters, which only tests its moments."""
-    moments, none = problem.moments, problem.start
-    cov = problem.cov.tuned(moments, none, usable, True)
-    moment_cov = cov.estimate(moments, none)
+    moments, no_parameters = problem.moments, problem.start
+    cov = problem.cov.tuned(moments, no_parameters, usable, True)
+    moment_cov = cov.estimate(moments, no_parameters)
     # A moment that the earlier stages fit exactly is left with rounding error for a variance.
-    varies = jnp.diagonal(moment_cov) > jnp.finfo(none.dtype).eps ** 0.6 * moments.mean_square(none)
-    keep = degeneracy.without_repeats(problem, none, Screen.of(usable & varies)).keep
+    varies = jnp.diagonal(moment_cov) > jnp.finfo(
+        no_parameters.dtype
+    ).eps ** 0.6 * moments.mean_square(no_parameters)
+    keep = degeneracy.without_repeats(problem, no_parameters, Screen.of(usable & varies)).keep
     keep &= independent(among(moment_cov, keep)) | (not cov.is_definite)
     root, selection = cov.inverse_root(moment_cov, keep), jnp.zeros((0, moments.count))
-    whitened = root @ moments.mean(none)
+    whitened = root @ moments.mean(no_parameters)
     return _StageFit(
-        None, none, selection, Screen.of(keep), moments.nobs * whitened @ whitened, root
+        None, no_parameters, selection, Screen.of(keep), moments.nobs * whitened @ whitened, root
     )
 
 
-def _estimated(method: Method, problem: Problem, path: Path) -> _StageFit:
+def _estimate_stage(method: Method, problem: Problem, path: Path) -> _StageFit:
     estimate = just_identified.estimate(method, problem, path)
     root = (
         jnp.diag(1 / estimate.row_scale)
@@ -155,7 +165,7 @@ def _estimated(method: Method, problem: Problem, path: Path) -> _StageFit:
 
 
 class Sequential(Method):
-    """Fit each block of parameters to its own block of moments, holding the earlier ones still.
+    """Fit each block of parameters to its own block of moments, with the earlier blocks fixed.
 
     Attributes:
         methods: Each stage's estimator.
@@ -187,40 +197,43 @@ class Sequential(Method):
         return tuple((size, method.is_efficient or count == size) for method, count, size in parts)
 
     def describe_weight(self, problem: Problem) -> str:
-        def one(i: int) -> str:
+        def describe_stage(i: int) -> str:
             if self.counts[i] == self.sizes[i]:
                 return "solves its equations"
             return f"is {self.methods[i].label}" if self.sizes[i] else "is only tested"
 
-        stages = "; ".join(f"stage {i + 1} {one(i)}" for i in range(len(self.sizes)))
+        stages = "; ".join(f"stage {i + 1} {describe_stage(i)}" for i in range(len(self.sizes)))
         return f"{stages}. An estimated weight allows for the earlier stages"
 
     def objective(self, problem: Problem, theta: Array) -> Array:
         raise InputError(f"{self.label} has no single criterion. Use a Wald test or the bootstrap.")
 
-    def _spans(self, i: int) -> tuple[slice, slice]:
+    def _stage_slices(self, i: int) -> tuple[slice, slice]:
         """The moments and the parameters of a stage."""
         first, low = sum(self.counts[:i]), sum(self.sizes[:i])
         return slice(first, first + self.counts[i]), slice(low, low + self.sizes[i])
 
-    def _problem(self, problem: Problem, i: int, earlier: list[_StageFit]) -> Problem:
-        (rows, own), region = self._spans(i), problem.region
+    def _stage_problem(self, problem: Problem, i: int, earlier: list[_StageFit]) -> Problem:
+        (rows, columns), region = self._stage_slices(i), problem.region
         before = jnp.concatenate([jnp.zeros(0), *(stage.theta for stage in earlier)])
-        moments = _part(problem.moments, rows, before, lax.stop_gradient(problem.start[own.stop :]))
+        moments = _part(
+            problem.moments, rows, before, lax.stop_gradient(problem.start[columns.stop :])
+        )
         cov = problem.cov
         if len(before):
             cov = Corrected(cov, block_diag(*(stage.selection for stage in earlier)))
         if region.lower is not None and region.upper is not None:
-            region = Region(region.lower[own], region.upper[own])
-        solver = problem.solver.for_part(own)
-        start = jnp.asarray(problem.start[own])
+            region = Region(region.lower[columns], region.upper[columns])
+        solver = problem.solver.for_part(columns)
+        start = jnp.asarray(problem.start[columns])
         return Problem(
             moments, cov, region, start, solver, handles_degeneracy=problem.handles_degeneracy
         )
 
-    def _run(
-        self, problem: Problem, find: Callable[[int, Method, Problem], Path]
+    def _fit_stages(
+        self, problem: Problem, path_of: Callable[[int, Method, Problem], Path]
     ) -> list[_StageFit]:
+        """Fit the stages in order. `path_of` runs a stage's search, or looks up its result."""
         if problem.region.constraint is not None or problem.moments.count != sum(self.counts):
             raise InputError(
                 f"{self.label} cannot be fitted again under a constraint or to fewer moments. Use "
@@ -229,59 +242,65 @@ class Sequential(Method):
         instruments = weight_matrices.instrument_matrix(problem.moments, problem.start)
         earlier: list[_StageFit] = []
         for i, method in enumerate(self.methods):
-            part, rows = self._problem(problem, i, earlier), self._spans(i)[0]
+            part, rows = self._stage_problem(problem, i, earlier), self._stage_slices(i)[0]
             usable = jnp.ones(self.counts[i], bool)
             if self.instrumented[i] and instruments is not None:
                 usable = independent(instruments[rows, rows])
                 root = weight_matrices.two_stage_root(instruments[rows, rows], usable)
                 method = method.with_instruments(root.T @ root)
             if self.sizes[i]:
-                earlier.append(_estimated(method, part, find(i, method, part)))
+                earlier.append(_estimate_stage(method, part, path_of(i, method, part)))
             else:
-                earlier.append(_verified(part, usable))
+                earlier.append(_test_only_stage(part, usable))
         return earlier
 
-    def _searched(self, problem: Problem) -> list[_StageFit]:
-        return self._run(problem, lambda _, method, part: just_identified.search(method, part))
+    def _search_stages(self, problem: Problem) -> list[_StageFit]:
+        return self._fit_stages(
+            problem, lambda _, method, part: just_identified.search(method, part)
+        )
 
     def approach(self, problem: Problem) -> Array:
-        return jnp.concatenate([stage.theta for stage in self._searched(problem)])
+        return jnp.concatenate([stage.theta for stage in self._search_stages(problem)])
 
     def search(self, problem: Problem) -> tuple[Path | None, ...]:
-        return tuple(stage.path for stage in self._searched(problem))
+        return tuple(stage.path for stage in self._search_stages(problem))
 
     def estimate(self, problem: Problem, searched: tuple[Path, ...]) -> Estimate:
-        stages = self._run(problem, lambda i, *_: searched[i])
+        stages = self._fit_stages(problem, lambda i, *_: searched[i])
         theta = jnp.concatenate([stage.theta for stage in stages])
         selection = block_diag(*(stage.selection for stage in stages))
-        screen = _stacked([stage.screen for stage in stages])
-        path = _joined([path for path in searched if path is not None], screen)
+        screen = _join_screens([stage.screen for stage in stages])
+        path = _join_paths([path for path in searched if path is not None], screen)
         estimate = describe(problem, path, theta, selection)
         tests = tuple(
             (stage.statistic, stage.screen.keep.sum() - len(stage.theta)) for stage in stages
         )
-        statistic, roots = _left_over(problem, estimate), tuple(stage.root for stage in stages)
+        statistic, roots = _j_statistic(problem, estimate), tuple(stage.root for stage in stages)
         return replace(estimate, statistic=statistic, stage_tests=tests, stage_roots=roots)
 
 
-def _left_over(problem: Problem, estimate: Estimate) -> Array:
-    """The J statistic. Stacked moments often have a singular S, so S is replaced by a matrix that
-    agrees with it on the combinations that the estimate leaves over."""
+def _j_statistic(problem: Problem, estimate: Estimate) -> Array:
+    """The J statistic of all the stages together.
+
+    Stacked moments often have a singular S. It is replaced by an invertible matrix that agrees with
+    it on the overidentifying restrictions.
+    """
     jacobian, moment_cov = estimate.jacobian, estimate.moment_cov
     if estimate.cov.max_rank(problem.moments)[0] < problem.moments.count - problem.dimension:
         return jnp.array(jnp.nan)
     fitted = jacobian @ problem.influence(estimate.theta, jacobian, estimate.root)
-    left = jnp.eye(len(fitted)) - fitted
+    residual_maker = jnp.eye(len(fitted)) - fitted
     scaled = jacobian / estimate.row_scale[:, None]
     augmentation = jacobian / jnp.sqrt(positive_or_one(jnp.sum(scaled**2, axis=0)))
     root = estimate.cov.inverse_root(
-        left @ moment_cov @ left.T + augmentation @ augmentation.T, estimate.keep
+        residual_maker @ moment_cov @ residual_maker.T + augmentation @ augmentation.T,
+        estimate.keep,
     )
     return overidentification(problem, estimate.theta, estimate.mean, jacobian, root)
 
 
-def _stacked(screens: list[Screen]) -> Screen:
-    """The stages' screens as one. `_left_over` fills in every direction of the Jacobian."""
+def _join_screens(screens: list[Screen]) -> Screen:
+    """The stages' screens as one. It needs no repair, since `_j_statistic` augments S itself."""
     return Screen(
         keep=jnp.concatenate([screen.keep for screen in screens]),
         redundant=jnp.concatenate([screen.redundant for screen in screens]),
@@ -291,7 +310,7 @@ def _stacked(screens: list[Screen]) -> Screen:
     )
 
 
-def _joined(paths: list[Path], screen: Screen) -> Path:
+def _join_paths(paths: list[Path], screen: Screen) -> Path:
     """The stages' searches as one, with the first failure and the last stage's optima."""
     ends = [path.last for path in paths]
     solution = ends[-1]._replace(

@@ -16,7 +16,8 @@ from gmmjax._numerics.linalg import independent, unit_scale, whitener
 from gmmjax._tracing.programs import owned
 from gmmjax._typing import Matrix, Scalar, Vector
 
-_FEW_PARAMETERS = 3  # up to here, XLA's batched product is many times slower than a plain one
+# Up to here, XLA's batched product is many times slower than an elementwise one.
+_MAX_ELEMENTWISE_PARAMETERS = 3
 
 
 def as_matrix(matrix: Scalar | Vector | Matrix, what: str) -> Array:
@@ -64,12 +65,12 @@ def root_of(weight: Array) -> Array:
 
 def instrument_matrix(moments: Moments, theta: Array) -> Array | None:
     """Z'Z/n, block-diagonal across equations, if the moments are instrumented."""
-    products = as_instrumented(moments)
-    return None if products is None else products.instrument_blocks(theta)
+    instrumented = as_instrumented(moments)
+    return None if instrumented is None else instrumented.instrument_blocks(theta)
 
 
 class _Instruments(eqx.Module):
-    """A program of residuals and instruments, as one of the instruments alone."""
+    """Wraps a program that returns residuals and instruments, to return the instruments alone."""
 
     program: Callable[..., list[Array]]
 
@@ -77,19 +78,19 @@ class _Instruments(eqx.Module):
         return self.program(theta, *data)[1:]
 
 
-def instruments_of(products: InstrumentedMoments) -> Moments:
+def instruments_of(instrumented: InstrumentedMoments) -> Moments:
     """The instruments, as if they were the moments."""
     return FunctionMoments(
-        program=_Instruments(products.program),
-        data=products.data,
-        is_whole=products.is_whole,
-        index=products.index,
-        row_axis=products.row_axis,
-        **products.weighting(),
-        rows=products.rows,
-        count=products.count,
-        block_rows=products.block_rows,
-        in_place=products.in_place,
+        program=_Instruments(instrumented.program),
+        data=instrumented.data,
+        is_whole=instrumented.is_whole,
+        index=instrumented.index,
+        row_axis=instrumented.row_axis,
+        **instrumented.weighting(),
+        rows=instrumented.rows,
+        count=instrumented.count,
+        block_rows=instrumented.block_rows,
+        in_place=instrumented.in_place,
     )
 
 
@@ -105,34 +106,35 @@ def two_stage_root(instruments: Array | None, keep: Array) -> Array:
 
 def unit_free_scale(moments: Moments, theta: Array) -> Array:
     """Divisors that remove the units which the 2SLS weight or the identity leaves in."""
-    products = as_instrumented(moments)
-    if products is None:
+    instrumented = as_instrumented(moments)
+    if instrumented is None:
         return jnp.sqrt(positive_or_one(moments.mean_square(theta)))
-    if products.equation[-1] == 0:
+    if instrumented.equation[-1] == 0:
         return jnp.ones(moments.count)
-    return jnp.sqrt(positive_or_one(products.spread(_least_mean_squares(products, theta))))
+    return jnp.sqrt(positive_or_one(instrumented.spread(_least_mean_squares(instrumented, theta))))
 
 
-def _least_mean_squares(products: InstrumentedMoments, theta: Array) -> Array:
+def _least_mean_squares(instrumented: InstrumentedMoments, theta: Array) -> Array:
     """Each residual's mean square after regressing it on its own derivatives.
 
     The mean square at θ itself would favour whichever equation a poor start happens to fit, and
     a weakly identified one would then lead the estimate to the wrong local minimum.
     """
-    size = len(theta) if len(theta) <= products.count else 0  # no k × k matrix for a network
+    # With many parameters, as in a neural network, skip the regression.
+    size = len(theta) if len(theta) <= instrumented.count else 0
 
     def term(block: InstrumentedMoments, mass: Array) -> Array:
-        def residuals(moving: Array) -> tuple[Array, Array]:
-            return (block.outputs(theta.at[:size].set(moving))[0],) * 2
+        def residuals(free: Array) -> tuple[Array, Array]:
+            return (block.outputs(theta.at[:size].set(free))[0],) * 2
 
-        slopes, level = jax.jacfwd(residuals, has_aux=True)(theta[:size])
-        columns = jnp.concatenate([jnp.swapaxes(slopes, 1, 2), level[:, None]], axis=1)
-        if size <= _FEW_PARAMETERS:
+        slopes, values = jax.jacfwd(residuals, has_aux=True)(theta[:size])
+        columns = jnp.concatenate([jnp.swapaxes(slopes, 1, 2), values[:, None]], axis=1)
+        if size <= _MAX_ELEMENTWISE_PARAMETERS:
             return (columns[:, :, None] * columns[:, None]) @ mass
         return jnp.einsum("qan,qbn->qab", columns * mass, columns)
 
-    def left_over(gram: Array) -> Array:
+    def residual_variance(gram: Array) -> Array:
         keep = independent(gram)
         return jnp.where(keep[-1], whitener(gram, keep)[-1, -1] ** -2, gram[-1, -1])
 
-    return jax.vmap(left_over)(products.total(term) / products.nobs)
+    return jax.vmap(residual_variance)(instrumented.total(term) / instrumented.nobs)

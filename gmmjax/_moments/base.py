@@ -27,7 +27,11 @@ _FEW_BLOCKS = 32  # up to here, stacking costs more than it saves
 
 
 class Block(NamedTuple):
-    """Consecutive rows. Blocks may overlap, but each row is `own` in exactly one."""
+    """Some consecutive rows of a sample, from `start`.
+
+    Blocks may overlap. `own` marks the rows that this block counts in a sum, and each row is marked
+    in exactly one block.
+    """
 
     moments: "Moments"
     start: Array | int
@@ -39,8 +43,8 @@ class Block(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """Moments that stand in for nearly collinear ones: they are `forward` times the user's, and
-    the user's are `backward` times them."""
+    """A change of basis for nearly collinear moments. The new moments are `forward` times the
+    user's, and the user's are `backward` times the new ones."""
 
     forward: Array
     backward: Array
@@ -127,7 +131,7 @@ class Moments(eqx.Module):
         return replace(self, weights=self.weight * (self.nobs / self.mass.sum()))
 
     def weighting(self) -> Weighting:
-        """For other moments of the same rows."""
+        """The fields that give other moments of the same rows the same weights."""
         return Weighting(weights=self.weights, frequency=self.frequency, is_sampled=self.is_sampled)
 
     @property
@@ -144,7 +148,7 @@ class Moments(eqx.Module):
 
     @property
     def mass(self) -> Array:
-        """Each row's share in a sum."""
+        """Each row's multiplier in a sum: its weight times how often it is drawn."""
         return self.weight * self.draws
 
     @property
@@ -209,7 +213,8 @@ class Moments(eqx.Module):
         )
 
     def collect(self, series: Callable[["Moments"], Array]) -> Array:
-        """One number for each row."""
+        """Evaluate `series`, which gives a number for each row, block by block, and join the
+        results."""
 
         def step(out: Array, block: Block) -> Array:
             return out.at[block.start + jnp.arange(len(block.own))].add(
@@ -219,7 +224,7 @@ class Moments(eqx.Module):
         return series(self) if self.block_rows is None else self.fold(step, jnp.zeros(self.rows))
 
     def by_row(self, theta: Array, combinations: Array) -> Array:
-        """Some combinations of the moments, with a row for each and a column for each of `rows`."""
+        """Linear combinations of the moments, as an array of combinations × observations."""
         return jax.vmap(lambda c: self.collect(lambda b: b.combined(theta, c)))(combinations)
 
     def mean(self, theta: Array) -> Array:
@@ -236,7 +241,7 @@ class Moments(eqx.Module):
         return sums / self.nobs, jacobian / self.nobs
 
     def prefers_reverse(self, parameters: int) -> bool:
-        """Whether to take the Jacobian moment by moment."""
+        """Whether to take the Jacobian in reverse mode, with one pass for each moment."""
         return parameters > self.count
 
     def sums_and_jacobian(self, theta: Array, weights: Array) -> tuple[Array, Array]:
@@ -264,7 +269,7 @@ class Moments(eqx.Module):
         return self.add_up(term)
 
     def shares(self, tilts: Array) -> Array:
-        """Implied probabilities, from a number in proportion to each."""
+        """The implied probabilities, from numbers that are proportional to them."""
         return tilts / tilts.sum()
 
     def curvature(self, theta: Array, coefficients: Array, weights: Array) -> Array:

@@ -40,7 +40,8 @@ def output_rows(traced: TracedMoments, rows: int) -> int:
 
 
 def _with_mean_one(weights: Array | None) -> Array:
-    """Over the rows that have any. Known weights are scaled on the host, which compiles nothing."""
+    """Scale weights so that the positive ones average one. Concrete weights are scaled in NumPy,
+    which compiles nothing."""
     assert weights is not None
     xp = namespace(weights) if is_traced(weights) or weights.is_fully_replicated else jnp
     values = xp.asarray(weights)
@@ -85,19 +86,20 @@ def series(values: Array, like: Moments) -> Series:
 def check_memory(traced: TracedMoments, rows: int, parameters: int) -> None:
     """Refuse a fit whose working arrays alone would exceed the device's memory."""
     count = len(traced.names)
-    held = output_rows(traced, rows) if traced.whole else block_rows(rows, count) or rows
-    is_narrow = traced.equation is not None and not traced.whole
-    tangents = 2 if is_narrow else 1 + min(parameters, count)
+    rows_held = output_rows(traced, rows) if traced.whole else block_rows(rows, count) or rows
+    shares_instruments = traced.equation is not None and not traced.whole
+    tangents = 2 if shares_instruments else 1 + min(parameters, count)
     needs = {
         f"{count:,} × {count:,} covariance matrices. Use fewer moments": 10 * count**2,
         f"Jacobians in {parameters:,} parameters. Use fewer parameters": 6 * count * parameters,
-        f"{held:,} rows of {count:,} moments with their derivatives. Use fewer moments, or a "
-        "function of one observation, which is read in blocks": held * count * tangents,
+        f"{rows_held:,} rows of {count:,} moments with their derivatives. Use fewer moments, or a "
+        "function of one observation, which is read in blocks": rows_held * count * tangents,
     }
     size = sum(needs.values()) * float_type().itemsize
-    if size > available_bytes():
+    available = available_bytes()
+    if size > available:
         largest = max(needs, key=needs.__getitem__)
         raise InputError(
             f"This fit needs about {size / 1e9:,.1f} GB of memory and the device has "
-            f"{available_bytes() / 1e9:,.1f} GB. Most of it is for {largest}."
+            f"{available / 1e9:,.1f} GB. Most of it is for {largest}."
         )

@@ -24,10 +24,10 @@ class Stencil(NamedTuple):
 
     Attributes:
         steps: One in each row. Each is taken forwards and backwards.
-        dual: Takes the changes along the steps to a Jacobian. It is zero in any direction that was
-            found to have no effect, so that rounding cannot pass for one.
-        lower: The least centre from which no step leaves the bounds.
-        upper: The greatest.
+        dual: The inverse of `steps`, which converts changes along them to a Jacobian. It is zero in
+            any direction that was found to have no effect, so that rounding cannot pass for one.
+        lower: The lowest centre from which no step leaves the bounds.
+        upper: The highest such centre.
     """
 
     steps: Array
@@ -41,7 +41,8 @@ class Stencil(NamedTuple):
 
 
 def changes(values: Array) -> Array:
-    """The values at the points ahead less those behind. XLA may round equal ones differently."""
+    """The values at the points ahead less those behind. A difference of rounding size is set to
+    zero, since XLA may round equal values differently."""
     ahead, behind = jnp.split(values, 2)
     return jnp.where(jnp.abs(ahead - behind) < 4 * epsilon() * jnp.abs(ahead), 0, ahead - behind)
 
@@ -51,7 +52,7 @@ class Differenced(eqx.Module):
     instruments. Its derivatives in anything but θ are NaN, as they would miss the jumps.
 
     Attributes:
-        jumps: Whether to do so, if that is known only when the program runs.
+        jumps: Whether to use differences, if that is known only at run time. `None` means always.
     """
 
     program: Callable[..., list[Array]]
@@ -65,7 +66,7 @@ class Differenced(eqx.Module):
         return [_with_slope(first, theta, self, data), *rest]
 
     def jacobian(self, theta: Array, data: tuple[Array, ...], like: Array) -> Array:
-        """With θ along its first axis, and zero if the program does not jump."""
+        """The Jacobian by central differences, with θ along its first axis. Zero unless `jumps`."""
 
         def differences() -> Array:
             values = jax.vmap(lambda x: self.program(x, *data)[0])(self.stencil.points(theta))
@@ -80,7 +81,7 @@ class Differenced(eqx.Module):
 def _with_slope(
     values: Array, theta: Array, function: Differenced, data: tuple[Array, ...]
 ) -> Array:
-    """The values, which cost nothing more where no derivative is taken."""
+    """Return `values`, with differences as their derivative. These are computed only on demand."""
     return batched_with(values, (theta, function, data))
 
 

@@ -15,7 +15,7 @@ from gmmjax._numerics.arrays import replace
 from gmmjax._tracing.analysis.dependence import Dependence
 
 _MAX_TABULATED = 2**20  # numbers; beyond this, evaluating the function again is faster
-_MIN_BLOCK = 12  # instruments; a product of fewer is too narrow to run at full speed
+_MIN_INSTRUMENTS_IN_BLOCK = 12  # instruments; a product of fewer is too narrow to run at full speed
 
 
 class FunctionMoments(Moments):
@@ -24,7 +24,7 @@ class FunctionMoments(Moments):
     Attributes:
         is_whole: Whether the function sees the whole sample, and not one observation.
         index: The rows of such a function's output that are in the sample, if not all.
-        row_axis: That of `data`, for a function of one observation: see `staging`.
+        row_axis: The axis of `data` along which rows run. Only `precompute` changes it.
     """
 
     program: Callable[..., list[Array]]
@@ -79,7 +79,7 @@ class InstrumentedMoments(FunctionMoments):
         return Moments.prefers_reverse(self, parameters)  # its instruments cancel in either mode
 
     def spread(self, residuals: Array) -> Array:
-        """Each moment's own residual."""
+        """Repeat each equation's residual for every moment of that equation."""
         return residuals if len(residuals) == 1 else residuals[np.array(self.equation)]
 
     def contributions(self, theta: Array) -> Array:
@@ -121,7 +121,7 @@ class InstrumentedMoments(FunctionMoments):
         equation = np.array(self.equation)
         edges = [0]
         for edge in (np.flatnonzero(np.diff(equation)) + 1).tolist():
-            if min(edge - edges[-1], self.count - edge) >= _MIN_BLOCK:
+            if min(edge - edges[-1], self.count - edge) >= _MIN_INSTRUMENTS_IN_BLOCK:
                 edges.append(edge)
 
         def term(block: InstrumentedMoments, mass: Array) -> Array:
@@ -196,7 +196,8 @@ def _tabulated(
 
 
 def prepared(moments: Moments, size: int) -> Moments:
-    """The same moments, with what can be computed once for all θ of this size computed."""
+    """Precompute the intercept and slopes of affine moments in `size` parameters. Other moments are
+    returned unchanged."""
     if not moments.is_affine or moments.plane is not None or size > moments.count:
         return moments
     zero = jnp.zeros(size)

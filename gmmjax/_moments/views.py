@@ -17,13 +17,13 @@ T = TypeVar("T")
 
 
 class View(Moments):
-    """Moments that are read in the blocks of their `source`."""
+    """Moments that transform a `source` row by row, and so are read in its blocks."""
 
     source: Moments
 
     @abc.abstractmethod
     def of(self, source: Moments) -> Self:
-        """The same view of other rows."""
+        """This view applied to another source, such as one block."""
 
     def fold(
         self, step: Callable[[T, Block], T], initial: T, rows: int | None = None, halo: int = 0

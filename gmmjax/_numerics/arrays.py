@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Record = TypeVar("Record", bound="DataclassInstance")
 
-_MIN_SIZE = 64  # of the powers of two
+_MIN_PADDED_SIZE = 64  # the smallest standard size, when those are the powers of two
 
 
 def float_type() -> np.dtype:
@@ -31,7 +31,7 @@ def epsilon() -> float:
 
 
 class Tolerances(NamedTuple):
-    """The first three are lengths of a step, in standard errors."""
+    """The working precision's tolerances. The first three are step lengths, in standard errors."""
 
     converged: float  # the last step is still taken, so the error left is about its square
     stalled: float  # enough when no step can lower the criterion any more
@@ -55,7 +55,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def namespace(tree: PyTree) -> ModuleType:
-    """NumPy for concrete values, which spares a compilation, and `jax.numpy` otherwise."""
+    """NumPy for concrete values, which avoids a compilation, and `jax.numpy` otherwise."""
     return jnp if is_traced(tree) else np
 
 
@@ -71,25 +71,26 @@ def replace(module: Record, **fields: object) -> Record:
 
 
 def rounded_up(count: int, sizes: int = 1) -> int:
-    """The least standard size that is no smaller. There are `sizes` of them to each doubling."""
+    """Round a count up to a standard size, of which there are `sizes` to each doubling."""
     step = max((1 << (count - 1).bit_length()) // (2 * sizes), 1)
-    return max(-(-count // step) * step, _MIN_SIZE // sizes)
+    return max(-(-count // step) * step, _MIN_PADDED_SIZE // sizes)
 
 
 def extended(array: AnyArray, length: int, fill: AnyArray | int = 0, axis: int = 0) -> Any:
-    """A known array, made this long along an axis. It is NumPy's, and goes where JAX's would."""
+    """Pad a concrete array to this length along an axis. The result is a NumPy array, and is typed
+    loosely so that it can stand in for a JAX array."""
     array = np.asarray(array)
     shape = (*array.shape[:axis], length - array.shape[axis], *array.shape[axis + 1 :])
     return np.concatenate([array, np.full(shape, fill, array.dtype)], axis)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    """One of two pytrees. With `jnp.where`, XLA would compile the condition again for each leaf."""
+    """Choose between two pytrees. `jnp.where` would compile the condition again for each leaf."""
     return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
 
 
 def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if the condition holds. It has no reverse derivative.
+    """`compute()` if the condition holds, and else `otherwise`. It has no reverse derivative.
 
     It is a loop that runs at most once. Unlike a `cond`, that is skipped under `vmap` if no lane
     needs it.
@@ -106,7 +107,7 @@ def all_finite(*arrays: Array) -> Array:
 
 
 def positive_or_one(x: Array) -> Array:
-    """A safe divisor."""
+    """x where it is positive and one elsewhere, for use as a divisor."""
     return jnp.where(x > 0, x, 1)
 
 

@@ -1,8 +1,9 @@
 """Judge collinearity on the columns themselves.
 
 A Gram matrix squares the condition number, and so cannot tell the square of a calendar year from
-a combination of the year and a constant. The columns that it leaves in doubt are therefore
-replaced by their residuals on the earlier ones, and measured again.
+a combination of the year and a constant. Any column that it shows as nearly collinear is therefore
+replaced by its residual on the earlier ones, and measured again. Here that is called
+*straightening* the columns.
 """
 
 from collections.abc import Callable
@@ -42,19 +43,21 @@ def clearly_independent(gram: np.ndarray) -> np.ndarray:
     return independent(gram, rounding=float(np.finfo(gram.dtype).eps) ** 0.6)
 
 
-def is_nothing(left: AnyArray, mixing: AnyArray, sizes: AnyArray, is_whole: AnyArray) -> AnyArray:
-    """Whether each combination of some columns is zero, up to how the columns were stored.
+def is_nothing(
+    lengths: AnyArray, mixing: AnyArray, sizes: AnyArray, is_whole: AnyArray
+) -> AnyArray:
+    """Whether each combination of some columns is zero, up to rounding in the stored data.
 
     Args:
-        left: The length of each combination.
+        lengths: The length of each combination.
         mixing: Their coefficients, one in each row.
         sizes: The length of each column.
         is_whole: The columns of whole numbers, which storing does not round.
     """
-    xp = namespace((left, mixing, sizes, is_whole))
+    xp = namespace((lengths, mixing, sizes, is_whole))
     arithmetic = float(np.finfo(sizes.dtype).eps) ** 0.7
-    errors = sizes * xp.where(is_whole, arithmetic, max(arithmetic, _STORAGE_ERROR))
-    return left**2 <= mixing**2 @ errors**2
+    rounding = sizes * xp.where(is_whole, arithmetic, max(arithmetic, _STORAGE_ERROR))
+    return lengths**2 <= mixing**2 @ rounding**2
 
 
 def straighten(gram_of: Callable[[np.ndarray], np.ndarray], is_whole: np.ndarray) -> Straightened:
@@ -72,19 +75,19 @@ def straighten(gram_of: Callable[[np.ndarray], np.ndarray], is_whole: np.ndarray
     # Each round resolves one more power of a polynomial, so few are ever needed.
     for _ in range(len(keep)):
         clear = clearly_independent(among(gram, keep))
-        doubtful = keep & ~clear
-        if not doubtful.any():
+        nearly_collinear = keep & ~clear
+        if not nearly_collinear.any():
             break
         # The second regression removes the rounding error of the first (Giraud et al., 2005).
         for _ in range(2):
-            mixing[doubtful] = residual_maker(gram, clear)[doubtful] @ mixing
+            mixing[nearly_collinear] = residual_maker(gram, clear)[nearly_collinear] @ mixing
             gram = gram_of(mixing)
         keep &= ~is_nothing(np.sqrt(gram.diagonal()), mixing, sizes, is_whole)
     if Straightened(keep, mixing).is_needed:
         # The errors of the columns and of the Jacobian multiply, so milder cases now matter too.
         eps = float(np.finfo(gram.dtype).eps)
-        mild = keep & ~independent(among(gram, keep), rounding=eps**0.3)
-        mixing[mild] = residual_maker(gram, keep)[mild] @ mixing
+        mildly_collinear = keep & ~independent(among(gram, keep), rounding=eps**0.3)
+        mixing[mildly_collinear] = residual_maker(gram, keep)[mildly_collinear] @ mixing
     return Straightened(keep, mixing)
 
 

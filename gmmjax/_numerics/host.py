@@ -1,4 +1,4 @@
-"""NumPy's side of the linear algebra, for values that are known. It compiles nothing."""
+"""Linear algebra in NumPy, for concrete values. It compiles nothing."""
 
 import jax
 import numpy as np
@@ -8,7 +8,7 @@ from gmmjax._typing import PyTree
 
 
 def known(tree: PyTree) -> PyTree:
-    """The tree with each array that is not traced as a NumPy array."""
+    """Convert each array in a tree that is not traced to a NumPy array."""
     return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
 
 

@@ -51,12 +51,12 @@ def _root_jvp(
     def residual(x: Array, args: PyTree) -> Array:
         return ravel_pytree(equations(unravel(x), args))[0]
 
-    push = _tangent(lambda args: residual(flat, args), args, tangents[1], flat)
+    in_args = _tangent(lambda args: residual(flat, args), args, tangents[1], flat)
     axes = None if frame is None else frame(*jax.lax.stop_gradient((root, args)))
     if axes is None:
-        return root, unravel(-inverse(jax.jacfwd(residual)(flat, args)) @ push)
+        return root, unravel(-inverse(jax.jacfwd(residual)(flat, args)) @ in_args)
     slopes = jax.jacfwd(lambda step: residual(flat + axes @ step, args) @ axes)
-    return root, unravel(-axes @ (inverse(slopes(jnp.zeros_like(flat))) @ (push @ axes)))
+    return root, unravel(-axes @ (inverse(slopes(jnp.zeros_like(flat))) @ (in_args @ axes)))
 
 
 def implicit_root(
@@ -95,29 +95,34 @@ def known_value(function: Callable[[PyTree], T], value: T, args: PyTree) -> T:
 
 
 @jax.custom_jvp
-def _gate(x: Array, factor: Array) -> Array:
-    return jnp.where(factor == 1, x, x)  # batched whenever its derivative is
+def _scale_derivative(x: Array, factor: Array) -> Array:
+    """x itself, with its derivative multiplied by `factor`."""
+    # Reading `factor` makes `vmap` batch the value whenever it batches the derivative.
+    return jnp.where(factor == 1, x, x)
 
 
-@_gate.defjvp
-def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _gate(*primals), tangents[0] * primals[1]
+@_scale_derivative.defjvp
+def _scale_derivative_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return _scale_derivative(*primals), tangents[0] * primals[1]
 
 
 def replaced_if(condition: Array, values: T, tree: T) -> T:
-    """`tree`, or if the condition holds other values, whose derivatives are NaN."""
+    """`values` if the condition holds, with NaN derivatives, and otherwise `tree`."""
 
-    def one(value: Array, own: Array) -> Array:
-        if not jnp.issubdtype(own.dtype, jnp.floating):
-            return jnp.where(condition, value, own)
-        # `where` would drop the NaN of the first gate in forward mode, and the second's in reverse.
-        chosen = jnp.where(condition, value, valid_if(~condition, own, keep_values=True))
+    def one(value: Array, original: Array) -> Array:
+        if not jnp.issubdtype(original.dtype, jnp.floating):
+            return jnp.where(condition, value, original)
+        # Both calls are needed: `where` drops the NaN of the first in forward mode, and of the
+        # second in reverse mode.
+        chosen = jnp.where(condition, value, valid_if(~condition, original, keep_values=True))
         return valid_if(~condition, chosen, keep_values=True)
 
     return jax.tree.map(one, values, tree)
 
 
 def valid_if(ok: Array, tree: T, *, keep_values: bool = False) -> T:
-    """NaN derivatives unless `ok`, and NaN values too unless `keep_values`."""
+    """`tree` if `ok`. Otherwise its derivatives are NaN, as are its values unless `keep_values`."""
     factor = jnp.where(ok, 1.0, jnp.nan)
-    return jax.tree.map(lambda x: _gate(x, factor) if keep_values else x * factor, tree)
+    return jax.tree.map(lambda x: _scale_derivative(x, factor) if keep_values else x * factor, tree)

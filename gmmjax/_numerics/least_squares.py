@@ -14,7 +14,8 @@ from gmmjax._numerics.collinearity import Straightened, straighten, straighten_c
 from gmmjax._numerics.linalg import among, gram_inverse, gram_whitener, independent, residual_maker
 from gmmjax._typing import AnyArray, Scalar
 
-_CLOSE = 1e-4  # the share of a column's variance that the earlier ones leave, roughly
+# Roughly, the share of a column's variance that the earlier ones do not explain.
+_MILD_COLLINEARITY = 1e-4
 
 
 def are_whole(values: AnyArray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
@@ -27,7 +28,7 @@ def are_whole(values: AnyArray, axis: int | tuple[int, ...] | None = None) -> np
 def straighten_fully(
     gram_of: Callable[[np.ndarray], np.ndarray], is_whole: np.ndarray
 ) -> Straightened:
-    """`straighten`, and if that is needed, the same for columns that are far less collinear.
+    """`straighten`, extended to mildly collinear columns if any column needs it at all.
 
     The rounding error of Z'X grows as the product of the two condition numbers. Where the
     instruments hold a trend, the regressors do too, and only the instruments can be changed.
@@ -35,15 +36,15 @@ def straighten_fully(
     keep, mixing = straight = straighten(gram_of, is_whole)
     if straight.is_needed:
         gram = among(gram_of(mixing), keep)
-        close = keep & ~independent(gram, _CLOSE)
-        mixing[close] = residual_maker(gram, keep)[close] @ mixing
+        mildly_collinear = keep & ~independent(gram, _MILD_COLLINEARITY)
+        mixing[mildly_collinear] = residual_maker(gram, keep)[mildly_collinear] @ mixing
     return Straightened(keep, mixing)
 
 
 def straightened(
     columns: AnyArray, weights: Scalar, is_whole: np.ndarray | None = None
 ) -> Straightened:
-    """The rule of collinearity, on the rows that have any weight.
+    """Find the collinear columns, and a better basis, using the rows that have any weight.
 
     Args:
         is_whole: For columns that were computed from others, whether those held whole numbers.
@@ -151,5 +152,5 @@ def least_quadratic(mean: AnyArray, jacobian: AnyArray, root: AnyArray) -> Linea
     mean, jacobian = root @ mean, root @ jacobian
     bread = gram_inverse(jacobian.T @ jacobian)
     step = -bread @ (jacobian.T @ mean)
-    rest = mean + jacobian @ step
-    return LinearMinimum(step, rest @ rest, rank_of(bread))
+    residual = mean + jacobian @ step
+    return LinearMinimum(step, residual @ residual, rank_of(bread))

@@ -34,7 +34,10 @@ def _library(matrix: AnyArray) -> ModuleType:
 def _factorisation(
     function: Callable[[Array], PyTree], lane: Callable[[Array], PyTree] | None = None
 ) -> Callable[[AnyArray], PyTree]:
-    """`lane` takes the place of `function` in a batch on an accelerator."""
+    """Wrap a factorisation so that, under `vmap` on a CPU, it takes one matrix at a time.
+
+    On an accelerator the batch is vectorised, through `lane` in place of `function` if it is given.
+    """
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
@@ -48,7 +51,7 @@ def _factorisation(
 
 
 def _finite(matrix: Values) -> Values:
-    """LAPACK's iterative routines may not return when given NaN."""
+    """Replace NaN and infinity by zero, since LAPACK's iterative routines may hang on them."""
     xp = _library(matrix)
     return xp.where(xp.isfinite(matrix), matrix, 0)
 
@@ -59,7 +62,8 @@ def _library_svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def _batched_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The form for a lane of a `vmap` on an accelerator."""
+    """The SVD of one matrix of a batch on an accelerator. QR first reduces a tall one to a size
+    that CUDA can batch."""
     rows, columns = matrix.shape
     if not min(rows, columns) <= _LARGEST_BATCHED_SVD < max(rows, columns):
         return _library_svd(matrix)
@@ -100,8 +104,8 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PyTree, Py
     values, vectors = eigh(primals[0])
     rotated = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
     gaps = values[None, :] - values[:, None]
-    turn = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
-    return (values, vectors), (jnp.diagonal(rotated), vectors @ (turn * rotated))
+    inverse_gaps = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
+    return (values, vectors), (jnp.diagonal(rotated), vectors @ (inverse_gaps * rotated))
 
 
 def eigh(matrix: Values) -> tuple[Values, Values]:
@@ -138,14 +142,17 @@ def unit_scale(matrix: Values) -> Values:
     return divisors**-0.5 if xp is np else xp.asarray(lax.rsqrt(divisors))
 
 
-def _rounding(matrix: AnyArray) -> float:
+def _rounding_error(matrix: AnyArray) -> float:
     """A bound on the rounding error in the eigenvalues of a computed correlation matrix."""
     return max((8 + len(matrix)) * float(np.finfo(matrix.dtype).eps), 1e-13)
 
 
-def _dependent(inverse_factor: AnyArray, rounding: float) -> AnyArray:
-    """Row j of L⁻¹ has squared length |c|² / c'Rc, where c takes variable j's regression residual
-    on the earlier ones. The variable is dependent when c'Rc is at the level of rounding."""
+def _is_dependent(inverse_factor: AnyArray, rounding: float) -> AnyArray:
+    """Which variables are linear combinations of earlier ones, given L⁻¹ for their correlations R.
+
+    Row j of L⁻¹ has squared length |c|² / c'Rc, where c takes variable j's regression residual on
+    the earlier ones. The variable is dependent when c'Rc is at the level of rounding.
+    """
     return ~(rounding * (inverse_factor**2).sum(axis=1) < 0.25)
 
 
@@ -159,9 +166,9 @@ def independent(matrix: Values, rounding: float = 0.0) -> Values:
     matrix = matrix if xp is np else lax.stop_gradient(matrix)
     scale = unit_scale(matrix)
     correlation = matrix * scale * scale[:, None]
-    rounding = max(rounding, _rounding(correlation))
+    rounding = max(rounding, _rounding_error(correlation))
     ridge = rounding * xp.eye(len(matrix), dtype=correlation.dtype)
-    return xp.logical_not(_dependent(_inverse_cholesky(correlation + ridge), rounding))
+    return xp.logical_not(_is_dependent(_inverse_cholesky(correlation + ridge), rounding))
 
 
 def _whiten(matrix: AnyArray, keep: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -171,7 +178,7 @@ def _whiten(matrix: AnyArray, keep: AnyArray) -> tuple[AnyArray, AnyArray]:
     both = keep & keep[:, None]
     identity = xp.eye(len(matrix), dtype=scale.dtype)
     factor = _inverse_cholesky(xp.where(both, matrix * scale * scale[:, None], identity))
-    return xp.where(both, factor * scale, 0), xp.any(_dependent(factor, _rounding(factor)))
+    return xp.where(both, factor * scale, 0), xp.any(_is_dependent(factor, _rounding_error(factor)))
 
 
 @custom_jvp
@@ -244,8 +251,8 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 def reciprocal(singular_values: Array) -> Array:
     """1 / s, with zero for the values that are zero up to rounding."""
-    live = singular_values > tolerances().rank * jnp.max(singular_values, initial=0)
-    return jnp.where(live, 1 / positive_or_one(singular_values), 0)
+    is_nonzero = singular_values > tolerances().rank * jnp.max(singular_values, initial=0)
+    return jnp.where(is_nonzero, 1 / positive_or_one(singular_values), 0)
 
 
 @custom_jvp
@@ -273,6 +280,6 @@ def reflect_negative(matrix: Array) -> tuple[Array, Array]:
     scale = unit_scale(matrix)
     scale = scale * scale[:, None]
     values, vectors = eigh(matrix * scale)
-    indefinite = jnp.min(values, initial=0) < -100 * _rounding(matrix)
+    indefinite = jnp.min(values, initial=0) < -100 * _rounding_error(matrix)
     repaired = (vectors * jnp.abs(values)) @ vectors.T / scale
     return jnp.where(indefinite, repaired, matrix), indefinite

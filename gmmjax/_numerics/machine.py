@@ -28,6 +28,7 @@ _TARGET: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target"
 
 @contextlib.contextmanager
 def tracing_for(target: Target) -> Iterator[None]:
+    """Within the block, `on_cpu` and `available_bytes` describe this device."""
     token = _TARGET.set(target)
     try:
         yield
@@ -36,15 +37,17 @@ def tracing_for(target: Target) -> Iterator[None]:
 
 
 def cores() -> int:
-    """Within the limits of a container and of the process's affinity, which SLURM sets."""
+    """The cores that this process may use, within the limits that a container or SLURM sets."""
     import loky  # Slow to import, and `fit` never needs it.
 
     return loky.cpu_count()
 
 
 def _cgroup_files(root: Path) -> Iterator[Path]:
-    """The limits of this process's groups and of their parents. SLURM sets one on a parent, and a
-    container sees its own group at the top."""
+    """The files that may hold memory limits for this process's cgroups and their parents.
+
+    SLURM sets its limit on a parent, and a container sees its own group at the top.
+    """
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -94,7 +97,7 @@ def on_cpu() -> bool:
 
 
 def available_bytes() -> float:
-    """The memory of the device. The host's stands in if a device does not say."""
+    """The memory of the device, or that of the host if the device does not report any."""
     if (target := _TARGET.get()) is not None:
         return target.memory
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_bytes()

@@ -8,14 +8,14 @@ from jax import Array, lax
 
 from gmmjax._numerics.linalg import gram_inverse, gram_whitener
 
-_ROWS_FOR_EACH = 5  # coefficient of the long autoregression
-_LARGEST = 1024  # of its stacked covariance matrix
+_MIN_ROWS_PER_COEFFICIENT = 5  # in the long autoregression
+_MAX_STACKED_SIZE = 1024  # rows of that autoregression's stacked covariance matrix
 
 
 def long_order(rows: int, count: int, order: int) -> int:
     """The lags of the autoregression whose residuals stand in for the innovations."""
-    most = min(rows // (_ROWS_FOR_EACH * count), _LARGEST // count - order)
-    return max(min(order + round(rows ** (1 / 3)), most), order) if order else 0
+    max_lags = min(rows // (_MIN_ROWS_PER_COEFFICIENT * count), _MAX_STACKED_SIZE // count - order)
+    return max(min(order + round(rows ** (1 / 3)), max_lags), order) if order else 0
 
 
 def lagged_products(later: Array, earlier: Array, last: int) -> Array:
@@ -85,6 +85,8 @@ def estimate(autocovariances: Array, order: int) -> Representation:
     ]
     rows = jnp.vstack([jnp.eye(count, len(cov)), *lagged])
     joint = rows @ cov @ rows.T
-    left = _prediction_error(joint, count)
-    slopes = -left[:, count:].reshape(count, order, count).swapaxes(0, 1)
-    return Representation(jnp.concatenate([identity[None], slopes]), left @ joint @ left.T)
+    residual_maker = _prediction_error(joint, count)
+    slopes = -residual_maker[:, count:].reshape(count, order, count).swapaxes(0, 1)
+    return Representation(
+        jnp.concatenate([identity[None], slopes]), residual_maker @ joint @ residual_maker.T
+    )

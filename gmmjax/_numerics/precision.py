@@ -19,13 +19,15 @@ _Output = TypeVar("_Output")
 
 
 def full_precision() -> contextlib.AbstractContextManager[object]:
-    """It covers the products that are traced inside it. Float64 ones need nothing."""
+    """Give full precision to the products traced inside the block. Float64 ones always have it."""
     if float_type() == np.float64:
         return contextlib.nullcontext()
     return jax.default_matmul_precision("highest")
 
 
 def precise(function: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:
+    """Decorate a function to run under `full_precision`."""
+
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Output:
         with full_precision():

@@ -20,12 +20,16 @@ from gmmjax._typing import PyTree
 
 
 def protected(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Wrap a function in a checkpoint, so that custom derivative rules inside it are kept."""
     return jax.checkpoint(function, prevent_cse=False)
 
 
 def batched_with(value: Array, sources: PyTree) -> Array:
-    """The value, which `vmap` batches if it batches any source. A function whose rule mixes all the
-    tangents into it needs that, since JAX takes the rule to be batched as the function is."""
+    """Return `value`, in such a way that `vmap` batches it whenever it batches any source.
+
+    JAX assumes that a derivative rule is batched as its function is. So a function needs this if
+    its rule mixes the tangents of arguments that its value does not read.
+    """
     for source in jax.tree.leaves(sources):
         if jnp.size(source):
             element = jnp.ravel(source)[0]
@@ -34,7 +38,7 @@ def batched_with(value: Array, sources: PyTree) -> Array:
 
 
 class custom_jvp:
-    """`jax.custom_jvp`, protected."""
+    """`jax.custom_jvp`, with a rule that survives inside loops and runs at full precision."""
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
         self._rule = jax.custom_jvp(protected(precise(function)))

@@ -13,7 +13,8 @@ from gmmjax._numerics.linalg import reciprocal, svd
 
 
 def negligible() -> float:
-    """A length that counts as zero beside one. It leaves half the digits for conditioning."""
+    """A length that counts as zero beside a length of one. It allows for the loss of half the
+    digits to ill conditioning."""
     return epsilon() ** 0.5
 
 
@@ -32,8 +33,10 @@ class Directions(NamedTuple):
 
 
 def principal_directions(matrix: Array) -> Directions:
-    """A basis in which the matrix has orthogonal columns, even if it is
-    singular. What nearly cancels among the original columns is then a column by itself."""
+    """A basis in which the matrix has orthogonal columns, even if it is singular.
+
+    A combination of the original columns that nearly cancels then becomes a column by itself.
+    """
     size = matrix.shape[1]
     if size == 1 or size > len(matrix):
         return Directions(jnp.eye(size), jnp.eye(size))
@@ -50,5 +53,5 @@ def row_projector(matrix: Array) -> Array:
 
 
 def null_projector(matrix: Array) -> Array:
-    """The projector on the vectors that such a matrix sends to zero."""
+    """The projector on the null space of a matrix whose scale is about one."""
     return jnp.eye(matrix.shape[1]) - row_projector(matrix)

@@ -11,12 +11,12 @@ import numpy as np
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._typing import AnyArray, Scalar
 
-_BLOCK = 2**14  # rows
+_BLOCK_ROWS = 2**14
 
 
 def blocks(rows: int) -> Iterator[slice]:
-    """There is always one, so that a sum over them has its shape."""
-    return (slice(first, first + _BLOCK) for first in range(0, max(rows, 1), _BLOCK))
+    """Slices that cover the rows. There is at least one, so that a sum over them has a shape."""
+    return (slice(first, first + _BLOCK_ROWS) for first in range(0, max(rows, 1), _BLOCK_ROWS))
 
 
 def products(left: AnyArray, weights: Scalar, right: AnyArray) -> AnyArray:

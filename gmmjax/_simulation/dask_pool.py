@@ -16,14 +16,15 @@ from gmmjax._numerics.machine import Target
 from gmmjax._simulation import dask_worker
 from gmmjax._simulation.dask_worker import Description, Payload, Software
 from gmmjax._simulation.job import Draws, Job, Span
-from gmmjax._simulation.pools import BATCHES_EACH, require_room
-from gmmjax._simulation.stopping import POLL_SECONDS, Stop
+from gmmjax._simulation.pools import MIN_BATCHES_PER_WORKER, check_batch_fits
+from gmmjax._simulation.stopping import POLL_SECONDS, StopFlag
 
 if TYPE_CHECKING:
     import distributed
 
 
-def _exported(job: Job, platforms: Sequence[str]) -> Payload:
+def _export(job: Job, platforms: Sequence[str]) -> Payload:
+    """Serialise a job's program for the workers' platforms, together with its arguments."""
     # Random keys among the constants travel as plain integers.
     constants, *rest = job.arguments(Span(0, 0))
     is_key = [jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in constants]
@@ -48,22 +49,24 @@ def _run(payload: Payload, span: Span) -> tuple[Span, Draws]:
     return span, [np.asarray(x)[: span.length] for x in rows]
 
 
-class Dask:
+class DaskPool:
     """The workers of a cluster, each of which compiles the program once."""
 
     def __init__(self, client: "distributed.Client", payload: "distributed.Future") -> None:
         self._client, self._payload = client, payload
         self.workers = max(sum(client.nthreads().values()), 1)
 
-    def map(self, spans: Sequence[Span], stop: Stop) -> Generator[tuple[Span, Draws], None, None]:
-        """After a stop, the batches that are running are given up: the client cannot tell them
-        from those that wait."""
+    def map(
+        self, spans: Sequence[Span], stop: StopFlag
+    ) -> Generator[tuple[Span, Draws], None, None]:
+        """Yield batches as they finish. After a stop the running ones are cancelled too, since the
+        client cannot tell them from those that are queued."""
         futures = import_extra("distributed", "dask").as_completed(loop=self._client.loop)
         try:
             for span in spans:
-                if not stop.is_asked:
+                if not stop.is_requested:
                     futures.add(self._client.submit(_run, self._payload, span, pure=False))
-            while futures.has_ready() or not (stop.is_asked or futures.is_empty()):
+            while futures.has_ready() or not (stop.is_requested or futures.is_empty()):
                 if ready := futures.next_batch(block=False):
                     yield from (future.result() for future in ready)
                 else:
@@ -72,8 +75,8 @@ class Dask:
             self._client.cancel(list(futures.futures))
 
 
-def _described(client: "distributed.Client") -> dict[str, Description]:
-    """Every worker, once there is one."""
+def _describe_workers(client: "distributed.Client") -> dict[str, Description]:
+    """Wait until the cluster has a worker, and describe each one by its address."""
     while True:
         client.submit(int, pure=False).result()  # an adaptive cluster starts none without a task
         try:
@@ -87,7 +90,7 @@ def _described(client: "distributed.Client") -> dict[str, Description]:
             return workers
 
 
-class Remote:
+class DaskCluster:
     """A cluster whose workers can all run this process's programs."""
 
     def __init__(self, client: "distributed.Client") -> None:
@@ -100,32 +103,37 @@ class Remote:
                 "This call would block the event loop of its asynchronous client. Run it in a "
                 "thread, as in `await asyncio.to_thread(gj.monte_carlo, ..., client=client)`."
             )
-        self._client, self._workers = client, _described(client)
+        self._client, self._workers = client, _describe_workers(client)
         for address, worker in self._workers.items():
-            Software.here().require_of(worker.software, f"The worker at {address}")
+            Software.here().check_worker(worker.software, f"The worker at {address}")
         workers = self._workers.values()
         self._platforms = sorted({worker.platform for worker in workers})
         self.target = Target(self._platforms == ["cpu"], min(worker.memory for worker in workers))
-        self.fewest_batches = BATCHES_EACH * sum(worker.threads for worker in workers)
+        self.min_batches = MIN_BATCHES_PER_WORKER * sum(worker.threads for worker in workers)
 
-    def _sent(self, job: Job) -> "distributed.Future":
-        payload, own = _exported(job, self._platforms), Software.here()
-        if others := [name for name, worker in self._workers.items() if worker.software != own]:
+    def _send(self, job: Job) -> "distributed.Future":
+        """Put a job on the cluster, after checking that workers with another JAX can load it."""
+        payload, client_software = _export(job, self._platforms), Software.here()
+        if others := [
+            name for name, worker in self._workers.items() if worker.software != client_software
+        ]:
             loaded = self._client.run(dask_worker.can_load, payload.program, workers=others)
             for address in (address for address, can_load in loaded.items() if not can_load):
-                raise own.mismatch(self._workers[address].software, f"The worker at {address}")
+                raise client_software.version_error(
+                    self._workers[address].software, f"The worker at {address}"
+                )
         # A task, unlike scattered data, is run again if the worker that holds it dies.
         packed = pickle.dumps(payload)
         name = f"gmmjax-program-{hashlib.sha256(packed).hexdigest()}"
         return self._client.submit(pickle.loads, packed, key=name)
 
-    def _measured(self, payload: "distributed.Future") -> int:
+    def _measure(self, payload: "distributed.Future") -> int:
         return self._client.submit(dask_worker.measure, payload).result()
 
     def working_bytes(self, job: Job) -> int:
-        return self._measured(self._sent(job))
+        return self._measure(self._send(job))
 
-    def pool(self, job: Job) -> Dask:
-        payload = self._sent(job)
-        require_room(self._measured(payload), self.target.memory)
-        return Dask(self._client, payload)
+    def pool(self, job: Job) -> DaskPool:
+        payload = self._send(job)
+        check_batch_fits(self._measure(payload), self.target.memory)
+        return DaskPool(self._client, payload)

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     import distributed
 
 _COMPILING = threading.Lock()
-_THREAD, _THREAD_NUMBERS = threading.local(), itertools.count()
+_THREAD = threading.local()  # holds the device that each thread uses
+_THREAD_NUMBERS = itertools.count()
 
 
 class Software(NamedTuple):
@@ -39,7 +40,8 @@ class Software(NamedTuple):
     def here(cls) -> "Software":
         return cls(jax.config.values["jax_enable_x64"], jax.__version__)
 
-    def require_of(self, worker: "Software", name: str) -> None:
+    def check_worker(self, worker: "Software", name: str) -> None:
+        """Refuse a worker that has another precision, or an older JAX, than this client."""
         if worker.is_double != self.is_double:
             theirs, ours = ("float64", "float32") if worker.is_double else ("float32", "float64")
             raise InputError(
@@ -48,9 +50,9 @@ class Software(NamedTuple):
             )
         # JAX promises that a later version runs an exported program, and not an earlier one.
         if _release(worker.jax_version) < _release(self.jax_version):
-            raise self.mismatch(worker, name)
+            raise self.version_error(worker, name)
 
-    def mismatch(self, worker: "Software", name: str) -> InputError:
+    def version_error(self, worker: "Software", name: str) -> InputError:
         return InputError(
             f"{name} has JAX {worker.jax_version}, which cannot run the programs of this "
             f"process's JAX {self.jax_version}. Install the same version on all."
@@ -69,7 +71,7 @@ class Description(NamedTuple):
 
 
 class Payload(NamedTuple):
-    """A job, as it travels."""
+    """A job in the form that is sent to the workers."""
 
     program: bytes
     arrays: list[np.ndarray]  # its first arguments
@@ -90,7 +92,7 @@ def can_load(program: bytes) -> bool:
     try:
         exported = jax.export.deserialize(bytearray(program))
         jax.jit(exported.call).lower(*exported.in_avals)
-    except Exception:  # each layer of the format has its own
+    except Exception:  # each layer of the format raises an exception of its own
         return False
     return True
 
@@ -105,8 +107,11 @@ def _executable(program: bytes, device: jax.Device) -> Compiled:
 
 
 def compiled(payload: Payload) -> Compiled:
-    """For this thread's device. The worker may have joined after the client looked at them all."""
-    payload.client.require_of(Software.here(), "A worker that joined the cluster")
+    """The payload's program, compiled for this thread's device.
+
+    The software is checked again, since the worker may have joined after the client's check.
+    """
+    payload.client.check_worker(Software.here(), "A worker that joined the cluster")
     with _COMPILING:
         if not hasattr(_THREAD, "device"):
             _THREAD.device = jax.local_devices()[next(_THREAD_NUMBERS) % jax.local_device_count()]
@@ -114,4 +119,5 @@ def compiled(payload: Payload) -> Compiled:
 
 
 def measure(payload: Payload) -> int:
+    """The working memory of one batch, in bytes."""
     return working_bytes(compiled(payload))

@@ -13,7 +13,7 @@ from gmmjax._numerics.arrays import is_traced
 from gmmjax._results.estimates import Estimates
 from gmmjax._results.result import Result
 from gmmjax._simulation import job as jobs
-from gmmjax._simulation.points import GridPoint, taken_by, wanted_by
+from gmmjax._simulation.points import GridPoint, accepted_names, names_to_pass
 from gmmjax._simulation.records import Output, Records, record
 from gmmjax._simulation.tasks import Schedule, Task
 from gmmjax._tracing.analysis.randomness import reads_key
@@ -26,8 +26,8 @@ Estimators: TypeAlias = (
 )
 
 
-class Outline(NamedTuple):
-    """What tracing shows of a replication's outputs."""
+class OutputLayout(NamedTuple):
+    """The names and kinds of a replication's outputs, as tracing shows them."""
 
     order: list[str]  # of the records, which JAX would sort
     names: dict[str, tuple[str, ...]]  # the parameters of each output that has any
@@ -35,8 +35,8 @@ class Outline(NamedTuple):
 
 
 @contextlib.contextmanager
-def located(point: GridPoint) -> Iterator[None]:
-    """Say at which point of the grid an error arose."""
+def noting_point(point: GridPoint) -> Iterator[None]:
+    """Add a note to any exception, saying at which point of the grid it arose."""
     try:
         yield
     except Exception as error:
@@ -46,13 +46,13 @@ def located(point: GridPoint) -> Iterator[None]:
 
 
 class Experiment:
-    """The user's functions, and the entries of a point that each one takes."""
+    """The user's simulator and estimators, with the names of the grid that are passed to them."""
 
     def __init__(
         self, simulate: Callable[..., Data], estimators: Estimators, names: Collection[str]
     ) -> None:
         self._simulate, self._estimators, self._names = simulate, estimators, names
-        taken = taken_by(simulate, names, 1)
+        taken = accepted_names(simulate, names, 1)
         if refused := [name for name in names if name not in taken]:
             keywords = ", ".join(f"{name}=..." for name in names)
             raise InputError(
@@ -61,7 +61,7 @@ class Experiment:
                 "even if only an estimator uses it."
             )
         if names:
-            wanted_by(simulate, names, 1, "The simulator")
+            names_to_pass(simulate, names, 1, "The simulator")
 
     def _apply(
         self,
@@ -70,7 +70,7 @@ class Experiment:
         data: Data,
         values: Mapping[str, object],
     ) -> _Returned:
-        wanted = wanted_by(function, self._names, 1, subject) if self._names else []
+        wanted = names_to_pass(function, self._names, 1, subject) if self._names else []
         return function(data, **{entry: values[entry] for entry in wanted})
 
     def _outputs(self, key: Array, values: Mapping[str, object]) -> dict[str, Output]:
@@ -87,25 +87,26 @@ class Experiment:
             raise InputError("There are no estimators. Pass at least one function of the data.")
         return {str(name): output for name, output in outputs.items()}
 
-    def _task(
+    def _trace_task(
         self, points: list[GridPoint], traced: list[str], schedule: Schedule
-    ) -> tuple[Task, Outline]:
+    ) -> tuple[Task, OutputLayout]:
         """One program for the first point, and for the others that differ only in `traced`."""
         first = points[0]
-        outline = Outline(order=[], names={}, fits=[])
+        layout = OutputLayout(order=[], names={}, fits=[])
 
         def replication(key: Array, *floats: Array) -> Records:
             outputs = self._outputs(key, first.values | dict(zip(traced, floats, strict=True)))
-            # As from f"test at {slope}". The error makes the caller hold that value still.
+            # A name such as f"test at {slope}" holds a tracer's text. The error makes the caller
+            # trace again with that value as a constant.
             if any(str(x) in name for x in floats for name in outputs):
                 raise InputError("The name of an output holds a traced value.")
             records: Records = {}
             for name, output in outputs.items():
                 records |= record(name, output)
                 if isinstance(output, Result | Estimates):
-                    outline.names[name] = output.names
-            outline.order[:] = records
-            outline.fits[:] = [name for name, x in outputs.items() if isinstance(x, Result)]
+                    layout.names[name] = output.names
+            layout.order[:] = records
+            layout.fits[:] = [name for name, x in outputs.items() if isinstance(x, Result)]
             return records
 
         def simulated(key: Array, *floats: Array) -> list[Array]:
@@ -120,26 +121,30 @@ class Experiment:
         job = jobs.prepare(
             replication, schedule.key, floats, schedule.batch_size, schedule.vectorize
         )
-        return Task(replication, job, members, simulator), outline
+        return Task(replication, job, members, simulator), layout
 
-    def _widest_task(self, points: list[GridPoint], schedule: Schedule) -> tuple[Task, Outline]:
-        """Trace each float that the user's functions can take so, and hold the others still.
+    def _task_with_most_floats(
+        self, points: list[GridPoint], schedule: Schedule
+    ) -> tuple[Task, OutputLayout]:
+        """Trace as many of the grid's floats as the user's functions allow, so that points share a
+        program. The others become constants.
 
-        A traced value may fail in any way: as a condition, a shape, a dict's key or an option. A
-        fault of the functions themselves shows when no value is traced.
+        A traced value may fail in any way: as a condition, a shape, a dict's key or an option. So
+        those exceptions are suppressed. A fault in the functions themselves is raised when no value
+        is traced.
         """
         floats = points[0].floats
         if floats:
             with contextlib.suppress(Exception):
-                return self._task(points, floats, schedule)
+                return self._trace_task(points, floats, schedule)
         traced: list[str] = []
-        widest = self._task(points, traced, schedule)
+        best = self._trace_task(points, traced, schedule)
         for name in floats:
             if [*traced, name] != floats:
                 with contextlib.suppress(Exception):
-                    widest = self._task(points, [*traced, name], schedule)
+                    best = self._trace_task(points, [*traced, name], schedule)
                     traced = [*traced, name]
-        return widest
+        return best
 
     def _require_randomness(self, simulator: Program | None) -> None:
         if simulator is not None and not reads_key(simulator):
@@ -149,16 +154,16 @@ class Experiment:
                 "Draw from the key that it is given, as in jax.random.normal(key, (100,))."
             )
 
-    def tasks(self, points: list[GridPoint], schedule: Schedule) -> list[tuple[Task, Outline]]:
-        """Programs that cover every point once."""
+    def tasks(self, points: list[GridPoint], schedule: Schedule) -> list[tuple[Task, OutputLayout]]:
+        """Trace programs until every point is covered by exactly one."""
         tasks = []
         while points:
-            with located(points[0]):
-                task, outline = self._widest_task(points, schedule)
+            with noting_point(points[0]):
+                task, layout = self._task_with_most_floats(points, schedule)
                 # Constant outputs are no fault if they come from a fixed part of random data.
                 if not task.job.reads_key:
                     self._require_randomness(task.simulator())
-            tasks.append((task, outline))
+            tasks.append((task, layout))
             covered = set(task.points)
             points = [point for point in points if point not in covered]
         return tasks

@@ -19,11 +19,12 @@ from gmmjax._simulation.job import Finished, united
 from gmmjax._simulation.points import GridPoint
 
 # Version 2 adds the point of a grid. Version 3 adds the design, and lists its replications.
-_KIND, _VERSION = "checkpoint", 3
+_KIND = "checkpoint"
+_VERSION = 3
 _DIGEST_LENGTH = 16  # it only sorts the files: each one's header holds its whole point
-# So many files of about one size become one, so a replication is written a few times at most.
+# This many files of similar size are merged, so a replication is written only a few times.
 _MERGED_AT_ONCE = 32
-_CROWDED = 64  # files; beyond that, each point that is complete gets a single one
+_MAX_FILES_BEFORE_TIDYING = 64  # beyond this, each complete point is merged into a single file
 
 
 class StoredFile(NamedTuple):
@@ -49,7 +50,7 @@ def locked(folder: Path) -> Iterator[None]:
                 "each job a folder of its own."
             ) from None
         except (OSError, NotImplementedError):
-            pass  # A disk may be read-only or have no locks. The marks still show a mixture.
+            pass  # A disk may be read-only or have no locks. Digests still reveal mixed runs.
         else:
             stack.callback(_remove, path)
             for abandoned in folder.glob(f".*{archive.PARTIAL}"):
@@ -82,7 +83,10 @@ def _read(path: Path) -> StoredFile | None:
 
 
 class Folder:
-    """A damaged file counts as missing. Files of earlier versions are never changed."""
+    """Reads, writes and merges a checkpoint's files.
+
+    A damaged file counts as missing. Files of earlier versions are never changed.
+    """
 
     def __init__(self, path: Path, points: Sequence[GridPoint]) -> None:
         self._path = path
@@ -93,7 +97,7 @@ class Folder:
         # The files that may be merged, with their numbers of replications.
         self._counts: dict[GridPoint, dict[Path, int]] = {point: {} for point in points}
 
-    def any_entry(self) -> StoredFile | None:
+    def any_file(self) -> StoredFile | None:
         files = (file for files in self._found.values() for file in files)
         return next(filter(None, map(_read, files)), None)
 
@@ -115,7 +119,7 @@ class Folder:
         return file
 
     def _merge(self, point: GridPoint, header: Mapping[str, object], files: list[Path]) -> None:
-        """A kill in the middle leaves some replications in two files, which does no harm."""
+        """Replace some files by one. An interruption may leave duplicates, which do no harm."""
         parts = [entry.finished for entry in map(_read, files) if entry is not None]
         merged = self._write(point, header, united(parts)) if parts else None
         for file in files:
@@ -124,17 +128,21 @@ class Folder:
                 _remove(file)
 
     def add(self, point: GridPoint, header: Mapping[str, object], finished: Finished) -> None:
+        """Write a new file, and merge files of similar size if there are many."""
         self._write(point, header, finished)
         while True:
             by_size: dict[int, list[Path]] = {}
             for file, count in self._counts[point].items():
                 by_size.setdefault(int(math.log(count, _MERGED_AT_ONCE)), []).append(file)
-            alike = max(by_size.values(), key=len, default=[])
-            if len(alike) < _MERGED_AT_ONCE:
+            similar_files = max(by_size.values(), key=len, default=[])
+            if len(similar_files) < _MERGED_AT_ONCE:
                 return
-            self._merge(point, header, alike)
+            self._merge(point, header, similar_files)
 
     def tidy(self, point: GridPoint, header: Mapping[str, object]) -> None:
-        """For a point that is complete."""
-        if len(self._counts[point]) > 1 and sum(map(len, self._counts.values())) > _CROWDED:
+        """Merge the files of a point that is complete, if the folder holds many."""
+        if (
+            len(self._counts[point]) > 1
+            and sum(map(len, self._counts.values())) > _MAX_FILES_BEFORE_TIDYING
+        ):
             self._merge(point, header, list(self._counts[point]))

@@ -11,16 +11,18 @@ import threadpoolctl
 
 from gmmjax._numerics.machine import Target, available_bytes, cores, on_cpu
 from gmmjax._simulation.job import Draws, Job, Span
-from gmmjax._simulation.pools import require_room
-from gmmjax._simulation.stopping import POLL_SECONDS, Stop
+from gmmjax._simulation.pools import check_batch_fits
+from gmmjax._simulation.stopping import POLL_SECONDS, StopFlag
 from gmmjax._tracing.cache.executables import working_bytes
 
 _MAX_THREADS = 1024  # a process can start only so many, and more than the cores gain nothing
 
 
 class _OneBlasThread:
-    """Every core has its own batch, so LAPACK's threads would only get in the way. Their number
-    belongs to the process, so of several studies at once the last to end restores it."""
+    """Limits BLAS to one thread while batches run, since every core already has a batch.
+
+    The limit applies to the whole process, so of several concurrent studies the last restores it.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -41,16 +43,16 @@ class _OneBlasThread:
 _ONE_BLAS_THREAD = _OneBlasThread()
 
 
-class Local:
+class LocalPool:
     """Threads that call compiled code: one for each device, or on a CPU for each core."""
 
     def __init__(self, job: Job, site: "ThisMachine") -> None:
-        need, memory = site.working_bytes(job), site.target.memory
-        require_room(need, memory)
+        needed, memory = site.working_bytes(job), site.target.memory
+        check_batch_fits(needed, memory)
         self.workers = site.workers
         if site.target.is_cpu:
             # Half of the memory is left for the draws and for other programs.
-            self.workers = max(min(self.workers, int(memory / 2 / max(need, 1))), 1)
+            self.workers = max(min(self.workers, int(memory / 2 / max(needed, 1))), 1)
         runners = [job.runner(device) for device in jax.local_devices()[: self.workers]]
         self._idle: queue.SimpleQueue[Callable[[Span], Draws]] = queue.SimpleQueue()
         for worker in range(self.workers):
@@ -63,13 +65,15 @@ class Local:
         finally:
             self._idle.put(runner)
 
-    def map(self, spans: Sequence[Span], stop: Stop) -> Generator[tuple[Span, Draws], None, None]:
-        """One batch more than the workers is queued, so that none waits for this thread."""
+    def map(
+        self, spans: Sequence[Span], stop: StopFlag
+    ) -> Generator[tuple[Span, Draws], None, None]:
+        """Yield batches as they finish. One extra batch is queued, so that no worker is idle."""
 
         def unless_stopped(span: Span) -> tuple[Span, Draws] | None:
-            return None if stop.is_asked else self._run(span)
+            return None if stop.is_requested else self._run(span)
 
-        remaining = itertools.takewhile(lambda _: not stop.is_asked, spans)
+        remaining = itertools.takewhile(lambda _: not stop.is_requested, spans)
         running: set[concurrent.futures.Future[tuple[Span, Draws] | None]] = set()
         with _ONE_BLAS_THREAD:
             pool = concurrent.futures.ThreadPoolExecutor(self.workers)
@@ -88,7 +92,7 @@ class Local:
 
 
 class ThisMachine:
-    """Its devices. `workers` is the user's choice of how many batches run at a time."""
+    """The local devices. `workers` is the user's choice of how many batches run at a time."""
 
     def __init__(self, workers: int | None) -> None:
         devices = jax.local_device_count()
@@ -97,10 +101,10 @@ class ThisMachine:
             self.workers = min(workers or max(devices, cores()), _MAX_THREADS)
         else:
             self.workers = min(workers or devices, devices)
-        self.fewest_batches = min(self.workers, devices)
+        self.min_batches = min(self.workers, devices)
 
     def working_bytes(self, job: Job) -> int:
         return working_bytes(job.compiled(jax.local_devices()[0]))
 
-    def pool(self, job: Job) -> Local:
-        return Local(job, self)
+    def pool(self, job: Job) -> LocalPool:
+        return LocalPool(job, self)

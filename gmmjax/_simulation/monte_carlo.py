@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 from gmmjax._results.tails import chi2_tail
 from gmmjax._simulation import points as grid_points
 from gmmjax._simulation import truth as true_values
-from gmmjax._simulation.experiment import Estimators, Experiment, located
+from gmmjax._simulation.experiment import Estimators, Experiment, noting_point
 from gmmjax._simulation.points import GridValues
 from gmmjax._simulation.replicate import run
-from gmmjax._simulation.study import Study, joined
+from gmmjax._simulation.study import Study, join_points
 from gmmjax._simulation.tasks import Schedule, scheduled
 from gmmjax._typing import Data, FilePath, Key, Params
 
@@ -97,29 +97,33 @@ def _study(
     points = grid_points.read(grid)
     axes = grid_points.axes_of(points)
     traced = Experiment(simulate, estimators, list(axes)).tasks(points, schedule)
-    outlines = {point: outline for task, outline in traced for point in task.points}
+    layouts = {point: layout for task, layout in traced for point in task.points}
 
     # A fault in `truth` should show before the replications are run.
-    known = {name for _, outline in traced for own in outline.names.values() for name in own}
+    known_names = {
+        name for _, layout in traced for parameters in layout.names.values() for name in parameters
+    }
     truths = {}
-    for point, outline in outlines.items():
-        with located(point):
+    for point, layout in layouts.items():
+        with noting_point(point):
             given = true_values.at_point(truth, point)
-            truths[point] = true_values.matched(given, outline.names, outline.fits, known)
+            truths[point] = true_values.match_to_estimators(
+                given, layout.names, layout.fits, known_names
+            )
     tracing_seconds = time.perf_counter() - began
 
     replications = run([task for task, _ in traced], schedule)
     studies = {}
     for point in points:
-        draws = {name: replications.draws[point][name] for name in outlines[point].order}
-        for name in outlines[point].names:
+        draws = {name: replications.draws[point][name] for name in layouts[point].order}
+        for name in layouts[point].names:
             fit = draws[name]
             fit.setdefault("j_pvalue", chi2_tail(fit["j_stat"], fit["j_df"]))
         studies[point.labels] = Study(
             draws=draws,
-            names=dict(outlines[point].names),
+            names=dict(layouts[point].names),
             truth=truths[point],
             compile_seconds=tracing_seconds + replications.compile_seconds,
             run_seconds=replications.run_seconds,
         )
-    return joined(studies, axes)
+    return join_points(studies, axes)

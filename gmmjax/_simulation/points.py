@@ -20,7 +20,7 @@ Label: TypeAlias = bool | int | float | str
 GridValues: TypeAlias = Mapping[str, Iterable[object]]
 
 _INDEX_LEVELS = ("estimator", "parameter", "test")
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_MEMORY_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _BY_KEYWORD = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
 
@@ -29,7 +29,7 @@ class Coordinate(NamedTuple):
 
     label: Label
     value: object
-    identity: str | None  # how a checkpoint knows it, unless only its position tells it apart
+    identity: str | None  # its key in a checkpoint; `None` if only its position tells it apart
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class GridPoint:
         return ", ".join(f"{name}={x.label!r}" for name, x in self.coordinates.items())
 
 
-def _plain(value: object) -> object:
+def _python_scalar(value: object) -> object:
     """Python's own number or string for one of NumPy's or JAX's."""
     is_array = isinstance(value, np.generic | np.ndarray | Array)
     return value.item() if is_array and not value.ndim else value  # type: ignore[attr-defined]
@@ -84,17 +84,18 @@ def _description(value: object) -> str:
     """A text that is the same in every process, and holds each digit of a number."""
     if isinstance(value, np.generic | np.ndarray | Array):
         return repr(value.tolist())
-    return getattr(value, "__name__", None) or _ADDRESS.sub("", repr(value))
+    return getattr(value, "__name__", None) or _MEMORY_ADDRESS.sub("", repr(value))
 
 
 def label_of(value: object) -> Label:
-    value = _plain(value)
+    """The value itself if it is a number or a string, and otherwise a description of it."""
+    value = _python_scalar(value)
     return value if type(value) in (bool, int, float, str) else _description(value)  # type: ignore[return-value]
 
 
-def _numbers_alike(values: Iterable[object]) -> list[object]:
-    """Beside a float, a whole number is a float too."""
-    plain = list(map(_plain, values))
+def _promote_integers(values: Iterable[object]) -> list[object]:
+    """Convert the integers among some values to floats, if any of the values is a float."""
+    plain = list(map(_python_scalar, values))
     if any(isinstance(x, float) for x in plain):
         return [float(x) if type(x) is int else x for x in plain]
     return plain
@@ -107,11 +108,13 @@ def _refuse_repeats(name: str, labels: Iterable[Label]) -> None:
 
 
 def _coordinates(name: str, given: object) -> list[Coordinate]:
-    is_one_value = isinstance(_plain(given), str | bytes) or not isinstance(_plain(given), Iterable)
+    is_one_value = isinstance(_python_scalar(given), str | bytes) or not isinstance(
+        _python_scalar(given), Iterable
+    )
     if is_one_value or isinstance(given, Set):
         raise InputError(f"`grid` needs a list of values for {name!r}, not {given!r}.")
     assert isinstance(given, Iterable)
-    values = _numbers_alike(given.values() if isinstance(given, Mapping) else given)
+    values = _promote_integers(given.values() if isinstance(given, Mapping) else given)
     labels = list(map(label_of, given if isinstance(given, Mapping) else values))
     if not values:
         raise InputError(f"`grid` has no values for {name!r}. Give at least one.")
@@ -121,7 +124,7 @@ def _coordinates(name: str, given: object) -> list[Coordinate]:
     coordinates = []
     for position, (label, value) in enumerate(zip(labels, values, strict=True), 1):
         # Two lambdas, say, are different values although they print alike.
-        is_opaque = callable(value) or _ADDRESS.search(repr(value))
+        is_opaque = callable(value) or _MEMORY_ADDRESS.search(repr(value))
         if is_opaque and labels.count(label) > sum(x is value for x in values):
             coordinates.append(Coordinate(f"{label} {position}", value, None))
         else:
@@ -157,7 +160,9 @@ def axes_of(points: list[GridPoint]) -> dict[str, tuple[Label, ...]]:
     }
 
 
-def taken_by(function: Callable[..., object], names: Collection[str], leading: int) -> list[str]:
+def accepted_names(
+    function: Callable[..., object], names: Collection[str], leading: int
+) -> list[str]:
     """Those of the grid's names that a function takes, after its `leading` arguments."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
@@ -170,12 +175,15 @@ def taken_by(function: Callable[..., object], names: Collection[str], leading: i
     return [name for name in names if name in named - filled]
 
 
-def wanted_by(
+def names_to_pass(
     function: Callable[..., object], names: Collection[str], leading: int, subject: str
 ) -> list[str]:
-    """The entries of a point to pass to a function. One that `partial` has set stays as set."""
+    """The names of the grid to pass to a function, leaving out any that `partial` has set.
+
+    If the function cannot be called with them, the error refers to it as `subject`.
+    """
     preset = function.keywords if isinstance(function, functools.partial) else {}
-    wanted = [name for name in taken_by(function, names, leading) if name not in preset]
+    wanted = [name for name in accepted_names(function, names, leading) if name not in preset]
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):

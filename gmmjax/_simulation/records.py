@@ -27,13 +27,13 @@ def _of_result(result: Result) -> dict[str, Array]:
 
 
 def _of_estimates(value: Estimates) -> dict[str, Array]:
-    """The fields of a fit that has no over-identification test."""
-    # `std_errors` reads a negative variance as zero, which would pass for a valid error.
-    errors = jnp.sqrt(jnp.diagonal(value.vcov))
-    is_finite = jnp.isfinite(value.estimates).all() & jnp.isfinite(errors).all()
+    """The same fields as for a fit, with no test of overidentifying restrictions."""
+    # `std_errors` reads a negative variance as zero, which would pass for a valid one.
+    std_errors = jnp.sqrt(jnp.diagonal(value.vcov))
+    is_finite = jnp.isfinite(value.estimates).all() & jnp.isfinite(std_errors).all()
     return {
         "estimates": value.estimates,
-        "std_errors": errors,
+        "std_errors": std_errors,
         "status": jnp.where(is_finite, Status.CONVERGED.value, Status.NOT_FINITE.value),
         "j_stat": jnp.array(jnp.nan),
         "j_df": jnp.array(0),

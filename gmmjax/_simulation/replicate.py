@@ -19,7 +19,7 @@ from gmmjax._simulation import pools, stopping
 from gmmjax._simulation.checkpoint import Checkpoint, checkpoint_in
 from gmmjax._simulation.job import Finished, Span, spans_of
 from gmmjax._simulation.points import GridPoint
-from gmmjax._simulation.pools import BATCHES_EACH, RerunPool
+from gmmjax._simulation.pools import MIN_BATCHES_PER_WORKER, RerunPool
 from gmmjax._simulation.tasks import Schedule, Task, scheduled
 from gmmjax._tracing.progress import QUIET_SECONDS
 from gmmjax._typing import PyTree
@@ -27,7 +27,9 @@ from gmmjax._typing import PyTree
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-_POOLS_KEPT = 8  # a compiled program holds memory mappings, of which a process has only so many
+_MAX_CACHED_POOLS = (
+    8  # a compiled program holds memory mappings, of which a process has only so many
+)
 # What it takes to list the batches that remain, beyond the draws themselves.
 _INDEX_BYTES = 17  # for each replication of one point: its index, the gap to the next, and a flag
 _SPAN_BYTES = 100  # for each batch: a `Span`, its integers and its place in a list
@@ -40,7 +42,7 @@ class Replications(NamedTuple):
     run_seconds: float
 
 
-class _Tally:
+class _TaskDraws:
     """The draws of one task, as they come in."""
 
     def __init__(self, task: Task, reps: int) -> None:
@@ -48,18 +50,20 @@ class _Tally:
         self.draws = [task.job.empty(reps) for _ in task.points]
         self.missing = np.ones((len(task.points), reps), bool)
 
-    def keep(self, point: int, finished: Finished) -> None:
-        """A checkpoint may hold more replications than are wanted."""
+    def store_batch(self, point: int, finished: Finished) -> None:
+        """Record finished replications, ignoring any beyond `reps` that a checkpoint holds."""
         replications, rows = finished.taken(finished.replications < self.missing.shape[1])
         for target, source in zip(self.draws[point], rows, strict=True):
             target[replications] = source
         self.missing[point, replications] = False
 
     def spans(self, pool: RerunPool) -> Iterator[Span]:
-        """The batches that remain. Those of all points form one queue, so no worker waits."""
+        """The batches that remain. Those of all points form one queue, so no worker is idle."""
         size = pool.batch.size
-        if not pool.batch.vectorize:  # a short run is still shared out
-            size = min(size, max(int(self.missing.sum()) // (BATCHES_EACH * pool.workers), 1))
+        if not pool.batch.vectorize:  # smaller batches, so that a short run uses every worker
+            size = min(
+                size, max(int(self.missing.sum()) // (MIN_BATCHES_PER_WORKER * pool.workers), 1)
+            )
         for point, missing in enumerate(self.missing):
             yield from spans_of(np.flatnonzero(missing), size, point)
 
@@ -88,17 +92,17 @@ def _check_draws_fit(tasks: Sequence[Task], reps: int) -> None:
     )
 
 
-def _start(task: Task, schedule: Schedule) -> RerunPool:
+def _make_pool(task: Task, schedule: Schedule) -> RerunPool:
     reps, site = schedule.reps, schedule.site
-    job = pools.evened(
-        task.job if schedule.batch_size else pools.widened(task.job, reps, site), reps
+    job = pools.equalise_batches(
+        task.job if schedule.batch_size else pools.widen_to_memory(task.job, reps, site), reps
     )
     return RerunPool(
         site, job, lambda: jobs.with_degeneracy_handled(job, task.function, schedule.key)
     )
 
 
-def _progress_bar(tallies: Sequence[_Tally], progress: bool | None) -> "tqdm":
+def _progress_bar(all_draws: Sequence[_TaskDraws], progress: bool | None) -> "tqdm":
     with warnings.catch_warnings():  # A notebook without widgets gets a text bar, which is fine.
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
@@ -109,21 +113,29 @@ def _progress_bar(tallies: Sequence[_Tally], progress: bool | None) -> "tqdm":
         {"delay": QUIET_SECONDS} if progress is None else {"delay": 0, "disable": not progress}
     )
     return tqdm(
-        total=sum(tally.missing.size for tally in tallies),
-        initial=sum(int(np.sum(~tally.missing)) for tally in tallies),
+        total=sum(collected.missing.size for collected in all_draws),
+        initial=sum(int(np.sum(~collected.missing)) for collected in all_draws),
         unit="rep",
         **options,
     )
 
 
-def _complete(tally: _Tally, pool: RerunPool, store: Checkpoint | None, bar: "tqdm") -> None:
-    spans, left = list(tally.spans(pool)), tally.missing.sum(axis=1)
-    with stopping.orderly() as stop, contextlib.closing(pool.map(spans, stop)) as batches:
+def _run_missing(
+    collected: _TaskDraws, pool: RerunPool, checkpoint: Checkpoint | None, bar: "tqdm"
+) -> None:
+    """Run a task's missing replications, saving each batch as it finishes."""
+    spans, remaining = list(collected.spans(pool)), collected.missing.sum(axis=1)
+    with (
+        stopping.deferred_interrupt() as stop,
+        contextlib.closing(pool.map(spans, stop)) as batches,
+    ):
         for point, finished in batches:
-            left[point] -= len(finished.replications)
-            if store is not None:
-                store.save(tally.task.points[point], finished, is_last=not left[point])
-            tally.keep(point, finished)
+            remaining[point] -= len(finished.replications)
+            if checkpoint is not None:
+                checkpoint.save(
+                    collected.task.points[point], finished, is_last=not remaining[point]
+                )
+            collected.store_batch(point, finished)
             bar.update(len(finished.replications))
 
 
@@ -131,34 +143,36 @@ def run(tasks: Sequence[Task], schedule: Schedule) -> Replications:
     """Each task's `function(jax.random.fold_in(key, i), *floats)`, at each of its points and for
     each i below `reps`. A function that computes the same thing is not compiled again."""
     _check_draws_fit(tasks, schedule.reps)
-    began, compiling = time.perf_counter(), []
-    tallies = [_Tally(task, schedule.reps) for task in tasks]
+    began, compile_times = time.perf_counter(), []
+    all_draws = [_TaskDraws(task, schedule.reps) for task in tasks]
 
-    @functools.lru_cache(maxsize=_POOLS_KEPT)
-    def pool_of(tally: _Tally) -> RerunPool:
+    @functools.lru_cache(maxsize=_MAX_CACHED_POOLS)
+    def pool_of(collected: _TaskDraws) -> RerunPool:
         started = time.perf_counter()
-        pool = _start(tally.task, schedule)
-        compiling.append(time.perf_counter() - started)
+        pool = _make_pool(collected.task, schedule)
+        compile_times.append(time.perf_counter() - started)
         return pool
 
-    with checkpoint_in(schedule.checkpoint, tasks) as store:
-        if store is not None:
+    with checkpoint_in(schedule.checkpoint, tasks) as checkpoint:
+        if checkpoint is not None:
             # Every point is verified before anything is written, so a refused folder is untouched.
-            for tally in tallies:
-                for point, finished in store.load(tally.task, functools.partial(pool_of, tally)):
-                    tally.keep(point, finished)
-        unfinished = [tally for tally in tallies if tally.missing.any()]
+            for collected in all_draws:
+                for point, finished in checkpoint.load(
+                    collected.task, functools.partial(pool_of, collected)
+                ):
+                    collected.store_batch(point, finished)
+        unfinished = [collected for collected in all_draws if collected.missing.any()]
         if unfinished:
-            pool_of(unfinished[0])  # now, so that compiling does not count as a run needing a bar
-        with _progress_bar(tallies, schedule.progress) as bar:
-            for tally in unfinished:
-                _complete(tally, pool_of(tally), store, bar)
+            pool_of(unfinished[0])  # compile first, so that this time does not trigger the bar
+        with _progress_bar(all_draws, schedule.progress) as bar:
+            for collected in unfinished:
+                _run_missing(collected, pool_of(collected), checkpoint, bar)
     draws = {
-        point: jax.tree.unflatten(tally.task.job.structure, leaves)
-        for tally in tallies
-        for point, leaves in zip(tally.task.points, tally.draws, strict=True)
+        point: jax.tree.unflatten(collected.task.job.structure, leaves)
+        for collected in all_draws
+        for point, leaves in zip(collected.task.points, collected.draws, strict=True)
     }
-    return Replications(draws, sum(compiling), time.perf_counter() - began - sum(compiling))
+    return Replications(draws, sum(compile_times), time.perf_counter() - began - sum(compile_times))
 
 
 def replicate(function: Callable[[Array], PyTree], **options: PyTree) -> PyTree:

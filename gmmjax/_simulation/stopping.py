@@ -1,4 +1,4 @@
-"""Ctrl-C as a request: start nothing new, keep what finishes, and then stop."""
+"""Handle Ctrl-C gracefully: start no new batch, keep those that finish, and then stop."""
 
 import contextlib
 import signal
@@ -9,30 +9,32 @@ from collections.abc import Iterator
 POLL_SECONDS = 0.05
 
 
-class Stop:
-    """A plain flag, since a signal's handler must not take the lock of a `threading.Event`."""
+class StopFlag:
+    """Whether Ctrl-C was pressed. A signal handler must not take a `threading.Event`'s lock."""
 
-    is_asked = False
+    is_requested = False
 
 
 @contextlib.contextmanager
-def orderly() -> Iterator[Stop]:
-    """The first Ctrl-C is raised at the end, and a second at once. A program that has a handler of
-    its own keeps it."""
-    stop, usual = Stop(), signal.default_int_handler
+def deferred_interrupt() -> Iterator[StopFlag]:
+    """Delay the first Ctrl-C until the block ends. A second one interrupts at once.
+
+    A program that has installed its own handler keeps it.
+    """
+    stop, default_handler = StopFlag(), signal.default_int_handler
     is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not usual:
+    if not is_main or signal.getsignal(signal.SIGINT) is not default_handler:
         yield stop
         return
 
-    def ask(*_: object) -> None:
-        stop.is_asked = True
-        signal.signal(signal.SIGINT, usual)
+    def request_stop(*_: object) -> None:
+        stop.is_requested = True
+        signal.signal(signal.SIGINT, default_handler)
 
-    signal.signal(signal.SIGINT, ask)
+    signal.signal(signal.SIGINT, request_stop)
     try:
         yield stop
     finally:
-        signal.signal(signal.SIGINT, usual)
-    if stop.is_asked:
+        signal.signal(signal.SIGINT, default_handler)
+    if stop.is_requested:
         raise KeyboardInterrupt

@@ -22,12 +22,14 @@ if TYPE_CHECKING:
     import pandas
 
 # Version 2 adds grids. A study without one is still written as version 1.
-_KIND, _VERSION, _VERSION_WITHOUT_GRID = "study", 2, 1
-_SAME_FLOAT = 1e-7  # a typed 0.3 finds the 0.3 of `linspace`, even in single precision
+_KIND = "study"
+_VERSION = 2
+_VERSION_WITHOUT_GRID = 1
+_LABEL_TOLERANCE = 1e-7  # a typed 0.3 finds the 0.3 of `linspace`, even in single precision
 
 
-def _nearest(name: str, value: object, labels: Sequence[Label]) -> Label:
-    """The label of a grid that the user means."""
+def _matching_label(name: str, value: object, labels: Sequence[Label]) -> Label:
+    """The label of the grid that equals a value, allowing for rounding in floats."""
     wanted = label_of(value)
     if wanted in labels:
         return wanted
@@ -36,7 +38,9 @@ def _nearest(name: str, value: object, labels: Sequence[Label]) -> Label:
         # Rounding leaves a remainder, where zero was meant, in proportion to the other values.
         near_zero = np.finfo(float).eps * max(map(abs, floats), default=0)
         close = [
-            x for x in floats if math.isclose(x, wanted, rel_tol=_SAME_FLOAT, abs_tol=near_zero)
+            x
+            for x in floats
+            if math.isclose(x, wanted, rel_tol=_LABEL_TOLERANCE, abs_tol=near_zero)
         ]
         if len(close) == 1:
             return close[0]
@@ -124,13 +128,15 @@ class Study:
         for name in point:
             if name not in self.grid:
                 raise unknown("name of the grid", name, self.grid)
-        chosen = {name: _nearest(name, value, self.grid[name]) for name, value in point.items()}
+        chosen = {
+            name: _matching_label(name, value, self.grid[name]) for name, value in point.items()
+        }
         remaining = {name: labels for name, labels in self.grid.items() if name not in chosen}
         studies, parts = self._points(), {}
         for labels in itertools.product(*remaining.values()):
             whole = chosen | dict(zip(remaining, labels, strict=True))
             parts[labels] = studies[tuple(whole[name] for name in self.grid)]
-        return joined(parts, remaining)
+        return join_points(parts, remaining)
 
     def summary(self) -> "pandas.DataFrame":
         """One row for each estimator and parameter, under a level for each name of a grid.
@@ -142,7 +148,7 @@ class Study:
         import pandas
 
         rows = {
-            (*point, key, name): performance.of_estimator(study.draws[key], i, study.truth[key][i])
+            (*point, key, name): performance.estimator_row(study.draws[key], i, study.truth[key][i])
             for point, study in self._points().items()
             for key, own in study.names.items()
             for i, name in enumerate(own)
@@ -162,7 +168,7 @@ class Study:
 
         check_level(size, "size")
         rows = {
-            (*point, name): performance.of_test(pvalues, size)
+            (*point, name): performance.test_row(pvalues, size)
             for point, study in self._points().items()
             for name, pvalues in study._pvalues().items()
         }
@@ -176,10 +182,10 @@ class Study:
         header: dict[str, object]
         if self.grid is None:
             version = _VERSION_WITHOUT_GRID
-            header, arrays = _packed(self, "")
+            header, arrays = _pack(self, "")
         else:
             version = _VERSION
-            parts = [_packed(study, f"{i}.") for i, study in enumerate(self._points().values())]
+            parts = [_pack(study, f"{i}.") for i, study in enumerate(self._points().values())]
             header = {"grid": self.grid, "points": [contents for contents, _ in parts]}
             arrays = {name: x for _, own in parts for name, x in own.items()}
         header |= {"compile_seconds": self.compile_seconds, "run_seconds": self.run_seconds}
@@ -190,10 +196,10 @@ class Study:
         """Read a file that `save` wrote, in this or any earlier release."""
         header, arrays = archive.read(Path(path), _KIND, _VERSION)
         if "grid" not in header:
-            return _unpacked(header, arrays, "")
+            return _unpack(header, arrays, "")
         grid = {name: tuple(labels) for name, labels in header["grid"].items()}
-        parts = [_unpacked(header | own, arrays, f"{i}.") for i, own in enumerate(header["points"])]
-        return joined(dict(zip(itertools.product(*grid.values()), parts, strict=True)), grid)
+        parts = [_unpack(header | own, arrays, f"{i}.") for i, own in enumerate(header["points"])]
+        return join_points(dict(zip(itertools.product(*grid.values()), parts, strict=True)), grid)
 
     def __repr__(self) -> str:
         outputs = dict.fromkeys(name for study in self._points().values() for name in study.draws)
@@ -204,7 +210,9 @@ class Study:
         return printable(text)
 
 
-def joined(studies: Mapping[tuple[Label, ...], Study], grid: dict[str, tuple[Label, ...]]) -> Study:
+def join_points(
+    studies: Mapping[tuple[Label, ...], Study], grid: dict[str, tuple[Label, ...]]
+) -> Study:
     """One study of a grid, from the ordinary study at each of its points."""
     if not grid:
         return studies[()]
@@ -217,7 +225,7 @@ def joined(studies: Mapping[tuple[Label, ...], Study], grid: dict[str, tuple[Lab
     )
 
 
-def _packed(study: Study, prefix: str) -> tuple[dict[str, object], dict[str, np.ndarray]]:
+def _pack(study: Study, prefix: str) -> tuple[dict[str, object], dict[str, np.ndarray]]:
     """The header and the arrays of a study without a grid."""
     fields = {name: list(draws) for name, draws in study.draws.items()}
     arrays: dict[str, np.ndarray] = {}
@@ -228,7 +236,8 @@ def _packed(study: Study, prefix: str) -> tuple[dict[str, object], dict[str, np.
     return {"draws": fields, "names": study.names}, arrays
 
 
-def _unpacked(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], prefix: str) -> Study:
+def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], prefix: str) -> Study:
+    """Rebuild a study without a grid from what `_pack` gave."""
     places = {name: f"{prefix}{i}" for i, name in enumerate(header["draws"])}
     return Study(
         draws={

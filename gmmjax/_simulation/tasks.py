@@ -1,4 +1,4 @@
-"""What to run, and how."""
+"""A `Task` says what to run, and a `Schedule` says how often and where."""
 
 import contextlib
 import dataclasses
@@ -11,7 +11,7 @@ from jax import Array
 from gmmjax._errors import InputError, check_count
 from gmmjax._inputs.keys import as_key
 from gmmjax._numerics.machine import tracing_for
-from gmmjax._simulation.dask_pool import Remote
+from gmmjax._simulation.dask_pool import DaskCluster
 from gmmjax._simulation.job import Job
 from gmmjax._simulation.local import ThisMachine
 from gmmjax._simulation.points import GridPoint
@@ -66,7 +66,7 @@ def scheduled(
     workers: int | None,
     **options: PyTree,
 ) -> Iterator[Schedule]:
-    """Check the user's options. What is traced inside is made for one device of the site."""
+    """Check the user's options. Code traced inside the block is made for one device of the site."""
     reps = _checked_count("reps", reps, "For more, make several runs with different keys.")
     if batch_size is not None:
         batch_size = _checked_count("batch_size", batch_size, "Leave it out for the default.")
@@ -76,7 +76,7 @@ def scheduled(
         raise InputError("This function schedules its own batches, so call it outside `jit`.")
     if client is not None and workers is not None:
         raise InputError("`workers` is for this machine. With `client`, scale the cluster instead.")
-    site = ThisMachine(workers) if client is None else Remote(client)
+    site = ThisMachine(workers) if client is None else DaskCluster(client)
     with without_mesh(), tracing_for(site.target):
         key = on_one_device(as_key(key))
         yield Schedule(key=key, reps=reps, site=site, batch_size=batch_size, **options)

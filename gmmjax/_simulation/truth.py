@@ -8,7 +8,7 @@ import numpy as np
 
 from gmmjax._errors import InputError, listing, unknown
 from gmmjax._inputs import parameters
-from gmmjax._simulation.points import GridPoint, wanted_by
+from gmmjax._simulation.points import GridPoint, names_to_pass
 from gmmjax._typing import Params
 
 
@@ -19,10 +19,10 @@ def at_point(truth: Params | None, point: GridPoint) -> Params | None:
     if is_tree or not callable(truth):
         return truth
     values = point.values
-    return truth(**{name: values[name] for name in wanted_by(truth, values, 0, "`truth`")})
+    return truth(**{name: values[name] for name in names_to_pass(truth, values, 0, "`truth`")})
 
 
-def matched(
+def match_to_estimators(
     truth: Params | None,
     names: Mapping[str, tuple[str, ...]],
     fits: Collection[str],
@@ -37,27 +37,29 @@ def matched(
         known: The parameters at any point of the grid.
     """
     if truth is None or not names:
-        return {key: np.full(len(own), np.nan) for key, own in names.items()}
+        return {key: np.full(len(own_names), np.nan) for key, own_names in names.items()}
     layout = parameters.read(truth)
     values = np.asarray(layout.values)
     given = dict(zip(layout.names, values, strict=True))
 
-    leading = {key: names[key] for key in fits or names}
-    every = {name for own in leading.values() for name in own}
+    positional = {key: names[key] for key in fits or names}
+    all_names = {name for own_names in positional.values() for name in own_names}
     by_position = {}
-    if isinstance(truth, Mapping) or every.issuperset(given):
+    if isinstance(truth, Mapping) or all_names.issuperset(given):
         for name in given:
             if name not in known:
                 raise unknown("parameter in `truth`", name, sorted(known))
     else:
-        is_ambiguous = not fits and len(set(leading.values())) > 1
-        if is_ambiguous or any(len(own) != len(given) for own in leading.values()):
+        is_ambiguous = not fits and len(set(positional.values())) > 1
+        if is_ambiguous or any(len(own_names) != len(given) for own_names in positional.values()):
             raise InputError(
-                f"`truth` has {len(given)} values for the parameters {listing(sorted(every))}. "
+                f"`truth` has {len(given)} values for the parameters {listing(sorted(all_names))}. "
                 "Give a dict by name."
             )
-        for key, own in leading.items():
+        for key, own_names in positional.items():
             by_position[key] = values
-            given |= zip(own, values, strict=True)
-    by_name = {key: np.array([given.get(x, np.nan) for x in own]) for key, own in names.items()}
+            given |= zip(own_names, values, strict=True)
+    by_name = {
+        key: np.array([given.get(x, np.nan) for x in own_names]) for key, own_names in names.items()
+    }
     return by_name | by_position

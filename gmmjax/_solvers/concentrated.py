@@ -20,12 +20,12 @@ from gmmjax._solvers.region import Region
 from gmmjax._tracing.analysis.linearity import Linearity
 
 
-class _Whole(NamedTuple):
-    """All the parameters, with the linear ones at their best, and the source there."""
+class _FullPoint(NamedTuple):
+    """All the parameters, with the linear ones at their optimum, and `source`'s expansion there."""
 
     x: Array
     local: Expansion
-    projector: Array  # the left inverse of the linear ones' columns
+    projector: Array  # the left inverse of the Jacobian's columns for the linear parameters
 
 
 class Concentrated(LeastSquares):
@@ -40,7 +40,7 @@ class Concentrated(LeastSquares):
         return np.array(self.linearity.positions)
 
     @property
-    def others(self) -> np.ndarray:
+    def nonlinear(self) -> np.ndarray:
         return np.delete(np.arange(len(self.start)), self.linear)
 
     @property
@@ -52,70 +52,80 @@ class Concentrated(LeastSquares):
         return self.source.equations
 
     def within(self, region: Region) -> Region:
-        """The part of a box that bounds the others."""
+        """The bounds on the nonlinear parameters."""
         if region.lower is None or region.upper is None:
             return region
-        return Region(region.lower[self.others], region.upper[self.others])
+        return Region(region.lower[self.nonlinear], region.upper[self.nonlinear])
 
-    def _solved(self, x: Array, count: Array) -> _Whole:
-        """One step solves for the linear ones. Their columns stay as they are, and the others'
-        do if the model is additive."""
+    def _solve_linear(self, x: Array, count: Array) -> _FullPoint:
+        """Solve for the linear parameters, which takes one Gauss-Newton step.
+
+        The step leaves their columns of the Jacobian unchanged. It leaves the other columns
+        unchanged too if the model is additive.
+        """
         local = self.source.local(x, self.source.first_carry(x), count)
         columns = local.root[:, self.linear]
         projector = left_inverse(columns)
         step = -projector @ local.residual
         residual = local.residual + columns @ step
         local = local._replace(residual=residual, value=residual @ residual / 2)
-        return _Whole(x.at[self.linear].add(step), local, projector)
+        return _FullPoint(x.at[self.linear].add(step), local, projector)
 
-    def _predicted(self, x: Array, near: _Whole) -> Array:
-        shift = near.local.root[:, self.others] @ (x - near.x[self.others])
-        return near.x.at[self.others].set(x).at[self.linear].add(-near.projector @ shift)
+    def _extrapolate(self, x: Array, near: _FullPoint) -> Array:
+        """All the parameters at nonlinear values x, with the linear ones predicted from `near`."""
+        shift = near.local.root[:, self.nonlinear] @ (x - near.x[self.nonlinear])
+        return near.x.at[self.nonlinear].set(x).at[self.linear].add(-near.projector @ shift)
 
     def value(self, x: Array) -> Array:
-        return self._solved(self.start.at[self.others].set(x), code(0)).local.value
+        return self._solve_linear(self.start.at[self.nonlinear].set(x), code(0)).local.value
 
-    def first_carry(self, x: Array) -> _Whole:
+    def first_carry(self, x: Array) -> _FullPoint:
         # The step from a distant start loses digits, so it is taken before any value is compared.
-        return self._solved(self.start.at[self.others].set(x), code(0))
+        return self._solve_linear(self.start.at[self.nonlinear].set(x), code(0))
 
-    def local(self, x: Array, carry: _Whole, count: Array) -> Expansion:
-        whole = self._solved(self._predicted(x, carry), count)
+    def local(self, x: Array, carry: _FullPoint, count: Array) -> Expansion:
+        full = self._solve_linear(self._extrapolate(x, carry), count)
         if not self.linearity.is_additive:
-            whole = whole._replace(local=self.source.local(whole.x, whole.local.carry, count))
-        root, residual = whole.local.root, whole.local.residual
-        given = root[:, self.others]
-        left = given - root[:, self.linear] @ (whole.projector @ given)
-        # The solver would take what rounding leaves of a column, or of a perfect fit, for real.
-        left = jnp.where(norm(left, axis=0) <= tolerances().rank * norm(given, axis=0), 0, left)
-        rounding = 16 * epsilon() * jnp.abs(root) @ jnp.abs(whole.x)
+            full = full._replace(local=self.source.local(full.x, full.local.carry, count))
+        root, residual = full.local.root, full.local.residual
+        columns = root[:, self.nonlinear]
+        projected = columns - root[:, self.linear] @ (full.projector @ columns)
+        # A column that the linear parameters absorb, or the residual of a perfect fit, is rounding
+        # error. It is set to zero so that the solver does not follow it.
+        projected = jnp.where(
+            norm(projected, axis=0) <= tolerances().rank * norm(columns, axis=0), 0, projected
+        )
+        rounding = 16 * epsilon() * jnp.abs(root) @ jnp.abs(full.x)
         residual = jnp.where(jnp.all(jnp.abs(residual) <= rounding), 0, residual)
-        return whole.local._replace(
-            root=left, residual=residual, slope=jnp.zeros_like(x), carry=whole
+        return full.local._replace(
+            root=projected, residual=residual, slope=jnp.zeros_like(x), carry=full
         )
 
     def curvature(self, x: Array, local: Expansion) -> Array:
-        """From the Schur complement of the whole Hessian, whose linear block has no curvature."""
-        whole = local.carry
-        curvature = self.source.curvature(whole.x, whole.local._replace(residual=local.residual))
-        own, given = curvature[np.ix_(self.others, self.others)], whole.local.root[:, self.others]
+        """The Schur complement of the full Hessian, whose linear block has no curvature."""
+        full = local.carry
+        curvature = self.source.curvature(full.x, full.local._replace(residual=local.residual))
+        reduced, columns = (
+            curvature[np.ix_(self.nonlinear, self.nonlinear)],
+            full.local.root[:, self.nonlinear],
+        )
         if not self.linearity.is_additive:
-            cross = whole.projector.T @ curvature[np.ix_(self.linear, self.others)]
-            own -= cross.T @ given + given.T @ cross + cross.T @ cross
-        is_absorbed = jnp.all(local.root == 0, axis=0) & jnp.any(given != 0, axis=0)
-        return among(own, ~is_absorbed)
+            cross = full.projector.T @ curvature[np.ix_(self.linear, self.nonlinear)]
+            reduced -= cross.T @ columns + columns.T @ cross + cross.T @ cross
+        is_absorbed = jnp.all(local.root == 0, axis=0) & jnp.any(columns != 0, axis=0)
+        return among(reduced, ~is_absorbed)
 
     def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         return self.source.variance(local.carry.x, local.carry.local, combinations)
 
-    def inner(self, x: Array, carry: _Whole) -> _Whole:
-        return carry._replace(x=self._predicted(x, carry))
+    def inner(self, x: Array, carry: _FullPoint) -> _FullPoint:
+        return carry._replace(x=self._extrapolate(x, carry))
 
     def completed(self, solution: Solution, region: Region) -> Solution:
-        """A solution of this criterion as one of the source."""
+        """Extend a solution of this criterion to one of `source`, in all the parameters."""
         x, local, _ = solution.inner
         if not self.linearity.is_additive:
-            x = self._solved(x, solution.steps).x
+            x = self._solve_linear(x, solution.steps).x
         x = jnp.where(jnp.isfinite(solution.value) & jnp.isfinite(x).all(), x, self.start)
         first = model.first_order(x, local, region, 0.0)
         is_deficient = (solution.status == Status.CONVERGED) & model.is_deficient(x, first, region)

@@ -1,4 +1,4 @@
-"""What a solver is given and what it returns."""
+"""The interfaces of a criterion and of a minimiser, and the derivatives of a minimum."""
 
 import abc
 from typing import ClassVar, NamedTuple
@@ -16,7 +16,7 @@ from gmmjax._numerics.linalg import inverse
 from gmmjax._solvers.region import Region
 from gmmjax._typing import AnyArray, PyTree
 
-#: How far apart, in standard errors, two solves of one problem may end if they are `polled`.
+#: How far apart, in standard errors, two solutions of one nonsmooth problem may be.
 SAME_ROUGH_POINT = 0.25
 
 
@@ -50,6 +50,7 @@ class Criterion(eqx.Module):
 
     @property
     def is_quadratic(self) -> bool:
+        """Whether the residual is affine in x, so that one step reaches the minimum."""
         return False
 
     @abc.abstractmethod
@@ -73,6 +74,7 @@ class Criterion(eqx.Module):
         return self.value(x)
 
     def first_carry(self, x: Array) -> PyTree:
+        """The warm start to pass to the first call of `local`."""
         return None
 
     def inner(self, x: Array, carry: PyTree) -> PyTree:
@@ -88,8 +90,8 @@ class Criterion(eqx.Module):
         return jax.grad(self.value)(x), None
 
     def frame(self, x: Array) -> Array | None:
-        """A basis for x and then any inner solution in which the Hessian is well conditioned, if
-        one is cheap to find."""
+        """A basis for x, followed by any inner solution, in which the Hessian is well conditioned.
+        `None` if there is no cheap one."""
         return None
 
 
@@ -102,7 +104,7 @@ class LeastSquares(Criterion):
         """The length of the residual."""
 
     def in_one_pass(self) -> "LeastSquares":
-        """The same criterion, for which `variance` evaluates nothing beyond what `local` did."""
+        """A version of this criterion whose `variance` reuses what `local` computed."""
         return self
 
 
@@ -124,10 +126,10 @@ class Solution(NamedTuple):
     status: Array
     steps: Array
     optimality: Array  # the remaining step, in standard errors
-    spread: Array  # the standard errors used for that
+    spread: Array  # the standard errors in which `optimality` is measured
     scale: Array  # the length of each column of `Expansion.root`
     active: Array  # the coordinates held by a bound
-    polled: Array  # whether the function is too rough for the remaining step to be negligible
+    polled: Array  # whether the criterion is not smooth, so that a step remains at its minimum
     is_coarse: Array  # whether its jumps are too large for standard errors
     is_flat: Array  # whether the criterion has no curvature in some direction
     optima: Optima | None = None  # what a global search found
@@ -137,7 +139,7 @@ class Solution(NamedTuple):
     def blank(
         cls, x: Array, criterion: Criterion | None = None, carry: PyTree = None
     ) -> "Solution":
-        """A point of which only this is known: what an evaluation near it left in `carry`."""
+        """A placeholder at x. Its inner solution and factor come from an evaluation's `carry`."""
         return cls(
             x=x,
             inner=None if criterion is None else criterion.inner(x, carry),
@@ -156,11 +158,12 @@ class Solution(NamedTuple):
 
 
 def code(status: AnyArray | int) -> Array:
+    """A status or a counter as an int32 array, so that it keeps one type through a loop."""
     return jnp.asarray(status, jnp.int32)
 
 
 def is_converged(status: Array) -> Array:
-    """A known status is compared on the host, which compiles nothing."""
+    """Whether a status is `CONVERGED`. A concrete one is compared in NumPy, to avoid compiling."""
     if is_traced(status) or not getattr(status, "is_fully_replicated", False):
         return status == int(Status.CONVERGED)
     return jax.device_put(np.asarray(status) == Status.CONVERGED)
@@ -199,7 +202,7 @@ class Minimiser(eqx.Module):
         return self
 
     def for_part(self, part: slice) -> "Minimiser":
-        """This minimiser for some consecutive coordinates."""
+        """This minimiser for a slice of the coordinates, such as one stage of a sequential fit."""
         return self
 
     @abc.abstractmethod
@@ -219,11 +222,13 @@ def hessian(criterion: Criterion, x: Array, inner: Array | None, directions: Arr
         gradient, equations = criterion.conditions(x + directions @ move, inner)
         return gradient @ directions, equations
 
-    still = jnp.zeros(directions.shape[1])
+    origin = jnp.zeros(directions.shape[1])
     if inner is None:
-        return jax.jacfwd(lambda move: conditions(move, None)[0])(still)
-    (own, by_inner), (by_move, steepness) = jax.jacfwd(conditions, (0, 1))(still, inner)
-    return own - by_inner @ inverse(steepness) @ by_move
+        return jax.jacfwd(lambda move: conditions(move, None)[0])(origin)
+    (in_x, cross), (equations_in_x, equations_in_inner) = jax.jacfwd(conditions, (0, 1))(
+        origin, inner
+    )
+    return in_x - cross @ inverse(equations_in_inner) @ equations_in_x
 
 
 def _optimality_conditions(
@@ -237,12 +242,14 @@ def _optimality_conditions(
 def _frame(
     point: tuple[Array, PyTree], args: tuple[Criterion, Region, Array, Array]
 ) -> Array | None:
-    """Nearly collinear parameters leave a Hessian half the digits that they leave its root."""
+    """The basis in which to invert the Hessian, which would otherwise lose twice as many digits to
+    nearly collinear parameters as its root does."""
     x, criterion = point[0], args[0]
     return criterion.frame(x) if len(x) > 1 else None
 
 
 def follow(criterion: Criterion, region: Region, solution: Solution) -> tuple[Array, PyTree]:
-    """The minimiser and its inner solution, differentiable in the criterion and the region."""
+    """The solution's x and inner solution, with the derivatives in the criterion and the region
+    that the implicit function theorem gives them."""
     args = (criterion, region, jax.lax.stop_gradient(solution.scale), solution.active)
     return implicit_root(_optimality_conditions, (solution.x, solution.inner), args, frame=_frame)

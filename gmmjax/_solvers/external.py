@@ -17,29 +17,35 @@ from gmmjax._tracing.progress import watched_loop
 from gmmjax._typing import PyTree
 
 _STEPS_BETWEEN_CHECKS = 25  # a check costs about as much as this many gradients
-_MAX_RESTARTS = 20
-_POLISHING_STEPS = 200
-_STEP_AT_A_KINK = 0.25  # standard errors; one row's kink leaves a step of order n^(-1/2)
-_FINISHED = 1000  # an evaluation count at which any inner problem is solved to full accuracy
+_MAX_RESTARTS = 20  # of an optimistix minimiser, from better points that a poll finds
+_POLISHING_STEPS = 200  # from a point that the solver for discontinuous moments has reached
+_MAX_STEP_AT_KINK = 0.25  # standard errors; one row's kink leaves a step of order n^(-1/2)
+_FULL_ACCURACY_COUNT = 1000  # an evaluation count at which an inner problem is fully solved
 
 
-def judge(criterion: Criterion, x: Array, region: Region, tolerance: float) -> Solution:
-    """Measure a point as the Newton solver would, without moving it."""
-    local = criterion.local(x, criterion.first_carry(x), code(_FINISHED))
+def measure_convergence(
+    criterion: Criterion, x: Array, region: Region, tolerance: float
+) -> Solution:
+    """Apply the Newton solver's tests of convergence to a point, without moving it."""
+    local = criterion.local(x, criterion.first_carry(x), code(_FULL_ACCURACY_COUNT))
     first = model.first_order(x, local, region, 0.0)
     if len(x) <= len(local.residual):
         second = model.second_order(criterion, x, local, region, first)
-        optimality, spread, saddle = second.optimality, second.spread, jnp.any(second.escape != 0)
+        optimality, spread, is_saddle = (
+            second.optimality,
+            second.spread,
+            jnp.any(second.escape != 0),
+        )
     else:
         # More parameters than equations: measure the residual that they could still remove.
         noise = jnp.sqrt(criterion.variance(x, local, first.left.T))
         optimality = model.in_standard_errors(first.descent, noise)
-        spread, saddle = jnp.ones_like(x), jnp.array(False)
-    finite = all_finite(local.value, first.scale)
+        spread, is_saddle = jnp.ones_like(x), jnp.array(False)
+    is_finite = all_finite(local.value, first.scale)
     status = first_failure(
-        (~finite, Status.NOT_FINITE),
+        (~is_finite, Status.NOT_FINITE),
         (~(optimality <= tolerance), Status.MAX_STEPS),
-        (saddle, Status.NOT_A_MINIMUM),
+        (is_saddle, Status.NOT_A_MINIMUM),
         (
             model.is_deficient(x, first, region) & (len(x) <= len(local.residual)),
             Status.UNIDENTIFIED,
@@ -48,22 +54,33 @@ def judge(criterion: Criterion, x: Array, region: Region, tolerance: float) -> S
     return Solution.blank(x, criterion, local.carry)._replace(
         value=local.value,
         status=status,
-        optimality=jnp.where(finite, optimality, jnp.inf),
+        optimality=jnp.where(is_finite, optimality, jnp.inf),
         spread=spread,
         scale=first.scale,
         active=first.active,
     )
 
 
-class _Progress(NamedTuple):
+class _OptaxState(NamedTuple):
+    """The loop's state. `state` is the optimiser's own. `steps` is -1 before the first round."""
+
     x: Array
     state: PyTree
     best: Solution
     steps: Array
-    moving: Array
+    is_moving: Array
+
+
+class _RestartState(NamedTuple):
+    x: Array
+    steps: Array
+    attempts: Array
+    is_minimum: Array
 
 
 class External(Minimiser):
+    """A minimiser from another library."""
+
     max_steps: int = eqx.field(static=True, default=20_000, kw_only=True)
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -73,7 +90,7 @@ class External(Minimiser):
 
     @abc.abstractmethod
     def polished(self, criterion: Criterion, x: Array, region: Region) -> tuple[Array, Array]:
-        """Where a few steps lead from a point that is already near a minimum, and their number."""
+        """Refine a point that is near a minimum. Returns it and the number of steps taken."""
 
 
 class Optax(External):
@@ -84,7 +101,7 @@ class Optax(External):
     def within(self, region: Region) -> Minimiser | None:
         return self if region.constraint is None else None
 
-    def _stepped(
+    def _take_steps(
         self, criterion: Criterion, region: Region, count: Array | int, x: Array, state: PyTree
     ) -> tuple[Array, PyTree]:
         import optax
@@ -108,33 +125,33 @@ class Optax(External):
 
     def polished(self, criterion: Criterion, x: Array, region: Region) -> tuple[Array, Array]:
         count = min(self.max_steps, _POLISHING_STEPS)
-        return self._stepped(criterion, region, count, x, self.optimiser.init(x))[0], code(count)
+        return self._take_steps(criterion, region, count, x, self.optimiser.init(x))[0], code(count)
 
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
         target = self.tolerance or tolerances().converged
-        enough = self.tolerance or tolerances().stalled
+        acceptable = self.tolerance or tolerances().stalled
 
-        def advance(old: _Progress) -> _Progress:
+        def advance(old: _OptaxState) -> _OptaxState:
             # The first round takes no step, so that the start is judged too.
             count = jnp.minimum(_STEPS_BETWEEN_CHECKS, self.max_steps - old.steps)
             count = jnp.where(old.steps < 0, 0, count)
-            x, state = self._stepped(criterion, region, count, old.x, old.state)
-            judged = judge(criterion, x, region, enough)
+            x, state = self._take_steps(criterion, region, count, old.x, old.state)
+            measured = measure_convergence(criterion, x, region, acceptable)
             best = select(
-                (old.steps < 0) | (judged.optimality < old.best.optimality), judged, old.best
+                (old.steps < 0) | (measured.optimality < old.best.optimality), measured, old.best
             )
-            moving = (jnp.any(x != old.x) | (old.steps < 0)) & jnp.isfinite(judged.value)
-            return _Progress(x, state, best, jnp.maximum(old.steps, 0) + count, moving)
+            is_moving = (jnp.any(x != old.x) | (old.steps < 0)) & jnp.isfinite(measured.value)
+            return _OptaxState(x, state, best, jnp.maximum(old.steps, 0) + count, is_moving)
 
         blank = self.blank(start, criterion)._replace(optimality=jnp.array(jnp.inf))
         end = watched_loop(
-            lambda p: p.moving & (p.steps < self.max_steps) & (p.best.optimality > target),
+            lambda p: p.is_moving & (p.steps < self.max_steps) & (p.best.optimality > target),
             advance,
-            _Progress(start, self.optimiser.init(start), blank, code(-1), jnp.array(True)),
+            _OptaxState(start, self.optimiser.init(start), blank, code(-1), jnp.array(True)),
             figures=lambda p: (p.steps, 2 * p.best.value),
         )
-        stalled = (end.best.status == Status.MAX_STEPS) & ~end.moving
-        status = first_failure((stalled, Status.STALLED), otherwise=end.best.status)
+        has_stalled = (end.best.status == Status.MAX_STEPS) & ~end.is_moving
+        status = first_failure((has_stalled, Status.STALLED), otherwise=end.best.status)
         return end.best._replace(steps=end.steps, status=status)
 
 
@@ -152,14 +169,14 @@ class Optimistix(External):
     def within(self, region: Region) -> Minimiser | None:
         return self if region.is_everything else None
 
-    def _run(self, criterion: Criterion, x: Array, most: int) -> tuple[Array, Array]:
+    def _run(self, criterion: Criterion, x: Array, max_steps: int) -> tuple[Array, Array]:
         optimistix = import_extra("optimistix", "optimistix")
 
         def loss(x: Array, _: None) -> Array:
             value = criterion.value(x) / criterion.size
             return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-        run = optimistix.minimise(loss, self.solver, x, max_steps=most, throw=False)
+        run = optimistix.minimise(loss, self.solver, x, max_steps=max_steps, throw=False)
         is_lower = loss(run.value, None) <= loss(x, None)
         return jnp.where(is_lower, run.value, x), code(run.stats["num_steps"])
 
@@ -167,23 +184,23 @@ class Optimistix(External):
         return self._run(criterion, x, min(self.max_steps, _POLISHING_STEPS))
 
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
-        def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            x, steps, attempts, _ = state
-            x, taken = self._run(criterion, x, self.max_steps)
-            better, settled = _poll(criterion, x) if self.rough else (x, jnp.array(True))
-            return jnp.where(settled, x, better), steps + taken, attempts + 1, settled
+        def attempt(state: _RestartState) -> _RestartState:
+            x, taken = self._run(criterion, state.x, self.max_steps)
+            better, is_minimum = _poll(criterion, x) if self.rough else (x, jnp.array(True))
+            x = jnp.where(is_minimum, x, better)
+            return _RestartState(x, state.steps + taken, state.attempts + 1, is_minimum)
 
-        x, steps, _, settled = watched_loop(
-            lambda state: ~state[3] & (state[2] < _MAX_RESTARTS),
+        x, steps, _, is_minimum = watched_loop(
+            lambda state: ~state.is_minimum & (state.attempts < _MAX_RESTARTS),
             attempt,
-            (start, code(0), code(0), jnp.array(False)),
-            figures=lambda state: (state[1], 2 * criterion.value(state[0])),
+            _RestartState(start, code(0), code(0), jnp.array(False)),
+            figures=lambda state: (state.steps, 2 * criterion.value(state.x)),
         )
-        solution = judge(criterion, x, region, self.tolerance or tolerances().stalled)
+        solution = measure_convergence(criterion, x, region, self.tolerance or tolerances().stalled)
         if self.rough:
             status = first_failure(
                 (~jnp.isfinite(solution.value), Status.NOT_FINITE),
-                (~settled | ~(solution.optimality <= _STEP_AT_A_KINK), Status.STALLED),
+                (~is_minimum | ~(solution.optimality <= _MAX_STEP_AT_KINK), Status.STALLED),
                 (solution.status == Status.UNIDENTIFIED, Status.UNIDENTIFIED),
             )
             solution = solution._replace(status=status, polled=jnp.array(True))
@@ -191,9 +208,10 @@ class Optimistix(External):
 
 
 def _poll(criterion: Criterion, x: Array) -> tuple[Array, Array]:
-    """The best point along the coordinates, and whether x is as good, and not on a plateau.
+    """Try moves of many lengths along each coordinate, as a pattern search does.
 
-    "As good" is within a hundredth of the criterion's expected sampling variation.
+    Returns the best point, and whether x counts as a minimum. It does if it is not on a plateau,
+    and no move gains more than a hundredth of the criterion's expected sampling variation.
     """
     lengths = 2.0 ** jnp.arange(-24.0, 11.0)
     lengths = jnp.concatenate([lengths, -lengths])
@@ -205,9 +223,11 @@ def _poll(criterion: Criterion, x: Array) -> tuple[Array, Array]:
     values = lax.map(along, jnp.arange(len(x)))
     values = jnp.where(jnp.isfinite(values), values, jnp.inf)
     index, length = jnp.unravel_index(jnp.argmin(values), values.shape)
-    local = criterion.local(x, criterion.first_carry(x), code(_FINISHED))
+    local = criterion.local(x, criterion.first_carry(x), code(_FULL_ACCURACY_COUNT))
     noise = criterion.variance(x, local, jnp.eye(len(local.residual))).mean() / 2
     here = criterion.value(x)
-    settled = (values.min() >= here - noise / 100) & jnp.all(jnp.any(values != here, axis=1))
+    is_lowest = values.min() >= here - noise / 100
+    every_coordinate_matters = jnp.all(jnp.any(values != here, axis=1))
+    is_minimum = is_lowest & every_coordinate_matters
     better = x.at[index].add(lengths[length] * size[index])
-    return jnp.where(values.min() < here, better, x), settled
+    return jnp.where(values.min() < here, better, x), is_minimum

@@ -43,7 +43,7 @@ class MultiStart(Minimiser):
         def run(point: Array) -> Solution:
             return self.local.minimise(criterion, point, region)
 
-        # On a CPU a wide batch leaves the cache and waits for its slowest run.
+        # On a CPU a wide batch overflows the cache, and waits for its slowest run.
         points = jnp.concatenate([start[None], self.points])
         runs = lax.map(run, points) if on_cpu() else jax.vmap(run)(points)
 
@@ -51,11 +51,18 @@ class MultiStart(Minimiser):
         value = jnp.where(converged, runs.value, jnp.inf)
         order = jnp.argsort(value, stable=True)
         x, spread, converged = runs.x[order], runs.spread[order], converged[order]
-        # Two runs reached one minimum if they differ by little more than the solver may leave.
-        reach = jnp.where(runs.polled.any(), SAME_ROUGH_POINT, 10 * tolerances().stalled)
-        reach *= jnp.minimum(spread[:, None], spread)
-        same = jnp.all(jnp.abs(x[:, None] - x) <= reach, axis=-1) & converged & converged[:, None]
-        hits = jnp.zeros(len(x), jnp.int32).at[jnp.argmax(same, axis=1)].add(code(converged))
+        # Two runs reached the same minimum if they differ by little more than the solver's
+        # tolerance.
+        tolerance = jnp.where(runs.polled.any(), SAME_ROUGH_POINT, 10 * tolerances().stalled)
+        tolerance *= jnp.minimum(spread[:, None], spread)
+        is_same_minimum = (
+            jnp.all(jnp.abs(x[:, None] - x) <= tolerance, axis=-1) & converged & converged[:, None]
+        )
+        hits = (
+            jnp.zeros(len(x), jnp.int32)
+            .at[jnp.argmax(is_same_minimum, axis=1)]
+            .add(code(converged))
+        )
         lowest = jnp.min(jnp.where(jnp.isfinite(runs.value), runs.value, jnp.inf))
         best = jax.tree.map(lambda leaf: leaf[order[0]], runs)
         optima = Optima(x, value[order], hits, lowest)

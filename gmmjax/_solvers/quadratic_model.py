@@ -1,7 +1,7 @@
-"""The quadratic model of a criterion at one point: its steps, and how far the minimum is.
+"""The quadratic model of a criterion at one point: its steps, and the distance to its minimum.
 
-Everything is expressed in scaled coordinates, in which each column of the criterion's root has
-unit length, so nothing depends on the units of a parameter.
+In *scaled* coordinates each column of the criterion's root has unit length, so nothing depends on
+the units of a parameter. In *whitened* coordinates the Gauss-Newton Hessian is the identity.
 """
 
 from typing import NamedTuple
@@ -18,22 +18,22 @@ from gmmjax._solvers.region import Region
 # Levenberg-Marquardt dampings. The scaled singular values are at most about one, so the first
 # gives a short gradient step, and the last is below the square of any that counts as non-zero.
 _DAMPINGS = 4.0 ** np.arange(3.0, -46.0, -1)[:, None]
-_LONGEST_MULTIPLE = 64  # of the Gauss-Newton step, to try where the curvature is negative
+_MAX_MULTIPLE = 64  # of the Gauss-Newton step, to try where the curvature is negative
 
 
 class FirstOrder(NamedTuple):
     """The Gauss-Newton model, from the singular value decomposition U diag(s) V' of the root."""
 
-    scale: Array
-    active: Array
+    scale: Array  # the length of each column of the root
+    active: Array  # the coordinates held by a bound
     left: Array  # U
-    values: Array  # s, zero for directions that the criterion does not see
+    values: Array  # s, with zero for directions that have no effect on the criterion
     inverse_values: Array
     right: Array  # V'
-    descent: Array  # the negative gradient, in coordinates where the model's Hessian is I
+    descent: Array  # the negative gradient when whitened, which is the Gauss-Newton step
 
     def step(self, whitened: Array) -> Array:
-        """The move in x for a move in those coordinates."""
+        """Convert a move in whitened coordinates to a move in x."""
         return jnp.where(self.active, 0, (self.inverse_values * whitened) @ self.right / self.scale)
 
     @property
@@ -43,15 +43,18 @@ class FirstOrder(NamedTuple):
 
 
 class SecondOrder(NamedTuple):
+    """The Newton model, and the test of convergence that it gives."""
+
     hessian: Array  # in the whitened coordinates of `FirstOrder.descent`
     newton: Array  # the Newton step in those coordinates, with negative curvature reflected
     escape: Array  # a move in x that leaves a saddle or maximum; zero at a minimum
-    spread: Array
-    optimality: Array
-    is_flat: Array  # whether the criterion has no curvature in some direction that the root sees
+    spread: Array  # the standard errors of x
+    optimality: Array  # the step that remains, in those standard errors
+    is_flat: Array  # whether the curvature is zero in some direction that changes the residual
 
     @classmethod
     def skipped(cls, first: FirstOrder) -> "SecondOrder":
+        """The Gauss-Newton model in this form, for a point whose curvature was not computed."""
         zeros = jnp.zeros_like(first.scale)
         return cls(
             hessian=jnp.eye(len(first.values)),
@@ -67,10 +70,10 @@ def gradient(local: Expansion) -> Array:
     return local.residual @ local.root + local.slope
 
 
-def first_order(
-    x: Array, local: Expansion, region: Region, least_scale: Array | float
-) -> FirstOrder:
-    scale = jnp.maximum(norm(local.root, axis=0), least_scale)
+def first_order(x: Array, local: Expansion, region: Region, min_scale: Array | float) -> FirstOrder:
+    """The Gauss-Newton model at x, in the directions that the region allows. No parameter's scale
+    is taken to be less than `min_scale`."""
+    scale = jnp.maximum(norm(local.root, axis=0), min_scale)
     divisor = positive_or_one(scale)
     active = region.active(x, gradient(local), divisor)
     left, values, right = svd(region.along(x, local.root / divisor, divisor, active))
@@ -79,14 +82,14 @@ def first_order(
         # The projection leaves rounding error in the directions that it removes.
         free = len(x) - region.rank(x) - active.sum()
         inverse_values = jnp.where(jnp.arange(len(values)) < free, inverse_values, 0)
-    live = inverse_values > 0
+    is_nonzero = inverse_values > 0
     slope = inverse_values * (right @ jnp.where(active, 0, local.slope / divisor))
-    descent = jnp.where(live, -(local.residual @ left) - slope, 0)
+    descent = jnp.where(is_nonzero, -(local.residual @ left) - slope, 0)
     return FirstOrder(
         scale=divisor,
         active=active,
         left=left,
-        values=values * live,
+        values=values * is_nonzero,
         inverse_values=inverse_values,
         right=right,
         descent=descent,
@@ -94,7 +97,7 @@ def first_order(
 
 
 def is_deficient(x: Array, first: FirstOrder, region: Region) -> Array:
-    """Whether some direction in which x may move has no effect, so that nothing was measured."""
+    """Whether the Jacobian is rank deficient: some direction in which x may move has no effect."""
     return jnp.sum(first.values > 0) < jnp.sum(~first.active) - region.rank(x)
 
 
@@ -104,45 +107,52 @@ def within_rounding(x: Array, root: Array, step: Array) -> Array:
 
 
 def in_standard_errors(step: Array, spread: Array) -> Array:
-    """The longest component of a step. Rounding can leave a trace in a coordinate that a
-    constraint holds still, but it leaves one in that coordinate's spread too."""
+    """The longest component of a step, in the standard errors `spread`.
+
+    Rounding can move a coordinate that a constraint holds fixed, but it then gives that coordinate
+    a standard error of the same order.
+    """
     return jnp.max(jnp.where(step == 0, 0, jnp.abs(step) / spread), initial=0)
 
 
 def second_order(
     criterion: Criterion, x: Array, local: Expansion, region: Region, first: FirstOrder
 ) -> SecondOrder:
-    # The residual that a Gauss-Newton step would leave is the true one at a minimum. On the wall
-    # of a narrow valley it is the better guide, as the true one swamps the curvature there.
-    left_over = local.residual + first.left @ first.descent
-    curvature = criterion.curvature(x, local._replace(residual=left_over))
+    """Add the criterion's curvature to the Gauss-Newton model, and measure the remaining step."""
+    # The curvature is taken at the residual that a Gauss-Newton step would leave. At a minimum that
+    # is the actual residual. On the wall of a narrow valley the actual one would swamp the result.
+    minimum_residual = local.residual + first.left @ first.descent
+    curvature = criterion.curvature(x, local._replace(residual=minimum_residual))
     if region.constraint is not None:
-        curvature += region.bending(x, gradient(local), first.scale, first.active)
-    usable = jnp.isfinite(curvature) & ~first.active & ~first.active[:, None]
-    curvature = jnp.where(usable, curvature, 0)
+        curvature += region.constraint_curvature(x, gradient(local), first.scale, first.active)
+    is_usable = jnp.isfinite(curvature) & ~first.active & ~first.active[:, None]
+    curvature = jnp.where(is_usable, curvature, 0)
     to_x = first.right * first.inverse_values[:, None] / first.scale
     hessian = jnp.eye(len(to_x)) + to_x @ curvature @ to_x.T
     values, vectors = eigh(hessian)
     newton = vectors @ (first.descent @ vectors / jnp.maximum(jnp.abs(values), epsilon() ** 0.5))
 
     # Along curvature c < 0 the model loses half the criterion's value at distance √(value / -c).
-    def reach(c: Array) -> Array:
+    def escape_length(c: Array) -> Array:
         return jnp.sqrt(jnp.abs(local.value) / positive_or_one(-c))
 
     noise = 100 * epsilon() ** 0.5  # in an eigenvalue, of which the Gauss-Newton part is one
-    saddle = (values[0] < -noise) & criterion.knows_curvature
-    escape = jnp.where(saddle, first.step(vectors[:, 0] * reach(values[0])), 0)
+    is_saddle = (values[0] < -noise) & criterion.knows_curvature
+    escape = jnp.where(is_saddle, first.step(vectors[:, 0] * escape_length(values[0])), 0)
     if region.constraint is None and criterion.knows_curvature:
         # A parameter with no first-order effect, such as σ at zero in a model of σ².
-        bend = jnp.diagonal(curvature)
-        escape += jnp.where(jnp.all(local.root == 0, axis=0) & (bend < 0), reach(bend), 0)
+        own_curvature = jnp.diagonal(curvature)
+        escape += jnp.where(
+            jnp.all(local.root == 0, axis=0) & (own_curvature < 0), escape_length(own_curvature), 0
+        )
 
-    # Both steps must be short. Where the criterion flattens towards an asymptote the Newton step
-    # stays finite while the standard errors grow without limit, and only the other one tells.
+    # Both the Newton and the Gauss-Newton step must be short. Where the criterion flattens towards
+    # an asymptote, the Newton step stays finite while the standard errors grow without limit, and
+    # only the Gauss-Newton step shows that this is no minimum.
     spread = jnp.sqrt(criterion.variance(x, local, first.influence))
     longer = jnp.maximum(jnp.abs(first.step(newton)), jnp.abs(first.step(first.descent)))
-    settled = within_rounding(x, local.root, first.step(first.descent))
-    optimality = jnp.where(settled, 0, in_standard_errors(longer, spread))
+    is_rounding_error = within_rounding(x, local.root, first.step(first.descent))
+    optimality = jnp.where(is_rounding_error, 0, in_standard_errors(longer, spread))
     return SecondOrder(
         hessian=hessian,
         newton=newton,
@@ -158,29 +168,30 @@ def _decrease(first: FirstOrder, second: SecondOrder, whitened: Array) -> Array:
 
 
 def predicted_decrease(first: FirstOrder, second: SecondOrder, step: Array) -> Array:
+    """The decrease in the criterion that the model predicts for a step in x."""
     return _decrease(first, second, first.values * (first.right @ (first.scale * step)))
 
 
-def _ladder(first: FirstOrder) -> Array:
+def _damped_steps(first: FirstOrder) -> Array:
     """Levenberg-Marquardt steps, from the most damped to the least."""
     return first.descent * first.values**2 / (first.values**2 + _DAMPINGS)
 
 
 def shortest_step(first: FirstOrder, decrease: Array) -> Array:
     """The shortest step for which the Gauss-Newton model promises this decrease, or NaN."""
-    ladder = _ladder(first)
-    enough = _decrease(first, SecondOrder.skipped(first), ladder) >= decrease
-    return jnp.where(enough.any(), first.step(ladder[jnp.argmax(enough)]), jnp.nan)
+    steps = _damped_steps(first)
+    enough = _decrease(first, SecondOrder.skipped(first), steps) >= decrease
+    return jnp.where(enough.any(), first.step(steps[jnp.argmax(enough)]), jnp.nan)
 
 
 def step_within(first: FirstOrder, second: SecondOrder, radius: Array) -> Array:
-    """The step of scaled length at most `radius` that the model likes best.
+    """The step of scaled length at most `radius` with the largest predicted decrease.
 
-    The candidates are Newton's step, Levenberg-Marquardt steps for a ladder of dampings, which
+    The candidates are Newton's step, Levenberg-Marquardt steps for a range of dampings, which
     cost next to nothing given the decomposition, and the Gauss-Newton direction taken as far as
     allowed, for where the curvature is negative.
     """
-    candidates = jnp.vstack([second.newton, _ladder(first), first.descent * _LONGEST_MULTIPLE])
+    candidates = jnp.vstack([second.newton, _damped_steps(first), first.descent * _MAX_MULTIPLE])
     lengths = norm(candidates * first.inverse_values, axis=1)
     candidates *= jnp.minimum(1, radius / positive_or_one(lengths))[:, None]
     return first.step(candidates[jnp.argmax(_decrease(first, second, candidates))])

@@ -10,16 +10,16 @@ from gmmjax._numerics.linalg import independent, inverse, left_inverse, svd
 from gmmjax._tracing.programs import Program, trace
 from gmmjax._typing import AnyArray
 
-_PROJECTION_STEPS = 60
+_MAX_PROJECTION_STEPS = 60  # Newton steps on h(x) = 0
 
 
-def _inverse_on_binding(matrix: Array) -> Array:
-    """The inverse of a matrix that is near the identity, but zero for the other constraints."""
+def _inverse_on_independent(matrix: Array) -> Array:
+    """Invert a matrix that is near the identity, apart from zeros for dependent constraints."""
     return inverse(matrix + jnp.diag(jnp.where(jnp.diagonal(matrix) == 0, 1.0, 0)))
 
 
 class Region(eqx.Module):
-    """lower ≤ x ≤ upper and h(x) = 0. Equal bounds hold a coordinate still.
+    """lower ≤ x ≤ upper and h(x) = 0. Equal bounds fix a coordinate.
 
     Wherever a method takes `scale`, distances are measured in the coordinates `scale * x`.
     """
@@ -27,11 +27,12 @@ class Region(eqx.Module):
     lower: Array | None = None  # both bounds are arrays, or both are None
     upper: Array | None = None
     constraint: Program | None = None
-    #: How many coordinates only fill up a standard size, and have no effect.
+    #: How many coordinates are padding, which fills x up to a standard size and has no effect.
     padding: AnyArray | int | None = None
 
     @property
     def is_everything(self) -> bool:
+        """Whether there are no bounds and no constraints."""
         return self.lower is None and self.constraint is None
 
     @property
@@ -49,13 +50,14 @@ class Region(eqx.Module):
         return Region(self.lower, self.upper, both)
 
     def violation(self, x: Array) -> Array:
+        """h(x), which is zero where the constraints hold."""
         assert self.constraint is not None
         return self.constraint(x)[0]
 
-    def _all_normals(self, x: Array) -> Array:
+    def _constraint_jacobian(self, x: Array) -> Array:
         return jax.jacfwd(self.violation)(x)
 
-    def _binding(self, normals: Array) -> Array:
+    def _independent_rows(self, normals: Array) -> Array:
         """The constraints that do not follow from earlier ones, whatever the parameters' units."""
         if len(normals) == 1:
             return jnp.any(normals != 0, axis=1)
@@ -65,11 +67,12 @@ class Region(eqx.Module):
 
     def normals(self, x: Array) -> Array:
         """∂h/∂x', with zeros for the constraints that follow from earlier ones."""
-        normals = self._all_normals(x)
-        return jnp.where(self._binding(lax.stop_gradient(normals))[:, None], normals, 0)
+        normals = self._constraint_jacobian(x)
+        return jnp.where(self._independent_rows(lax.stop_gradient(normals))[:, None], normals, 0)
 
     def binding(self, x: Array) -> Array:
-        return self._binding(lax.stop_gradient(self._all_normals(x)))
+        """The constraints that are linearly independent of earlier ones at x."""
+        return self._independent_rows(lax.stop_gradient(self._constraint_jacobian(x)))
 
     def rank(self, x: Array) -> Array | int:
         """The number of directions that the constraints take away at x, or that are padding."""
@@ -92,10 +95,13 @@ class Region(eqx.Module):
         return jnp.where(jnp.any(normals != 0, axis=1)[:, None], duals, 0)
 
     def satisfied(self, x: Array, scale: Array, roundings: float = 2**16) -> Array:
-        """Whether h(x) = 0. `project` aims far closer, so its result passes at any nearby scale."""
+        """Whether h(x) = 0, to within this many rounding errors.
+
+        `project` uses a far tighter tolerance, so its result passes at any nearby scale.
+        """
         if self.constraint is None:
             return jnp.array(True)
-        size = norm(self._all_normals(x) / scale, axis=1) * norm(scale * x)
+        size = norm(self._constraint_jacobian(x) / scale, axis=1) * norm(scale * x)
         return jnp.all(jnp.abs(self.violation(x)) <= min(roundings * epsilon(), 1e-4) * size)
 
     def project(self, x: Array, scale: Array) -> Array:
@@ -109,7 +115,7 @@ class Region(eqx.Module):
             return self.clip(moved), held | (self.clip(moved) != moved), count + 1
 
         def unfinished(state: tuple[Array, Array, Array]) -> Array:
-            return ~self.satisfied(state[0], scale, 64) & (state[2] < _PROJECTION_STEPS)
+            return ~self.satisfied(state[0], scale, 64) & (state[2] < _MAX_PROJECTION_STEPS)
 
         return lax.while_loop(unfinished, step, (self.clip(x), self.clip(x) != x, jnp.array(0)))[0]
 
@@ -130,7 +136,7 @@ class Region(eqx.Module):
         normals = jnp.where(active, 0, self.normals(x) / scale)
         return matrix - matrix @ normals.T @ (self._dual_normals(x, scale, active) * scale)
 
-    def bending(self, x: Array, gradient: Array, scale: Array, active: Array) -> Array:
+    def constraint_curvature(self, x: Array, gradient: Array, scale: Array, active: Array) -> Array:
         """The curvature that following h(x) = 0 adds to a function with this gradient."""
         if self.constraint is None:
             return jnp.zeros((len(x), len(x)))
@@ -141,12 +147,12 @@ class Region(eqx.Module):
         """Columns that span the tangent space of h(x) = 0, differentiable in x. They come last,
         after a column of zeros for each direction that the constraints take away."""
         normals = self.normals(x)
-        scale, anchor = lax.stop_gradient((scale, normals / scale))
-        anchor = anchor / positive_or_one(norm(anchor, axis=1))[:, None]
-        _, _, right = svd(jnp.concatenate([anchor, jnp.zeros((len(x), len(x)))]))
+        scale, frozen = lax.stop_gradient((scale, normals / scale))
+        frozen = frozen / positive_or_one(norm(frozen, axis=1))[:, None]
+        _, _, right = svd(jnp.concatenate([frozen, jnp.zeros((len(x), len(x)))]))
         along = right.T * (jnp.arange(len(x)) >= self.rank(x)) / scale[:, None]
         dual = self._dual_normals(lax.stop_gradient(x), scale, jnp.zeros(len(x), bool)).T
-        return along - dual @ _inverse_on_binding(normals @ dual) @ normals @ along
+        return along - dual @ _inverse_on_independent(normals @ dual) @ normals @ along
 
     def conditions(self, x: Array, gradient: Array, scale: Array, active: Array) -> Array:
         """k equations that hold at a minimum over the region, given the active bounds.
@@ -154,12 +160,12 @@ class Region(eqx.Module):
         The Lagrange multipliers are solved out, and h(x) fills the equations that this frees.
         """
         if self.constraint is not None:
-            anchor = lax.stop_gradient(self._dual_normals(x, scale, active))
+            frozen = lax.stop_gradient(self._dual_normals(x, scale, active))
             normals = self.normals(x)
             gradient = (
-                gradient - _inverse_on_binding(anchor @ normals.T) @ anchor @ gradient @ normals
+                gradient - _inverse_on_independent(frozen @ normals.T) @ frozen @ gradient @ normals
             )
-            gradient = gradient + scale**2 * (self.violation(x) @ anchor)
+            gradient = gradient + scale**2 * (self.violation(x) @ frozen)
         if self.lower is None or self.upper is None:
             return gradient
         bound = jnp.where(x <= self.lower, self.lower, self.upper)

@@ -203,7 +203,7 @@ def test_indefinite_two_way_covariance_is_repaired_with_a_warning():
     assert eigenvalues[0] >= -1e-12 * eigenvalues[-1]
 
 
-def test_exactly_identified_exponential_regression():
+def test_just_identified_exponential_regression():
     cases.assert_matches(gj.fit(*german_income()), cases.load("greene_income_mom"))
 
 

@@ -25,13 +25,13 @@ def study():
 @pytest.fixture
 def batches(monkeypatch):
     """The batches that are run."""
-    started, usual = [], local.Local._run
+    started, usual = [], local.LocalPool._run
 
     def watched(self, span):
         started.append(span)
         return usual(self, span)
 
-    monkeypatch.setattr(local.Local, "_run", watched)
+    monkeypatch.setattr(local.LocalPool, "_run", watched)
     return started
 
 
@@ -177,7 +177,7 @@ def test_the_last_iterate_of_a_failed_fit_is_not_compared():
     names = ["['a']['estimates']", "['a']['status']"]
     old = [np.arange(4.0), np.array([0, 0, 1, 1])]
     new = [np.array([1e-5, 1.01, 9, 3]), np.array([0, 0, 2, 0])]
-    assert identity.differ(names, new, old).tolist() == [False, True, False, True]
+    assert identity.differing_replications(names, new, old).tolist() == [False, True, False, True]
 
 
 @pytest.mark.parametrize("is_marked", [True, False])
@@ -223,7 +223,7 @@ def test_many_batches_make_few_files(grid, tmp_path, a_file_for_each_batch, batc
 
 
 def test_slow_writing_gathers_batches_and_loses_none_to_an_error(tmp_path, monkeypatch, study):
-    usual = local.Local._run
+    usual = local.LocalPool._run
 
     def failing(self, span):
         if span.first == 50:
@@ -233,14 +233,14 @@ def test_slow_writing_gathers_batches_and_loses_none_to_an_error(tmp_path, monke
 
     with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="lost"):
         patch.setattr(checkpoint, "_WRITING_SECONDS", -np.inf)
-        patch.setattr(local.Local, "_run", failing)
+        patch.setattr(local.LocalPool, "_run", failing)
         run(100, checkpoint=tmp_path, batch_size=10, workers=1)
     assert [path.name for path in tmp_path.iterdir()] == ["batch-0000000000-50.npz"]
     assert_same_draws(run(100, checkpoint=tmp_path), study)
 
 
 def test_ctrl_c_starts_nothing_and_saves_what_was_running(tmp_path, monkeypatch, batches):
-    usual, both = local.Local._run, threading.Barrier(2)
+    usual, both = local.LocalPool._run, threading.Barrier(2)
 
     def interrupted(self, span):
         if both.wait(60) == 0:
@@ -252,7 +252,7 @@ def test_ctrl_c_starts_nothing_and_saves_what_was_running(tmp_path, monkeypatch,
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(local.Local, "_run", interrupted)
+            patch.setattr(local.LocalPool, "_run", interrupted)
             run(300, checkpoint=tmp_path, workers=2)
     finally:
         signal.signal(signal.SIGINT, previous)

@@ -121,7 +121,7 @@ def test_a_later_jax_is_used_if_it_can_load_the_program(study, client, monkeypat
 
 def test_a_cpu_makes_wide_programs_for_gpu_workers(study, client, monkeypatch):
     """The program has both platforms, so the workers here can still run it."""
-    sent, export = [], dask_pool._exported
+    sent, export = [], dask_pool._export
 
     def exported(job, platforms):
         sent.append((job, platforms))
@@ -129,7 +129,7 @@ def test_a_cpu_makes_wide_programs_for_gpu_workers(study, client, monkeypatch):
 
     def widest(memory):
         with monkeypatch.context() as patch:
-            patch.setattr(dask_pool, "_exported", exported)
+            patch.setattr(dask_pool, "_export", exported)
             pretend(patch, client, platform="cuda", memory=memory)
             assert_same_draws(run(client=client), study)
         job, platforms = sent[-1]

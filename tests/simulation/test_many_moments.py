@@ -124,4 +124,8 @@ def test_a_batch_on_cuda_has_few_open_loops_and_no_large_svd(method, most_waits)
 
 def test_vectorised_batches_are_of_even_width():
     job = jobs.prepare(jax.random.normal, KEY, np.zeros((1, 0)), 1000, True)
-    assert [pools.evened(job, reps).batch.size for reps in (10, 1001, 3000)] == [10, 501, 1000]
+    assert [pools.equalise_batches(job, reps).batch.size for reps in (10, 1001, 3000)] == [
+        10,
+        501,
+        1000,
+    ]

@@ -120,20 +120,20 @@ def test_no_flipped_bit_in_a_saved_study_goes_unnoticed(tmp_path):
 
 
 def test_workers_limits_the_batches_that_run_at_a_time(monkeypatch):
-    threads, usual = set(), local.Local._run
+    threads, usual = set(), local.LocalPool._run
 
     def watched(self, span):
         threads.add(threading.get_ident())
         return usual(self, span)
 
-    monkeypatch.setattr(local.Local, "_run", watched)
+    monkeypatch.setattr(local.LocalPool, "_run", watched)
     run(200, workers=1)
     assert len(threads) == 1
 
 
 def test_overlapping_studies_restore_the_threads_of_blas(monkeypatch):
     """The second begins after the first, and ends after it."""
-    first_runs, second_runs, usual = threading.Event(), threading.Event(), local.Local._run
+    first_runs, second_runs, usual = threading.Event(), threading.Event(), local.LocalPool._run
 
     def paced(self, span):
         if span.length == 1:
@@ -148,7 +148,7 @@ def test_overlapping_studies_restore_the_threads_of_blas(monkeypatch):
         return threadpoolctl.ThreadpoolController().select(user_api="blas").info()
 
     run(1)
-    monkeypatch.setattr(local.Local, "_run", paced)
+    monkeypatch.setattr(local.LocalPool, "_run", paced)
     with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor() as pool:
         before, first = blas_threads(), pool.submit(run, 1)
         assert first_runs.wait(60)

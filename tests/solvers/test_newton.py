@@ -41,7 +41,7 @@ def test_a_perfect_fit_converges():
         lambda b, x: x + (b - 0.3) ** 2,
         lambda b, x: jnp.stack([x + jnp.exp(b), x * x + jnp.exp(2 * b)]),
     ],
-    ids=["asymptote", "no root", "over-identified asymptote"],
+    ids=["asymptote", "no root", "overidentified asymptote"],
 )
 def test_equations_without_a_solution_fail(moments):
     with pytest.raises(gj.GMMError) as caught:

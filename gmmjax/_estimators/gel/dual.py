@@ -20,8 +20,8 @@ from gmmjax._numerics.implicit import implicit_root
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Screen
 
-_MAX_STEPS = 100
-_MAX_HALVINGS = 40
+_MAX_STEPS = 100  # Newton steps in λ
+_MAX_HALVINGS = 40  # of one step, in the line search
 _SUFFICIENT_GAIN = 0.1  # Armijo's share of the predicted gain (Boyd and Vandenberghe, 2004, 9.2)
 
 
@@ -40,8 +40,8 @@ def cressie_read(gamma: float, v: Array) -> tuple[Array, Array, Array]:
     logarithm = jnp.log1p(gamma * v) if gamma < 0 else jnp.log(jnp.abs(base))
     if gamma == -1:
         return logarithm, 1 / base, 1 / base**2
-    bend = jnp.exp((1 / gamma - 1) * logarithm)
-    return -jnp.expm1((1 + 1 / gamma) * logarithm) / (1 + gamma), bend * base, bend
+    curvature = jnp.exp((1 / gamma - 1) * logarithm)
+    return -jnp.expm1((1 + 1 / gamma) * logarithm) / (1 + gamma), curvature * base, curvature
 
 
 class Iterate(NamedTuple):
@@ -85,13 +85,13 @@ class Dual(eqx.Module):
             ridge if self.augmentation is None else ridge + self.augmentation @ self.augmentation.T
         )
 
-    def pull(self, multipliers: Array) -> Array:
-        """`penalty` times λ."""
-        pull = self.ridge * multipliers
+    def penalty_gradient(self, multipliers: Array) -> Array:
+        """The gradient of the penalties in λ, which is `penalty @ multipliers`."""
+        gradient = self.ridge * multipliers
         return (
-            pull
+            gradient
             if self.augmentation is None
-            else pull + self.augmentation @ (multipliers @ self.augmentation)
+            else gradient + self.augmentation @ (multipliers @ self.augmentation)
         )
 
     def terms(self, block: Moments, mass: Array, theta: Array, multipliers: Array) -> list[Array]:
@@ -101,7 +101,7 @@ class Dual(eqx.Module):
 
     def value(self, theta: Array, multipliers: Array) -> Array:
         total = self.units.total(lambda b, mass: self.terms(b, mass, theta, multipliers)[0].sum())
-        return total - self.pull(multipliers) @ multipliers / 2
+        return total - self.penalty_gradient(multipliers) @ multipliers / 2
 
     def score(self, theta: Array, multipliers: Array) -> Array:
         """∂L/∂λ, with λ_j = 0 in place of the equation for a redundant moment."""
@@ -109,7 +109,7 @@ class Dual(eqx.Module):
         def term(block: Moments, mass: Array) -> Array:
             return block.sums(theta, self.terms(block, mass, theta, multipliers * self.keep)[1])
 
-        sums = self.units.total(term) + self.pull(multipliers * self.keep)
+        sums = self.units.total(term) + self.penalty_gradient(multipliers * self.keep)
         return -jnp.where(self.keep, sums, multipliers)
 
     def slopes(self, theta: Array, multipliers: Array) -> tuple[Array, Array]:
@@ -126,7 +126,7 @@ class Dual(eqx.Module):
             return in_theta, -block.sums(theta, tilt) * jnp.where(is_inside, 1, jnp.nan)
 
         in_theta, in_multipliers = self.units.total(term)
-        return in_theta, in_multipliers - self.pull(multipliers)
+        return in_theta, in_multipliers - self.penalty_gradient(multipliers)
 
     def tilted_gram(self, theta: Array, multipliers: Array) -> Array:
         """Σ w π g g'."""
@@ -142,19 +142,31 @@ class Dual(eqx.Module):
         return self.units.shares(tilts)
 
     def _newton(self, units: Moments, theta: Array, multipliers: Array, steps: Array) -> Iterate:
-        def term(block: Moments, mass: Array) -> tuple[Array, ...]:
-            gain, tilt, bend = self.terms(block, mass, theta, multipliers)
-            scaled = block.contributions(theta) * jnp.sqrt(bend)
-            unseparated = jnp.sum((gain <= 0) & (mass > 0))
-            return gain.sum(), tilt.sum(), block.sums(theta, tilt), scaled @ scaled.T, unseparated
+        """Evaluate L at λ, with its Newton step."""
 
-        value, mass, sums, gram, unseparated = units.total(term)
+        def term(block: Moments, mass: Array) -> tuple[Array, ...]:
+            gain, tilt, curvature = self.terms(block, mass, theta, multipliers)
+            scaled = block.contributions(theta) * jnp.sqrt(curvature)
+            unseparated_rows = jnp.sum((gain <= 0) & (mass > 0))
+            return (
+                gain.sum(),
+                tilt.sum(),
+                block.sums(theta, tilt),
+                scaled @ scaled.T,
+                unseparated_rows,
+            )
+
+        value, mass, sums, gram, unseparated_rows = units.total(term)
         root = whitener(gram + self.penalty, self.keep)
-        whitened = root @ (sums + self.pull(multipliers))
+        whitened = root @ (sums + self.penalty_gradient(multipliers))
         # If λ'g < 0 in every row, a plane separates the moments from zero.
-        outside = (unseparated == 0) & jnp.all(self.pull(multipliers) == 0) & (self.gamma <= 0)
-        decrement = jnp.where(outside, jnp.nan, whitened @ whitened)
-        value -= self.pull(multipliers) @ multipliers / 2
+        is_outside_hull = (
+            (unseparated_rows == 0)
+            & jnp.all(self.penalty_gradient(multipliers) == 0)
+            & (self.gamma <= 0)
+        )
+        decrement = jnp.where(is_outside_hull, jnp.nan, whitened @ whitened)
+        value -= self.penalty_gradient(multipliers) @ multipliers / 2
         return Iterate(
             multipliers=multipliers,
             value=value,
@@ -174,7 +186,8 @@ class Dual(eqx.Module):
             return gain >= _SUFFICIENT_GAIN * length * old.decrement - rounding
 
         def one_by_one() -> Array:
-            # Under `vmap` all lanes wait for one that halves a step which cannot gain.
+            # Skip a step that cannot gain, or under `vmap` the whole batch would wait while it is
+            # halved.
             can_gain = all_finite(old.step) & jnp.any(old.step != 0)
             length, accepted = lax.while_loop(
                 lambda search: ~search[1] & (search[0] > 0.5**_MAX_HALVINGS),
@@ -194,21 +207,21 @@ class Dual(eqx.Module):
         """Damped Newton steps from λ = 0, the first towards `guess`, until the decrement for each
         unit of mass is below `tolerance`. The last step is measured but not taken."""
         units = evaluated(self.units, theta)
-        here = replace(self, units=units)
-        least = (tolerances().converged / 10) ** 2 / units.nobs
-        tolerance = jnp.maximum(tolerance, least)
+        at_theta = replace(self, units=units)
+        min_tolerance = (tolerances().converged / 10) ** 2 / units.nobs
+        tolerance = jnp.maximum(tolerance, min_tolerance)
 
         def advance(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
             old = state[0]
-            length = here._step_length(theta, old)
+            length = at_theta._step_length(theta, old)
             accepted = length > 0
             moved = old.multipliers + jnp.where(accepted, length * old.step, 0)
             new = self._newton(units, theta, moved, old.steps)
-            small = new.decrement <= jnp.abs(new.mass) * epsilon() ** 0.75
-            at_rounding = small & (new.decrement >= old.decrement / 2) & (old.steps > 0)
+            is_small = new.decrement <= jnp.abs(new.mass) * epsilon() ** 0.75
+            at_rounding = is_small & (new.decrement >= old.decrement / 2) & (old.steps > 0)
             finished = (new.decrement <= tolerance * jnp.abs(new.mass)) | at_rounding
-            hopeless = (~accepted & (old.steps > 0)) | (new.steps >= _MAX_STEPS)
-            new = new._replace(decrement=jnp.where(hopeless & ~finished, jnp.nan, new.decrement))
+            has_failed = (~accepted & (old.steps > 0)) | (new.steps >= _MAX_STEPS)
+            new = new._replace(decrement=jnp.where(has_failed & ~finished, jnp.nan, new.decrement))
             return new, finished | jnp.isnan(new.decrement)
 
         zero, count = jnp.zeros(()), len(guess)
@@ -228,16 +241,19 @@ class Dual(eqx.Module):
         last = dual.maximise(point, jnp.zeros(len(self.keep)), 0.0)
         return jnp.where(jnp.isnan(last.decrement), jnp.nan, last.multipliers + last.step)
 
-    def _followed(self, theta: Array, multipliers: Array) -> Array:
+    def _with_derivatives(self, theta: Array, multipliers: Array) -> Array:
         return implicit_root(lambda x, args: args[0].score(args[1], x), multipliers, (self, theta))
 
     def solve(self, theta: Array) -> Array:
         """λ(θ), differentiable in θ and the data. NaN if L has no maximum."""
-        return self._followed(theta, self._maximiser(theta))
+        return self._with_derivatives(theta, self._maximiser(theta))
 
     def solve_or_zero(self, theta: Array) -> tuple[Array, Array]:
-        """The same, and whether L has a maximum. If not, λ is zero and its derivatives are finite,
-        so that a branch which is not taken spoils no gradient."""
+        """λ(θ) as from `solve`, and whether L has a maximum.
+
+        If it has none, λ is zero with finite derivatives, so that an unused branch of a `where`
+        puts no NaN in a gradient.
+        """
         multipliers = self._maximiser(theta)
         exists = all_finite(multipliers)
-        return self._followed(theta, jnp.where(exists, multipliers, 0)), exists
+        return self._with_derivatives(theta, jnp.where(exists, multipliers, 0)), exists

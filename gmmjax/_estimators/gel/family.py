@@ -23,7 +23,7 @@ from gmmjax._typing import ErrorForm
 
 # Outside the convex hull the criterion is infinite and shows no way in. A ridge on λ makes it
 # finite, and as the ridge shrinks its minimum moves to where the hull is nearest to zero.
-# The exact problem is tried again after each.
+# The problem without a ridge is tried again after each.
 _RIDGES = (0.0, 1e-1, 0.0, 1e-3, 0.0, 1e-5, 0.0, 1e-8, 0.0)
 
 _NAMES = {
@@ -34,7 +34,7 @@ _NAMES = {
 
 
 class Tilting(Continuous):
-    """What the Cressie-Read family and ETEL share."""
+    """The base of the Cressie-Read family and of ETEL, which reweight the observations."""
 
     gamma: float = eqx.field(static=True, converter=float)
 
@@ -73,29 +73,29 @@ class Tilting(Continuous):
         dual = Dual.of(units, screen, self.gamma, problem.moments.nobs)
         return self.profile(dual, jnp.zeros(units.count))
 
-    def _ratios(self, problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
+    def _likelihood_ratios(self, problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
         """Whether zero is inside the hull, the likelihood ratio if so, and its continuation.
 
-        That is n (4 - log(1 - ḡ'S⁻¹ḡ)). The second term is the likelihood ratio for the mean of a
-        normal sample. The first puts it above the ratios of ET and the Hellinger distance, which
-        stay below 2n and 4n up to the edge of the hull.
+        The continuation is n (4 - log(1 - ḡ'S⁻¹ḡ)). Its second term is the likelihood ratio for the
+        mean of a normal sample. Its first puts it above the ratios of ET and the Hellinger
+        distance, which stay below 2n and 4n up to the edge of the hull.
         """
         problem, screen = self._at(problem, theta)
         profile = self.criterion(problem, screen)
         (multipliers, is_inside), units = profile.dual.solve_or_zero(theta), profile.dual.units
         whitened = whitener(units.gram(theta) / units.nobs, screen.keep) @ units.mean(theta)
-        beyond = units.nobs * (4 - jnp.log(jnp.maximum(1 - whitened @ whitened, epsilon())))
-        return is_inside, 2 * profile.outer(theta, multipliers), beyond
+        continuation = units.nobs * (4 - jnp.log(jnp.maximum(1 - whitened @ whitened, epsilon())))
+        return is_inside, 2 * profile.outer(theta, multipliers), continuation
 
     def objective(self, problem: Problem, theta: Array) -> Array:
-        """Where it is infinite, it has the derivatives of the continuation."""
-        is_inside, ratio, beyond = self._ratios(problem, theta)
-        return jnp.where(is_inside, ratio, beyond + jnp.inf)
+        """The likelihood ratio. Where it is infinite, it has the continuation's derivatives."""
+        is_inside, ratio, continuation = self._likelihood_ratios(problem, theta)
+        return jnp.where(is_inside, ratio, continuation + jnp.inf)
 
     def finite_objective(self, problem: Problem, theta: Array) -> Array:
         # EL's ratio grows without limit towards the edge, so the lesser of the two is continuous.
-        is_inside, ratio, beyond = self._ratios(problem, theta)
-        return jnp.where(is_inside & (ratio < beyond), ratio, beyond)
+        is_inside, ratio, continuation = self._likelihood_ratios(problem, theta)
+        return jnp.where(is_inside & (ratio < continuation), ratio, continuation)
 
     def slopes(self, problem: Problem, screen: Screen) -> Slopes | None:
         return self.criterion(problem, screen).dual.slopes
@@ -135,13 +135,20 @@ class Tilting(Continuous):
         root = whitener(gram + criterion.dual.penalty, estimate.keep)
         mass = criterion.gradient_scale(theta, estimate.multipliers)
         weighted = root.T @ root @ estimate.jacobian @ directions * (mass * nobs)
-        usual = jnp.sum((nobs * root @ estimate.mean) ** 2)
-        own = estimate.multipliers @ (gram + criterion.dual.penalty) @ estimate.multipliers
-        stretch = jnp.where(usual > epsilon(), own / positive_or_one(usual), 1)
-        return stretch * weighted.T @ gram @ weighted
+        first_order_square = jnp.sum((nobs * root @ estimate.mean) ** 2)
+        multiplier_square = (
+            estimate.multipliers @ (gram + criterion.dual.penalty) @ estimate.multipliers
+        )
+        inflation = jnp.where(
+            first_order_square > epsilon(),
+            multiplier_square / positive_or_one(first_order_square),
+            1,
+        )
+        return inflation * weighted.T @ gram @ weighted
 
     def outline(self, estimate: Estimate) -> Estimate | None:
-        """Only under exponential tilting is Ω a multiple of S."""
+        """The solver's factor of Ω serves only under exponential tilting, where Ω is a multiple of
+        S."""
         return replace(estimate, root=estimate.solution.factor) if self.gamma == 0 else None
 
     def estimate(self, problem: Problem, searched: Descent) -> Estimate:
@@ -246,7 +253,7 @@ class ETEL(Tilting):
         return "Exponentially tilted empirical likelihood"
 
     def slopes(self, problem: Problem, screen: Screen) -> None:
-        """Its θ does not minimise the function that its λ maximises."""
+        """ETEL is no saddle-point problem: its θ does not minimise what its λ maximises."""
 
 
 count_as(CressieRead, EL, ET, ETEL)

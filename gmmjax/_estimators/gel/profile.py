@@ -29,7 +29,7 @@ class _Carry(NamedTuple):
 
 
 class Profile(Criterion):
-    """max_λ L(θ, λ). `guess` is a first value for λ."""
+    """The profile criterion, max_λ L(θ, λ). `guess` is a starting value for λ."""
 
     dual: Dual
     guess: Array
@@ -72,46 +72,46 @@ class Profile(Criterion):
         return carry.multipliers + carry.response @ (x - carry.theta)
 
     def tolerance(self, count: Array) -> Array:
-        """Loose at first, since θ is about to move, then tighter, so that errors die out."""
+        """The inner problem's tolerance: loose at first, since θ is about to move, then tighter."""
         return 0.01 * 0.2**count
 
     def _derivatives(self, theta: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """Σ w π ∂g/∂θ', then -∂²L/∂λ∂θ' and -∂²L/∂θ∂θ'."""
 
         def term(block: Moments, mass: Array) -> tuple[Array, Array, Array]:
-            _, tilt, bend = self.dual.terms(block, mass, theta, multipliers)
+            _, tilt, curvature = self.dual.terms(block, mass, theta, multipliers)
             _, jacobian = block.sums_and_jacobian(theta, tilt)
             slopes = jax.jacfwd(lambda t: block.combined(t, multipliers))(theta).T
-            moved = jax.vmap(lambda w: block.sums(theta, w), out_axes=1)(slopes * bend)
-            second = (slopes * bend) @ slopes.T + block.curvature(theta, multipliers, tilt)
-            return jacobian, jacobian + moved, second
+            reweighting = jax.vmap(lambda w: block.sums(theta, w), out_axes=1)(slopes * curvature)
+            second = (slopes * curvature) @ slopes.T + block.curvature(theta, multipliers, tilt)
+            return jacobian, jacobian + reweighting, second
 
         return self.dual.units.total(term)
 
     def expansion(
-        self, theta: Array, at: Iterate, jacobian: Array, cross: Array, second: Array
+        self, theta: Array, iterate: Iterate, jacobian: Array, cross: Array, second: Array
     ) -> tuple[Array, Array, Array]:
         """The value, gradient and Hessian of the criterion."""
-        whitened = at.root @ cross
-        gradient = -at.multipliers @ jacobian - at.step @ cross
-        return at.value + at.decrement / 2, gradient, whitened.T @ whitened - second
+        whitened = iterate.root @ cross
+        gradient = -iterate.multipliers @ jacobian - iterate.step @ cross
+        return iterate.value + iterate.decrement / 2, gradient, whitened.T @ whitened - second
 
     def local(self, x: Array, carry: _Carry, count: Array) -> Expansion:
-        at = self.dual.maximise(x, self.inner(x, carry), self.tolerance(count))
-        jacobian, cross, second = self._derivatives(x, at.multipliers)
-        value, gradient, hessian = self.expansion(x, at, jacobian, cross, second)
-        root, mass = at.root @ jacobian, jnp.abs(at.mass) / self.size
-        response = -at.root.T @ (at.root @ cross)
+        iterate = self.dual.maximise(x, self.inner(x, carry), self.tolerance(count))
+        jacobian, cross, second = self._derivatives(x, iterate.multipliers)
+        value, gradient, hessian = self.expansion(x, iterate, jacobian, cross, second)
+        root, mass = iterate.root @ jacobian, jnp.abs(iterate.mass) / self.size
+        response = -iterate.root.T @ (iterate.root @ cross)
         carry = _Carry(
             theta=x,
-            multipliers=at.multipliers + at.step,
+            multipliers=iterate.multipliers + iterate.step,
             response=response,
             curvature=hessian - root.T @ root,
             mass=mass,
-            root=at.root,
+            root=iterate.root,
         )
-        value = jnp.where(jnp.isnan(at.decrement), jnp.nan, value)
-        pending = jnp.sqrt(at.decrement / mass)
+        value = jnp.where(jnp.isnan(iterate.decrement), jnp.nan, value)
+        pending = jnp.sqrt(iterate.decrement / mass)
         return Expansion(
             value=value,
             root=root,
@@ -152,7 +152,7 @@ class TiltedLikelihood(Profile):
         excess, index = self.dual.units.total(term)
         likelihood = self.size * jnp.log1p(excess / self.size) - index
         # The penalty keeps an exact moment at zero, which this criterion would not do by itself.
-        likelihood += self.dual.pull(multipliers) @ multipliers
+        likelihood += self.dual.penalty_gradient(multipliers) @ multipliers
         # While a ridge leads θ towards the convex hull, only the tilting criterion is of use.
         return jnp.where(
             jnp.any(self.dual.ridge > 0), self.dual.value(theta, multipliers), likelihood
@@ -171,10 +171,13 @@ class TiltedLikelihood(Profile):
         return root @ jax.grad(self.outer, 1)(theta, multipliers) @ root
 
     def expansion(
-        self, theta: Array, at: Iterate, jacobian: Array, cross: Array, second: Array
+        self, theta: Array, iterate: Iterate, jacobian: Array, cross: Array, second: Array
     ) -> tuple[Array, Array, Array]:
-        multipliers, response = at.multipliers + at.step, -at.root.T @ (at.root @ cross)
-        adjoint = self._adjoint(theta, multipliers, at.root)
+        multipliers, response = (
+            iterate.multipliers + iterate.step,
+            -iterate.root.T @ (iterate.root @ cross),
+        )
+        adjoint = self._adjoint(theta, multipliers, iterate.root)
 
         def along(move: Array) -> tuple[Array, tuple[Array, Array]]:
             value, gradient = jax.value_and_grad(

@@ -42,7 +42,7 @@ def test_gamma_one_is_cue():
 
 
 @pytest.mark.parametrize("method", ["onestep", "iterated", "cue", "el", "etel"])
-def test_an_exactly_identified_model_solves_its_equations(method):
+def test_a_just_identified_model_solves_its_equations(method):
     x = DATA["y"]
     result = gj.fit(
         lambda p, x: [x - p[0], 1e6 * (x**2 - p[0] ** 2 - p[1])], x, [0, 1], method=method
