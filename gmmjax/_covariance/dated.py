@@ -66,10 +66,8 @@ class Dated(Centrable):
         """The moments with a row for each period."""
         if self.periods is None:
             return moments
-        sums, is_observed = (
-            cluster_sums(moments, self.periods),
-            self.periods.add(moments.weight) > 0,
-        )
+        sums = cluster_sums(moments, self.periods)
+        is_observed = self.periods.add(moments.weight) > 0
         frequency = None if moments.frequency is None else sums.weights
         return replace(sums, weights=is_observed.astype(float), frequency=frequency)
 

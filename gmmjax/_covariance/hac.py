@@ -154,11 +154,9 @@ class HAC(Dated):
 
         product = series.add_up(term, series.halo + 1) / moments.nobs
         if recolouring is not None:
-            product = (
-                recolouring @ product
-                if times is not None
-                else recolouring @ product @ recolouring.T
-            )
+            product = recolouring @ product
+            if times is None:
+                product = product @ recolouring.T
         return product if times is not None else (product + product.T) / 2
 
     def check_tilting(self) -> None:

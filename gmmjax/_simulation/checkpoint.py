@@ -79,9 +79,8 @@ class Checkpoint:
         stored = stored.taken(np.isin(stored.replications, np.concatenate([leading, *pairs])))
         spans = list(spans_of(stored.replications, pool.batch.size, point))
         rerun = united([finished for _, finished in pool.map(spans, StopFlag())])
-        differing = stored.replications[
-            identity.differing_replications(job.outputs, rerun.draws, stored.draws)
-        ]
+        differs = identity.differing_replications(job.outputs, rerun.draws, stored.draws)
+        differing = stored.replications[differs]
         has_foreign_file = any(np.isin(pair, differing).all() for pair in pairs)
         too_many_differ = np.isin(leading, differing).mean() > _SHARE_THAT_MAY_DIFFER
         if has_foreign_file or too_many_differ:

@@ -82,7 +82,7 @@ def estimator_row(
     }
 
 
-def test_row(pvalues: np.ndarray, size: float) -> dict[str, float]:
+def rejection_row(pvalues: np.ndarray, size: float) -> dict[str, float]:
     """A row of `Study.rejections`."""
     limit = size * (1 + 1e-6)  # a bootstrap p-value can be the size itself, and then rejects
     counts = {"reps": len(pvalues), "failures": int(np.isnan(pvalues).sum())}

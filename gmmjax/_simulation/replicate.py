@@ -27,9 +27,8 @@ from gmmjax._typing import PyTree
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-_MAX_CACHED_POOLS = (
-    8  # a compiled program holds memory mappings, of which a process has only so many
-)
+_MAX_CACHED_POOLS = 8  # a compiled program holds memory mappings, and a process has only so many
+
 # What it takes to list the batches that remain, beyond the draws themselves.
 _INDEX_BYTES = 17  # for each replication of one point: its index, the gap to the next, and a flag
 _SPAN_BYTES = 100  # for each batch: a `Span`, its integers and its place in a list

@@ -168,7 +168,7 @@ class Study:
 
         check_level(size, "size")
         rows = {
-            (*point, name): performance.test_row(pvalues, size)
+            (*point, name): performance.rejection_row(pvalues, size)
             for point, study in self._points().items()
             for name, pvalues in study._pvalues().items()
         }

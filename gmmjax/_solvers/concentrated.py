@@ -105,10 +105,8 @@ class Concentrated(LeastSquares):
         """The Schur complement of the full Hessian, whose linear block has no curvature."""
         full = local.carry
         curvature = self.source.curvature(full.x, full.local._replace(residual=local.residual))
-        reduced, columns = (
-            curvature[np.ix_(self.nonlinear, self.nonlinear)],
-            full.local.root[:, self.nonlinear],
-        )
+        reduced = curvature[np.ix_(self.nonlinear, self.nonlinear)]
+        columns = full.local.root[:, self.nonlinear]
         if not self.linearity.is_additive:
             cross = full.projector.T @ curvature[np.ix_(self.linear, self.nonlinear)]
             reduced -= cross.T @ columns + columns.T @ cross + cross.T @ cross

@@ -31,11 +31,8 @@ def measure_convergence(
     first = model.first_order(x, local, region, 0.0)
     if len(x) <= len(local.residual):
         second = model.second_order(criterion, x, local, region, first)
-        optimality, spread, is_saddle = (
-            second.optimality,
-            second.spread,
-            jnp.any(second.escape != 0),
-        )
+        optimality, spread = second.optimality, second.spread
+        is_saddle = jnp.any(second.escape != 0)
     else:
         # More parameters than equations: measure the residual that they could still remove.
         noise = jnp.sqrt(criterion.variance(x, local, first.left.T))

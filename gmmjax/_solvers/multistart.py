@@ -55,14 +55,10 @@ class MultiStart(Minimiser):
         # tolerance.
         tolerance = jnp.where(runs.polled.any(), SAME_ROUGH_POINT, 10 * tolerances().stalled)
         tolerance *= jnp.minimum(spread[:, None], spread)
-        is_same_minimum = (
-            jnp.all(jnp.abs(x[:, None] - x) <= tolerance, axis=-1) & converged & converged[:, None]
-        )
-        hits = (
-            jnp.zeros(len(x), jnp.int32)
-            .at[jnp.argmax(is_same_minimum, axis=1)]
-            .add(code(converged))
-        )
+        is_close = jnp.all(jnp.abs(x[:, None] - x) <= tolerance, axis=-1)
+        is_same_minimum = is_close & converged & converged[:, None]
+        hits = jnp.zeros(len(x), jnp.int32)
+        hits = hits.at[jnp.argmax(is_same_minimum, axis=1)].add(code(converged))
         lowest = jnp.min(jnp.where(jnp.isfinite(runs.value), runs.value, jnp.inf))
         best = jax.tree.map(lambda leaf: leaf[order[0]], runs)
         optima = Optima(x, value[order], hits, lowest)

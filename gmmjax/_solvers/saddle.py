@@ -77,10 +77,8 @@ def _newton_step(point: _Point, inverse: Array) -> tuple[Array, Array]:
     """The steps in θ and μ to the saddle of the quadratic model."""
     to_maximum, response = inverse @ point.mu_gradient, point.cross @ inverse
     gauss_newton = response @ point.cross.T
-    gradient, keep = (
-        point.theta_gradient + point.cross @ to_maximum,
-        jnp.ones(len(point.theta), bool),
-    )
+    gradient = point.theta_gradient + point.cross @ to_maximum
+    keep = jnp.ones(len(point.theta), bool)
     root = whitener(gauss_newton + point.theta_hessian, keep)
     theta_step = -(root @ gradient) @ root
     return theta_step, to_maximum + theta_step @ response
@@ -157,12 +155,9 @@ class Saddle(NamedTuple):
         )
 
         def is_promising(state: _State) -> Array:
-            on_course = state.length < _LENGTH_BUDGET * _SLOWEST_RATE**state.evaluations
-            return (
-                on_course
-                & (state.length > tolerances().converged / 2)
-                & (state.evaluations < max_steps)
-            )
+            is_on_course = state.length < _LENGTH_BUDGET * _SLOWEST_RATE**state.evaluations
+            is_unfinished = state.length > tolerances().converged / 2
+            return is_on_course & is_unfinished & (state.evaluations < max_steps)
 
         end = lax.while_loop(is_promising, self._advance, first)
         distance = jnp.sqrt(self.size) * norm((end.point.theta - theta) @ end.point.cross)

@@ -63,13 +63,8 @@ def _independent_among(matrix: Array, augmentation: Array, chosen: Array) -> Arr
 def _probe_point(problem: Problem, theta: Array, parameter_scale: Array) -> Array:
     """A point about a hundredth of a standard error away, or θ if the moments fail there."""
     count = jnp.minimum(problem.moments.nobs, jnp.sum(problem.moments.mass > 0))
-    step = (
-        epsilon() ** 0.125
-        * parameter_scale
-        / jnp.sqrt(count)
-        * (2 + golden_sequence(len(theta)))
-        / 2
-    )
+    step = epsilon() ** 0.125 * parameter_scale / jnp.sqrt(count)
+    step = step * (2 + golden_sequence(len(theta))) / 2  # unequal, so that no symmetry holds
     if not problem.moments.is_affine:
         # A parameter that has little effect here may have a vast one further away.
         step = jnp.minimum(step, epsilon() ** 0.125 * jnp.maximum(jnp.abs(theta), 1))
@@ -134,10 +129,8 @@ def _exact_directions(
 ) -> Array:
     """The projector on the directions that move the combinations which still have no variance."""
     varying = _independent_among(gram, augmentation, keep)
-    combinations = (
-        residual_maker(among(gram + augmentation @ augmentation.T, keep), varying)
-        * derivatives.scale
-    )
+    augmented = among(gram + augmentation @ augmentation.T, keep)
+    combinations = residual_maker(augmented, varying) * derivatives.scale
     combinations *= ((keep & ~varying) / positive_or_one(norm(combinations, axis=1)))[:, None]
     return row_projector(combinations @ derivatives.in_basis(derivatives.jacobians[0]))
 
@@ -186,11 +179,8 @@ def _drop_thin_units(
     must_drop = has_ordinary & (strict | jnp.any(keep & ~full_rank))
     is_ordinary |= ~must_drop
     jacobian = units.weighted_jacobian(grams.theta, is_ordinary) * keep[:, None] / nobs
-    return (
-        units.gram(grams.probe, is_ordinary) / nobs,
-        null_projector(derivatives.in_basis(jacobian)),
-        has_ordinary,
-    )
+    ordinary_gram = units.gram(grams.probe, is_ordinary) / nobs
+    return ordinary_gram, null_projector(derivatives.in_basis(jacobian)), has_ordinary
 
 
 def _supported_moments(
@@ -229,9 +219,8 @@ def _find_thin_and_exact(
     )
     directions += weak * thin_directions
     augmentation = derivatives.effects(directions)
-    keep = jnp.where(
-        has_ordinary, _supported_moments(ordinary_gram, grams.probe_gram, augmentation, keep), keep
-    )
+    supported = _supported_moments(ordinary_gram, grams.probe_gram, augmentation, keep)
+    keep = jnp.where(has_ordinary, supported, keep)
 
     # An exact moment may also rest on many units, as one does that defines a parameter from others.
     # If it does not hold yet, it shows as a constant.
@@ -241,19 +230,16 @@ def _find_thin_and_exact(
         mean = problem.moments.mean(grams.theta) * ~has_no_variance
         varying, is_constant = centre_gram(grams.gram, mean, units, nobs)
         has_no_variance |= is_constant & has_ordinary
-    directions += (
-        weak
-        * has_ordinary
-        * _exact_directions(derivatives, among(varying, ~has_no_variance), augmentation, keep)
-    )
+    strength = weak * has_ordinary
+    varying = among(varying, ~has_no_variance)
+    directions += strength * _exact_directions(derivatives, varying, augmentation, keep)
     augmentation = derivatives.effects(directions)
     # If a perfect fit has left no moment any variance, none is thinner than the others.
     varies = has_ordinary & jnp.any(keep & ~has_no_variance)
     keep = jnp.where(varies, _independent_among(grams.gram, augmentation, keep), keep)
 
-    repair = _make_repair(
-        derivatives, augmentation, keep & (derivatives.is_single_unit | has_no_variance)
-    )
+    candidates = keep & (derivatives.is_single_unit | has_no_variance)
+    repair = _make_repair(derivatives, augmentation, candidates)
     exact = repair.imposed | (varies & keep & ~independent(among(grams.gram, keep)))
     return screen._replace(keep=keep, exact=exact, repair=repair)
 
@@ -261,9 +247,8 @@ def _find_thin_and_exact(
 def classify(problem: Problem, theta: Array, earlier: Screen, strict: bool) -> Screen:
     """The full screen at an estimate θ: which moments are redundant, thin and exact."""
     cov, gram = problem.cov, unit_gram(problem, theta)
-    derivatives = unit_jacobians(
-        problem, cov.finest_units(problem.moments), theta, gram, ~earlier.redundant
-    )
+    units = cov.finest_units(problem.moments)
+    derivatives = unit_jacobians(problem, units, theta, gram, ~earlier.redundant)
     probe = _probe_point(problem, theta, derivatives.parameter_scale)
     probe_row_gram = row_gram(problem, probe)
     redundant = _redundant_moments(problem, probe_row_gram, derivatives, earlier.redundant)
@@ -275,9 +260,8 @@ def classify(problem: Problem, theta: Array, earlier: Screen, strict: bool) -> S
     )
     if not cov.is_estimated:
         return screen
-    grams = _Grams(
-        theta, gram, probe, unit_gram(problem, probe) if cov.has_clusters else probe_row_gram
-    )
+    probe_gram = unit_gram(problem, probe) if cov.has_clusters else probe_row_gram
+    grams = _Grams(theta, gram, probe, probe_gram)
     return _find_thin_and_exact(problem, derivatives, grams, screen, strict | earlier.thin.any())
 
 
@@ -285,9 +269,6 @@ def classify_single_unit_moments(problem: Problem, theta: Array, earlier: Screen
     """Find only the moments that rest on one unit and determine a parameter of their own."""
     units = problem.cov.finest_units(problem.moments)
     derivatives = unit_jacobians(problem, units, theta, unit_gram(problem, theta), earlier.keep)
-    repair = _make_repair(
-        derivatives,
-        derivatives.effects(derivatives.single_unit_projector),
-        derivatives.is_single_unit,
-    )
+    augmentation = derivatives.effects(derivatives.single_unit_projector)
+    repair = _make_repair(derivatives, augmentation, derivatives.is_single_unit)
     return earlier._replace(exact=repair.imposed, repair=repair)

@@ -1,10 +1,8 @@
 """Find the moments and the directions in θ that involve a single independent unit.
 
-A unit is a row, or a cluster.
-
-Give unit i an arbitrary number ω_i, and write G(ω) for the Jacobian of the mean of ω_i g_i. If a
-direction d moves unit i alone, G(ω) d = ω_i G d. Three Jacobians therefore find all such
-directions, however they are coded, with no pass for each unit.
+A unit is a row, or a cluster. Give unit i an arbitrary number ω_i, and write G(ω) for the Jacobian
+of the mean of ω_i g_i. If a direction d moves unit i alone, G(ω) d = ω_i G d. Three Jacobians
+therefore find all such directions, however they are coded, with no pass for each unit.
 """
 
 from typing import NamedTuple
@@ -83,9 +81,8 @@ def _scales(
     parameter_scale = jnp.where(
         lengths > 0, 1 / positive_or_one(lengths), jnp.maximum(jnp.abs(theta), 1)
     )
-    return positive_or_one(
-        jnp.where(has_variance, deviations, jnp.abs(jacobian) @ parameter_scale)
-    ), parameter_scale
+    scale = jnp.where(has_variance, deviations, jnp.abs(jacobian) @ parameter_scale)
+    return positive_or_one(scale), parameter_scale
 
 
 def unit_jacobians(
@@ -102,9 +99,8 @@ def unit_jacobians(
     # G G(ω²) = G(ω)² if ω takes one value wherever a moment's derivative is not zero, as in the
     # equality case of the Cauchy-Schwarz inequality.
     gap = jnp.abs(jacobian * by_omega_squared - by_omega**2)
-    is_single_unit = jnp.all(gap <= epsilon() ** 0.75 * jacobian**2, axis=1) & jnp.any(
-        jacobian != 0, axis=1
-    )
+    has_one_omega = jnp.all(gap <= epsilon() ** 0.75 * jacobian**2, axis=1)
+    is_single_unit = has_one_omega & jnp.any(jacobian != 0, axis=1)
     _, is_constant = centre_gram(gram, problem.moments.mean(theta), units, problem.moments.nobs)
     is_rounding_error = is_negligible(variances, jacobian, theta, epsilon() ** 0.75)
     has_no_variance = is_single_unit | is_rounding_error
@@ -119,10 +115,8 @@ def unit_jacobians(
     single_unit_projector = null_projector(by_omega_squared - by_omega @ (orthonormal.T @ by_omega))
     if problem.cov.is_homoskedastic or not problem.cov.is_estimated:
         # No single unit decides any part of these covariances.
-        single_unit_projector, is_single_unit = (
-            jnp.zeros_like(single_unit_projector),
-            jnp.zeros_like(is_single_unit),
-        )
+        single_unit_projector = jnp.zeros_like(single_unit_projector)
+        is_single_unit = jnp.zeros_like(is_single_unit)
     return UnitJacobians(
         scale, parameter_scale, jacobians, basis, single_unit_projector, is_single_unit
     )

@@ -81,18 +81,16 @@ class Dual(eqx.Module):
     def penalty(self) -> Array:
         """The matrix of both penalties."""
         ridge = jnp.diag(self.ridge)
-        return (
-            ridge if self.augmentation is None else ridge + self.augmentation @ self.augmentation.T
-        )
+        if self.augmentation is None:
+            return ridge
+        return ridge + self.augmentation @ self.augmentation.T
 
     def penalty_gradient(self, multipliers: Array) -> Array:
         """The gradient of the penalties in λ, which is `penalty @ multipliers`."""
         gradient = self.ridge * multipliers
-        return (
-            gradient
-            if self.augmentation is None
-            else gradient + self.augmentation @ (multipliers @ self.augmentation)
-        )
+        if self.augmentation is None:
+            return gradient
+        return gradient + self.augmentation @ (multipliers @ self.augmentation)
 
     def terms(self, block: Moments, mass: Array, theta: Array, multipliers: Array) -> list[Array]:
         """w ρ, w π and w d for each row of a block."""
@@ -147,24 +145,16 @@ class Dual(eqx.Module):
         def term(block: Moments, mass: Array) -> tuple[Array, ...]:
             gain, tilt, curvature = self.terms(block, mass, theta, multipliers)
             scaled = block.contributions(theta) * jnp.sqrt(curvature)
-            unseparated_rows = jnp.sum((gain <= 0) & (mass > 0))
-            return (
-                gain.sum(),
-                tilt.sum(),
-                block.sums(theta, tilt),
-                scaled @ scaled.T,
-                unseparated_rows,
-            )
+            no_gain = jnp.sum((gain <= 0) & (mass > 0))
+            return gain.sum(), tilt.sum(), block.sums(theta, tilt), scaled @ scaled.T, no_gain
 
-        value, mass, sums, gram, unseparated_rows = units.total(term)
+        value, mass, sums, gram, rows_without_gain = units.total(term)
         root = whitener(gram + self.penalty, self.keep)
         whitened = root @ (sums + self.penalty_gradient(multipliers))
         # If λ'g < 0 in every row, a plane separates the moments from zero.
-        is_outside_hull = (
-            (unseparated_rows == 0)
-            & jnp.all(self.penalty_gradient(multipliers) == 0)
-            & (self.gamma <= 0)
-        )
+        is_separated = rows_without_gain == 0
+        is_unpenalised = jnp.all(self.penalty_gradient(multipliers) == 0)
+        is_outside_hull = is_separated & is_unpenalised & (self.gamma <= 0)
         decrement = jnp.where(is_outside_hull, jnp.nan, whitened @ whitened)
         value -= self.penalty_gradient(multipliers) @ multipliers / 2
         return Iterate(

@@ -136,9 +136,8 @@ class Tilting(Continuous):
         mass = criterion.gradient_scale(theta, estimate.multipliers)
         weighted = root.T @ root @ estimate.jacobian @ directions * (mass * nobs)
         first_order_square = jnp.sum((nobs * root @ estimate.mean) ** 2)
-        multiplier_square = (
-            estimate.multipliers @ (gram + criterion.dual.penalty) @ estimate.multipliers
-        )
+        penalised_gram = gram + criterion.dual.penalty
+        multiplier_square = estimate.multipliers @ penalised_gram @ estimate.multipliers
         inflation = jnp.where(
             first_order_square > epsilon(),
             multiplier_square / positive_or_one(first_order_square),

@@ -173,10 +173,8 @@ class TiltedLikelihood(Profile):
     def expansion(
         self, theta: Array, iterate: Iterate, jacobian: Array, cross: Array, second: Array
     ) -> tuple[Array, Array, Array]:
-        multipliers, response = (
-            iterate.multipliers + iterate.step,
-            -iterate.root.T @ (iterate.root @ cross),
-        )
+        multipliers = iterate.multipliers + iterate.step
+        response = -iterate.root.T @ (iterate.root @ cross)
         adjoint = self._adjoint(theta, multipliers, iterate.root)
 
         def along(move: Array) -> tuple[Array, tuple[Array, Array]]:
