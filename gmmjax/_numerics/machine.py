@@ -3,6 +3,8 @@
 import contextlib
 import contextvars
 import functools
+import math
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -26,6 +28,7 @@ _TARGET: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target"
 
 @contextlib.contextmanager
 def tracing_for(target: Target) -> Iterator[None]:
+    """Within the block, `on_cpu` and `available_bytes` describe this device."""
     token = _TARGET.set(target)
     try:
         yield
@@ -34,15 +37,17 @@ def tracing_for(target: Target) -> Iterator[None]:
 
 
 def cores() -> int:
-    """Within the limits of a container and of the process's affinity, which SLURM sets."""
+    """The cores that this process may use, within the limits that a container or SLURM sets."""
     import loky  # Slow to import, and `fit` never needs it.
 
     return loky.cpu_count()
 
 
 def _cgroup_files(root: Path) -> Iterator[Path]:
-    """The limits of this process's groups and of their parents. SLURM sets one on a parent, and a
-    container sees its own group at the top."""
+    """The files that may hold memory limits for this process's cgroups and their parents.
+
+    SLURM sets its limit on a parent, and a container sees its own group at the top.
+    """
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -56,7 +61,7 @@ def _cgroup_files(root: Path) -> Iterator[Path]:
 
 
 @functools.cache
-def host_bytes(root: Path = Path("/")) -> float:
+def _physical_bytes(root: Path) -> float:
     """The memory of this machine, or less if a container or a job's allocation says so."""
     limits = [psutil.virtual_memory().total]
     for file in _cgroup_files(root):
@@ -65,13 +70,34 @@ def host_bytes(root: Path = Path("/")) -> float:
     return min(limits)
 
 
+def _free_address_space() -> float:
+    """The bytes that the process may still map under `ulimit -v`, which some schedulers set.
+
+    The result is not cached, since it falls with every allocation and the limit can be changed.
+    """
+    # Windows has no such limit. On macOS the mapped size says little about what can be allocated.
+    if sys.platform == "win32" or sys.platform == "darwin":
+        return math.inf
+    import resource
+
+    soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if soft_limit == resource.RLIM_INFINITY:
+        return math.inf
+    return max(soft_limit - psutil.Process().memory_info().vms, 0)
+
+
+def host_bytes(root: Path = Path("/")) -> float:
+    """The memory that this process may use, within every limit that is set on it."""
+    return min(_physical_bytes(root), _free_address_space())
+
+
 def on_cpu() -> bool:
     target = _TARGET.get()
     return jax.default_backend() == "cpu" if target is None else target.is_cpu
 
 
 def available_bytes() -> float:
-    """The memory of the device. The host's stands in if a device does not say."""
+    """The memory of the device, or that of the host if the device does not report any."""
     if (target := _TARGET.get()) is not None:
         return target.memory
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_bytes()

@@ -1,7 +1,8 @@
-"""What to run, and how."""
+"""A `Task` says what to run, and a `Schedule` says how often and where."""
 
 import contextlib
 import dataclasses
+import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array
 from gmmjax._errors import InputError, check_count
 from gmmjax._inputs.keys import as_key
 from gmmjax._numerics.machine import tracing_for
-from gmmjax._simulation.dask_pool import Remote
+from gmmjax._simulation.dask_pool import DaskCluster
 from gmmjax._simulation.job import Job
 from gmmjax._simulation.local import ThisMachine
 from gmmjax._simulation.points import GridPoint
@@ -22,6 +23,8 @@ from gmmjax._typing import FilePath, Key, PyTree
 
 if TYPE_CHECKING:
     import distributed
+
+_MAX_COUNT = 2**31 - 1  # replications are numbered by 32-bit integers
 
 
 class Task(NamedTuple):
@@ -46,6 +49,13 @@ class Schedule:
     checkpoint: FilePath | None
 
 
+def _checked_count(name: str, value: object, remedy: str) -> int:
+    """`check_count`, with a remedy for a count that is too large."""
+    if isinstance(value, numbers.Integral) and int(value) > _MAX_COUNT:
+        raise InputError(f"`{name}` must be at most {_MAX_COUNT:,}, not {int(value):,}. {remedy}")
+    return check_count(name, value)
+
+
 @contextlib.contextmanager
 def scheduled(
     *,
@@ -56,15 +66,17 @@ def scheduled(
     workers: int | None,
     **options: PyTree,
 ) -> Iterator[Schedule]:
-    """Check the user's options. What is traced inside is made for one device of the site."""
-    reps = check_count("reps", reps)
-    batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-    workers = None if workers is None else check_count("workers", workers)
+    """Check the user's options. Code traced inside the block is made for one device of the site."""
+    reps = _checked_count("reps", reps, "For more, make several runs with different keys.")
+    if batch_size is not None:
+        batch_size = _checked_count("batch_size", batch_size, "Leave it out for the default.")
+    if workers is not None:
+        workers = _checked_count("workers", workers, "Leave it out for one on each core.")
     if is_transformed(key):
         raise InputError("This function schedules its own batches, so call it outside `jit`.")
     if client is not None and workers is not None:
         raise InputError("`workers` is for this machine. With `client`, scale the cluster instead.")
-    site = ThisMachine(workers) if client is None else Remote(client)
+    site = ThisMachine(workers) if client is None else DaskCluster(client)
     with without_mesh(), tracing_for(site.target):
         key = on_one_device(as_key(key))
         yield Schedule(key=key, reps=reps, site=site, batch_size=batch_size, **options)
