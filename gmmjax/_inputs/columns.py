@@ -29,13 +29,23 @@ def library_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def is_leaf(value: object) -> bool:
+    """Whether JAX takes a value for one leaf of a pytree, and not for a container."""
+    return jax.tree_util.all_leaves([value])
+
+
+def is_plain_value(value: object) -> bool:
+    """Whether a value is one number, word or date, or a marker of a missing one."""
+    return isinstance(value, _PLAIN) or cells.is_missing(value)
+
+
 def is_number_list(value: object) -> bool:
     """Whether `value` is a list of plain values, or a list of such lists, and so an array."""
     if not isinstance(value, list) or not value:
         return False
     if isinstance(value[0], list):
         return all(map(is_number_list, value))
-    return all(isinstance(x, _PLAIN) or cells.is_missing(x) for x in value)
+    return all(map(is_plain_value, value))
 
 
 def foreign_series(column: Column) -> "narwhals.Series | None":

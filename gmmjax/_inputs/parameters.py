@@ -136,7 +136,7 @@ def _numbers_to_floats(node: PyTree) -> PyTree:
         return node
     if type(node) is dict or columns.is_pandas(node, "Series"):
         return {key: _numbers_to_floats(value) for key, value in node.items()}
-    if not (_is_vector(node) or jax.tree_util.all_leaves([node])):
+    if not (_is_vector(node) or columns.is_leaf(node)):
         return jax.tree.map(_numbers_to_floats, node, is_leaf=lambda child: child is not node)
     xp = namespace(node)
     array = xp.asarray(node)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 
 from gmmjax._errors import InputError, listing, unknown
-from gmmjax._inputs import columns
+from gmmjax._inputs import chunks, columns, non_data
 from gmmjax._inputs.row import Row, repeated_name
 from gmmjax._typing import AnyArray, Column, ColumnSource, Data, Observation
 
@@ -71,6 +70,8 @@ class Dataset:
         """A column, given by name or as an array, and its label. `role` says what it is for."""
         if not isinstance(source, str | int):
             label = f"The array of {role}"
+            if not non_data.has_rows(source) and not non_data.is_single_value(source):
+                raise InputError(f"{label} {non_data.advice(source)}")
             if _has_index(source):
                 check_alignment([*self.columns, source], [*self.labels, label])
             return _as_list(source), label
@@ -125,7 +126,9 @@ def _table_columns(data: Data) -> list[tuple[Hashable, Column]] | None:
         return [(name, data[name]) for name in data.dtype.names]
     if columns.library_of(data) == "pyarrow" and hasattr(data, "column_names"):
         return list(zip(data.column_names, data.columns, strict=True))
-    if hasattr(type(data), "columns") and jax.tree_util.all_leaves([data]):
+    if hasattr(type(data), "columns") and columns.is_leaf(data):
+        if columns.library_of(data).startswith("dask"):  # narwhals needs a plug-in for it
+            return list(data.compute().items()) if data.ndim == 2 else None
         import narwhals
 
         frame = narwhals.from_native(data, pass_through=True)
@@ -141,7 +144,7 @@ def _as_list(column: Column) -> Column:
 
 
 def _is_column(value: object) -> bool:
-    return columns.is_number_list(value) or jax.tree_util.all_leaves([value])
+    return columns.is_number_list(value) or columns.is_leaf(value)
 
 
 def _as_column(value: Column, label: str) -> Column:
@@ -151,24 +154,51 @@ def _as_column(value: Column, label: str) -> Column:
         return np.column_stack([columns.numeric(c, f"Column {name!r}") for name, c in parts])
     if isinstance(value, list | range):
         return columns.raw_values(value, label)
-    if isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+    if non_data.is_single_value(value) and not non_data.is_file_name(value):
         raise InputError(
             f"{label} is a single value, but everything in `data` needs one row for each "
             "observation. Let the moment function close over constants instead."
         )
+    if not non_data.has_rows(value):
+        raise InputError(f"{label} {non_data.advice(value)}")
     return value
 
 
-def _refuse_file_name(data: Data) -> None:
-    if isinstance(data, str | os.PathLike):
-        raise InputError(
-            f"`data` takes a table, not the name {str(data)!r}. Read it first, as with "
-            "pandas.read_csv or gj.datasets.load."
-        )
+def _column_names(value: object) -> frozenset[Hashable] | None:
+    """The names in a table or in a dict of columns, or `None` for anything else."""
+    if isinstance(value, Mapping):
+        return frozenset(value)
+    if isinstance(value, np.ndarray):
+        return frozenset(value.dtype.names) if value.dtype.names else None
+    if hasattr(type(value), "collect_schema"):  # Polars, which warns if a lazy frame is asked
+        return frozenset(value.collect_schema())  # type: ignore[attr-defined]
+    for attribute in ("column_names", "columns"):
+        if hasattr(type(value), attribute):
+            return frozenset(getattr(value, attribute))
+    return None
+
+
+def are_chunks(data: Data) -> bool:
+    """Whether `data` is a list, tuple or dict of tables that all have the same column names."""
+    parts = list(data.values()) if isinstance(data, Mapping) else data
+    if not isinstance(parts, list | tuple) or not parts:
+        return False
+    names = _column_names(parts[0])
+    return bool(names) and all(_column_names(part) == names for part in parts)
 
 
 def _checked(dataset: Dataset, data: Data) -> Dataset:
-    """The data set, if its columns have the same, positive, length."""
+    """Check the columns, and blame any fault on chunks that were not joined if there are such."""
+    try:
+        return _with_checked_columns(dataset, data)
+    except InputError as error:
+        if are_chunks(data):
+            raise InputError(f"{chunks.error()} As they stand: {error}") from None
+        raise
+
+
+def _with_checked_columns(dataset: Dataset, data: Data) -> Dataset:
+    """The data set, if its columns all have the same positive length."""
     values, labels = dataset.columns, dataset.labels
     if not values:
         raise InputError("The data has no columns. Pass a table, or a pytree of arrays.")
@@ -193,10 +223,13 @@ def read_table(data: Data) -> Dataset:
     """Data that must have named columns: a table, or a dict of columns."""
     if isinstance(data, Dataset):
         return data
-    _refuse_file_name(data)
     pairs = _table_columns(data)
+    if pairs is None:
+        non_data.refuse(data)
     if pairs is None and isinstance(data, Mapping):
         pairs = [(name, _as_list(column)) for name, column in data.items()]
+    if pairs is None and are_chunks(data):
+        raise chunks.error()
     if pairs is None:
         raise InputError(
             "`data` takes a pandas, Polars or Arrow table, or a dict of arrays keyed by name, not "
@@ -216,11 +249,12 @@ def _of_pairs(pairs: Sequence[tuple[Hashable, Column]]) -> Dataset:
     return Dataset([column for _, column in pairs], labels, names, build)
 
 
-def _of_tree(data: Data) -> Dataset:
+def _of_tree(data: Data, may_be_chunks: bool) -> Dataset:
     leaves, structure = jax.tree.flatten_with_path(data, is_leaf=columns.is_number_list)
 
     def build(values: Sequence[AnyArray], whole: bool) -> Observation:
-        return jax.tree.unflatten(structure, values)
+        observation = jax.tree.unflatten(structure, values)
+        return chunks.refusing_names(observation) if may_be_chunks else observation
 
     labels = [f"The array data{jax.tree_util.keystr(path)}" for path, _ in leaves]
     return Dataset([leaf for _, leaf in leaves], labels, [], build)
@@ -230,8 +264,10 @@ def read(data: Data) -> Dataset:
     """The columns of a table, or of any pytree of arrays."""
     if isinstance(data, Dataset):
         return data
-    _refuse_file_name(data)
     pairs = _table_columns(data)
+    if pairs is None:
+        non_data.refuse(data)
     if pairs is None and isinstance(data, Mapping) and all(map(_is_column, data.values())):
         pairs = list(data.items())
-    return _checked(_of_tree(data) if pairs is None else _of_pairs(pairs), data)
+    dataset = _of_tree(data, are_chunks(data)) if pairs is None else _of_pairs(pairs)
+    return _checked(dataset, data)

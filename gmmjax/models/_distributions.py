@@ -11,6 +11,7 @@ from jax.scipy.special import digamma
 
 import gmmjax as gj
 from gmmjax._errors import InputError, choose, listing, refuse_unknown
+from gmmjax._inputs import chunks, non_data, tables
 from gmmjax._inputs.weights import Weights
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.precision import precise
@@ -167,7 +168,14 @@ def distribution(
     )
     family = choose("family", family, get_args(_FamilyName))
     if column is None:
-        if isinstance(data, Mapping) or hasattr(data, "columns") or np.ndim(data) != 1:
+        is_table = isinstance(data, Mapping) or hasattr(type(data), "columns")
+        if isinstance(data, tuple):
+            data = list(data)
+        if not is_table:
+            non_data.refuse(data)
+        if tables.are_chunks(data):
+            raise chunks.error()
+        if is_table or np.ndim(data) != 1:
             raise InputError("Pass one array of values, or a table and the name of a `column`.")
         data, column = {"x": data}, "x"
     terms = _formula.parse(f"`{column}`")

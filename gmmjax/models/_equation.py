@@ -53,11 +53,15 @@ def read(
     options: FitOptions,
     absorb: Strings | None = None,
     timing: Timing | None = None,
+    *,
+    can_absorb: bool,
 ) -> SingleEquation:
     """The designs as they are written. `identified` or `demeaned` must follow."""
-    frame = ModelFrame(data, _formula.union(*equation), options, absorb, timing)
+    frame = ModelFrame(
+        data, _formula.union(*equation), options, absorb, timing, can_absorb=can_absorb
+    )
     y = frame.outcome(equation.outcome)
-    x, z = frame.design(equation.regressors), frame.design(equation.instruments)
+    x, z = frame.designs(equation.regressors, equation.instruments)
     return SingleEquation(frame, equation, y, x, z)
 
 

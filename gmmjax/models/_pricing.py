@@ -61,7 +61,7 @@ def _read(data: Data, options: FitOptions, **roles: Strings) -> tuple[ModelFrame
     frame = ModelFrame(table, _formula.union(*terms), options)
     # No role takes categories, so a column that holds some must hold numbers as well.
     frame.variables = {name: table.floats(name) for name in frame.variables}
-    return frame, [frame.design(own) for own in terms]
+    return frame, frame.designs(*terms)
 
 
 def _pricing_moments(

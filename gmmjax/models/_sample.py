@@ -10,11 +10,11 @@ from jax import Array
 from gmmjax._errors import InputError, listing
 from gmmjax._inputs import tables
 from gmmjax._inputs.tables import Dataset
-from gmmjax._numerics.arrays import namespace
+from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._typing import AnyArray, Data
 from gmmjax.models._coefficients import Start, vector
 from gmmjax.models._formula import Recipe, Terms
-from gmmjax.models._formulas import matrices
+from gmmjax.models._formulas import matrices, memory
 from gmmjax.models._formulas.matrices import Design
 
 
@@ -84,7 +84,11 @@ class Regression(eqx.Module):
             variables, missing = matrices.read_variables(
                 table, recipe.terms, True, recipe.categorical
             )
-            design = matrices.build(recipe.terms, variables, ~missing, recipe.spec)
+            sizes = matrices.term_sizes(recipe.terms, variables, ~missing, recipe.spec)
+            with memory.checked(
+                table.rows, [sizes], memory.FEWER_DUMMIES, is_traced=is_traced(variables)
+            ):
+                design = matrices.build(recipe.terms, variables, ~missing, recipe.spec)
             if lacking := [name for name in self.names if name not in design.names]:
                 raise InputError(
                     f"The new data does not make the columns {listing(lacking)}. Give its "

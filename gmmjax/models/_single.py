@@ -190,7 +190,7 @@ def exponential(
     def residual(y: Array, index: Array) -> Array:
         return jnp.subtract(*irls.sides(y, index, is_additive))
 
-    model = _equation.read(_formula.equation(formula), data, fitting, absorb)
+    model = _equation.read(_formula.equation(formula), data, fitting, absorb, can_absorb=True)
     _check_range(model, np.inf, "An exponential mean needs an outcome that is not negative.")
     title = f"Exponential mean, {error.lower()} error: {model.y.names[0]}"
     if model.frame.factors:
@@ -255,7 +255,8 @@ def probit(
         throw=throw,
         progress=progress,
     )
-    model = _equation.identified(_equation.read(_formula.equation(formula), data, fitting))
+    model = _equation.read(_formula.equation(formula), data, fitting, can_absorb=False)
+    model = _equation.identified(model)
     _check_range(model, 1, "Code it as 0 and 1, or as a share.")
     zeros = starting({name: 0.0 for name in model.x.names}, start)
     result = _fit_unless_separated(

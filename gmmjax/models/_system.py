@@ -205,10 +205,12 @@ def system(
     everything = _formula.union(
         *terms.values(), *(e.outcome + e.regressors for e in linear.values())
     )
-    frame = ModelFrame(data, everything, fitting, absorb)
+    frame = ModelFrame(data, everything, fitting, absorb, can_absorb=not functions)
     y = {name: frame.outcome(e.outcome) for name, e in linear.items()}
-    x = {name: frame.design(e.regressors) for name, e in linear.items()}
-    z = {name: frame.design(own) for name, own in terms.items()}
+    matrices = frame.designs(*(e.regressors for e in linear.values()), *terms.values())
+    x = dict(zip(linear, matrices[: len(linear)], strict=True))
+    z = dict(zip(terms, matrices[len(linear) :], strict=True))
+    del matrices  # so that a matrix is freed when its collinear columns are dropped
     given, within = (y, x), None
     effects: dict[str, Effects] = {}
     if frame.factors:

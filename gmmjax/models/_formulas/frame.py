@@ -1,7 +1,8 @@
 """The rows of a cross-section or time series that a model with formulas can use."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from gmmjax._typing import AnyArray, ColumnSource, Data
 from gmmjax.models import _formula
 from gmmjax.models._fixed_effects.absorbing import Grouping, read_factor
 from gmmjax.models._formula import Terms
-from gmmjax.models._formulas import matrices
+from gmmjax.models._formulas import matrices, memory
 from gmmjax.models._formulas.matrices import Design, Variable
 from gmmjax.models._formulas.timing import Timing
 from gmmjax.models._options import FitOptions, Strings, as_list
@@ -43,7 +44,10 @@ class ModelFrame:
         options: FitOptions,
         absorb: Strings | None = None,
         timing: Timing | None = None,
+        *,
+        can_absorb: bool = False,
     ) -> None:
+        self._remedy_for_dummies = memory.ABSORB_DUMMIES if can_absorb else memory.FEWER_DUMMIES
         self.table, self.timing, lags = tables.read_table(data), timing, list[str]()
         self.drop = options.drops_missing
         self.notes: list[str] = []
@@ -97,7 +101,23 @@ class ModelFrame:
         rows = self._has_variables if _formula.uses_row_order(terms) else self.keep
         return matrices.build(terms, variables, rows)
 
-    def design(self, terms: Terms) -> Design:
+    def _within_memory(
+        self, designs: Sequence[Terms], variables: Mapping[str, Variable]
+    ) -> AbstractContextManager[None]:
+        sizes = {terms: matrices.term_sizes(terms, variables, self.keep) for terms in set(designs)}
+        return memory.checked(
+            self.table.rows,
+            [sizes[terms] for terms in designs],
+            self._remedy_for_dummies,
+            is_traced=is_traced((variables, self.keep)),
+        )
+
+    def designs(self, *term_lists: Terms) -> list[Design]:
+        """Build the design matrix of each list of terms, if all of them fit in memory together."""
+        with self._within_memory(term_lists, self.variables):
+            return [self._design(terms) for terms in term_lists]
+
+    def _design(self, terms: Terms) -> Design:
         design = self._build(terms, self.variables)
         for term in terms:
             note = f"{term} makes no column: it has one level, or other terms cover it."
@@ -107,7 +127,8 @@ class ModelFrame:
 
     def outcome(self, terms: Terms) -> Design:
         variables = matrices.read_outcome(self.table, terms)
-        return self._checked(matrices.one_column(self._build(terms, variables)))
+        with self._within_memory([terms], variables):
+            return self._checked(matrices.one_column(self._build(terms, variables)))
 
     @property
     def mass(self) -> AnyArray:

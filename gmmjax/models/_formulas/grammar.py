@@ -62,7 +62,7 @@ def is_code(factor: Factor) -> bool:
     return factor.eval_method is Factor.EvalMethod.PYTHON
 
 
-def _is_literal(factor: Factor) -> bool:
+def is_literal(factor: Factor) -> bool:
     return factor.eval_method is Factor.EvalMethod.LITERAL
 
 
@@ -147,7 +147,7 @@ def _single(token: Token) -> Side:
         Expression(factor.expr).check()
         if factor.expr.endswith("]"):
             raise InputError(f"{factor.expr} would pick out one row. {_BRACKETS}")
-    if _is_literal(factor) and not factor.expr.replace(".", "", 1).isdigit():
+    if is_literal(factor) and not factor.expr.replace(".", "", 1).isdigit():
         raise InputError(f"{factor.expr} is not a term. Put a column's name in `backticks`.")
     return Side((Term([factor]),))
 
@@ -295,9 +295,9 @@ def _check_numbers(terms: Terms) -> None:
     """A number other than the intercept's 1 can only scale a term, as in `2:x`."""
     scaled: dict[frozenset[Factor], Term] = {}
     for term in terms:
-        variables = frozenset(factor for factor in term.factors if not _is_literal(factor))
+        variables = frozenset(factor for factor in term.factors if not is_literal(factor))
         if (not variables and term != CONSTANT) or scaled.setdefault(variables, term) != term:
-            numbers = [factor for one in terms for factor in one.factors if _is_literal(factor)]
+            numbers = [factor for one in terms for factor in one.factors if is_literal(factor)]
             shown = listing(dict.fromkeys(n for n in numbers if n not in CONSTANT.factors)) or "1"
             raise InputError(
                 f"The number {shown} is not a term. Do arithmetic inside I(), as in I(2*x)."

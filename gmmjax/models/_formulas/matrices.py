@@ -1,6 +1,7 @@
 """The matrices that a formula's terms make of a table or of arrays."""
 
 import keyword
+import math
 import pickle
 import re
 from collections.abc import Container, Mapping
@@ -21,7 +22,7 @@ from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._typing import AnyArray
 from gmmjax.models import _formula
 from gmmjax.models._formula import Recipe, Terms
-from gmmjax.models._formulas import grammar
+from gmmjax.models._formulas import counting, grammar, memory
 from gmmjax.models._formulas.expressions import BUILTINS, MARK, Backticks, Expression
 
 #: Floats, or a pandas column of categories.
@@ -170,6 +171,15 @@ def _check_row_order(terms: Terms, keep: AnyArray) -> None:
         )
 
 
+def _complete_rows(variables: Mapping[str, Variable], keep: AnyArray) -> pd.DataFrame:
+    """The table that formulaic reads: the rows in `keep`, and only the levels that they have."""
+    table = pd.DataFrame({**variables, **_keyword_columns(variables)}, pd.RangeIndex(len(keep)))
+    table = table[keep].reset_index(drop=True).infer_objects()
+    for name in table.select_dtypes("category"):
+        table[name] = table[name].cat.remove_unused_categories()
+    return table
+
+
 def _from_table(
     terms: Terms,
     variables: Mapping[str, Variable],
@@ -177,10 +187,7 @@ def _from_table(
     spec: formulaic.ModelSpec | None,
 ) -> Design:
     _check_row_order(terms, keep)
-    table = pd.DataFrame({**variables, **_keyword_columns(variables)}, pd.RangeIndex(len(keep)))
-    table = table[keep].reset_index(drop=True).infer_objects()
-    for name in table.select_dtypes("category"):
-        table[name] = table[name].cat.remove_unused_categories()
+    table = _complete_rows(variables, keep)
     rewritten = [_disambiguated(term, variables) for term in terms]
     maker = formulaic.Formula(rewritten, _ordering="none") if spec is None else spec
     with grammar.explained(" + ".join(map(str, terms))):
@@ -198,6 +205,40 @@ def _from_table(
     return Design(values, names, tuple(owners), Recipe(terms, spec, pickle.dumps(spec)))
 
 
+def _needs_formulaic(terms: Terms, variables: Mapping[str, Variable], keep: AnyArray) -> bool:
+    """Whether the terms have code or categories, and their variables can form a pandas table."""
+    has_code = any(grammar.is_code(factor) for term in terms for factor in term.factors)
+    has_categories = any(isinstance(x, pd.Series) for x in variables.values())
+    are_vectors = all(x.ndim == 1 for x in variables.values())
+    return are_vectors and not is_traced((variables, keep)) and (has_code or has_categories)
+
+
+def term_sizes(
+    terms: Terms,
+    variables: Mapping[str, Variable],
+    keep: AnyArray,
+    spec: formulaic.ModelSpec | None = None,
+) -> list[memory.TermSize]:
+    """How many columns `build` would make for each term, given the same arguments."""
+    if spec is not None:
+        return [
+            memory.TermSize(_formula.name_of(term).replace(MARK, ""), len(where), False)
+            for term, where in spec.term_indices.items()
+        ]
+    variables = {name: variables[name] for name in _formula.variables(terms, variables)}
+    if _needs_formulaic(terms, variables, keep):
+        table = _complete_rows(variables, keep)
+        return counting.term_sizes(
+            tuple(_disambiguated(term, variables) for term in terms),
+            lambda factor: counting.width_in_table(factor, table, _MARKED_FUNCTIONS),
+        )
+    # One row of ones shows the width, and adds nothing to a trace.
+    first_row = {name: np.ones((1, *x.shape[1:])) for name, x in variables.items()}
+    return counting.term_sizes(
+        terms, lambda factor: counting.Width(math.prod(np.shape(_evaluate(factor, first_row, np))))
+    )
+
+
 def build(
     terms: Terms,
     variables: Mapping[str, Variable],
@@ -212,12 +253,7 @@ def build(
         spec: From the recipe of an earlier design, whose categories and means are then used.
     """
     variables = {name: variables[name] for name in _formula.variables(terms, variables)}
-    has_code = any(grammar.is_code(factor) for term in terms for factor in term.factors)
-    has_categories = any(isinstance(x, pd.Series) for x in variables.values())
-    fits_in_table = not is_traced((variables, keep)) and all(
-        x.ndim == 1 for x in variables.values()
-    )
-    if spec is not None or (fits_in_table and (has_code or has_categories)):
+    if spec is not None or _needs_formulaic(terms, variables, keep):
         design = _from_table(terms, variables, keep, spec)
     else:
         design = _from_arrays(terms, variables, keep)

@@ -106,7 +106,7 @@ def iv(
     equation = _formula.equation(formula) if timing is None else panel_equation(formula)
     if name == "ols":
         equation = Equation(equation.outcome, equation.regressors, endogenous=(), excluded=())
-    model = _equation.read(equation, data, fitting, absorb, timing)
+    model = _equation.read(equation, data, fitting, absorb, timing, can_absorb=True)
     if model.frame.factors:
         model = _equation.demeaned(model, Within(model.frame, (model.y, model.x, model.z)))
     else:

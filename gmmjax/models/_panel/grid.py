@@ -12,7 +12,7 @@ from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._typing import AnyArray, ColumnSource, Data
 from gmmjax.models import _formula
 from gmmjax.models._formula import Recipe, Terms
-from gmmjax.models._formulas import matrices
+from gmmjax.models._formulas import matrices, memory
 from gmmjax.models._formulas.matrices import Design, Variable
 from gmmjax.models._panel.operators import Operated, operated, shifted
 
@@ -31,6 +31,7 @@ class Panel:
     ) -> None:
         self.table, self.drop = tables.read_table(data), drop
         self.position: np.ndarray | None = None
+        self._sizes: list[list[memory.TermSize]] = []  # of every design so far
         self.time = "period" if not isinstance(time, str) else time
         if self.table.is_arrays:
             self._from_arrays(unit, time)
@@ -152,7 +153,12 @@ class Panel:
                 f"No row has all of {listing(variables)}. The panel has {len(self.periods)} "
                 "periods and a lag never crosses a gap: use fewer lags, or check `time`."
             )
-        design = matrices.build(terms, variables, keep, None if like is None else like.spec)
+        spec = None if like is None else like.spec
+        self._sizes.append(matrices.term_sizes(terms, variables, keep, spec))
+        with memory.checked(
+            len(keep), self._sizes, memory.PANEL_DUMMIES, is_traced=is_traced((variables, keep))
+        ):
+            design = matrices.build(terms, variables, keep, spec)
         if single:
             matrices.one_column(design)
         if not is_traced(design.values) and not np.isfinite(design.values[keep]).all():
