@@ -18,25 +18,26 @@ if TYPE_CHECKING:
     import pandas
 
 
-_COLUMNS = ["median_bias", "median_abs_error", "rmse", "coverage90", "coverage95", "failures"]
+_SHOWN_COLUMNS = ["median_bias", "median_abs_error", "rmse", "coverage90", "coverage95", "failures"]
 
 
-def _show(table: "pandas.DataFrame") -> None:
-    print(table[_COLUMNS].to_string(float_format="{:.4f}".format))
+def _print_summary(table: "pandas.DataFrame") -> None:
+    print(table[_SHOWN_COLUMNS].to_string(float_format="{:.4f}".format))
 
 
-def _demo(args: argparse.Namespace) -> None:
+def _run_demo(args: argparse.Namespace) -> None:
     print("The consumption Euler equation on Hall's monthly data, 1959 to 1997\n")
     for method in euler.METHODS:
         print(euler.estimate(method).summary(), end="\n\n", flush=True)
     print(
         "A dynamic panel with a coefficient of 0.9 and 1,434 units: 500 replications\n", flush=True
     )
-    _show(panel.table([7], reps=500))
+    _print_summary(panel.table([7], reps=500))
 
 
 def _output_paths(out: Path) -> tuple[Path, Path]:
-    """The table's path and the figure's, checked before the run so that no work is lost."""
+    """The paths of the table and the figure. The table's is tested before the run, so that no work
+    is lost."""
     table = out if out.suffix.lower() == ".csv" else out / "panel-study.csv"
     table.parent.mkdir(parents=True, exist_ok=True)
     existed = table.exists()
@@ -46,7 +47,9 @@ def _output_paths(out: Path) -> tuple[Path, Path]:
     return table, table.with_suffix(".png")
 
 
-def _intervals(args: argparse.Namespace, client: "distributed.Client | None", csv: Path) -> None:
+def _run_intervals(
+    args: argparse.Namespace, client: "distributed.Client | None", csv: Path
+) -> None:
     import pandas
 
     def coverage(periods: int) -> pandas.DataFrame:
@@ -66,7 +69,7 @@ def _intervals(args: argparse.Namespace, client: "distributed.Client | None", cs
     print(f"\n{table.to_string(float_format='{:.4f}'.format)}\n\nWrote {csv}")
 
 
-def _panel_study(args: argparse.Namespace) -> None:
+def _run_panel_study(args: argparse.Namespace) -> None:
     csv, figure = _output_paths(args.out)
     with contextlib.ExitStack() as stack:
         client = None
@@ -82,10 +85,10 @@ def _panel_study(args: argparse.Namespace) -> None:
             workers=args.workers,
         )
         table.to_csv(csv)
-        _show(table)
+        _print_summary(table)
         print(f"\nWrote {csv}")
         if args.intervals:
-            _intervals(args, client, csv.with_stem(f"{csv.stem}-intervals"))
+            _run_intervals(args, client, csv.with_stem(f"{csv.stem}-intervals"))
     try:
         panel.figure(table).savefig(figure, dpi=150)
     except ImportError:
@@ -94,8 +97,8 @@ def _panel_study(args: argparse.Namespace) -> None:
         print(f"Wrote {figure}")
 
 
-def _periods(text: str) -> list[int]:
-    """`7`, `3,5,7` or `3-11`."""
+def _parse_periods(text: str) -> list[int]:
+    """Parse numbers of periods, written as `7`, `3,5,7` or `3-11`."""
     try:
         ranges = [[int(end) for end in part.split("-")] for part in text.split(",")]
         periods = [t for ends in ranges for t in range(ends[0], ends[-1] + 1)]
@@ -124,15 +127,15 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=gj.__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
     demo = commands.add_parser("demo", help="fit an Euler equation, then run a short panel study")
-    demo.set_defaults(run=_demo)
+    demo.set_defaults(run=_run_demo)
 
     study = commands.add_parser("panel-study", help="run the dynamic-panel bias study")
-    study.set_defaults(run=_panel_study)
+    study.set_defaults(run=_run_panel_study)
     add = study.add_argument
     add("--reps", type=int, default=10_000, help="replications for each T (default: 10000)")
     add(
         "--periods",
-        type=_periods,
+        type=_parse_periods,
         nargs="+",
         action=_Flatten,
         default=list(range(3, 12)),

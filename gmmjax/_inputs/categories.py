@@ -1,4 +1,4 @@
-"""Columns that need not hold numbers, as pandas holds them: for dummies, ids and times."""
+"""Columns that may hold labels, read as pandas series: for dummies, unit ids and times."""
 
 import narwhals
 import numpy as np
@@ -34,30 +34,31 @@ def as_series(column: Column, label: str) -> pd.Series:
     return _with_declared_levels(series, column)
 
 
-def _is_declared(column: Column) -> bool:
-    """Whether it has a categorical type."""
+def _has_categorical_type(column: Column) -> bool:
+    """Whether the column's type is categorical, in pandas, Polars or Arrow."""
     if (foreign := columns.foreign_series(column)) is not None:
         return foreign.dtype in (narwhals.Categorical, narwhals.Enum)
     return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
 
 
 def _with_declared_levels(series: pd.Series, column: Column) -> pd.Series:
-    """The series with a categorical type if the column has one, in any order that it declares."""
-    if not _is_declared(column):
+    """Give `series` the categorical type of `column`, if that has one, with any declared order."""
+    if not _has_categorical_type(column):
         return series
     foreign = columns.foreign_series(column)
     if foreign is None:
         return pd.Series(column).reset_index(drop=True).mask(series.isna())
     series = series.astype("category")
-    order = _order_of(foreign)
+    order = _declared_order(foreign)
     if order is None:
         return series
     present = set(series.cat.categories)
     return series.cat.reorder_categories([x for x in order if x in present], ordered=True)
 
 
-def _order_of(column: narwhals.Series) -> list[object] | None:
-    """The levels of Polars' Enum or of Arrow's ordered dictionary. Other orders are accidents."""
+def _declared_order(column: narwhals.Series) -> list[object] | None:
+    """The ordered levels of a Polars Enum or an ordered Arrow dictionary. Other types give `None`,
+    since the order of their levels has no meaning."""
     if isinstance(column.dtype, narwhals.Enum):
         return list(column.dtype.categories)
     native = column.to_native()
@@ -66,26 +67,26 @@ def _order_of(column: narwhals.Series) -> list[object] | None:
     return None
 
 
-def _are_numbers(counts: pd.Series) -> bool:
-    """Whether cells with these distinct values and counts are mostly numbers, however written."""
-    is_word = [isinstance(value, str) for value in counts.index]
-    words = list(counts.index[is_word])
+def _are_mostly_numbers(counts: pd.Series) -> bool:
+    """Whether a column is mostly numbers, in any notation. `counts` has the count of each distinct
+    value."""
+    words = [value for value in counts.index if isinstance(value, str)]
     amounts = {word: cells.number_before_unit(word) for word in words}
     amounts = {word: amount for word, amount in amounts.items() if amount is not None}
     has_fractions = not all(str(amount).isdigit() for amount in amounts.values())
-    are_measured = has_fractions or len(amounts) > _MAX_AMOUNTS
+    are_measurements = has_fractions or len(amounts) > _MAX_AMOUNTS
 
     def is_number(value: object) -> bool:
         if not isinstance(value, str):
             return cells.as_number(value) is not None
-        return cells.looks_like_number(value) or (are_measured and value in amounts)
+        return cells.looks_like_number(value) or (are_measurements and value in amounts)
 
     # "n/a" and "-" are no evidence either way, however many rows have them.
-    says_nothing = [
-        isinstance(value, str) and (cells.says_no_number(value) or not value.strip("-–—?* "))
+    is_uninformative = [
+        isinstance(value, str) and (cells.marks_missing_number(value) or not value.strip("-–—?* "))
         for value in counts.index
     ]
-    counts = counts[~np.array(says_nothing, bool)]
+    counts = counts[~np.array(is_uninformative, bool)]
     numbers = np.array([is_number(value) for value in counts.index], bool)
     if not numbers.any():
         return False
@@ -93,23 +94,23 @@ def _are_numbers(counts: pd.Series) -> bool:
 
 
 def is_categorical(column: Column, label: str) -> bool:
-    """Whether a column makes dummies without being asked to: it holds words, or has a
-    categorical type. Numbers that are written as text never do."""
-    is_declared = _is_declared(column)
+    """Whether a formula makes dummies of a column without `C()`. It does if the column holds words
+    or has a categorical type, but never for numbers that are written as text."""
+    has_categorical_type = _has_categorical_type(column)
     values = np.asarray(columns.raw_values(column, label))
     has_text = values.dtype.kind in "OUT" and any(isinstance(x, str) for x in values.flat)
-    if not (is_declared or has_text):
+    if not (has_categorical_type or has_text):
         return False
     counts = pd.Series(values.ravel(), dtype=object).value_counts(sort=False)
     counts = counts[~np.array([cells.is_blank(value) for value in counts.index], bool)]
     words = [value for value in counts.index if isinstance(value, str)]
-    if not is_declared:
-        return 0 < len(words) == len(counts) and not _are_numbers(counts)
+    if not has_categorical_type:
+        return 0 < len(words) == len(counts) and not _are_mostly_numbers(counts)
     # Polars' categories must be text, so whole numbers among them are codes.
     are_codes = len(words) == len(counts) and all(
-        cells.says_no_number(word) or word.removeprefix("-").isdigit() for word in words
+        cells.marks_missing_number(word) or word.removeprefix("-").isdigit() for word in words
     )
-    if words and not are_codes and _are_numbers(counts):
+    if words and not are_codes and _are_mostly_numbers(counts):
         raise InputError(
             f"{label} has a categorical type, but most of its values look like numbers: "
             f"{listing(map(repr, counts.index), 4)}. For dummies, write C(name) in the formula. "

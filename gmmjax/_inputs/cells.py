@@ -9,10 +9,10 @@ import unicodedata
 import numpy as np
 
 # Blank text, and Stata's missing values: ".", and ".a" to ".z".
-_NO_TEXT = re.compile(r"(\.[a-z]?)?")
+_BLANK_TEXT = re.compile(r"(\.[a-z]?)?")
 # Among numbers these can only mean a missing value. Among words, "NA" may be a continent.
-# They are those that pandas' reader knows, and that Polars' leaves as text.
-_NO_NUMBER = frozenset(
+# pandas.read_csv takes them for missing values, while Polars' reader leaves them as text.
+_MISSING_NUMBER_WORDS = frozenset(
     [
         "NA",
         "N/A",
@@ -40,7 +40,8 @@ _WITH_UNIT = re.compile(rf"(?:[-+( ]|{_CURRENCY})*({_DIGITS})(?:[^\W\d]|°)[\w°
 
 
 def is_missing(value: object) -> bool:
-    """Whether it is some library's marker of a missing value. A float NaN speaks for itself."""
+    """Whether a value is a library's marker of a missing value, such as `pd.NA`. A float NaN is not
+    counted, since it needs no conversion."""
     if value is None or value is np.ma.masked:
         return True
     # None of pandas' markers can exist unless the module that defines it has been imported.
@@ -50,8 +51,8 @@ def is_missing(value: object) -> bool:
     return stata is not None and isinstance(value, stata.StataMissingValue)
 
 
-def with_none(values: np.ndarray) -> np.ndarray:
-    """An array of objects with `None` for each marker, since not all of them can be hashed."""
+def markers_to_none(values: np.ndarray) -> np.ndarray:
+    """Replace each marker of a missing value by `None`, since not all markers can be hashed."""
     if values.dtype != object:
         return values
     # Whether a value is a marker depends only on its type.
@@ -64,8 +65,8 @@ def with_none(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def tidy(text: str) -> str:
-    """The text without padding or invisible characters, and with one encoding of accents."""
+def normalise_text(text: str) -> str:
+    """Remove surrounding spaces and invisible characters, and use one encoding of accents."""
     if not text.isascii():
         visible = (c for c in text if unicodedata.category(c) != "Cf")
         text = unicodedata.normalize("NFC", "".join(visible))
@@ -76,19 +77,24 @@ def is_blank(value: object) -> bool:
     """Whether a cell of any type holds nothing."""
     if isinstance(value, bytes):
         value = value.decode("latin-1")
-    return bool(_NO_TEXT.fullmatch(tidy(value))) if isinstance(value, str) else is_missing(value)
+    return (
+        bool(_BLANK_TEXT.fullmatch(normalise_text(value)))
+        if isinstance(value, str)
+        else is_missing(value)
+    )
 
 
-def says_no_number(text: str) -> bool:
-    return is_blank(text) or tidy(text) in _NO_NUMBER
+def marks_missing_number(text: str) -> bool:
+    """Whether a text, such as "NA" or a blank, means a missing value in a column of numbers."""
+    return is_blank(text) or normalise_text(text) in _MISSING_NUMBER_WORDS
 
 
 def as_number(value: object) -> float | None:
     """The value as a float, NaN if it is missing, or `None` if it is not plainly a number."""
     if isinstance(value, str):
-        if _NUMBER.fullmatch(text := tidy(value)):
+        if _NUMBER.fullmatch(text := normalise_text(value)):
             return float(text)
-        return np.nan if says_no_number(value) else None
+        return np.nan if marks_missing_number(value) else None
     if isinstance(value, np.timedelta64):  # which counts as an integer
         return None
     if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
@@ -96,8 +102,8 @@ def as_number(value: object) -> float | None:
     return np.nan if is_missing(value) else None
 
 
-def _plain_symbols(text: str) -> str:
-    """Lower case, with one dash for all dashes and one sign for all currencies."""
+def _normalise_symbols(text: str) -> str:
+    """Convert to lower case, with "-" for every dash and "$" for every currency sign."""
 
     def plain(character: str) -> str:
         category = unicodedata.category(character)
@@ -105,16 +111,17 @@ def _plain_symbols(text: str) -> str:
             return "-"
         return "$" if category == "Sc" else character
 
-    text = unicodedata.normalize("NFKC", tidy(text)).replace("⁄", "/")
+    text = unicodedata.normalize("NFKC", normalise_text(text)).replace("⁄", "/")
     return "".join(map(plain, text)).lower()
 
 
 def looks_like_number(text: str) -> bool:
-    """Whether a person would read it as a number, as they would "−1.2", "5%", "(2)" or "1,5"."""
-    return bool(_FORMATTED.fullmatch(_plain_symbols(text)))
+    """Whether a person would read the text as a number, as they would "−1.2", "5%", "(2)" or
+    "1,5"."""
+    return bool(_FORMATTED.fullmatch(_normalise_symbols(text)))
 
 
 def number_before_unit(text: str) -> str | None:
     """The "1.5" of "1.5 kg", if the text has that form."""
-    match = _WITH_UNIT.fullmatch(_plain_symbols(text))
+    match = _WITH_UNIT.fullmatch(_normalise_symbols(text))
     return None if match is None else match[1].strip()

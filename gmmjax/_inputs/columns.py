@@ -16,7 +16,7 @@ from gmmjax._typing import AnyArray, Column
 if TYPE_CHECKING:
     import narwhals
 
-_PLAIN = (numbers.Number, str, np.bool_, datetime.date, np.datetime64)
+_PLAIN_TYPES = (numbers.Number, str, np.bool_, datetime.date, np.datetime64)
 
 
 def is_pandas(value: object, *classes: str) -> bool:
@@ -26,6 +26,7 @@ def is_pandas(value: object, *classes: str) -> bool:
 
 
 def library_of(value: object) -> str:
+    """The name of the package that defines a value's type."""
     return type(value).__module__.partition(".")[0]
 
 
@@ -36,7 +37,7 @@ def is_leaf(value: object) -> bool:
 
 def is_plain_value(value: object) -> bool:
     """Whether a value is one number, word or date, or a marker of a missing one."""
-    return isinstance(value, _PLAIN) or cells.is_missing(value)
+    return isinstance(value, _PLAIN_TYPES) or cells.is_missing(value)
 
 
 def is_number_list(value: object) -> bool:
@@ -49,7 +50,7 @@ def is_number_list(value: object) -> bool:
 
 
 def foreign_series(column: Column) -> "narwhals.Series | None":
-    """A column of Polars or Arrow behind one interface, or `None` for any other."""
+    """A Polars or Arrow column as a narwhals series, or `None` for any other column."""
     if library_of(column) == "pandas" and hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
         column = sys.modules["pyarrow"].array(column)
     if library_of(column) not in ("polars", "pyarrow", "narwhals"):
@@ -62,13 +63,14 @@ def foreign_series(column: Column) -> "narwhals.Series | None":
 
 
 def raw_values(column: Column, label: str) -> AnyArray:
-    """The values with no loss: a JAX array, or a NumPy one that may hold objects and `None`."""
+    """A column's values without loss: a JAX array, or a NumPy array that may hold objects and
+    `None`."""
     if isinstance(column, jax.Array):
         return column
-    return cells.with_none(_on_host(column, label))
+    return cells.markers_to_none(_to_numpy(column, label))
 
 
-def _on_host(column: Column, label: str) -> np.ndarray:
+def _to_numpy(column: Column, label: str) -> np.ndarray:
     if (series := foreign_series(column)) is not None:
         is_whole = series.dtype.is_integer() or series.dtype.is_boolean()
         if series.dtype.is_float() or (is_whole and not series.null_count()):
@@ -95,20 +97,21 @@ def _on_host(column: Column, label: str) -> np.ndarray:
             values = np.array(column)
         except ValueError as error:
             raise InputError(f"{label} has rows of different lengths. Pad them.") from error
-        exact = values.dtype.kind in "biuf" and not may_be_rounded(values)
-        return values if exact else np.array(column, dtype=object)
+        is_lossless = values.dtype.kind in "biuf" and not may_merge_integers(values)
+        return values if is_lossless else np.array(column, dtype=object)
     return np.asarray(column)
 
 
-def may_be_rounded(values: np.ndarray) -> bool:
-    """Whether some are floats so large that neighbouring integers would share one."""
+def may_merge_integers(values: np.ndarray) -> bool:
+    """Whether the array has floats so large that neighbouring integers round to the same one."""
     if values.dtype.kind != "f":
         return False
     return bool(np.any(np.abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1)))
 
 
-def _with_nan(column: Column) -> np.ndarray | None:
-    """Floats for a typed column of numbers that has gaps, without a Python object for each."""
+def _nullable_to_floats(column: Column) -> np.ndarray | None:
+    """Convert a numeric column with nulls to floats with NaN, without making a Python object for
+    each value. Any other column gives `None`."""
     if is_pandas(column, "Series") and column.dtype.kind in "biuf" and column.hasnans:
         return column.to_numpy(float, na_value=np.nan)
     series = foreign_series(column)
@@ -119,7 +122,7 @@ def _with_nan(column: Column) -> np.ndarray | None:
 
 def numeric(column: Column, label: str) -> AnyArray:
     """The column as booleans, integers or floats, with NaN where a value is missing."""
-    values: AnyArray | None = _with_nan(column)
+    values: AnyArray | None = _nullable_to_floats(column)
     if values is None:
         values = raw_values(column, label)
     if np.iscomplexobj(values):
@@ -151,7 +154,8 @@ def floats(column: Column, label: str) -> AnyArray:
 
 
 def exact_type(column: Column) -> np.dtype | None:
-    """The dtype to use if floats will not do, for a column of booleans, integers or keys."""
+    """The dtype of a column of booleans, integers or random keys, for a function that cannot take
+    it as floats. Any other column gives `None`."""
     dtype = getattr(column, "dtype", getattr(column, "type", None))
     if isinstance(column, jax.Array) and jax.dtypes.issubdtype(column.dtype, jax.dtypes.extended):
         return column.dtype

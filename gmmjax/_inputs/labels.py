@@ -20,7 +20,7 @@ def as_codes(column: Column, label: str) -> AnyArray:
     values = np.asarray(values)
     if values.dtype.kind in "biu":
         return ranks(values)
-    if columns.may_be_rounded(values):
+    if columns.may_merge_integers(values):
         raise InputError(
             f"{label} holds labels too large for {values.dtype} to keep apart, so some may have "
             'merged. Read them as text or integers, as in pandas.read_csv(..., dtype={"id": str}).'
@@ -34,7 +34,8 @@ def as_codes(column: Column, label: str) -> AnyArray:
 
 
 def read(dataset: Dataset, source: ColumnSource, are_times: bool) -> tuple[AnyArray, str]:
-    """The codes of the clusters or periods that a covariance needs, and how messages name them."""
+    """Read the cluster labels or times of a covariance. Returns their integer codes, and the name
+    of the column for messages."""
     column, label = dataset.resolve(source, "times" if are_times else "cluster labels")
     if not are_times:
         return as_codes(column, label), label
@@ -53,15 +54,17 @@ def _blank_labels(distinct: list[object], label: str) -> list[int]:
     spacing or the encoding of accents are ambiguous, and refused."""
     are_numbers = all(cells.as_number(value) is not None for value in distinct)
     blank: list[int] = []
-    seen: dict[str, object] = {}
+    label_of_text: dict[str, object] = {}
     for position, value in enumerate(distinct):
-        is_no_number = are_numbers and isinstance(value, str) and cells.says_no_number(value)
-        if cells.is_blank(value) or is_no_number:
+        is_missing_number = (
+            are_numbers and isinstance(value, str) and cells.marks_missing_number(value)
+        )
+        if cells.is_blank(value) or is_missing_number:
             blank.append(position)
-        elif seen.setdefault(text := cells.tidy(str(value)), value) is not value:
+        elif label_of_text.setdefault(text := cells.normalise_text(str(value)), value) is not value:
             raise InputError(
-                f"{label} has both {seen[text]!a} and {value!a}, which may or may not be the same "
-                "group. If they are, write them alike, as with `.astype(str).str.strip()`. If "
-                "not, rename one."
+                f"{label} has both {label_of_text[text]!a} and {value!a}, which may or may not "
+                "be the same group. If they are, write them alike, as with "
+                "`.astype(str).str.strip()`. If not, rename one."
             )
     return blank

@@ -9,27 +9,29 @@ from gmmjax._typing import AnyArray
 
 
 def are_dropped(missing: str) -> bool:
-    """What the option `missing` asks for."""
+    """Whether the option `missing` asks for incomplete rows to be dropped."""
     return choose("value of `missing`", missing, ["raise", "drop"]) == "drop"
 
 
-def _by_row(flags: AnyArray) -> AnyArray:
+def _any_in_row(flags: AnyArray) -> AnyArray:
     return namespace(flags).any(flags, axis=tuple(range(1, flags.ndim)))
 
 
 def nan_rows(values: AnyArray) -> AnyArray:
+    """A mask of the rows that hold a NaN."""
     xp = namespace(values)
-    return _by_row(xp.isnan(xp.asarray(values)))
+    return _any_in_row(xp.isnan(xp.asarray(values)))
 
 
 def check_finite(values: AnyArray, label: str, *, allow_missing: bool = False) -> None:
+    """Refuse infinite values, and NaN unless `allow_missing`, naming the rows."""
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return
     values = np.asarray(values)
     with np.errstate(all="ignore"):
         if np.isfinite(values.sum()):
             return
-    infinite, missing = _by_row(np.isinf(values)), nan_rows(values)
+    infinite, missing = _any_in_row(np.isinf(values)), nan_rows(values)
     if infinite.any():
         raise InputError(
             f"{label} is infinite in rows {listing(np.flatnonzero(infinite), 5)} (counting from "
@@ -44,13 +46,14 @@ def check_finite(values: AnyArray, label: str, *, allow_missing: bool = False) -
 
 
 def missing_rows(values: AnyArray, label: str, drop: bool) -> AnyArray:
-    """The rows with a missing value, which are an error unless they may be dropped."""
+    """A mask of the rows with a missing value. Any is an error unless `drop`."""
     if not is_traced(values):
         check_finite(values, label, allow_missing=drop)
     return nan_rows(values)
 
 
 def require_rows(complete: AnyArray) -> None:
+    """Refuse a sample with no complete row."""
     if not is_traced(complete) and not complete.any():
         raise InputError(
             f"All {len(complete)} rows have a missing value in a column that the model reads, "

@@ -16,7 +16,8 @@ from gmmjax._typing import AnyArray, Instruments, Observation, PyTree
 
 
 class NamedVector(eqx.Module):
-    """An output whose elements already have names. A dict would trace a slice for each."""
+    """A vector whose elements already have names. It stands in for a dict, which would add a slice
+    to the trace for each element."""
 
     values: AnyArray
     names: tuple[str, ...] = eqx.field(static=True)
@@ -35,8 +36,8 @@ def as_vector(tree: PyTree, default: str, leading: int = 0) -> tuple[Array, tupl
             "The function returned complex numbers. Return their real and imaginary parts as "
             "separate elements, as in [z.real, z.imag]."
         )
-    heads = {array.shape[:leading] for array in arrays}
-    if len(heads) > 1 or any(array.ndim < leading for array in arrays):
+    leading_shapes = {array.shape[:leading] for array in arrays}
+    if len(leading_shapes) > 1 or any(array.ndim < leading for array in arrays):
         raise InputError(
             "A WholeSample function must return arrays with one row for each observation, but "
             f"their shapes are {listing(array.shape for array in arrays)}. Do not average them."
@@ -55,11 +56,12 @@ class MomentFactors(NamedTuple):
     names: tuple[str, ...]
 
 
-def _is_names(instruments: Sequence[PyTree]) -> bool:
+def _are_column_names(instruments: Sequence[PyTree]) -> bool:
     return not any(isinstance(name, list) or callable(name) for name in instruments)
 
 
 def _instrument(name: str | int, observation: Observation) -> Array | float:
+    """One instrument by name. "1" is a constant, unless a column has that name."""
     is_constant = name in ("1", 1) and name not in observation
     return 1.0 if is_constant else observation[name]
 
@@ -77,7 +79,7 @@ def evaluate_instruments(instruments: Instruments, observation: Observation) -> 
         )
     if isinstance(instruments, Mapping):
         return {key: evaluate_instruments(value, observation) for key, value in instruments.items()}
-    if not _is_names(instruments):
+    if not _are_column_names(instruments):
         return [evaluate_instruments(value, observation) for value in instruments]
     if not isinstance(observation, Mapping):
         raise InputError("The data has no named columns. Pass `instruments` as a function.")
@@ -89,15 +91,16 @@ def evaluate_instruments(instruments: Instruments, observation: Observation) -> 
     return NamedVector(join(*flat).astype(float_type()), names)
 
 
-def _pairs(residual: PyTree, instruments: PyTree) -> Sequence[tuple[str, PyTree, PyTree]]:
-    """(name, residual, instruments) for each group of equations."""
+def _pair_equations(residual: PyTree, instruments: PyTree) -> Sequence[tuple[str, PyTree, PyTree]]:
+    """Match residuals with their instruments, as (name, residual, instruments) for each group of
+    equations."""
     both = (residual, instruments)
     if not all(isinstance(x, list | tuple | dict) for x in both):
         return [("u", residual, instruments)]
-    keyed = [isinstance(x, dict) for x in both]
-    if all(keyed) and set(residual) == set(instruments):
+    are_dicts = [isinstance(x, dict) for x in both]
+    if all(are_dicts) and set(residual) == set(instruments):
         return [(str(key), residual[key], instruments[key]) for key in residual]
-    if not any(keyed) and len(residual) == len(instruments):
+    if not any(are_dicts) and len(residual) == len(instruments):
         return [(f"u[{i}]", u, z) for i, (u, z) in enumerate(zip(*both, strict=True))]
 
     def describe(x: PyTree) -> str:
@@ -112,11 +115,12 @@ def _pairs(residual: PyTree, instruments: PyTree) -> Sequence[tuple[str, PyTree,
 def as_equations(
     residual: PyTree, instruments: Instruments, observation: Observation
 ) -> MomentFactors:
+    """Evaluate the instruments, and pair them with the residuals as named moments."""
     residuals: list[Array] = []
     expanded: list[Array] = []
     equation: list[int] = []
     names: list[tuple[str, str]] = []
-    for label, u, z in _pairs(residual, evaluate_instruments(instruments, observation)):
+    for label, u, z in _pair_equations(residual, evaluate_instruments(instruments, observation)):
         u, u_names = as_vector(u, label)
         z, z_names = as_vector(z, "z")
         residuals.append(u)

@@ -19,7 +19,9 @@ from gmmjax._numerics.arrays import float_type, is_traced, namespace, replace
 from gmmjax._tracing import compiling
 from gmmjax._typing import AnyArray, Bounds, ByParameter, Params, PyTree
 
-_PARAMETER, _ARRAY = "<parameter>", "<array>"
+# Markers in `Layout.slots`. Stored results hold these strings.
+_PARAMETER = "<parameter>"
+_ARRAY = "<array>"
 
 
 class Layout(eqx.Module):
@@ -36,7 +38,7 @@ class Layout(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return _names(self.leaf_names, self.shapes)
+        return _cached_names(self.leaf_names, self.shapes)
 
     @property
     def free(self) -> np.ndarray:
@@ -50,14 +52,16 @@ class Layout(eqx.Module):
 
     @property
     def start(self) -> Any:
+        """The starting value of θ."""
         return self.values[self.free] if self.fixed else self.values
 
     @property
     def keys(self) -> list[Hashable]:
-        """What the user's dicts of parameters can be indexed by."""
+        """The keys of the dicts in the user's tree of parameters."""
         return trees.dict_keys(self._assemble(np.zeros(shape) for shape in self.shapes))
 
     def _assemble(self, parameters: Iterable[AnyArray]) -> Params:
+        """Build the user's tree from its parameter leaves, restoring a module's other leaves."""
         sources = {_PARAMETER: iter(parameters), _ARRAY: iter(self.arrays)}
         leaves = [
             next(sources[s]) if isinstance(s, str) and s in sources else s for s in self.slots
@@ -114,7 +118,7 @@ class Layout(eqx.Module):
         return vector
 
 
-_names = functools.lru_cache(maxsize=64)(trees.element_names)
+_cached_names = functools.lru_cache(maxsize=64)(trees.element_names)
 
 
 @compiling.jit_with("shapes")
@@ -124,6 +128,7 @@ def _split(vector: Array, *, shapes: tuple[tuple[int, ...], ...]) -> list[Array]
 
 
 def _is_vector(node: object) -> bool:
+    """Whether a list or a series is one array of parameters, and not a container of several."""
     if columns.is_pandas(node, "Series") or columns.is_number_list(node):
         return True
     # `jit` turns a list of numbers into a list of scalar tracers.
@@ -150,40 +155,46 @@ def _is_parameter(leaf: PyTree) -> bool:
     return real or (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
-def _unshared(array: AnyArray) -> AnyArray:
-    """An array that later changes to the caller's do not reach. JAX's cannot change."""
+def _defensive_copy(array: AnyArray) -> AnyArray:
+    """Copy a NumPy array, so that the caller's later changes do not reach it. JAX arrays are
+    immutable."""
     return array.copy() if isinstance(array, np.ndarray) else array
 
 
 def _slot(leaf: PyTree) -> object:
+    """A leaf's entry in `Layout.slots`: a marker, or the leaf itself if it is a constant."""
     if _is_parameter(leaf):
         return _PARAMETER
     return _ARRAY if eqx.is_array(leaf) else leaf
 
 
 def read(start: Params, fixed: ByParameter | None = None) -> Layout:
+    """Read the arguments `start` and `fixed`."""
     leaves, names, structure = trees.flatten(_numbers_to_floats(start), "theta")
-    chosen = [i for i, leaf in enumerate(leaves) if _is_parameter(leaf)]
+    parameter_leaves = [i for i, leaf in enumerate(leaves) if _is_parameter(leaf)]
     xp = namespace(leaves)
-    parts = [xp.asarray(leaves[i], dtype=float_type()) for i in chosen]
+    parts = [xp.asarray(leaves[i], dtype=float_type()) for i in parameter_leaves]
     if not sum(part.size for part in parts):
         raise InputError("`start` holds no parameters. Give a starting value for each one.")
     layout = Layout(
         values=xp.concatenate([part.ravel() for part in parts]),
-        arrays=tuple(_unshared(x) for x in leaves if eqx.is_array(x) and not _is_parameter(x)),
+        arrays=tuple(
+            _defensive_copy(x) for x in leaves if eqx.is_array(x) and not _is_parameter(x)
+        ),
         structure=structure,
         slots=tuple(map(_slot, leaves)),
-        leaf_names=tuple(names[i] for i in chosen),
+        leaf_names=tuple(names[i] for i in parameter_leaves),
         shapes=tuple(part.shape for part in parts),
     )
-    values, held = layout.values, set[int]()
+    values = layout.values
+    fixed_positions: set[int] = set()
     for where, value in layout.entries({} if fixed is None else fixed, "fixed"):
         values = layout.assign(values, where, value, "fixed")
-        held.update(where)
+        fixed_positions.update(where)
     if not is_traced(values) and not np.isfinite(values).all():
         bad = listing(np.array(layout.names)[~np.isfinite(values)])
         raise InputError(f"The starting or fixed value of {bad} is not finite. Give a number.")
-    return replace(layout, values=values, fixed=tuple(sorted(held)))
+    return replace(layout, values=values, fixed=tuple(sorted(fixed_positions)))
 
 
 def read_bounds(layout: Layout, bounds: Bounds) -> tuple[Any, Any]:

@@ -13,6 +13,10 @@ from gmmjax._numerics.arrays import is_traced
 from gmmjax._typing import Column
 
 _DAY = 86_400_000_000  # microseconds
+_MIN_DAYS_BETWEEN_MONTHS = 24  # dates that are further apart than this may be monthly
+# Times that fill too few of their periods are not evenly spaced. A short span is always accepted.
+_MAX_PERIODS_PER_TIME = 5
+_SHORT_SPAN = 50
 #: Integers that are evenly spaced in time, and the function that names one.
 _Ticks: TypeAlias = tuple[np.ndarray, Callable[[int], object]]
 
@@ -22,13 +26,16 @@ class Periods(NamedTuple):
     labels: tuple[str, ...]  # of each period, whether or not it has rows
 
 
-def _from_dates(times: pd.Series) -> _Ticks:
-    """Dates count in months if no two are closer than that, since months differ in length."""
+def _ticks_of_dates(times: pd.Series) -> _Ticks:
+    """Count dates in years, months, days or microseconds. Monthly dates need their own unit, since
+    months differ in length."""
     dates = times.dt.tz_localize(None).to_numpy("datetime64[us]")
     distinct = np.unique(dates)
     instants: np.ndarray = distinct.astype(np.int64)
     months: np.ndarray = distinct.astype("datetime64[M]").astype(np.int64)
-    if np.all(np.diff(instants) > 24 * _DAY) and np.all(np.diff(months) > 0):
+    are_far_apart = np.all(np.diff(instants) > _MIN_DAYS_BETWEEN_MONTHS * _DAY)
+    are_in_different_months = np.all(np.diff(months) > 0)
+    if are_far_apart and are_in_different_months:
         unit = "M" if len(np.unique(months % 12)) > 1 else "Y"
     else:
         unit = "us" if len(np.unique(instants % _DAY)) > 1 else "D"
@@ -37,6 +44,7 @@ def _from_dates(times: pd.Series) -> _Ticks:
 
 
 def _ticks(times: pd.Series, label: str) -> _Ticks:
+    """Convert whole numbers, dates or periods to integers that are evenly spaced in time."""
     if isinstance(times.dtype, pd.CategoricalDtype):
         times = times.astype(times.cat.categories.dtype)
     if times.dtype == object and isinstance(times.iloc[0], datetime.date):
@@ -45,7 +53,7 @@ def _ticks(times: pd.Series, label: str) -> _Ticks:
     if isinstance(times.dtype, pd.PeriodDtype):
         return times.array.asi8, lambda tick: pd.Period(ordinal=tick, freq=times.dt.freq)
     if times.dtype.kind == "M":
-        return _from_dates(times)
+        return _ticks_of_dates(times)
     try:
         numbers = np.asarray(columns.floats(times, label))
     except InputError:
@@ -74,12 +82,13 @@ def as_codes(column: Column, label: str) -> np.ndarray:
 
 
 def read(times: pd.Series, label: str) -> Periods:
-    """A period is the longest step that divides every distance between two times."""
+    """Number the periods from zero. A period is the longest step that divides every distance
+    between two times."""
     ticks, name = _ticks(times, label)
     distinct = np.unique(ticks)
     step = max(int(np.gcd.reduce(np.diff(distinct))), 1)
     count = int(distinct[-1] - distinct[0]) // step + 1
-    if count > max(5 * len(distinct), 50):
+    if count > max(_MAX_PERIODS_PER_TIME * len(distinct), _SHORT_SPAN):
         raise InputError(
             f"{label} has {len(distinct)} distinct times spread over {count:,} periods, so they "
             "are not evenly spaced. Number the periods, or convert dates with .dt.to_period()."

@@ -42,13 +42,13 @@ class Row(dict[Hashable, Array]):
                 return jnp.zeros((len(first), 0) if self._whole else 0)
             return jnp.column_stack(parts) if self._whole else join(*parts)
         if name in self._repeated:
-            raise repeated_name(name)
+            raise repeated_name_error(name)
         if name not in self:
             raise unknown("column", name, self)
         return super().__getitem__(name)
 
     def as_one(self) -> "Row":
-        """For a table whose rows `vmap` has taken apart."""
+        """The same columns as one observation, for a table that `vmap` has split into rows."""
         return Row(self.items(), False, self._repeated)
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], _Static]:
@@ -60,5 +60,5 @@ class Row(dict[Hashable, Array]):
         return cls(zip(names, values, strict=True), whole, repeated)
 
 
-def repeated_name(name: Hashable) -> InputError:
+def repeated_name_error(name: Hashable) -> InputError:
     return InputError(f"The table has more than one column named {name!r}. Rename or drop one.")

@@ -22,25 +22,28 @@ from gmmjax._typing import AnyArray, ColumnSource
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
+    """The arrays of the rows that enter a fit."""
+
     data: tuple[Array, ...]
     unchecked: tuple[Array, ...]  # columns that were on a device, and are checked there
-    labels: tuple[str, ...]  # of those
+    labels: tuple[str, ...]  # how messages name the `unchecked` columns
     weights: Array | None
-    is_sampled: bool  # whether those are sampling weights
+    is_sampled: bool  # whether `weights` are sampling weights
     groups: tuple[AnyArray, ...]  # cluster labels as integers
     kept: np.ndarray | None  # the positions of these rows in the user's data, if some are gone
-    dropped: AnyArray | int
+    dropped: AnyArray | int  # the number of rows with a missing value
     given_rows: int  # before any were dropped
 
     @property
     def mask(self) -> np.ndarray | None:
-        """Which of the user's rows these are, if some are gone."""
+        """A mask of the user's rows that are in the sample, or `None` if all are."""
         return None if self.kept is None else np.isin(np.arange(self.given_rows), self.kept)
 
 
-def _automatic(values: AnyArray) -> AnyArray:
-    """Leave it to the compiler to shard what is computed from this array. Explicit mesh axes,
-    which are JAX's default, would have to be named in every sum over rows."""
+def _with_automatic_sharding(values: AnyArray) -> AnyArray:
+    """The same array on a mesh with automatic axes, so that the compiler shards what is computed
+    from it. Explicit axes, which are JAX's default, would have to be named in every sum over
+    rows."""
     if is_traced(values) or not isinstance(values, Array):
         return values
     if jax.sharding.get_abstract_mesh().explicit_axes:  # no operation would accept the result
@@ -55,7 +58,7 @@ def _automatic(values: AnyArray) -> AnyArray:
     )
 
 
-class _Converted(NamedTuple):
+class _RowArrays(NamedTuple):
     """Everything that has one entry for each row."""
 
     values: list[AnyArray]
@@ -84,30 +87,31 @@ def read(
     """
     column_labels = [dataset.labels[i] for i in traced.used]
     values = [
-        _automatic(columns.numeric(dataset.columns[i], dataset.labels[i])) for i in traced.used
+        _with_automatic_sharding(columns.numeric(dataset.columns[i], dataset.labels[i]))
+        for i in traced.used
     ]
-    checked = list(zip(values, column_labels, strict=True))
+    labelled = list(zip(values, column_labels, strict=True))
     row_weights = None
     if weights is not None:
         row_weights, label = read_weights(dataset, weights)
         check_shape(row_weights, label, rows)
-        row_weights = _automatic(row_weights)
-        checked.append((row_weights, label))
+        row_weights = _with_automatic_sharding(row_weights)
+        labelled.append((row_weights, label))
     codes = []
     for source in groups:
-        own, label = labels.read(dataset, source, are_times)
-        codes.append(own)
-        check_shape(codes[-1], label, rows)
-        checked.append((labels.with_nan(codes[-1]), label))
+        group_codes, label = labels.read(dataset, source, are_times)
+        check_shape(group_codes, label, rows)
+        codes.append(group_codes)
+        labelled.append((labels.with_nan(group_codes), label))
 
-    for array, label in checked:
+    for array, label in labelled:
         if not isinstance(array, Array):
             missing_values.check_finite(array, label, allow_missing=drop)
 
-    converted = _Converted(values, row_weights, codes)
+    arrays = _RowArrays(values, row_weights, codes)
     kept = None
     dropped: AnyArray | int = 0
-    floats = [array for array, _ in checked if holds_floats(array)]
+    floats = [array for array, _ in labelled if holds_floats(array)]
     if drop and floats:
         if rows != dataset.rows:
             raise InputError(
@@ -118,14 +122,14 @@ def read(
         missing = xp.stack([missing_values.nan_rows(array) for array in floats]).any(axis=0)
         dropped = missing.sum()
         if xp is jnp or dropped:
-            converted, kept = _without(missing, converted, keep_gaps, traced.whole)
+            arrays, kept = _drop_rows(missing, arrays, keep_gaps, traced.whole)
 
-    values, row_weights, codes = converted
+    values, row_weights, codes = arrays
     has_known_weights = row_weights is not None and not is_traced(row_weights)
     if has_known_weights and not traced.whole:
-        weightless = np.asarray(row_weights) == 0
-        if weightless.any():
-            values = [_fill(array, weightless) for array in values]
+        has_zero_weight = np.asarray(row_weights) == 0
+        if has_zero_weight.any():
+            values = [_overwrite_unused_rows(array, has_zero_weight) for array in values]
     named = [*zip(values, column_labels, strict=True), *((c, "A cluster label") for c in codes)]
     on_device = [(x, label) for x, label in named if isinstance(x, Array) and holds_floats(x)]
     return Sample(
@@ -141,40 +145,41 @@ def read(
     )
 
 
-def _taken(values: AnyArray, rows: AnyArray) -> AnyArray:
+def _take_rows(values: AnyArray, rows: AnyArray) -> AnyArray:
     if not isinstance(values, Array):
         return values[rows]
     return with_automatic_axes(lambda x, index: x[index], [values, jnp.asarray(rows)])
 
 
-def _fill(values: AnyArray, unused: AnyArray) -> AnyArray:
-    """Replace the rows that have no weight by one that has, so that their moments are finite."""
+def _overwrite_unused_rows(values: AnyArray, unused: AnyArray) -> AnyArray:
+    """Overwrite the rows of zero weight with a row that is used, so that their moments are
+    finite."""
     xp = jnp if isinstance(values, Array) else namespace(unused)
     source = xp.where(unused, xp.argmin(unused), xp.arange(len(unused)))
-    return _taken(xp.asarray(values), source)
+    return _take_rows(xp.asarray(values), source)
 
 
-def _without(
-    missing: AnyArray, converted: _Converted, keep_gaps: bool, whole: bool
-) -> tuple[_Converted, np.ndarray | None]:
-    """Remove the missing rows, or give no weight to those that must stay. Also return the
-    positions of the rows that are left, if they are known."""
+def _drop_rows(
+    missing: AnyArray, arrays: _RowArrays, keep_gaps: bool, whole: bool
+) -> tuple[_RowArrays, np.ndarray | None]:
+    """Remove the rows with missing values, or give zero weight to those that must stay in place.
+    Also return the positions of the remaining rows, unless they are traced."""
     kept = None
     if not is_traced(missing):
         missing_values.require_rows(~missing)
         kept = np.flatnonzero(~missing)
         if keep_gaps:
             kept = np.arange(kept[0], kept[-1] + 1)
-        converted, missing = jax.tree.map(lambda x: _taken(x, kept), (converted, missing))
+        arrays, missing = jax.tree.map(lambda x: _take_rows(x, kept), (arrays, missing))
         if not missing.any():
-            return converted, kept
+            return arrays, kept
     if whole:
         raise InputError(
             'missing="drop" cannot leave a gap in the data of a WholeSample function, as it would '
             "have to under HAC or inside jit, vmap or grad. Handle those rows in the function."
         )
-    values, weights, codes = converted
+    values, weights, codes = arrays
     xp = namespace((missing, weights))
     weights = xp.where(missing, 0.0, 1.0 if weights is None else weights)
-    values, codes = jax.tree.map(lambda x: _fill(x, missing), (values, codes))
-    return _Converted(values, weights, codes), kept
+    values, codes = jax.tree.map(lambda x: _overwrite_unused_rows(x, missing), (values, codes))
+    return _RowArrays(values, weights, codes), kept

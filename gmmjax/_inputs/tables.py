@@ -11,7 +11,7 @@ import numpy as np
 
 from gmmjax._errors import InputError, listing, unknown
 from gmmjax._inputs import chunks, columns, non_data
-from gmmjax._inputs.row import Row, repeated_name
+from gmmjax._inputs.row import Row, repeated_name_error
 from gmmjax._typing import AnyArray, Column, ColumnSource, Data, Observation
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ class Dataset:
     columns: Sequence[Column]
     labels: Sequence[str]  # how messages name each column
     names: Sequence[Hashable]  # how options name them; empty unless the data has named columns
-    build: Callable[[Sequence[AnyArray], bool], Observation]  # from values, and "whole sample?"
+    build: Callable[[Sequence[AnyArray], bool], Observation]  # see `factors.Build`
 
     @property
     def rows(self) -> int:
@@ -52,7 +52,7 @@ class Dataset:
 
     @functools.cached_property
     def spellings(self) -> list[str]:
-        """Those names as a formula writes them."""
+        """The names in `named` as strings, which is how a formula writes them."""
         return [str(name) for name, _ in self.named]
 
     @functools.cached_property
@@ -67,7 +67,8 @@ class Dataset:
         return {name: column for name, column in self.named if counts[name] == 1}
 
     def resolve(self, source: ColumnSource, role: str | None = None) -> tuple[Column, str]:
-        """A column, given by name or as an array, and its label. `role` says what it is for."""
+        """Find a column that is given by name or as an array. Returns it with its label for
+        messages, in which `role` says what it is for."""
         if not isinstance(source, str | int):
             label = f"The array of {role}"
             if not non_data.has_rows(source) and not non_data.is_single_value(source):
@@ -80,13 +81,14 @@ class Dataset:
         matches = [column for name, column in self.named if name == source]
         matches = matches or [column for name, column in self.named if str(name) == str(source)]
         if len(matches) > 1:
-            raise repeated_name(source)
+            raise repeated_name_error(source)
         if not matches:
             kind = "column" if role is None else f"column for {role}"
             raise unknown(kind, source, (name for name, _ in self.named))
         return matches[0], f"Column {source!r}"
 
     def floats(self, name: str) -> AnyArray:
+        """The named column as floats."""
         return columns.floats(*self.resolve(name))
 
 
@@ -99,18 +101,20 @@ def check_shape(values: AnyArray, label: str, rows: int, *, allow_matrix: bool =
 
 
 def check_alignment(values: Sequence[Column], labels: Sequence[str]) -> None:
-    """pandas matches rows by index and an array by position, so the two must agree."""
+    """Refuse pandas objects with different indexes. pandas would match their rows by index, while a
+    fit matches them by position."""
     indexed = [(v, label) for v, label in zip(values, labels, strict=True) if _has_index(v)]
     for value, label in indexed[1:]:
         first = indexed[0][0].index
         if len(first) == len(value) and not first.equals(value.index):
             raise InputError(
-                f"{label} has a different index from {_inline(indexed[0][1])}, so it is unclear "
-                "which rows belong together. Reindex it, or use `.to_numpy()` to go by position."
+                f"{label} has a different index from {_lower_first(indexed[0][1])}, so it is "
+                "unclear which rows belong together. Reindex it, or use `.to_numpy()` to go by "
+                "position."
             )
 
 
-def _inline(label: str) -> str:
+def _lower_first(label: str) -> str:
     return label[0].lower() + label[1:]
 
 
@@ -148,7 +152,8 @@ def _is_column(value: object) -> bool:
 
 
 def _as_column(value: Column, label: str) -> Column:
-    """Tables inside a pytree become matrices, and lists become arrays."""
+    """Convert one leaf of the data: a table to a matrix, and a list to an array. Refuse anything
+    that has no rows."""
     parts = _table_columns(value)
     if parts is not None:
         return np.column_stack([columns.numeric(c, f"Column {name!r}") for name, c in parts])
@@ -188,7 +193,7 @@ def are_chunks(data: Data) -> bool:
 
 
 def _checked(dataset: Dataset, data: Data) -> Dataset:
-    """Check the columns, and blame any fault on chunks that were not joined if there are such."""
+    """Check the columns. If they fail and the data look like chunks, advise joining those."""
     try:
         return _with_checked_columns(dataset, data)
     except InputError as error:
@@ -209,7 +214,7 @@ def _with_checked_columns(dataset: Dataset, data: Data) -> Dataset:
     for value, label in zip(values, labels, strict=True):
         first_of_length.setdefault(len(value), label)
     if len(first_of_length) > 1:
-        counts = listing(f"{_inline(label)} has {n}" for n, label in first_of_length.items())
+        counts = listing(f"{_lower_first(label)} has {n}" for n, label in first_of_length.items())
         raise InputError(
             f"The arrays in `data` have different numbers of rows: {counts}. Give each one row "
             "for each observation, and let the moment function close over anything else."
@@ -220,7 +225,7 @@ def _with_checked_columns(dataset: Dataset, data: Data) -> Dataset:
 
 
 def read_table(data: Data) -> Dataset:
-    """Data that must have named columns: a table, or a dict of columns."""
+    """Read data that must have named columns: a table, or a dict of columns."""
     if isinstance(data, Dataset):
         return data
     pairs = _table_columns(data)
@@ -235,10 +240,10 @@ def read_table(data: Data) -> Dataset:
             "`data` takes a pandas, Polars or Arrow table, or a dict of arrays keyed by name, not "
             f"{type(data).__name__}."
         )
-    return _checked(_of_pairs(pairs), data)
+    return _checked(_from_named_columns(pairs), data)
 
 
-def _of_pairs(pairs: Sequence[tuple[Hashable, Column]]) -> Dataset:
+def _from_named_columns(pairs: Sequence[tuple[Hashable, Column]]) -> Dataset:
     names = [name for name, _ in pairs]
     repeated = tuple(name for name, count in Counter(names).items() if count > 1)
 
@@ -249,7 +254,7 @@ def _of_pairs(pairs: Sequence[tuple[Hashable, Column]]) -> Dataset:
     return Dataset([column for _, column in pairs], labels, names, build)
 
 
-def _of_tree(data: Data, may_be_chunks: bool) -> Dataset:
+def _from_tree(data: Data, may_be_chunks: bool) -> Dataset:
     leaves, structure = jax.tree.flatten_with_path(data, is_leaf=columns.is_number_list)
 
     def build(values: Sequence[AnyArray], whole: bool) -> Observation:
@@ -261,7 +266,7 @@ def _of_tree(data: Data, may_be_chunks: bool) -> Dataset:
 
 
 def read(data: Data) -> Dataset:
-    """The columns of a table, or of any pytree of arrays."""
+    """Read a table, or any pytree of arrays."""
     if isinstance(data, Dataset):
         return data
     pairs = _table_columns(data)
@@ -269,5 +274,5 @@ def read(data: Data) -> Dataset:
         non_data.refuse(data)
     if pairs is None and isinstance(data, Mapping) and all(map(_is_column, data.values())):
         pairs = list(data.items())
-    dataset = _of_tree(data, are_chunks(data)) if pairs is None else _of_pairs(pairs)
+    dataset = _from_tree(data, are_chunks(data)) if pairs is None else _from_named_columns(pairs)
     return _checked(dataset, data)

@@ -53,14 +53,15 @@ def flatten(tree: PyTree, default: str) -> tuple[list[PyTree], list[str], PyTree
 
 
 def dict_keys(tree: PyTree) -> list[Hashable]:
-    """The keys of its dicts, at every depth."""
+    """The keys of all the dicts in a tree, at every depth."""
     paths = (path for path, _ in jax.tree.leaves_with_path(_unsorted(tree)))
     keys = (step.key for path in paths for step in path if isinstance(step, DictKey))
     return list(dict.fromkeys(keys))
 
 
 def element_names(names: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> tuple[str, ...]:
-    """`b` for a scalar, and `b[0]`, `b[1]` or `b[0,1]` for the elements of an array."""
+    """A name for each number: `b` for a scalar, and `b[0]`, `b[1]` or `b[0,1]` for the elements of
+    an array."""
     return tuple(
         f"{name}[{','.join(map(str, index))}]" if shape else name
         for name, shape in zip(names, shapes, strict=True)

@@ -39,6 +39,7 @@ Weights: TypeAlias = SamplingWeights | ColumnSource
 
 
 def are_sampled(source: Weights | None) -> bool:
+    """Whether the option `weights` holds sampling weights, and not frequencies."""
     return isinstance(source, SamplingWeights)
 
 
@@ -48,7 +49,7 @@ class RowWeights(NamedTuple):
 
 
 def read_weights(dataset: Dataset, source: Weights) -> RowWeights:
-    """The option `weights`, as numbers. The caller knows what shape they must have."""
+    """Read the option `weights` as numbers that are not negative. The caller checks their shape."""
     if isinstance(source, SamplingWeights):
         source = source.weights
     column, label = dataset.resolve(source, "weights")

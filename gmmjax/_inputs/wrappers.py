@@ -13,7 +13,7 @@ class Instrumented(eqx.Module):
     """Moments of the form g = u(θ) ⊗ z, a residual times instruments.
 
     Knowing this form gives the 2SLS first step (block-diagonal across equations), the
-    `Homoskedastic` covariance and a cheaper Jacobian.
+    `Homoskedastic` covariance and a faster Jacobian.
 
     Args:
         residual: `(params, observation)` to a scalar or a vector. For equations with their own
@@ -41,9 +41,12 @@ class Instrumented(eqx.Module):
 
 
 class IndexEquation(Instrumented):
-    """z link(y, x'b), for data that is `{"x": x, "y": y, "z": z}`. Each parameter is one element of
-    b, in order. Knowing this keeps the program short however many columns there are, and lets
-    linear equations with different columns share one."""
+    """The moments z link(y, x'b), for data of the form `{"x": x, "y": y, "z": z}`.
+
+    Each parameter is one element of b, in order. Knowing this keeps the traced program short
+    however many columns there are, and lets linear equations with different columns share one
+    program.
+    """
 
     instrument_names: tuple[str, ...] = eqx.field(static=True)
     link: Callable[[Array, Array], Array] = eqx.field(static=True)
@@ -60,8 +63,9 @@ class IndexEquation(Instrumented):
 
 
 class Absorbed(eqx.Module):
-    """Moments from which fixed effects have been solved out, at a cost of `count` degrees of
-    freedom. Their instruments must be orthogonal to the effects, or the errors would be wrong."""
+    """Moments from which fixed effects have been partialled out, at a cost of `count` degrees of
+    freedom. Their instruments must be orthogonal to the fixed effects, or the standard errors would
+    be wrong."""
 
     moments: Instrumented
     count: int
@@ -94,5 +98,6 @@ class WholeSample(eqx.Module):
 
 
 def sees_whole_sample(moments: object) -> bool:
+    """Whether the moment function, or its residual, is a `WholeSample` function."""
     function = moments.residual if isinstance(moments, Instrumented) else moments
     return isinstance(function, WholeSample)

@@ -12,8 +12,8 @@ from gmmjax._typing import Scalar
 Start: TypeAlias = Mapping[str, Scalar]
 
 
-def starting(defaults: Start, start: Start | None) -> dict[str, Scalar]:
-    """A model's own starting values, with those that the user gave in their place."""
+def starting_values(defaults: Start, start: Start | None) -> dict[str, Scalar]:
+    """A model's default starting values, overridden by those that the user gave."""
     if start is None:
         return dict(defaults)
     if not isinstance(start, Mapping):
@@ -24,5 +24,6 @@ def starting(defaults: Start, start: Start | None) -> dict[str, Scalar]:
     return {**defaults, **start}
 
 
-def vector(params: Mapping[str, Scalar], names: Iterable[str]) -> Array:
+def coefficient_vector(params: Mapping[str, Scalar], names: Iterable[str]) -> Array:
+    """The values of the named parameters as one array, in the order of `names`."""
     return jnp.array([params[name] for name in names], float)

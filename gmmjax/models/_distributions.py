@@ -28,7 +28,7 @@ from gmmjax._typing import (
     ParamsFunction,
 )
 from gmmjax.models import _formula
-from gmmjax.models._coefficients import Start, starting
+from gmmjax.models._coefficients import Start, starting_values
 from gmmjax.models._formulas.frame import ModelFrame
 from gmmjax.models._options import FitOptions, SolverChoice, as_list
 
@@ -46,10 +46,15 @@ _STATISTICS: dict[str, Callable[[Array], Array]] = {
     "log(x)": jnp.log,
     "1/x": jnp.reciprocal,
 }
-_FREQUENCIES = np.array([0.5, 1.0, 1.5, 2.0])  # over the standard deviation
+# Where a mixture's characteristic function is matched, in units of one over the standard deviation.
+_FREQUENCIES = np.array([0.5, 1.0, 1.5, 2.0])
+_ADDED_VARIANCE_DIVISOR = 100  # adding the variance over this keeps a component's start above zero
+_MIN_GAMMA_SHAPE = 1.5  # at the start, if 1/x is matched: its mean exists only above 1
 
 
 class _Family(NamedTuple):
+    """A distribution: the mean of each statistic, the default statistics and a start."""
+
     expectations: Mapping[str, ParamsFunction]  # of each statistic
     default: tuple[str, ...]
     start: Callable[[AnyArray, AnyArray], Start]  # from the mean and the variance
@@ -83,11 +88,14 @@ _FAMILIES = {
 }
 
 
-def _mixture(
-    x: AnyArray, mass: AnyArray, mean: AnyArray, variance: AnyArray
+def _mixture_moments(
+    x: AnyArray, row_weights: AnyArray, mean: AnyArray, variance: AnyArray
 ) -> tuple[MomentFunction, Start]:
-    """The moments of a mixture, and a start from the two sides of the mean. Sines and cosines
-    are bounded, so a few extreme rows cannot dominate them as they do high powers."""
+    """The moments of a mixture of two normals, and a start that splits the rows at the mean.
+
+    The moments match the characteristic function. Sines and cosines are bounded, so a few extreme
+    rows cannot dominate them as they do high powers.
+    """
     t = _FREQUENCIES / variance**0.5
 
     def moments(p: Params, x: Array) -> dict[str, Array]:
@@ -100,10 +108,11 @@ def _mixture(
             deviations[name] = wave(t * (x - mean)) - p["share"] * one - (1 - p["share"]) * two
         return deviations
 
-    start = {"share": mass @ (x <= mean) / mass.sum()}
-    for j, side in ((1, mass * (x <= mean)), (2, mass * (x > mean))):
+    start = {"share": row_weights @ (x <= mean) / row_weights.sum()}
+    for j, side in ((1, row_weights * (x <= mean)), (2, row_weights * (x > mean))):
         start[f"mean{j}"] = centre = side @ x / side.sum()
-        start[f"sd{j}"] = (side @ (x - centre) ** 2 / side.sum() + variance / 100) ** 0.5
+        side_variance = side @ (x - centre) ** 2 / side.sum()
+        start[f"sd{j}"] = (side_variance + variance / _ADDED_VARIANCE_DIVISOR) ** 0.5
     return moments, start
 
 
@@ -146,7 +155,7 @@ def distribution(
         column: The column of a table.
         moments: The statistics to match. With more than two, J tests the distribution.
         start: Starting values for some parameters.
-        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
+        **options: Unknown arguments, which are refused. Those not listed here are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -154,7 +163,7 @@ def distribution(
         [2.333 6.462]
     """
     refuse_unknown(options, distribution)
-    fitting = FitOptions(
+    fit_options = FitOptions(
         cov=cov,
         se=se,
         weights=weights,
@@ -179,14 +188,18 @@ def distribution(
             raise InputError("Pass one array of values, or a table and the name of a `column`.")
         data, column = {"x": data}, "x"
     terms = _formula.parse(f"`{column}`")
-    frame = ModelFrame(data, terms, fitting)
+    frame = ModelFrame(data, terms, fit_options)
     values = frame.outcome(terms).values[:, 0]
-    x, mass, xp = frame.filled(values), frame.mass, namespace((values, frame.mass))
-    mean = mass @ x / mass.sum()
-    variance = mass @ (x - mean) ** 2 / mass.sum()
-    if xp is np and np.ptp(x[mass > 0]) == 0:
-        raise InputError(f"Column {column!r} has a single value, which no {family} law fits.")
-    if family in ("gamma", "inverse_gaussian") and not is_traced(values) and (values <= 0).any():
+    x, row_weights = frame.filled(values), frame.row_weights
+    xp = namespace((values, row_weights))
+    mean = row_weights @ x / row_weights.sum()
+    variance = row_weights @ (x - mean) ** 2 / row_weights.sum()
+    if xp is np and np.ptp(x[row_weights > 0]) == 0:
+        raise InputError(
+            f"Column {column!r} has a single value, which no {family} distribution fits."
+        )
+    needs_positive_values = family in ("gamma", "inverse_gaussian")
+    if needs_positive_values and not is_traced(values) and (values <= 0).any():
         raise InputError(
             f"The {family} distribution needs positive values, but column {column!r} has others "
             f"in rows {listing(np.flatnonzero(values <= 0), 5)}."
@@ -195,19 +208,19 @@ def distribution(
     if family == "normal_mixture":
         if moments is not None:
             raise InputError("The normal mixture has fixed moments. Leave `moments` out.")
-        function, guess = _mixture(x, mass, mean, variance)
+        function, default_start = _mixture_moments(x, row_weights, mean, variance)
         limits = {"share": (0, 1), "sd1": (0, None), "sd2": (0, None)}
         frame.options = dataclasses.replace(frame.options, bounds=limits | dict(bounds or {}))
     else:
         expectations, default, from_moments = _FAMILIES[family]
         chosen = [choose("moment", name, expectations) for name in as_list(moments or default)]
-        if family == "gamma" and "1/x" in chosen:  # start where E 1/x exists
-            variance = xp.minimum(variance, mean**2 / 1.5)
-        guess = from_moments(mean, variance)
+        if family == "gamma" and "1/x" in chosen:
+            variance = xp.minimum(variance, mean**2 / _MIN_GAMMA_SHAPE)
+        default_start = from_moments(mean, variance)
 
         def function(p: Params, x: Array) -> dict[str, Array]:  # type: ignore[misc]
             return {name: _STATISTICS[name](x) - expectations[name](p) for name in chosen}
 
-    start = starting(guess, start)
+    start = starting_values(default_start, start)
     result = frame.options.fit(function, values, start, method)
     return result.annotate(title=f"{_TITLES[family]} distribution")

@@ -31,8 +31,14 @@ from gmmjax._typing import (
     ParamsFunction,
     Scalar,
 )
-from gmmjax.models._coefficients import Start, starting, vector
-from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name, quietly
+from gmmjax.models._coefficients import Start, coefficient_vector, starting_values
+from gmmjax.models._options import (
+    FitOptions,
+    SolverChoice,
+    Strings,
+    method_name,
+    without_gmm_warnings,
+)
 from gmmjax.models._panel import specification_tests
 from gmmjax.models._panel.equations import Units
 from gmmjax.models._panel.grid import Panel
@@ -70,7 +76,9 @@ class Dynamics(eqx.Module):
     _own_lags: tuple[str, ...] | None = eqx.field(static=True)  # `None` if they are not linear
     _effects: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
 
-    def _on(self, data: Data | None, params: Start | None, with_outcome: bool) -> AnyArray:
+    def _evaluate(self, data: Data | None, params: Start | None, with_outcome: bool) -> AnyArray:
+        """Predictions, or residuals if `with_outcome`. Only the subclass `Forecasts` keeps what
+        they need."""
         raise InputError(
             "This result was stored before `predict` and `residuals` took arguments. Fit the model "
             "again, with start=result.params."
@@ -83,10 +91,13 @@ class Dynamics(eqx.Module):
         Args:
             data: As in `predict`, with the dependent variable as well.
         """
-        return self._residuals.copy() if data is None else self._on(data, None, True)
+        if data is None:
+            return self._residuals.copy()
+        return self._evaluate(data, None, with_outcome=True)
 
     def predict(self, data: Data | None = None, *, params: Start | None = None) -> AnyArray:
-        """The dependent variable less `residuals()`: x'b with any time effect, one period ahead.
+        """The fitted values x'b, with any time effect: the dependent variable minus `residuals()`.
+        They look one period ahead.
 
         Args:
             data: A panel with the same columns of units and times, from which lags are taken. A
@@ -95,11 +106,11 @@ class Dynamics(eqx.Module):
         """
         if data is None and params is None:
             return self._outcome - self._residuals
-        return self._on(data, params, False)
+        return self._evaluate(data, params, with_outcome=False)
 
     def long_run(self, params: Mapping[str, Scalar]) -> dict[str, Scalar]:
-        """The effect of a lasting change in each regressor: the sum of its coefficients over all
-        lags, divided by one less that sum for the dependent variable. For standard errors, call
+        """The long-run effect of each regressor: the sum of its coefficients over all lags, divided
+        by one minus that sum for the dependent variable. For standard errors, call
         `gj.delta_method(result, result.model.long_run)`."""
         if self._own_lags is None:
             raise InputError(
@@ -117,8 +128,8 @@ class Forecasts(Dynamics):
     _columns: AnyArray  # of the fit's own rows, for the parameters in order
     _predictor: Predictor = eqx.field(static=True)
 
-    def _on(self, data: Data | None, params: Start | None, with_outcome: bool) -> AnyArray:
-        theta = self._theta if params is None else vector(params, self._predictor.names)
+    def _evaluate(self, data: Data | None, params: Start | None, with_outcome: bool) -> AnyArray:
+        theta = self._theta if params is None else coefficient_vector(params, self._predictor.names)
         columns = self._columns if data is None else self._predictor.columns(data)
         xp = namespace((theta, columns))
         fitted = (xp.nan_to_num(columns) * theta).sum(axis=-1)
@@ -126,59 +137,68 @@ class Forecasts(Dynamics):
         return self._predictor.outcome_of(data) - fitted if with_outcome else fitted
 
 
-def _dynamics(model: PreparedPanel, theta: AnyArray, predictor: Predictor) -> Dynamics:
+def _fitted_dynamics(model: PreparedPanel, theta: AnyArray, predictor: Predictor) -> Dynamics:
+    """Build `result.model` from the estimate."""
     panel, outcome, x = model.panel, model.outcome, model.regressors
-    levels = model.equations.residuals(theta, model.units)
-    levels = namespace(levels).where(model.units.usable > 0, levels, np.nan)
+    residuals = model.equations.residuals(theta, model.units)
+    residuals = namespace(residuals).where(model.units.usable > 0, residuals, np.nan)
     if not isinstance(model.kept, slice):  # put back the units that were left out
         position = model.kept.cumsum() - 1
-        levels = namespace(levels).where(model.kept[:, None], levels[position], np.nan)
+        residuals = namespace(residuals).where(model.kept[:, None], residuals[position], np.nan)
     lags: dict[str, tuple[str, ...]] = {}
-    is_linear, sources = True, panel.sources(outcome.owners)
-    for name, term in zip(x.names, x.owners, strict=True):
+    sources = panel.sources(outcome.column_terms)
+    is_linear = True
+    for name, term in zip(x.names, x.column_terms, strict=True):
         if name in model.names:
             base = without_lags(name)
             lags[base] = (*lags.get(base, ()), name)
-            is_linear &= base == outcome.names[0] or not sources <= panel.sources((term,))
-    own = lags.pop(outcome.names[0], ())
+            is_outcome_lag = base == outcome.names[0]
+            reads_outcome = sources <= panel.sources((term,))
+            is_linear &= is_outcome_lag or not reads_outcome
+    outcome_lags = lags.pop(outcome.names[0], ())
     return Forecasts(
         _theta=theta,
         _columns=predictor.of_design(panel, x),
         _predictor=predictor,
         _outcome=panel.by_row(outcome.values[:, 0]),
-        _residuals=panel.by_row(levels),
-        _own_lags=own if is_linear else None,
+        _residuals=panel.by_row(residuals),
+        _own_lags=outcome_lags if is_linear else None,
         _effects=tuple(lags.items()),
     )
 
 
 def _check_covariance(cov: gj.Covariance) -> None:
-    """A unit is one row to `fit`, so rows or one grouping of them must be independent."""
+    """Each unit is one row to `fit`, so the covariance must treat the units, or one grouping of
+    them, as independent."""
     by_unit = cov.has_independent_rows and not cov.is_homoskedastic
-    if cov.is_serial or not (by_unit or len(cov.sources) == 1):
+    is_one_way = len(cov.sources) == 1
+    if cov.is_serial or not (by_unit or is_one_way):
         raise InputError(
             f"A dynamic panel cannot use this {cov.name}. It takes cov=gj.Robust(), which allows "
             "any dependence within units, or gj.Cluster with one grouping of units. For "
-            'classical errors pass se="weight".'
+            'classical standard errors pass se="weight".'
         )
 
 
-def _check_count(model: PreparedPanel, is_efficient: bool) -> None:
-    if message := model.excess_of(len(model.moment_names)):
+def _check_instrument_count(model: PreparedPanel, is_efficient: bool) -> None:
+    """More instruments than units are an error for an efficient estimator, and otherwise a
+    warning."""
+    if message := model.too_many_instruments(len(model.moment_names)):
         if is_efficient:
             raise InputError(message)
-        warnings.warn(message, gj.GMMWarning, stacklevel=4)  # past `precise`
+        warnings.warn(message, gj.GMMWarning, stacklevel=4)  # the caller of `dynamic_panel`
         model.notes.append(message)
 
 
-def _vcov_along(
+def _vcov_in_directions(
     result: gj.Result,
     model: PreparedPanel,
     options: FitOptions,
     estimator: gj.Method,
     directions: AnyArray,
 ) -> AnyArray:
-    """The covariance of the estimate's coordinates in some directions, from a fit in those."""
+    """The covariance of the estimate's coordinates along the columns of `directions`. It comes from
+    a new fit in those coordinates, which is well conditioned."""
     theta, count = known(result.estimates), directions.shape[1]
     if np.any(result.diagnostics.at_bound):
         return np.full((count, count), np.nan)
@@ -187,17 +207,18 @@ def _vcov_along(
         return model.equations.moments(theta + directions @ step, unit)
 
     options = dataclasses.replace(options, bounds=None, fixed=None, constraint=None, throw=False)
-    with quietly():
+    with without_gmm_warnings():
         return known(options.fit(moments, model.units, np.zeros(count), estimator).vcov)
 
 
 def _note_uninstrumented(model: PreparedPanel) -> None:
+    """Add a note naming the regressors that appear in neither `gmm` nor `iv`."""
     settings, panel, x = model.settings, model.panel, model.regressors
     covered = panel.sources(panel_terms([*settings.gmm, *settings.iv]))
-    pairs = zip(x.names, x.owners, strict=True)
-    if bare := [name for name, term in pairs if not panel.sources((term,)) & covered]:
+    pairs = zip(x.names, x.column_terms, strict=True)
+    if uninstrumented := [name for name, term in pairs if not panel.sources((term,)) & covered]:
         model.notes.append(
-            f"In neither `gmm` nor `iv`, and so treated as endogenous: {listing(bare)}."
+            f"In neither `gmm` nor `iv`, and so treated as endogenous: {listing(uninstrumented)}."
         )
 
 
@@ -257,11 +278,12 @@ def dynamic_panel(
     progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
-    """y_it = x_it'b + a_i + e_it, where x may hold lags of y and other endogenous variables.
+    """A dynamic panel: y_it = x_it'b + a_i + e_it, where x may hold lags of y and other endogenous
+    variables.
 
     Difference GMM (Arellano and Bond, 1991) uses E z_is Δe_it = 0 for early enough s. System GMM
     (Blundell and Bond, 1998) adds E Δz_is (a_i + e_it) = 0. The defaults follow xtabond2
-    (Roodman, 2009), with Windmeijer's errors after two steps.
+    (Roodman, 2009), with Windmeijer's standard errors after two steps.
 
     A unit is one observation to `fit`, so `result.nobs` counts units. `result.j_test` is Hansen's
     test, and `result.tests` holds `"sargan"`, `"ar1"` to `"ar3"` and a difference-in-Hansen test
@@ -293,7 +315,7 @@ def dynamic_panel(
         cov: `Robust`, which clusters by unit, or a one-way `Cluster` of whole units.
         se: As in `fit`. The default is `"windmeijer"` for the methods that allow it.
         weights: As in `fit`. They must be constant within units.
-        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
+        **options: Unknown arguments, which are refused. Those not listed here are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -306,7 +328,7 @@ def dynamic_panel(
         0.1701 -0.81
     """
     refuse_unknown(options, dynamic_panel)
-    fitting = FitOptions(
+    fit_options = FitOptions(
         cov=cov,
         se=se,
         weights=weights,
@@ -331,54 +353,56 @@ def dynamic_panel(
         ar_tests=ar_tests,
     )
     estimator = as_method(method_name(method, ()) or method)
-    uses_own_weight = estimator.accepts_first_weight
-    if ahn_schmidt and uses_own_weight and not estimator.is_efficient:
+    uses_panel_weight = estimator.accepts_first_weight
+    if ahn_schmidt and uses_panel_weight and not estimator.is_efficient:
         raise InputError(
             f"{estimator.label} would keep the first step's weight, which gives Ahn and "
             'Schmidt\'s moments no weight. Use method="twostep".'
         )
     _check_covariance(cov)
-    panel = Panel(data, unit, time, fitting.drops_missing)
-    model = PreparedPanel(panel, settings, fitting, estimator.is_efficient)
-    _check_count(model, estimator.is_efficient)
+    panel = Panel(data, unit, time, fit_options.drops_missing)
+    model = PreparedPanel(panel, settings, fit_options, estimator.is_efficient)
+    _check_instrument_count(model, estimator.is_efficient)
     _note_uninstrumented(model)
-    if len(model.moment_names) < len(model.names) and not fitting.is_restricted:
+    if len(model.moment_names) < len(model.names) and not fit_options.is_restricted:
         raise InputError(
             f"There are {len(model.moment_names)} instruments for {len(model.names)} regressors. "
             f"List exogenous regressors in `iv`, and others in `gmm`. {' '.join(model.notes)}"
         )
 
-    fitting = fitting.for_rows(
+    fit_options = fit_options.for_rows(
         weights=None if weights is None else model.weights,
         clusters=[] if model.clusters is None else [model.clusters],
     )
     if se is None and "windmeijer" in estimator.errors and "windmeijer" in cov.errors:
         se = "windmeijer"
-    fitting = dataclasses.replace(fitting, se=se, missing="raise")  # the gaps are zeros by now
-    start = starting(dict(zip(model.names, model.start, strict=True)), start)
-    if uses_own_weight:
+    # The gaps are zeros by now, so nothing is left to drop.
+    fit_options = dataclasses.replace(fit_options, se=se, missing="raise")
+    start = starting_values(dict(zip(model.names, model.start, strict=True)), start)
+    if uses_panel_weight:
         estimator = estimator.with_first_weight(model.first_weight(), model.first_step)
 
     def moments(params: Params, unit: Units) -> NamedVector:
-        values = model.equations.moments(vector(params, model.names), unit)
+        values = model.equations.moments(coefficient_vector(params, model.names), unit)
         return NamedVector(values, tuple(model.moment_names))
 
-    result = fitting.fit(moments, model.units, start, estimator)
+    result = fit_options.fit(moments, model.units, start, estimator)
     details = _details(model, result)
-    if uses_own_weight:
+    if uses_panel_weight:
         pattern = _FIRST_WEIGHTS[settings.first_weight]
         details["First weight"] = f"(Σ Z'HZ)⁻¹, where H is {pattern}"
-    is_classical = uses_own_weight and not estimator.is_efficient and str(se).lower() == "weight"
+    keeps_first_weight = uses_panel_weight and not estimator.is_efficient
+    is_classical = keeps_first_weight and str(se).lower() == "weight"
     with np.errstate(all="ignore"):  # a failed fit has tests of NaN
-        tests = specification_tests.of_result(
+        tests = specification_tests.all_tests(
             result,
             model,
-            fitting,
-            functools.partial(_vcov_along, result, model, fitting, estimator),
+            fit_options,
+            functools.partial(_vcov_in_directions, result, model, fit_options, estimator),
             is_efficient=estimator.is_efficient,
             is_classical=is_classical,
         )
-        dynamics = _dynamics(model, known(result.estimates), Predictor.of(model, unit, time))
+        dynamics = _fitted_dynamics(model, known(result.estimates), Predictor.of(model, unit, time))
     return result.annotate(
         title=_title(model), tests=tests, details=details, notes=model.notes, model=dynamics
     )

@@ -12,7 +12,7 @@ from gmmjax._errors import InputError, listing
 from gmmjax._inputs.wrappers import IndexEquation
 from gmmjax._typing import Data, MethodName
 from gmmjax.models import _formula
-from gmmjax.models._coefficients import Start, vector
+from gmmjax.models._coefficients import Start, coefficient_vector
 from gmmjax.models._fitted import Effects, FittedEquation
 from gmmjax.models._fixed_effects.within import Within
 from gmmjax.models._formula import Equation
@@ -23,7 +23,7 @@ from gmmjax.models._options import FitOptions, Strings
 
 
 class Absorption(NamedTuple):
-    """What an equation was before its effects were taken out."""
+    """An equation's absorbed fixed effects, and its y and x before they were removed."""
 
     within: Within
     y: Design
@@ -32,6 +32,8 @@ class Absorption(NamedTuple):
 
 
 class SingleEquation(NamedTuple):
+    """A formula with its outcome y, regressors x and instruments z."""
+
     frame: ModelFrame
     equation: Equation
     y: Design
@@ -39,7 +41,10 @@ class SingleEquation(NamedTuple):
     z: Design
     absorption: Absorption | None = None
 
-    def fitted(self, result: gj.Result, mean: Callable[[Array], Array] | None) -> gj.Result:
+    def with_fitted_model(
+        self, result: gj.Result, mean: Callable[[Array], Array] | None
+    ) -> gj.Result:
+        """Attach `result.model` and the frame's notes to a result."""
         _, y, x, effects = self.absorption or (None, self.y, self.x, None)
         model = FittedEquation(
             result.estimates, y, x, mean, effects=effects, timing=self.frame.timing
@@ -56,7 +61,8 @@ def read(
     *,
     can_absorb: bool,
 ) -> SingleEquation:
-    """The designs as they are written. `identified` or `demeaned` must follow."""
+    """Build the design matrices as the formula writes them. Call `drop_collinear` or
+    `absorb_effects` next."""
     frame = ModelFrame(
         data, _formula.union(*equation), options, absorb, timing, can_absorb=can_absorb
     )
@@ -65,12 +71,15 @@ def read(
     return SingleEquation(frame, equation, y, x, z)
 
 
-def _own_and_excluded(model: SingleEquation, x: Design) -> Design:
-    """The instruments, without the regressors that were dropped."""
-    return model.z.only(np.isin(model.z.names, x.names) | model.z.of(model.equation.excluded))
+def _remaining_instruments(model: SingleEquation, x: Design) -> Design:
+    """The excluded instruments, and the exogenous regressors that are still in `x`."""
+    return model.z.select(
+        np.isin(model.z.names, x.names) | model.z.belongs_to(model.equation.excluded)
+    )
 
 
-def _counted(model: SingleEquation) -> SingleEquation:
+def _check_order_condition(model: SingleEquation) -> SingleEquation:
+    """Return the model if it has a regressor, and at least as many instruments as regressors."""
     frame, equation, _, x, z, _ = model
     if not x.names:
         remedy = "Write at least `y ~ 1`."
@@ -78,34 +87,33 @@ def _counted(model: SingleEquation) -> SingleEquation:
             remedy = " ".join(["Add one that varies within the absorbed groups.", *frame.notes])
         raise InputError(f"The formula has no regressors. {remedy}")
     if len(z.names) < len(x.names):
-        endogenous = np.array(x.names)[x.of(equation.endogenous)]
+        endogenous = np.array(x.names)[x.belongs_to(equation.endogenous)]
         raise InputError(
-            f"There are {z.of(equation.excluded).sum()} excluded instruments for the "
+            f"There are {z.belongs_to(equation.excluded).sum()} excluded instruments for the "
             f"{len(endogenous)} endogenous regressors {listing(endogenous)}, and each needs one. "
             f"Add instruments after the ~ in the brackets. {' '.join(frame.notes)}"
         )
     return model
 
 
-def identified(model: SingleEquation) -> SingleEquation:
-    """Without the collinear columns."""
-    x = model.frame.pruned(model.x, "regressors")
-    return _counted(
-        model._replace(x=x, z=model.frame.pruned(_own_and_excluded(model, x), "instruments"))
-    )
+def drop_collinear(model: SingleEquation) -> SingleEquation:
+    """Drop the regressors and instruments that earlier ones span."""
+    x = model.frame.without_collinear(model.x, "regressors")
+    z = model.frame.without_collinear(_remaining_instruments(model, x), "instruments")
+    return _check_order_condition(model._replace(x=x, z=z))
 
 
-def demeaned(model: SingleEquation, within: Within) -> SingleEquation:
-    """Without the effects, and the columns that are then collinear."""
+def absorb_effects(model: SingleEquation, within: Within) -> SingleEquation:
+    """Partial out the fixed effects, and drop the columns that are then collinear."""
     projection = within.projection()
-    y, of_y = within.demeaned(model.y, projection)
-    x, of_x = within.demeaned(model.x, projection, "regressors")
+    y, y_effects = within.demeaned(model.y, projection)
+    x, x_effects = within.demeaned(model.x, projection, "regressors")
     z = x
     if model.z.names != model.x.names:
-        z, _ = within.demeaned(_own_and_excluded(model, x), projection, "instruments")
-    given = model.x.only(np.isin(model.x.names, x.names))
-    absorption = Absorption(within, model.y, given, within.effects(of_y, of_x))
-    return _counted(model._replace(y=y, x=x, z=z, absorption=absorption))
+        z, _ = within.demeaned(_remaining_instruments(model, x), projection, "instruments")
+    original_x = model.x.select(np.isin(model.x.names, x.names))
+    absorption = Absorption(within, model.y, original_x, within.effects(y_effects, x_effects))
+    return _check_order_condition(model._replace(y=y, x=x, z=z, absorption=absorption))
 
 
 def fit(
@@ -116,15 +124,19 @@ def fit(
     mean: Callable[[Array], Array] | None = None,
     throw: bool = True,
 ) -> gj.Result:
-    """Fit E z residual(y, x'b) = 0. With `throw` false it does not raise, whatever the options."""
+    """Fit E z residual(y, x'b) = 0. With `throw=False`, a failed fit is returned whatever the
+    user's options say."""
     frame, _, y, x, z, absorption = model
-    factors = (
-        lambda p, d: residual(d["y"], d["x"] @ vector(p, x.names)),
-        lambda d: dict(zip(z.names, d["z"], strict=True)),
+    moments = IndexEquation(
+        residual=lambda p, d: residual(d["y"], d["x"] @ coefficient_vector(p, x.names)),
+        instruments=lambda d: dict(zip(z.names, d["z"], strict=True)),
+        instrument_names=tuple(z.names),
+        link=residual,
     )
-    moments = IndexEquation(*factors, tuple(z.names), residual)
-    data = {"x": x.values, "y": frame.marked(y.values[:, 0]), "z": z.values}
+    data = {"x": x.values, "y": frame.with_nan_rows(y.values[:, 0]), "z": z.values}
     if absorption is not None:
-        return model.fitted(absorption.within.fit(moments, data, dict(start), method), mean)
+        return model.with_fitted_model(
+            absorption.within.fit(moments, data, dict(start), method), mean
+        )
     options = dataclasses.replace(frame.options, throw=throw and frame.options.throw)
-    return model.fitted(options.fit(moments, data, dict(start), method), mean)
+    return model.with_fitted_model(options.fit(moments, data, dict(start), method), mean)

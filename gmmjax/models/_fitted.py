@@ -1,4 +1,4 @@
-"""A `Regression` with all that newer fits keep. Stored results name this module and its classes."""
+"""The `Regression` that the models return. Stored results name this module and its classes."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
@@ -13,7 +13,7 @@ from gmmjax._errors import InputError
 from gmmjax._inputs import tables
 from gmmjax._inputs.tables import Dataset
 from gmmjax._typing import AnyArray, Data
-from gmmjax.models._coefficients import Start, vector
+from gmmjax.models._coefficients import Start, coefficient_vector
 from gmmjax.models._fixed_effects.absorbing import labels_of
 from gmmjax.models._formula import Terms
 from gmmjax.models._formulas.matrices import Design
@@ -22,7 +22,7 @@ from gmmjax.models._sample import Regression
 
 
 class Effects(eqx.Module):
-    """Absorbed effects, as they respond to the slopes b.
+    """The absorbed fixed effects, as linear functions of the slopes b.
 
     Attributes:
         tables: For each factor, a row (c, d') for each level, whose effect is c - d'b. A level that
@@ -36,19 +36,23 @@ class Effects(eqx.Module):
     levels: tuple[tuple[Hashable, ...], ...] = eqx.field(static=True)
 
     def at(self, data: Data | None, slopes: Array) -> Array:
+        """The sum of each row's fixed effects at these slopes, for new data or the fit's own."""
         codes: Sequence[AnyArray] = self.codes
         if data is not None:
             table = tables.read_table(data)
-            pairs = zip(self.levels, self.columns, strict=True)
-            codes = [pd.Index(known).get_indexer(labels_of(table, own)) for known, own in pairs]
-        rows = np.sum(
-            [np.asarray(x)[own] for x, own in zip(self.tables, codes, strict=True)], axis=0
-        )
+            # A new level gets the code -1, which selects the last row of NaN.
+            codes = [
+                pd.Index(levels).get_indexer(labels_of(table, columns))
+                for levels, columns in zip(self.levels, self.columns, strict=True)
+            ]
+        by_factor = zip(self.tables, codes, strict=True)
+        rows = np.sum([np.asarray(effects)[levels] for effects, levels in by_factor], axis=0)
         return rows[:, 0] - jnp.asarray(np.nan_to_num(rows[:, 1:])) @ slopes
 
 
 class FittedEquation(Regression):
-    """It adds absorbed effects, lags, first stages, and the parameters' names in a system."""
+    """A `Regression` that also keeps absorbed fixed effects, the columns that define lags,
+    first-stage regressions, and the names of its parameters in a system."""
 
     _effects: Effects | None
     _stages: tuple[gj.Result, ...]  # those of `_stage_names`, and then the reduced form
@@ -75,25 +79,27 @@ class FittedEquation(Regression):
 
     def _table(self, data: Data, terms: Terms) -> Dataset:
         table, names = tables.read_table(data), [x for x in self._timing if x is not None]
-        if not self._timing or len(names) < len(self._timing):
+        can_make_lags = bool(self._timing) and len(names) == len(self._timing)
+        if not can_make_lags:
             return table
-        return Timing(*names).with_lags(table, terms, True)[0]
+        return Timing(*names).with_lags(table, terms, drop=True)[0]
 
     def _slopes(self, params: Start) -> Array:
-        return vector(params, self._parameters)
+        return coefficient_vector(params, self._parameters)
 
     def _offset(self, data: Data | None, slopes: Array) -> Array | float:
         return 0.0 if self._effects is None else self._effects.at(data, slopes)
 
     @property
     def first_stage(self) -> Mapping[str, gj.Result]:
-        return dict(zip(self._stage_names, self._asked_for(), strict=False))
+        return dict(zip(self._stage_names, self._stored_regressions(), strict=False))
 
     @property
     def reduced_form(self) -> gj.Result:
-        return self._asked_for()[-1]
+        return self._stored_regressions()[-1]
 
-    def _asked_for(self) -> tuple[gj.Result, ...]:
+    def _stored_regressions(self) -> tuple[gj.Result, ...]:
+        """The first-stage regressions, and then the reduced form."""
         if not self._stages:
             raise InputError(
                 "The first stages were not kept. Fit with gj.models.iv(..., first=True)."

@@ -1,4 +1,4 @@
-"""Formulas, as the terms of each of their parts."""
+"""Parsing a formula into its terms. Stored results name this module's `Recipe`."""
 
 import dataclasses
 import re
@@ -23,6 +23,7 @@ _STATA_TERMS = {
 
 
 def name_of(term: Term) -> str:
+    """The name of a term's coefficient."""
     return INTERCEPT if term == CONSTANT else str(term).replace("`", "")
 
 
@@ -30,7 +31,7 @@ def parse(text: str | Iterable[str], intercept: bool = False) -> Terms:
     """The terms of one side of a formula, or of a list of such, in the order written.
 
     Args:
-        intercept: Whether there is one unless it is removed. If not, none can be asked for.
+        intercept: Whether an intercept is implied. If it is not, writing one is an error.
     """
     texts = [text] if isinstance(text, str) else list(map(str, text))
     # Each is read by itself, so that a minus in one cannot remove the term of another.
@@ -63,6 +64,7 @@ class Equation(NamedTuple):
 
 
 def equation(formula: str) -> Equation:
+    """Parse a formula that has a dependent variable, and perhaps instruments in brackets."""
     if not isinstance(formula, str):
         raise InputError(f"The formula comes first and is a string, as in {grammar.EXAMPLE}.")
     outcome, right = grammar.read_equation(formula)
@@ -76,22 +78,23 @@ def equation(formula: str) -> Equation:
 
 
 def expressions(terms: Terms) -> Iterator[Expression]:
-    """The factors that are code."""
+    """The factors of the terms that are Python code, such as `log(x)`."""
     for term in terms:
         yield from (Expression(f.expr) for f in term.factors if grammar.is_code(f))
 
 
 def uses_row_order(terms: Terms) -> bool:
+    """Whether a term calls a function such as `lag` or `diff`, which reads neighbouring rows."""
     return any(expression.uses_row_order for expression in expressions(terms))
 
 
 def _refuse_stata(name: str) -> None:
-    """For a name that is no column. Each pattern comes with what to write in its place."""
-    for pattern, ours in _STATA_TERMS.items():
+    """If an unknown column name is Stata's syntax, say what to write instead."""
+    for pattern, replacement in _STATA_TERMS.items():
         if match := re.fullmatch(pattern, name):
             parts = (part.upper() for part in match.groups()[:-1])
             raise InputError(
-                f"{name} is Stata's spelling. Write {ours.format(*parts, x=match['x'])}."
+                f"{name} is Stata's spelling. Write {replacement.format(*parts, x=match['x'])}."
             )
 
 
@@ -121,7 +124,7 @@ class Recipe:
 
     @property
     def categorical(self) -> set[str]:
-        """The factors that made dummies, whatever new data may hold."""
+        """The names of the factors that were categorical in the fit, and so must be in new data."""
         states = {} if self.spec is None else self.spec.encoder_state
         return {name for name, (kind, _) in states.items() if kind is Factor.Kind.CATEGORICAL}
 

@@ -10,7 +10,9 @@ from gmmjax._numerics.host import known
 from gmmjax._numerics.linalg import eigh, gram_root, unit_scale
 from gmmjax._typing import AnyArray, Scalar
 
-_SHARES = 1 / (1 + np.exp(-np.linspace(-12, 16, 281)))
+# Candidates for the saddle point, as shares of the distance from zero to the first pole.
+_SADDLE_GRID = 1 / (1 + np.exp(-np.linspace(-12, 16, 281)))
+# The step and the nodes of the midpoint rule along the upper half of the path.
 _STEP = 0.05
 _NODES = _STEP * (np.arange(500) + 0.5)
 
@@ -28,15 +30,15 @@ def mixture_tail(x: Scalar, weights: AnyArray) -> AnyArray:
     def exponent(s: AnyArray) -> AnyArray:
         return -xp.log(1 - 2 * s[:, None] * weights).sum(axis=1) / 2 - s * x - xp.log(s)
 
-    saddle = xp.asarray(_SHARES / 2)[exponent(_SHARES / 2).argmin()]
+    saddle = xp.asarray(_SADDLE_GRID / 2)[exponent(_SADDLE_GRID / 2).argmin()]
     width = (2 * xp.sum((weights / (1 - 2 * saddle * weights)) ** 2) + saddle**-2) ** -0.5
     path = saddle + width * (1j * np.sinh(_NODES) + (np.cosh(_NODES) - 1) / 2)
-    speed = width * (1j * np.cosh(_NODES) + np.sinh(_NODES) / 2)
-    return xp.clip((xp.exp(exponent(path)) * speed).imag.sum() * _STEP / np.pi, 0, 1)
+    path_derivative = width * (1j * np.cosh(_NODES) + np.sinh(_NODES) / 2)
+    return xp.clip((xp.exp(exponent(path)) * path_derivative).imag.sum() * _STEP / np.pi, 0, 1)
 
 
-def _eigenvalues(left: AnyArray, right: AnyArray) -> AnyArray:
-    """Of the product of two positive semidefinite matrices."""
+def _product_eigenvalues(left: AnyArray, right: AnyArray) -> AnyArray:
+    """The eigenvalues of the product of two positive semidefinite matrices."""
     xp = namespace((left, right))
     scale = unit_scale(right)
     scale = scale * scale[:, None]
@@ -47,11 +49,16 @@ def _eigenvalues(left: AnyArray, right: AnyArray) -> AnyArray:
 
 
 def test(result: gj.Result, is_restricted: bool) -> gj.TestResult:
-    """n δ² is a sum of χ²(1) variables, weighted by the eigenvalues of
-    (W - WG(G'WG)⁻¹G'W) S (Jagannathan and Wang, 1996)."""
+    """The Hansen-Jagannathan distance δ, with its p-value.
+
+    Under the null, n δ² is a sum of χ²(1) variables, weighted by the eigenvalues of (W -
+    WG(G'WG)⁻¹G'W) S (Jagannathan and Wang, 1996).
+    """
     mean, weight, nobs = known((result.mean_moments, result.weight, result.nobs))
-    xp, square = namespace((mean, weight)), mean @ weight @ mean
-    stat, df = nobs * square, known(result.j_test.df)
+    xp = namespace((mean, weight))
+    squared_distance = mean @ weight @ mean
+    stat = nobs * squared_distance
+    df = known(result.j_test.df)
     # The p-value has no derivative.
     fields = stat, weight, result.jacobian, result.moment_cov, result.vcov
     stat, weight, jacobian, cov, vcov = known(
@@ -59,13 +66,15 @@ def test(result: gj.Result, is_restricted: bool) -> gj.TestResult:
     )
     # The columns of the covariance span the directions that any restrictions leave free.
     jacobian = jacobian @ vcov if is_restricted else jacobian
-    rest = weight - weight @ jacobian @ least_squares.sensitivity(jacobian, gram_root(weight))
-    weights = _eigenvalues(rest, cov)
-    valid = known(result.converged)
+    residual_weight = weight - weight @ jacobian @ least_squares.sensitivity(
+        jacobian, gram_root(weight)
+    )
+    weights = _product_eigenvalues(residual_weight, cov)
+    converged = known(result.converged)
     with np.errstate(all="ignore"):
-        pvalue = xp.where(valid & (df > 0), mixture_tail(stat, weights), np.nan)
+        pvalue = xp.where(converged & (df > 0), mixture_tail(stat, weights), np.nan)
     return gj.TestResult(
-        xp.where(valid, xp.sqrt(xp.maximum(square, 0)), np.nan),
+        xp.where(converged, xp.sqrt(xp.maximum(squared_distance, 0)), np.nan),
         None,
         "the discount factor prices every asset",
         name="Hansen-Jagannathan distance",

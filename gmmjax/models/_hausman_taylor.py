@@ -1,4 +1,4 @@
-"""Random effects that are correlated with some of the regressors."""
+"""The Hausman-Taylor model: random effects that are correlated with some regressors."""
 
 import dataclasses
 from typing import Literal, get_args
@@ -25,43 +25,47 @@ from gmmjax._typing import (
     Scalar,
 )
 from gmmjax.models import _formula
-from gmmjax.models._coefficients import vector
+from gmmjax.models._coefficients import coefficient_vector
 from gmmjax.models._formula import Terms
 from gmmjax.models._formulas.matrices import Design
-from gmmjax.models._notes import straightening_note
+from gmmjax.models._notes import near_collinearity_note
 from gmmjax.models._options import FitOptions, SolverChoice, Strings, method_name
 from gmmjax.models._panel.grid import Panel
 from gmmjax.models._panel.operators import panel_equation, panel_terms
 from gmmjax.models._panel.within_between import (
-    Reach,
+    InstrumentPeriods,
     WithinBetween,
     between_by_period,
     flat,
     within_by_period,
 )
 
+_ROUNDING = 1e-12  # variation below this share of a column's largest value is rounding error
 
-def _varies(panel: Panel, design: Design, x: AnyArray, rows: WithinBetween) -> np.ndarray:
-    """Which columns change over time: by their values, or else by the shapes of their arrays."""
+
+def _varies_over_time(panel: Panel, design: Design, x: AnyArray, rows: WithinBetween) -> np.ndarray:
+    """A mask of the regressors that vary within units. Traced values cannot be inspected, so their
+    arrays' shapes decide."""
     if not is_traced(x):
-        if not is_traced(rows.mass):
-            x = x * (rows.mass > 0).reshape(rows.usable.shape)
-        return np.abs(rows.within(x)).max(axis=(0, 1)) > 1e-12 * np.abs(x).max(axis=(0, 1))
-    sources = [panel.sources((term,)) for term in design.owners]
+        if not is_traced(rows.row_weights):
+            x = x * (rows.row_weights > 0).reshape(rows.usable.shape)
+        return np.abs(rows.within(x)).max(axis=(0, 1)) > _ROUNDING * np.abs(x).max(axis=(0, 1))
+    sources = [panel.sources((term,)) for term in design.column_terms]
     return np.array([any(np.ndim(panel.table.resolve(s)[0]) > 1 for s in own) for own in sources])
 
 
-def _variances(
+def _variance_components(
     rows: WithinBetween, y: AnyArray, x: AnyArray, varies: np.ndarray, exogenous: np.ndarray
 ) -> tuple[AnyArray, AnyArray]:
-    """The variances of the idiosyncratic error and of the effect."""
-    within = rows.span(rows.within(x[..., varies]), rows.is_whole(x[..., varies]))
-    rest = y - x[..., varies] @ within.coefficients(flat(rows.within(y)))
-    idiosyncratic = rows.mass @ flat(rows.within(rest))[:, 0] ** 2 / (rows.count - rows.units)
-    effects, constant = flat(rows.means(rest)), x[..., ~varies]
+    """Estimate the variances of the idiosyncratic error and of the unit's effect."""
+    within = rows.span(rows.within(x[..., varies]), rows.is_integer(x[..., varies]))
+    residuals = y - x[..., varies] @ within.coefficients(flat(rows.within(y)))
+    within_squares = rows.row_weights @ flat(rows.within(residuals))[:, 0] ** 2
+    idiosyncratic = within_squares / (rows.count - rows.units)
+    effects, constant = flat(rows.means(residuals)), x[..., ~varies]
     slopes = least_squares.two_stage(effects, rows.span(constant), rows.span(x[..., exogenous]))
     effects = effects - flat(constant) @ slopes
-    effect = (rows.mass @ effects[:, 0] ** 2 - rows.units * idiosyncratic) / rows.count
+    effect = (rows.row_weights @ effects[:, 0] ** 2 - rows.units * idiosyncratic) / rows.count
     return idiosyncratic, namespace(effect).maximum(effect, 0)
 
 
@@ -91,7 +95,7 @@ def hausman_taylor(
     unit: ColumnSource | None = None,
     time: ColumnSource | None = None,
     amemiya_macurdy: bool = False,
-    arellano_bover: Reach | None = None,
+    arellano_bover: InstrumentPeriods | None = None,
     method: gj.Method | MethodName | Literal["2sls"] = "2sls",
     cov: gj.Covariance | None = None,
     se: ErrorForm | None = None,
@@ -105,12 +109,13 @@ def hausman_taylor(
     progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
-    """y_it = x_it'b + a_i + e_it, where some regressors are correlated with a_i and none with e.
+    """The Hausman-Taylor model: y_it = x_it'b + a_i + e_it, where some regressors are correlated
+    with a_i and none with e_it.
 
     Unlike fixed effects, this identifies the regressors that are constant over time (Hausman and
-    Taylor, 1981). Each variable loses θ_i = 1 - σ_e / √(σ_e² + T_i σ_a²) times its unit's mean.
-    The instruments are the deviations from unit means of all regressors, and the unit means of
-    the exogenous ones. `result.details` has the two variances and θ.
+    Taylor, 1981). From each variable, θ_i = 1 - σ_e / √(σ_e² + T_i σ_a²) times its unit's mean is
+    subtracted. The instruments are the deviations from unit means of all regressors, and the unit
+    means of the exogenous ones. `result.details` has the two variances and θ.
 
     Args:
         formula: As in `dynamic_panel`.
@@ -126,10 +131,10 @@ def hausman_taylor(
             those that vary from that period and the one before (`"adjacent"`), from it and all
             earlier ones (`"past"`), or from `"all"`. The gain comes with `method="twostep"`.
         method: `"2sls"`, or any method of `fit`.
-        cov: The default clusters by unit. `Homoskedastic` gives the classical errors, and a
-            `Cluster` must be of whole units.
+        cov: The default clusters by unit. `Homoskedastic` gives classical standard errors,
+            and a `Cluster` must be of whole units.
         weights: As in `fit`. They must be constant within units.
-        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
+        **options: Unknown arguments, which are refused. Those not listed here are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -141,7 +146,7 @@ def hausman_taylor(
         0.64
     """
     refuse_unknown(options, hausman_taylor)
-    fitting = FitOptions(
+    fit_options = FitOptions(
         cov=gj.Robust() if cov is None else cov,
         se=se,
         weights=weights,
@@ -154,17 +159,17 @@ def hausman_taylor(
         progress=progress,
     )
     estimator = gj.OneStep() if method_name(method, ["2sls"]) == "2sls" else as_method(method)
-    _check_covariance(fitting.cov)
+    _check_covariance(fit_options.cov)
     equation = panel_equation(formula)
     if equation.endogenous or equation.excluded:
         raise InputError(
             "Hausman-Taylor takes no brackets in the formula. List terms in `endogenous`."
         )
-    suspect = _endogenous_terms(endogenous, equation.exogenous)
-    panel = Panel(data, unit, time, fitting.drops_missing)
+    endogenous_terms = _endogenous_terms(endogenous, equation.exogenous)
+    panel = Panel(data, unit, time, fit_options.drops_missing)
     outcome, design = panel.design(equation.outcome, single=True), panel.design(equation.exogenous)
     unit_weights = panel.unit_weights(weights)
-    clusters = [panel.unit_clusters(source) for source in fitting.cov.sources]
+    clusters = [panel.unit_clusters(source) for source in fit_options.cov.sources]
     xp = namespace((outcome.values, design.values, unit_weights, clusters))
     usable = ~xp.isnan(xp.concatenate([outcome.values, design.values], axis=1)).any(axis=1)
     for codes in clusters:
@@ -173,56 +178,61 @@ def hausman_taylor(
     rows = WithinBetween(usable, unit_weights)
 
     y, x = rows.filled(outcome), rows.filled(design)
-    keep, varies = rows.straightened(x).keep, _varies(panel, design, x, rows)
+    is_kept = rows.straightened(x).keep
+    varies = _varies_over_time(panel, design, x, rows)
     notes = []
-    if not keep.all():
-        notes.append(f"Dropped as collinear: {listing(np.array(design.names)[~keep])}.")
-    names, x, varies = np.array(design.names)[keep], x[..., keep], varies[keep]
-    exogenous = ~design.of(suspect)[keep]
-    if (varies & exogenous).sum() < (~varies & ~exogenous).sum():
+    if not is_kept.all():
+        notes.append(f"Dropped as collinear: {listing(np.array(design.names)[~is_kept])}.")
+    names, x, varies = np.array(design.names)[is_kept], x[..., is_kept], varies[is_kept]
+    exogenous = ~design.belongs_to(endogenous_terms)[is_kept]
+    varying_exogenous = varies & exogenous
+    constant_endogenous = ~varies & ~exogenous
+    if varying_exogenous.sum() < constant_endogenous.sum():
         raise InputError(
             f"Each endogenous regressor that is constant over time "
-            f"({listing(names[~varies & ~exogenous])}) needs an exogenous one that varies, and "
-            f"there are {(varies & exogenous).sum()}. Add some, or shorten `endogenous`."
+            f"({listing(names[constant_endogenous])}) needs an exogenous one that varies, and "
+            f"there are {varying_exogenous.sum()}. Add some, or shorten `endogenous`."
         )
-    idiosyncratic, effect = _variances(rows, y, x, varies, exogenous)
-    share = 1 - xp.sqrt(idiosyncratic / (idiosyncratic + rows.length * effect))
+    idiosyncratic, effect = _variance_components(rows, y, x, varies, exogenous)
+    theta = 1 - xp.sqrt(idiosyncratic / (idiosyncratic + rows.length * effect))
 
+    # Each instrument is kept with the index of the regressor that it is made from.
     within, means = rows.within(x), rows.means(x)
     averaged = exogenous & ~varies if amemiya_macurdy else exogenous
     depth = panel.depth(_formula.union(*equation))
     between = {f"mean({names[j]})": (j, means[..., j]) for j in np.flatnonzero(averaged)}
     if amemiya_macurdy:
-        between |= between_by_period(rows, x, names, varies & exogenous, panel.periods, depth)
+        between |= between_by_period(rows, x, names, varying_exogenous, panel.periods, depth)
     columns = {f"within({names[j]})": (j, within[..., j]) for j in np.flatnonzero(varies)}
     if arellano_bover is not None:
-        reach = choose("value of `arellano_bover`", arellano_bover, get_args(Reach))
+        reach = choose("value of `arellano_bover`", arellano_bover, get_args(InstrumentPeriods))
         columns = within_by_period(rows, x, names, varies, exogenous, panel.periods, depth, reach)
-    columns |= {name: (j, (1 - share[..., 0]) * values) for name, (j, values) in between.items()}
+    columns |= {name: (j, (1 - theta[..., 0]) * values) for name, (j, values) in between.items()}
     z = xp.stack([values for _, values in columns.values()], axis=-1)
-    straight = rows.straightened(z, rows.is_whole(x)[[j for j, _ in columns.values()]])
-    useful, labels = straight.keep, np.array(list(columns))[straight.keep].tolist()
-    if straight.is_needed:
-        z = z @ straight.mixing.T
-        notes.append(straightening_note(list(columns), straight))
+    collinearity = rows.straightened(z, rows.is_integer(x)[[j for j, _ in columns.values()]])
+    is_independent = collinearity.keep
+    labels = np.array(list(columns))[is_independent].tolist()
+    if collinearity.is_needed:
+        z = z @ collinearity.mixing.T
+        notes.append(near_collinearity_note(list(columns), collinearity))
 
     used = slice(None) if is_traced(usable) else usable.ravel()
-    arrays = {"y": y - share * rows.means(y), "x": x - share * means, "z": z[..., useful]}
+    arrays = {"y": y - theta * rows.means(y), "x": x - theta * means, "z": z[..., is_independent]}
 
-    def by_row(of_units: AnyArray) -> AnyArray:
-        return namespace(of_units).repeat(of_units, len(panel.periods))[used]
+    def for_each_row(unit_values: AnyArray) -> AnyArray:
+        return namespace(unit_values).repeat(unit_values, len(panel.periods))[used]
 
     is_weighted = weights is not None or is_traced(usable)
-    fitting = fitting.for_rows(
-        weights=rows.mass[used] if is_weighted else None,
-        clusters=[by_row(xp.nan_to_num(codes)) for codes in clusters],
+    fit_options = fit_options.for_rows(
+        weights=rows.row_weights[used] if is_weighted else None,
+        clusters=[for_each_row(xp.nan_to_num(codes)) for codes in clusters],
     )
     if cov is None:
-        by_unit = fitting.cov.clustered(by_row(np.arange(len(y))))
-        fitting = dataclasses.replace(fitting, cov=by_unit)
-    result = dataclasses.replace(fitting, missing="raise").fit(
+        by_unit = fit_options.cov.clustered(for_each_row(np.arange(len(y))))
+        fit_options = dataclasses.replace(fit_options, cov=by_unit)
+    result = dataclasses.replace(fit_options, missing="raise").fit(
         gj.Instrumented(
-            lambda p, d: d["y"][0] - d["x"] @ vector(p, names.tolist()),
+            lambda p, d: d["y"][0] - d["x"] @ coefficient_vector(p, names.tolist()),
             lambda d: dict(zip(labels, d["z"], strict=True)),
         ),
         {name: flat(values)[used] for name, values in arrays.items()},
@@ -230,15 +240,19 @@ def hausman_taylor(
         estimator,
     )
     details: dict[str, Scalar | str] = {
-        "Units": fitting.frequencies(unit_weights) @ usable.any(axis=1),
+        "Units": fit_options.frequencies(unit_weights) @ usable.any(axis=1),
         "Error variance": idiosyncratic,
         "Effect variance": effect,
-        "Mean theta": rows.mass @ (share * rows.usable).ravel() / rows.count,
+        "Mean theta": rows.row_weights @ (theta * rows.usable).ravel() / rows.count,
         "Endogenous": listing(names[~exogenous], 20) or "none",
         "Constant over time": listing(names[~varies], 20) or "none",
     }
     if not is_traced(usable) and (lost := int(panel.present.sum() - usable.sum())):
         notes.append(f"Dropped: {lost:,} rows that lack a lag or a value.")
-    title = "Amemiya-MaCurdy" if amemiya_macurdy else "Hausman-Taylor"
-    title = title if arellano_bover is None else "Arellano-Bover"
+    if arellano_bover is not None:
+        title = "Arellano-Bover"
+    elif amemiya_macurdy:
+        title = "Amemiya-MaCurdy"
+    else:
+        title = "Hausman-Taylor"
     return result.annotate(title=f"{title}: {outcome.names[0]}", details=details, notes=notes)

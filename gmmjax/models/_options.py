@@ -35,7 +35,7 @@ Strings: TypeAlias = str | Iterable[str]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    """What a model hands on to `fit`."""
+    """The arguments that a model passes on to `gj.fit`."""
 
     cov: gj.Covariance
     se: ErrorForm | None
@@ -68,26 +68,30 @@ class FitOptions:
         return bool(self.fixed) or self.constraint is not None
 
     def is_fixed(self, names: Sequence[str]) -> np.ndarray:
-        """Which of these coefficients `fixed` holds still."""
-        held = parameters.read(dict.fromkeys(names, 0.0), self.fixed).fixed if self.fixed else ()
-        return np.isin(np.arange(len(names)), held)
+        """A mask of the named coefficients that `fixed` holds at a given value."""
+        if not self.fixed:
+            return np.zeros(len(names), bool)
+        positions = parameters.read(dict.fromkeys(names, 0.0), self.fixed).fixed
+        return np.isin(np.arange(len(names)), positions)
 
     def frequencies(self, weights: AnyArray) -> AnyArray:
         """How many observations each of the rows with these weights stands for."""
         return (weights > 0) * 1.0 if self.is_sampled else weights
 
-    def mass(self, weights: AnyArray) -> AnyArray:
-        """These weights on the scale on which they add up to the number of observations."""
+    def normalised(self, weights: AnyArray) -> AnyArray:
+        """Scale the weights so that they add up to the number of observations."""
         if not self.is_sampled:
             return weights
         total = weights.sum()
         return weights / namespace(total).where(total > 0, total, 1) * (weights > 0).sum()
 
     def for_rows(self, weights: AnyArray | None, clusters: Sequence[AnyArray]) -> Self:
-        """The same options for the rows that a model has made, given their weights and their
-        labels for each of the covariance's `sources`."""
-        kept = SamplingWeights(weights) if self.is_sampled and weights is not None else weights
-        return dataclasses.replace(self, weights=kept, cov=self.cov.with_sources(*clusters))
+        """These options for the rows that a model has built, with the weights of those rows and one
+        array of cluster labels for each of the covariance's `sources`."""
+        row_weights: Weights | None = weights
+        if self.is_sampled and weights is not None:
+            row_weights = SamplingWeights(weights)
+        return dataclasses.replace(self, weights=row_weights, cov=self.cov.with_sources(*clusters))
 
     def fit(
         self,
@@ -100,21 +104,23 @@ class FitOptions:
 
 
 @contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """For the work around a model's main fit, whose warnings it would only repeat."""
+def without_gmm_warnings() -> Iterator[None]:
+    """Silence gmmjax's warnings in auxiliary fits, which would repeat those of the main fit."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gj.GMMWarning)
         yield
 
 
-def method_name(method: object, own: Iterable[str]) -> str | None:
-    """The name in lower case, if it is a model's `own` or one of `fit`. `None` for an object."""
+def method_name(method: object, model_methods: Iterable[str]) -> str | None:
+    """The method's name in lower case, or `None` if `method` is an object. It must be one of
+    `fit`'s names or of the model's own."""
     if not isinstance(method, str):
         return None
-    return choose("method", method, [*own, *get_args(MethodName)])
+    return choose("method", method, [*model_methods, *get_args(MethodName)])
 
 
 def as_list(names: Strings | None) -> list[str]:
+    """One name, several or `None`, as a list."""
     if names is None:
         return []
     return [names] if isinstance(names, str) else list(names)

@@ -1,4 +1,4 @@
-"""Asset pricing."""
+"""Asset pricing: the Euler equation, discount factors and risk premia."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -32,7 +32,7 @@ from gmmjax._typing import (
     ParamsFunction,
 )
 from gmmjax.models import _formula, _hansen_jagannathan
-from gmmjax.models._coefficients import Start, starting, vector
+from gmmjax.models._coefficients import Start, coefficient_vector, starting_values
 from gmmjax.models._formulas import matrices
 from gmmjax.models._formulas.frame import ModelFrame
 from gmmjax.models._formulas.matrices import Design
@@ -45,15 +45,20 @@ from gmmjax.models._options import (
 )
 from gmmjax.models._panel.operators import shifted
 
-_CENTRED = gj.Robust(center=True)
+_CENTRED_COV = gj.Robust(center=True)
+_MIN_GROSS_RATE = 0.5  # gross rates are near 1 and net rates near 0, so a median below this is net
 
 
-def _read(data: Data, options: FitOptions, **roles: Strings) -> tuple[ModelFrame, list[Design]]:
-    """Each role is a list of columns or terms. Only instruments may be absent."""
-    table, terms = tables.read_table(data), []
+def _read_roles(
+    data: Data, options: FitOptions, **roles: Strings
+) -> tuple[ModelFrame, list[Design]]:
+    """Build a design matrix for each keyword, such as `returns`, from its columns or terms. Only
+    `instruments` may be empty."""
+    table = tables.read_table(data)
+    terms = []
     for role, given in roles.items():
         quoted = [f"`{x}`" if str(x) in table.spellings else x for x in as_list(given)]
-        if role == "instruments":  # among which there always is a constant
+        if role == "instruments":  # a constant is always added later
             quoted = [text for text in quoted if text not in ("1", 1)]
         terms.append(_formula.parse(quoted))
         if not terms[-1] and role != "instruments":
@@ -65,13 +70,15 @@ def _read(data: Data, options: FitOptions, **roles: Strings) -> tuple[ModelFrame
 
 
 def _pricing_moments(
-    errors: MomentFunction, assets: Sequence[str], instruments: Sequence[str]
+    pricing_errors: MomentFunction, assets: Sequence[str], instruments: Sequence[str]
 ) -> gj.Instrumented:
+    """Each asset's pricing error times a constant and each instrument."""
+
     def named(d: Observation) -> dict[str, Array]:
         return dict(zip(["1", *instruments], jnp.append(1.0, d["<z>"]), strict=True))
 
     return gj.Instrumented(
-        lambda p, d: dict(zip(assets, errors(p, d), strict=True)),
+        lambda p, d: dict(zip(assets, pricing_errors(p, d), strict=True)),
         lambda d: dict.fromkeys(assets, named(d)),
     )
 
@@ -110,7 +117,7 @@ def euler(
         lags: How many lags of growth and the returns are instruments, beside a constant. That
             many rows are lost at the start.
         start: Starting values. The default is one for both.
-        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
+        **options: Unknown arguments, which are refused. Those not listed here are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -120,7 +127,7 @@ def euler(
         0.992 1.32
     """
     refuse_unknown(options, euler)
-    fitting = FitOptions(
+    fit_options = FitOptions(
         cov=cov,
         se=se,
         weights=weights,
@@ -132,43 +139,49 @@ def euler(
         throw=throw,
         progress=progress,
     )
-    frame, (r, g, z) = _read(data, fitting, returns=returns, growth=growth, instruments=instruments)
+    frame, (r, g, z) = _read_roles(
+        data, fit_options, returns=returns, growth=growth, instruments=instruments
+    )
     if not isinstance(lags, Integral) or not 0 <= lags < frame.table.rows:
         raise InputError(f"`lags` must be from 0 to {frame.table.rows - 1}, not {lags!r}.")
-    matrices.one_column(g)
+    matrices.require_one_column(g)
     xp = namespace((r.values, g.values, z.values))
     series, names = xp.concatenate([g.values, r.values], axis=1), (*g.names, *r.names)
     if not is_traced(series):
-        net = np.nanmedian(series, axis=0) < 0.5
-        net[0] |= np.nanmin(series[:, 0]) <= 0
-        if net.any():
+        is_net_rate = np.nanmedian(series, axis=0) < _MIN_GROSS_RATE
+        is_net_rate[0] |= np.nanmin(series[:, 0]) <= 0
+        if is_net_rate.any():
             raise InputError(
-                f"{listing(np.array(names)[net])} must be gross rates, such as 1.01, with growth "
-                "above zero. Add 1 to net rates."
+                f"{listing(np.array(names)[is_net_rate])} must be gross rates, such as 1.01, "
+                "with growth above zero. Add 1 to net rates."
             )
-    if lags and fitting.cov.is_serial and not fitting.cov.needs_row_order:
+    if lags and fit_options.cov.is_serial and not fit_options.cov.needs_row_order:
         raise InputError(
             "`lags` are taken from the order of the rows, which HAC with `time` does not use. Sort "
             "the table and leave `time` out, or pass lags=0 with lagged columns as `instruments`."
         )
     past = [shifted(series.T, lag).T for lag in range(1, lags + 1)]
     labels = [*(f"L{lag}.{name}" for lag in range(1, lags + 1) for name in names), *z.names]
-    columns = {"<r>": frame.marked(r.values), "<g>": g.values, "<z>": xp.hstack([*past, z.values])}
+    columns = {
+        "<r>": frame.with_nan_rows(r.values),
+        "<g>": g.values,
+        "<z>": xp.hstack([*past, z.values]),
+    }
     later_weights = None if frame.weights is None else frame.weights[lags:]
     later_clusters = [codes[lags:] for codes in frame.clusters]
-    result = fitting.for_rows(later_weights, later_clusters).fit(
+    result = fit_options.for_rows(later_weights, later_clusters).fit(
         _pricing_moments(
             lambda p, d: p["beta"] * d["<r>"] * d["<g>"] ** -p["gamma"] - 1, r.names, labels
         ),
         {name: values[lags:] for name, values in columns.items()},
-        starting({"beta": 1.0, "gamma": 1.0}, start),
+        starting_values({"beta": 1.0, "gamma": 1.0}, start),
         method,
     )
     return result.annotate(title="Consumption Euler equation")
 
 
 def _check_periods(payoffs: AnyArray) -> None:
-    """Payoffs that repeat others need no periods of their own."""
+    """Refuse more linearly independent payoffs than there are periods."""
     periods, count = payoffs.shape
     if count > periods and (is_traced(payoffs) or independent(payoffs @ payoffs.T).all()):
         raise InputError(
@@ -179,12 +192,15 @@ def _check_periods(payoffs: AnyArray) -> None:
 
 
 def _payoff_weight(frame: ModelFrame, returns: Design, instruments: Design) -> AnyArray:
-    """The inverse second moments of the returns, each scaled by each instrument."""
-    r, z, mass = frame.filled(returns.values), frame.filled(instruments.values), frame.mass
+    """The Hansen-Jagannathan weight: the inverse second moments of the payoffs, which are the
+    returns times the instruments."""
+    r = frame.filled(returns.values)
+    z = frame.filled(instruments.values)
+    row_weights = frame.row_weights
     z = namespace(z).hstack([np.ones((len(z), 1)), z])
     payoffs = (r[:, :, None] * z[:, None]).reshape(len(r), -1)
-    _check_periods(payoffs if is_traced(mass) else payoffs[mass > 0])
-    root = least_squares.span(payoffs, mass / mass.sum()).mixing
+    _check_periods(payoffs if is_traced(row_weights) else payoffs[row_weights > 0])
+    root = least_squares.span(payoffs, row_weights / row_weights.sum()).mixing
     return root.T @ root
 
 
@@ -198,7 +214,7 @@ def discount_factor(
     instruments: Strings = (),
     start: Params | None = None,
     method: gj.Method | MethodName | Literal["hj"] = "twostep",
-    cov: gj.Covariance = _CENTRED,
+    cov: gj.Covariance = _CENTRED_COV,
     se: ErrorForm | None = None,
     weights: Weights | None = None,
     bounds: Bounds | None = None,
@@ -228,7 +244,7 @@ def discount_factor(
         method: `"hj"`, or any method of `fit` but LIML.
         cov: As in `fit`. The default is centred, since pricing errors are seldom zero. The EL
             family centres by its own probabilities.
-        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
+        **options: Unknown arguments, which are refused. Those not listed here are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -240,10 +256,10 @@ def discount_factor(
         0.2102
     """
     refuse_unknown(options, discount_factor)
-    is_distance = method_name(method, ["hj"]) == "hj"
-    if cov is _CENTRED and not is_distance and as_method(method).is_tilting:
+    is_hansen_jagannathan = method_name(method, ["hj"]) == "hj"
+    if cov is _CENTRED_COV and not is_hansen_jagannathan and as_method(method).is_tilting:
         cov = gj.Robust()
-    fitting = FitOptions(
+    fit_options = FitOptions(
         cov=cov,
         se=se,
         weights=weights,
@@ -256,49 +272,56 @@ def discount_factor(
         progress=progress,
     )
     factors = {} if callable(model) else {"model": model}
-    frame, (r, z, *f) = _read(data, fitting, returns=returns, instruments=instruments, **factors)
+    frame, (r, z, *f) = _read_roles(
+        data, fit_options, returns=returns, instruments=instruments, **factors
+    )
     if callable(model):
         if start is None:
             raise InputError("Pass `start`, the parameters that the function `model` takes.")
         discount, columns = model, frame.table.as_dict()
     else:
         names, columns = f[0].names, {"<f>": f[0].values}
-        level = {} if excess else {_formula.INTERCEPT: 1.0}
-        start = starting(level | dict.fromkeys(names, 0.0), start)
+        intercept = {} if excess else {_formula.INTERCEPT: 1.0}
+        start = starting_values(intercept | dict.fromkeys(names, 0.0), start)
 
         def discount(p: Params, d: Observation) -> Array:
-            return (1 if excess else p[_formula.INTERCEPT]) - d["<f>"] @ vector(p, names)
+            return (1 if excess else p[_formula.INTERCEPT]) - d["<f>"] @ coefficient_vector(
+                p, names
+            )
 
     price = 0 if excess else 1
     moments = _pricing_moments(lambda p, d: discount(p, d) * d["<r>"] - price, r.names, z.names)
-    columns |= {"<r>": frame.marked(r.values), "<z>": z.values}
-    if is_distance and callable(model) and frame.drop:
+    columns |= {"<r>": frame.with_nan_rows(r.values), "<z>": z.values}
+    if is_hansen_jagannathan and callable(model) and frame.drop:
         raise InputError(
             'With method="hj" and a function, remove incomplete rows first: the weight must be '
             "computed from the same rows as the fit."
         )
-    estimator = gj.OneStep(_payoff_weight(frame, r, z)) if is_distance else as_method(method)
+    estimator = (
+        gj.OneStep(_payoff_weight(frame, r, z)) if is_hansen_jagannathan else as_method(method)
+    )
     result = frame.options.fit(moments, columns, start, estimator)
     title = "Discount factor" if callable(model) else "Linear discount factor"
     result = result.annotate(title=title)
-    if not is_distance:
+    if not is_hansen_jagannathan:
         return result
-    test = _hansen_jagannathan.test(result, fitting.is_restricted)
+    test = _hansen_jagannathan.test(result, fit_options.is_restricted)
     return result.annotate(tests={"hj": test}, details={"Given weight": "(E RR')⁻¹"})
 
 
-def _alpha_test(
-    alphas: AnyArray, vcov: AnyArray, factors: AnyArray, returns: AnyArray, mass: AnyArray
+def _test_alphas(
+    alphas: AnyArray, vcov: AnyArray, factors: AnyArray, returns: AnyArray, row_weights: AnyArray
 ) -> gj.TestResult:
-    """The Wald test. A portfolio of the factors and the other assets adds no restriction."""
-    xp = namespace((alphas, vcov, factors, returns, mass))
+    """The Wald test that all alphas are zero. An asset that is a portfolio of the factors and the
+    other assets adds no restriction, and is left out."""
+    xp = namespace((alphas, vcov, factors, returns, row_weights))
     columns = namespace((factors, returns)).hstack([factors, returns])
-    tested = least_squares.span(columns, mass).keep[factors.shape[1] :]
-    vcov = xp.where(tested & tested[:, None], vcov, 0)
+    is_tested = least_squares.span(columns, row_weights).keep[factors.shape[1] :]
+    vcov = xp.where(is_tested & is_tested[:, None], vcov, 0)
     # The covariance has been through several products, and so has more than the usual rounding.
-    exists = (independent(vcov, epsilon() ** 0.6) == tested).all()
-    stat = xp.where(exists, alphas @ gram_inverse(vcov) @ alphas, np.nan)[()]
-    return gj.TestResult(stat, tested.sum(), "all the alphas are zero", name="Wald test")
+    has_inverse = (independent(vcov, epsilon() ** 0.6) == is_tested).all()
+    stat = xp.where(has_inverse, alphas @ gram_inverse(vcov) @ alphas, np.nan)[()]
+    return gj.TestResult(stat, is_tested.sum(), "all the alphas are zero", name="Wald test")
 
 
 @precise
@@ -320,18 +343,18 @@ def risk_premia(
     progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
-    """Two-pass regressions as one exactly identified system (Cochrane, 2005, chapter 12).
+    """Two-pass regressions as one just identified system (Cochrane, 2005, chapter 12).
 
-    The first pass is R_t = α + B f_t + e_t, and the second is B'(R_t - Bλ) = 0, so the errors of
-    λ allow for B being estimated. A premium is named by its factor, and the other parameters are
-    `"alpha:asset"` and `"beta:asset:factor"`. `result.tests["alpha"]` tests that α = 0, which the
-    model implies if the factors are themselves excess returns.
+    The first pass is R_t = α + B f_t + e_t, and the second is B'(R_t - Bλ) = 0, so the standard
+    errors of λ allow for B being estimated. A premium is named by its factor, and the other
+    parameters are `"alpha:asset"` and `"beta:asset:factor"`. `result.tests["alpha"]` tests that
+    α = 0, which the model implies if the factors are themselves excess returns.
 
     Args:
         factors: The columns of factors.
         data: A table or a dict of arrays, with one row for each period.
         returns: The columns of excess returns.
-        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
+        **options: Unknown arguments, which are refused. Those not listed here are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -341,7 +364,7 @@ def risk_premia(
         0.0044
     """
     refuse_unknown(options, risk_premia)
-    fitting = FitOptions(
+    fit_options = FitOptions(
         cov=cov,
         se=se,
         weights=weights,
@@ -353,29 +376,31 @@ def risk_premia(
         throw=throw,
         progress=progress,
     )
-    frame, (r, f) = _read(data, fitting, returns=returns, factors=factors)
+    frame, (r, f) = _read_roles(data, fit_options, returns=returns, factors=factors)
     if len(r.names) < len(f.names):
         raise InputError(f"{len(f.names)} factors need at least as many columns in `returns`.")
     alphas = [f"alpha:{asset}" for asset in r.names]
     betas = [f"beta:{asset}:{factor}" for asset in r.names for factor in f.names]
 
     def moments(p: Params, d: Observation) -> dict[str, Array]:
-        beta = vector(p, betas).reshape(len(alphas), -1)
-        error = d["r"] - vector(p, alphas) - beta @ d["f"]
-        pricing = beta.T @ (d["r"] - beta @ vector(p, f.names))
+        beta = coefficient_vector(p, betas).reshape(len(alphas), -1)
+        error = d["r"] - coefficient_vector(p, alphas) - beta @ d["f"]
+        pricing = beta.T @ (d["r"] - beta @ coefficient_vector(p, f.names))
         return {"time_series": jnp.outer(error, jnp.append(1.0, d["f"])), "pricing": pricing}
 
-    y, x, mass = frame.filled(r.values), frame.filled(f.values), frame.mass
-    xp = namespace((y, x, mass))
-    first = least_squares.coefficients(y, xp.hstack([np.ones((len(x), 1)), x]), mass)
-    premia = least_squares.coefficients(mass @ y / mass.sum(), first[1:].T, 1.0)
+    y, x, row_weights = frame.filled(r.values), frame.filled(f.values), frame.row_weights
+    xp = namespace((y, x, row_weights))
+    first = least_squares.coefficients(y, xp.hstack([np.ones((len(x), 1)), x]), row_weights)
+    premia = least_squares.coefficients(row_weights @ y / row_weights.sum(), first[1:].T, 1.0)
     values = xp.concatenate([premia, first[0], first[1:].T.ravel()])
     start = dict(zip([*f.names, *alphas, *betas], values, strict=True))
-    columns = {"r": frame.marked(r.values), "f": f.values}
+    columns = {"r": frame.with_nan_rows(r.values), "f": f.values}
     result = frame.options.fit(moments, columns, start, method)
-    where = slice(len(f.names), len(f.names) + len(alphas))
+    alpha_positions = slice(len(f.names), len(f.names) + len(alphas))
     estimates, vcov = known((result.estimates, result.vcov))
-    test = _alpha_test(estimates[where], vcov[where, where], x, y, mass)
+    test = _test_alphas(
+        estimates[alpha_positions], vcov[alpha_positions, alpha_positions], x, y, row_weights
+    )
     notes = []
     if not is_traced(test) and result.converged and np.isnan(test.stat):
         notes.append(

@@ -1,4 +1,4 @@
-"""`Regression`. Stored results name this module, so the class stays in it."""
+"""A fitted equation, for predictions and residuals. Stored results name this module."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ from gmmjax._inputs import tables
 from gmmjax._inputs.tables import Dataset
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._typing import AnyArray, Data
-from gmmjax.models._coefficients import Start, vector
+from gmmjax.models._coefficients import Start, coefficient_vector
 from gmmjax.models._formula import Recipe, Terms
 from gmmjax.models._formulas import matrices, memory
 from gmmjax.models._formulas.matrices import Design
@@ -28,7 +28,7 @@ class Regression(eqx.Module):
         coefficients: b, in the order of `names`.
         names: The columns of x.
         first_stage: After `iv` with `first=True`, a `Result` for each endogenous regressor.
-        reduced_form: Likewise, the regression of the dependent variable on the instruments.
+        reduced_form: With `first=True`, the regression of the outcome on the instruments.
 
     Example:
         >>> import gmmjax as gj
@@ -62,10 +62,10 @@ class Regression(eqx.Module):
         return tables.read_table(data)
 
     def _slopes(self, params: Start) -> Array:
-        return vector(params, self.names)
+        return coefficient_vector(params, self.names)
 
     def _offset(self, data: Data | None, slopes: Array) -> Array | float:
-        """What the index holds besides x'b."""
+        """The part of the index that is not x'b, such as absorbed fixed effects."""
         return 0.0
 
     def predict(self, data: Data | None = None, *, params: Start | None = None) -> Array:
@@ -76,7 +76,7 @@ class Regression(eqx.Module):
                 the means that `center` subtracts, are those of the fit. The default is the
                 fit's own data.
             params: Other values of the parameters, keyed as `result.params` is. With these,
-                `gj.delta_method` gives errors for predictions and marginal effects.
+                `gj.delta_method` gives standard errors for predictions and marginal effects.
         """
         regressors = self._regressors
         if data is not None:
@@ -89,22 +89,23 @@ class Regression(eqx.Module):
                 table.rows, [sizes], memory.FEWER_DUMMIES, is_traced=is_traced(variables)
             ):
                 design = matrices.build(recipe.terms, variables, ~missing, recipe.spec)
-            if lacking := [name for name in self.names if name not in design.names]:
+            if absent := [name for name in self.names if name not in design.names]:
                 raise InputError(
-                    f"The new data does not make the columns {listing(lacking)}. Give its "
+                    f"The new data does not make the columns {listing(absent)}. Give its "
                     "variables the types and shapes that they had in the fit."
                 )
-            regressors = design.only(np.isin(design.names, self.names)).values
+            regressors = design.select(np.isin(design.names, self.names)).values
         slopes = self.coefficients if params is None else self._slopes(params)
         # A row without a value must not spoil the derivatives of the others.
         xp = namespace(regressors)
-        is_missing, offset = xp.isnan(regressors).any(axis=-1), self._offset(data, slopes)
+        offset = self._offset(data, slopes)
+        is_missing = xp.isnan(regressors).any(axis=-1) | jnp.isnan(offset)
         index = (slopes[..., None, :] * xp.nan_to_num(regressors)).sum(axis=-1)
-        is_missing, index = is_missing | jnp.isnan(offset), index + jnp.nan_to_num(offset)
+        index = index + jnp.nan_to_num(offset)
         return jnp.where(is_missing, jnp.nan, index if self._mean is None else self._mean(index))
 
     def residuals(self, data: Data | None = None) -> AnyArray:
-        """The dependent variable less `predict(data)`.
+        """The dependent variable minus `predict(data)`.
 
         Args:
             data: As in `predict`, with the dependent variable as well.

@@ -25,27 +25,30 @@ from gmmjax._typing import (
     ParamsFunction,
 )
 from gmmjax.models import _equation, _formula, _separation
-from gmmjax.models._coefficients import Start, starting
+from gmmjax.models._coefficients import Start, starting_values
 from gmmjax.models._equation import SingleEquation
 from gmmjax.models._fixed_effects import exponential_mean, irls
 from gmmjax.models._fixed_effects.projection import Dummies
-from gmmjax.models._options import FitOptions, SolverChoice, Strings, quietly
+from gmmjax.models._options import FitOptions, SolverChoice, Strings, without_gmm_warnings
 
 _MANY_REGRESSORS = 30  # beyond this, reweighted least squares saves more time than it takes
-_VANISHED = 1e-8  # residuals this small, beside the mean outcome, show an index that has run off
+# Residuals below this share of the mean outcome show that the index is diverging.
+_VANISHED_RESIDUAL = 1e-8
 
 
-def _check_range(model: SingleEquation, high: float, remedy: str) -> None:
+def _check_range(model: SingleEquation, upper_limit: float, remedy: str) -> None:
+    """Refuse an outcome below zero or above `upper_limit`."""
     values = model.frame.filled(model.y.values[:, 0])
-    if not is_traced(values) and (outside := (values < 0) | (values > high)).any():
+    if not is_traced(values) and (outside := (values < 0) | (values > upper_limit)).any():
         raise InputError(
-            f"{model.y.names[0]} is outside [0, {high:g}] in rows "
+            f"{model.y.names[0]} is outside [0, {upper_limit:g}] in rows "
             f"{listing(np.flatnonzero(outside), 5)}. {remedy}"
         )
 
 
-def _as_failed(result: gj.Result, unidentified: np.ndarray) -> gj.Result:
-    """The same last iterate, without errors or a test."""
+def _as_unidentified(result: gj.Result, unidentified: np.ndarray) -> gj.Result:
+    """Mark a result as unidentified. It keeps its last iterate, and its standard errors and J
+    statistic become NaN."""
     return replace(
         result,
         status=jnp.full_like(result.status, Status.UNIDENTIFIED),
@@ -74,59 +77,64 @@ def _fit_unless_separated(
     start: Start,
     method: gj.Method | MethodName,
     mean: Callable[[Array], Array],
-    high: float,
+    upper_limit: float,
 ) -> gj.Result:
-    """`_equation.fit`, for a mean that approaches 0 and `high` and never reaches them."""
+    """Fit a mean that lies strictly between 0 and `upper_limit`, and report any separation that
+    leaves it without an estimate."""
     frame, options = model.frame, model.frame.options
-    if is_traced((model.y.values, model.x.values, frame.mass)):
+    if is_traced((model.y.values, model.x.values, frame.row_weights)):
         return _equation.fit(model, residual, start, method, mean)
-    rows = np.flatnonzero(frame.mass > 0)
+    rows = np.flatnonzero(frame.row_weights > 0)
     y, x = np.asarray(model.y.values[rows, 0]), np.asarray(model.x.values[rows])
-    side = (y == high) * 1.0 - (y == 0)
+    side = (y == upper_limit) * 1.0 - (y == 0)
     is_free = ~options.is_fixed(model.x.names)
     separation = _separation.find(x, side, is_free)
     if separation is None:
         return _equation.fit(model, residual, start, method, mean)
 
-    with quietly():
+    with without_gmm_warnings():
         result = _equation.fit(model, residual, start, method, mean, throw=False)
     # A regressor that is its own instrument has a moment that cannot be zero, and with every row
     # predicted all moments vanish at infinity. Otherwise there may be an estimate all the same,
     # as there may within bounds or a constraint.
-    hopeless = None
+    fatal = None
     if not options.bounds and options.constraint is None:
-        is_exogenous = ~model.x.of(model.equation.endogenous)
-        hopeless = _separation.find(x, side, is_free & is_exogenous)
+        is_exogenous = ~model.x.belongs_to(model.equation.endogenous)
+        fatal = _separation.find(x, side, is_free & is_exogenous)
         # The direction found may pass through one row for each regressor but the last.
-        if hopeless is None and (~separation.rows).sum() < separation.columns.sum():
-            hopeless = separation
-    if hopeless is None:
+        predicts_all_rows = (~separation.rows).sum() < separation.columns.sum()
+        if fatal is None and predicts_all_rows:
+            fatal = separation
+    if fatal is None:
         if is_traced(result):
             return result
-        errors = np.asarray(result.model.residuals())[rows][separation.rows]
-        if result.converged and np.abs(errors).max() > _VANISHED * y.mean():
+        residuals = np.asarray(result.model.residuals())[rows][separation.rows]
+        if result.converged and np.abs(residuals).max() > _VANISHED_RESIDUAL * y.mean():
             return _equation.fit(model, residual, start, method, mean)
-    separation = hopeless or separation
+    separation = fatal or separation
     message = _separation_message(model, separation.columns, rows[separation.rows])
-    result = _as_failed(result, separation.columns).annotate(notes=[message])
+    result = _as_unidentified(result, separation.columns).annotate(notes=[message])
     if options.throw and not is_traced(result):
         raise IdentificationError(message, result)
     return result
 
 
-def _first_index(model: SingleEquation, has_one_optimum: bool) -> AnyArray:
-    """The index to start from, which is constant unless a better one cannot change the answer."""
+def _starting_index(model: SingleEquation, has_one_optimum: bool) -> AnyArray:
+    """The index x'b to start from. It is constant, except in a large model with one optimum, where
+    a better start saves time and cannot change the answer."""
     frame = model.frame
-    y, x, mass = frame.filled(model.y.values[:, 0]), frame.filled(model.x.values), frame.mass
-    xp = namespace((y, x, mass))
-    mean = mass @ y / mass.sum()
-    if has_one_optimum and x.shape[1] > _MANY_REGRESSORS and not is_traced((y, x, mass)):
-        y, x, mass = (np.asarray(own, float) for own in (y, x, mass))
+    y = frame.filled(model.y.values[:, 0])
+    x = frame.filled(model.x.values)
+    row_weights = frame.row_weights
+    xp = namespace((y, x, row_weights))
+    mean = row_weights @ y / row_weights.sum()
+    if has_one_optimum and x.shape[1] > _MANY_REGRESSORS and not is_traced((y, x, row_weights)):
+        y, x, row_weights = (np.asarray(own, float) for own in (y, x, row_weights))
         constant = Dummies([np.zeros(len(y), int)], [1])
         with np.errstate(all="ignore"):  # regressors may single out zeros
-            found = irls.two_stage(y, x, x, mass, constant, True)
-        if found.has_converged:
-            return found.predictor
+            irls_fit = irls.fit(y, x, x, row_weights, constant, is_additive=True)
+        if irls_fit.has_converged:
+            return irls_fit.linear_index
     return xp.log(xp.where(mean > 0, mean, 1)) * xp.ones(len(y))
 
 
@@ -164,7 +172,7 @@ def exponential(
         absorb: As in `iv`. Zeros that the effects and the exogenous regressors single out are
             then dropped and counted, as are the regressors that only they would identify.
         start: Starting values for some terms. The default is a model with an intercept alone.
-        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
+        **options: Unknown arguments, which are refused. Those not listed here are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -173,7 +181,7 @@ def exponential(
         [2. 2. 6. 6.]
     """
     refuse_unknown(options, exponential)
-    fitting = FitOptions(
+    fit_options = FitOptions(
         cov=cov,
         se=se,
         weights=weights,
@@ -188,19 +196,22 @@ def exponential(
     is_additive = choose("error", error, ("additive", "multiplicative")) == "additive"
 
     def residual(y: Array, index: Array) -> Array:
-        return jnp.subtract(*irls.sides(y, index, is_additive))
+        return jnp.subtract(*irls.residual_parts(y, index, is_additive))
 
-    model = _equation.read(_formula.equation(formula), data, fitting, absorb, can_absorb=True)
+    model = _equation.read(_formula.equation(formula), data, fit_options, absorb, can_absorb=True)
     _check_range(model, np.inf, "An exponential mean needs an outcome that is not negative.")
     title = f"Exponential mean, {error.lower()} error: {model.y.names[0]}"
     if model.frame.factors:
         result = exponential_mean.fit(model, start, method, is_additive, _exp)
         return result.annotate(title=title)
-    model = _equation.identified(model)
+    model = _equation.drop_collinear(model)
     is_poisson = is_additive and model.x.names == model.z.names
-    index = _first_index(model, is_poisson and not (start or bounds or fixed or constraint))
-    slopes = least_squares.coefficients(index, model.frame.filled(model.x.values), model.frame.mass)
-    start = starting(dict(zip(model.x.names, slopes, strict=True)), start)
+    has_one_optimum = is_poisson and not (start or bounds or fixed or constraint)
+    index = _starting_index(model, has_one_optimum)
+    slopes = least_squares.coefficients(
+        index, model.frame.filled(model.x.values), model.frame.row_weights
+    )
+    start = starting_values(dict(zip(model.x.names, slopes, strict=True)), start)
     result = _fit_unless_separated(model, residual, start, method, _exp, np.inf)
     return result.annotate(title=title)
 
@@ -234,7 +245,7 @@ def probit(
         formula: As in `iv`.
         data: As in `iv`.
         start: Starting values for some terms. The default is zero.
-        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
+        **options: Unknown arguments, which are refused. Those not listed here are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -243,7 +254,7 @@ def probit(
         0.5684
     """
     refuse_unknown(options, probit)
-    fitting = FitOptions(
+    fit_options = FitOptions(
         cov=cov,
         se=se,
         weights=weights,
@@ -255,12 +266,12 @@ def probit(
         throw=throw,
         progress=progress,
     )
-    model = _equation.read(_formula.equation(formula), data, fitting, can_absorb=False)
-    model = _equation.identified(model)
+    model = _equation.read(_formula.equation(formula), data, fit_options, can_absorb=False)
+    model = _equation.drop_collinear(model)
     _check_range(model, 1, "Code it as 0 and 1, or as a share.")
-    zeros = starting({name: 0.0 for name in model.x.names}, start)
+    zeros = starting_values({name: 0.0 for name in model.x.names}, start)
     result = _fit_unless_separated(
-        model, lambda y, index: y - ndtr(index), zeros, method, _normal_cdf, high=1
+        model, lambda y, index: y - ndtr(index), zeros, method, _normal_cdf, upper_limit=1
     )
     return result.annotate(title=f"Probit mean: {model.y.names[0]}")
 

@@ -25,7 +25,7 @@ from gmmjax._typing import (
     ParamsFunction,
 )
 from gmmjax.models import _formula, _nonlinear_sur
-from gmmjax.models._coefficients import Start, starting, vector
+from gmmjax.models._coefficients import Start, coefficient_vector, starting_values
 from gmmjax.models._fitted import Effects, FittedEquation
 from gmmjax.models._fixed_effects.within import Within
 from gmmjax.models._formula import Equation, Terms
@@ -53,6 +53,7 @@ _TITLES = {
 def _instrument_terms(
     equations: Collection[str], linear: Mapping[str, Equation], given: _Instruments, is_sur: bool
 ) -> dict[str, Terms]:
+    """The terms that instrument each equation. Nonlinear SUR has none."""
     if is_sur:
         if given is not None or any(e.endogenous or e.excluded for e in linear.values()):
             raise InputError('method="sur" takes equations without instruments. Use "3sls".')
@@ -75,22 +76,22 @@ def _instrument_terms(
     return terms
 
 
-def _renaming(names: Sequence[str], shared: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    """The parameter behind each coefficient."""
-    renamed: dict[str, str] = {}
+def _parameter_names(names: Sequence[str], shared: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """Map each coefficient to its parameter, which is itself unless `shared` lists it."""
+    parameter_of: dict[str, str] = {}
     for parameter, members in shared.items():
         if parameter in names and parameter not in as_list(members):
             raise InputError(f"{parameter!r} already names a coefficient. Choose another name.")
         for member in as_list(members):
             if member not in names:
                 raise unknown("coefficient in `shared`", member, names)
-            if renamed.setdefault(member, parameter) != parameter:
+            if parameter_of.setdefault(member, parameter) != parameter:
                 raise InputError(f"{member!r} is in two entries of `shared`. Merge them.")
-    return {name: renamed.get(name, name) for name in names}
+    return {name: parameter_of.get(name, name) for name in names}
 
 
-def _for_gls(name: str | None, options: FitOptions) -> FitOptions:
-    """The options under which two-step GMM is 3SLS, with its classical errors."""
+def _gls_options(name: str | None, options: FitOptions) -> FitOptions:
+    """The options under which two-step GMM is 3SLS, with its classical standard errors."""
     if not options.cov.is_homoskedastic:
         raise InputError(
             f'method="{name}" assumes homoskedastic residuals. With {options.cov.name}, use '
@@ -99,18 +100,22 @@ def _for_gls(name: str | None, options: FitOptions) -> FitOptions:
     return dataclasses.replace(options, se=options.se or "weight")
 
 
-def _demeaned(
+def _absorb_effects(
     within: Within, y: _Designs, x: _Designs, z: _Designs
 ) -> tuple[_Designs, _Designs, _Designs, dict[str, Effects]]:
-    projection, y, x, z, effects = within.projection(), dict(y), dict(x), dict(z), {}
+    """Partial out the fixed effects from every equation. Returns y, x, z and the effects."""
+    projection = within.projection()
+    y, x, z = dict(y), dict(x), dict(z)
+    effects = {}
     for name in y:
-        y[name], of_y = within.demeaned(y[name], projection)
-        x[name], of_x = within.demeaned(x[name], projection, f"regressors of {name}")
+        y[name], y_effects = within.demeaned(y[name], projection)
+        x[name], x_effects = within.demeaned(x[name], projection, f"regressors of {name}")
         z[name], _ = within.demeaned(z[name], projection, f"instruments of {name}")
-        effects[name] = within.effects(of_y, of_x)
+        effects[name] = within.effects(y_effects, x_effects)
         if not (x[name].names and z[name].names):
             raise InputError(
-                f"The effects absorb all of the equation {name!r}. {' '.join(within.frame.notes)}"
+                f"The fixed effects absorb all of the equation {name!r}. "
+                f"{' '.join(within.frame.notes)}"
             )
     return y, x, z, effects
 
@@ -137,12 +142,12 @@ def system(
     progress: bool | None = None,
     **options: object,
 ) -> gj.Result:
-    """Several equations, each with its own instruments: E z_j u_j(θ) = 0 for each j.
+    """A system of equations, each with its own instruments: E z_j u_j(θ) = 0 for each j.
 
     3SLS (Zellner and Theil, 1962) is two-step GMM with S = Σ ⊗ Z'Z/n, for the Σ of the 2SLS
     residuals. SUR (Zellner, 1962) is 3SLS in which all regressors instrument all equations.
-    With nonlinear equations it is feasible generalised least squares, with sandwich errors.
-    `result.model` maps the name of each linear equation to its `predict` and `residuals`.
+    With nonlinear equations it is feasible generalised least squares, with sandwich standard
+    errors. `result.model` maps each linear equation's name to its `predict` and `residuals`.
 
     Args:
         equations: For each name, a formula as in `iv`, whose coefficients are called
@@ -156,7 +161,7 @@ def system(
         start: Starting values for the parameters of the functions, which share them by name.
         method: `"3sls"`, `"sur"`, `"2sls"`, or any of `fit` but LIML: `"twostep"` is system GMM.
         cov: As in `fit`. The default is `Homoskedastic` for 3SLS and SUR, and otherwise `Robust`.
-        **options: Refused, with the nearest name. The arguments not listed are as in `fit`.
+        **options: Unknown arguments, which are refused. Those not listed here are as in `fit`.
 
     Example:
         >>> import gmmjax as gj
@@ -176,7 +181,7 @@ def system(
     if cov is None:
         cov = gj.Homoskedastic() if is_gls else gj.Robust()
     refuse_unknown(options, system)
-    fitting = FitOptions(
+    fit_options = FitOptions(
         cov=cov,
         se=se,
         weights=weights,
@@ -189,11 +194,11 @@ def system(
         progress=progress,
     )
     if is_gls:
-        fitting = _for_gls(label, fitting)
+        fit_options = _gls_options(label, fit_options)
     if is_nonlinear_sur and cov.is_homoskedastic:
         raise InputError(
-            f"Nonlinear SUR has sandwich errors, so it cannot use {cov.name}. Leave out `cov`, "
-            "or pass another."
+            f"Nonlinear SUR has sandwich standard errors, so it cannot use {cov.name}. Leave out "
+            "`cov`, or pass another."
         )
     if functions and not (isinstance(start, Mapping) and start):
         raise InputError(f"Pass `start`, a dict of the parameters of {listing(functions)}.")
@@ -202,46 +207,54 @@ def system(
             f"`absorb` needs equations that are formulas, unlike {listing(functions)}."
         )
     terms = _instrument_terms(equations, linear, instruments, label == "sur")
-    everything = _formula.union(
+    all_terms = _formula.union(
         *terms.values(), *(e.outcome + e.regressors for e in linear.values())
     )
-    frame = ModelFrame(data, everything, fitting, absorb, can_absorb=not functions)
+    frame = ModelFrame(data, all_terms, fit_options, absorb, can_absorb=not functions)
     y = {name: frame.outcome(e.outcome) for name, e in linear.items()}
     matrices = frame.designs(*(e.regressors for e in linear.values()), *terms.values())
     x = dict(zip(linear, matrices[: len(linear)], strict=True))
     z = dict(zip(terms, matrices[len(linear) :], strict=True))
     del matrices  # so that a matrix is freed when its collinear columns are dropped
-    given, within = (y, x), None
+    original_y, original_x = y, x
+    within = None
     effects: dict[str, Effects] = {}
     if frame.factors:
         within = Within(frame, [*y.values(), *x.values(), *z.values()])
-        y, x, z, effects = _demeaned(within, y, x, z)
+        y, x, z, effects = _absorb_effects(within, y, x, z)
     else:
         if not shared:  # a restriction across equations can identify what is collinear in one
-            x = {name: frame.pruned(own, f"regressors of {name}") for name, own in x.items()}
-        z = {name: frame.pruned(own, f"instruments of {name}") for name, own in z.items()}
+            x = {
+                name: frame.without_collinear(own, f"regressors of {name}")
+                for name, own in x.items()
+            }
+        z = {
+            name: frame.without_collinear(own, f"instruments of {name}") for name, own in z.items()
+        }
 
     coefficients = {name: [f"{name}:{term}" for term in own.names] for name, own in x.items()}
-    renamed = _renaming([one for own in coefficients.values() for one in own], shared or {})
-    slots = {name: [renamed[one] for one in own] for name, own in coefficients.items()}
-    zeros = dict.fromkeys(renamed.values(), 0.0)
-    start = {**zeros, **(start or {})} if functions else starting(zeros, start)
+    parameter_of = _parameter_names(
+        [one for own in coefficients.values() for one in own], shared or {}
+    )
+    parameters = {name: [parameter_of[one] for one in own] for name, own in coefficients.items()}
+    zeros = dict.fromkeys(parameter_of.values(), 0.0)
+    start = {**zeros, **(start or {})} if functions else starting_values(zeros, start)
 
     def residual(name: str, p: Params, d: Observation) -> Array:
         if name in functions:
             return functions[name](p, d)
-        return d[f"<y {name}>"][0] - d[f"<x {name}>"] @ vector(p, slots[name])
+        return d[f"<y {name}>"][0] - d[f"<x {name}>"] @ coefficient_vector(p, parameters[name])
 
     def residuals(p: Params, d: Observation) -> dict[str, Array]:
         return {name: residual(name, p, d) for name in equations}
 
-    def of_equations(d: Observation) -> dict[str, dict[str, Array]]:
+    def instruments_of(d: Observation) -> dict[str, dict[str, Array]]:
         return {name: dict(zip(z[name].names, d[f"<z {name}>"], strict=True)) for name in z}
 
     columns = frame.table.as_dict() if functions else {}
     for part, designs in {"y": y, "x": x, "z": z}.items():
         for name, design in designs.items():
-            columns[f"<{part} {name}>"] = frame.marked(design.values)
+            columns[f"<{part} {name}>"] = frame.with_nan_rows(design.values)
     if is_nonlinear_sur:
         result = _nonlinear_sur.fit(
             residuals, len(equations), columns, frame.keep, start, frame.options
@@ -251,16 +264,16 @@ def system(
         if is_gls:
             method = "twostep"
         estimator = gj.OneStep() if label == "2sls" else as_method(method)
-        moments = gj.Instrumented(residuals, of_equations)
+        moments = gj.Instrumented(residuals, instruments_of)
         result = (within or frame.options).fit(moments, columns, start, estimator)
     params = result.params
     fitted = {
         name: FittedEquation(
-            vector(params, slots[name]),
-            given[0][name],
-            given[1][name].only(np.isin(given[1][name].names, x[name].names)),
+            coefficient_vector(params, parameters[name]),
+            original_y[name],
+            original_x[name].select(np.isin(original_x[name].names, x[name].names)),
             effects=effects.get(name),
-            parameters=slots[name],
+            parameters=parameters[name],
         )
         for name in linear
     }

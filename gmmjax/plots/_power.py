@@ -8,16 +8,17 @@ import numpy as np
 
 import gmmjax as gj
 from gmmjax._errors import listing, unknown
-from gmmjax.plots._canvas import GUIDE, Z95, as_label, canvas, require
+from gmmjax.plots._canvas import REFERENCE_LINE, Z95, as_label, axes_or_new, require_type
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _STYLES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
-_MARKERS = "osD^v<>"  # their number is prime to that of the styles, which gives 35 pairs
+_MARKERS = "osD^v<>"  # 7 markers and 5 line styles are coprime, so they cycle through 35 pairs
 
 
-def _axis(grid: Mapping[str, Sequence[object]], along: str | None) -> str:
+def _horizontal_name(grid: Mapping[str, Sequence[object]], along: str | None) -> str:
+    """The name of the grid that goes on the horizontal axis."""
     if along is not None:
         if along not in grid:
             raise unknown("name of the grid", along, grid)
@@ -30,14 +31,14 @@ def _axis(grid: Mapping[str, Sequence[object]], along: str | None) -> str:
     return candidates[0]
 
 
-def _text(label: object) -> str:
+def _format_value(label: object) -> str:
     return f"{label:g}" if isinstance(label, float) else str(label)
 
 
 def power(
     study: gj.Study, along: str | None = None, *, size: float = 0.05, ax: "Axes | None" = None
 ) -> "Axes":
-    """Each test's rejection rate along one name of a study's grid, with a 95% band for the
+    """Plot each test's rejection rate along one name of a study's grid, with a 95% band for the
     simulation error. A test has one colour, and a curve for each combination of the other names.
 
     Args:
@@ -57,10 +58,10 @@ def power(
         >>> gj.plots.power(study, ax=Figure().subplots()).get_xlabel()
         'mu'
     """
-    require(study, gj.Study, "gj.monte_carlo")
+    require_type(study, gj.Study, "gj.monte_carlo")
     if study.grid is None:
         raise gj.InputError("A power curve needs a study over a grid. Pass `grid` to monte_carlo.")
-    along, rates = _axis(study.grid, along), study.rejections(size)
+    along, rates = _horizontal_name(study.grid, along), study.rejections(size)
     if rates.empty:
         raise gj.InputError("This study holds no test. Add an estimator that returns a TestResult.")
     labels = study.grid[along]
@@ -78,10 +79,12 @@ def power(
     tests = list(dict.fromkeys(test for test, _ in curves))
     cases = list(dict.fromkeys(case for _, case in curves))
 
-    ax = canvas(ax)
+    ax = axes_or_new(ax)
     for test, case in sorted(curves, key=lambda curve: tests.index(curve[0])):
-        x, rate, error, failures = np.transpose(sorted(curves[test, case]))
-        where = [f"{name} = {_text(value)}" for name, value in zip(others, case, strict=True)]
+        x, rate, mcse, failures = np.transpose(sorted(curves[test, case]))
+        settings = [
+            f"{name} = {_format_value(value)}" for name, value in zip(others, case, strict=True)
+        ]
         failed = f" ({failures.sum():.0f} failed)" if failures.any() else ""
         color, number = f"C{tests.index(test)}", cases.index(case)
         ax.plot(
@@ -91,13 +94,13 @@ def power(
             linestyle=_STYLES[number % len(_STYLES)],
             marker=_MARKERS[number % len(_MARKERS)],
             markersize=3.5,
-            label=as_label(", ".join([test, *where]) + failed),
+            label=as_label(", ".join([test, *settings]) + failed),
         )
-        low, high = np.clip([rate - Z95 * error, rate + Z95 * error], 0, 1)
+        low, high = np.clip([rate - Z95 * mcse, rate + Z95 * mcse], 0, 1)
         ax.fill_between(x, low, high, color=color, alpha=0.15, linewidth=0)
-    ax.axhline(size, **GUIDE)
+    ax.axhline(size, **REFERENCE_LINE)
     if not is_numeric:
-        ax.set_xticks(range(len(labels)), [as_label(_text(x)) for x in labels])
+        ax.set_xticks(range(len(labels)), [as_label(_format_value(x)) for x in labels])
     ax.set(xlabel=as_label(along), ylabel="Rejection rate", ylim=(-0.02, 1.02))
     ax.legend(frameon=False)
     return ax

@@ -6,7 +6,7 @@ import numpy as np
 
 import gmmjax as gj
 from gmmjax._typing import Names, SetStatistic
-from gmmjax.plots._canvas import GUIDE, as_label, canvas, require
+from gmmjax.plots._canvas import REFERENCE_LINE, as_label, axes_or_new, require_type
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,16 +15,19 @@ if TYPE_CHECKING:
 _MIN_PVALUE = 1e-300  # keeps the z ratio finite where a p-value underflows
 
 
-def _legend(ax: "Axes") -> None:
+def _add_legend(ax: "Axes") -> None:
     ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
-def _curve(ax: "Axes", confidence_set: gj.ConfidenceSet, values: np.ndarray, label: str) -> None:
+def _draw_curve(
+    ax: "Axes", confidence_set: gj.ConfidenceSet, values: np.ndarray, label: str
+) -> None:
+    """Draw `values` against one parameter, and shade the confidence set."""
     (grid,) = confidence_set.grid
     ax.plot(grid, np.where(np.isfinite(values), values, np.nan))
-    name = f"{100 * confidence_set.level:g}% set" + (
-        "" if confidence_set.is_bounded else ", unbounded"
-    )
+    name = f"{100 * confidence_set.level:g}% set"
+    if not confidence_set.is_bounded:
+        name += ", unbounded"
     for i, interval in enumerate(confidence_set.intervals):
         shown = np.clip(interval, grid[0], grid[-1])
         ax.axvspan(*shown, alpha=0.15, linewidth=0, label=None if i else name)
@@ -34,9 +37,10 @@ def _curve(ax: "Axes", confidence_set: gj.ConfidenceSet, values: np.ndarray, lab
     ax.set(xlabel=as_label(confidence_set.names[0]), ylabel=label, xlim=(grid[0], grid[-1]))
 
 
-def _surface(
+def _draw_contours(
     ax: "Axes", confidence_set: gj.ConfidenceSet, values: np.ndarray, levels: np.ndarray, label: str
 ) -> None:
+    """Draw the contours of `values` in two parameters, and the boundary of the confidence set."""
     from scipy.special import ndtri
 
     filled = ax.contourf(*confidence_set.grid, np.ma.masked_invalid(values.T), levels, cmap="Blues")
@@ -62,7 +66,8 @@ def criterion(
     points: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The criterion's profile in one parameter, or its contours in two, with the confidence set.
+    """Plot the criterion's profile in one parameter, or its contours in two, with the confidence
+    set.
 
     The other parameters are concentrated out. By default it shows the rise of the result's own
     criterion above its minimum; `statistic="s"` shows the continuously updated criterion, after
@@ -78,23 +83,23 @@ def criterion(
     confidence_set = gj.confidence_set(
         result, parameters, statistic=statistic, level=level, points=points
     )
-    ax = canvas(ax)
+    ax = axes_or_new(ax)
     label = f"{confidence_set.test} statistic"
     if len(confidence_set.names) == 1:
-        _curve(ax, confidence_set, confidence_set.stats, label)
+        _draw_curve(ax, confidence_set, confidence_set.stats, label)
         ax.set_ylim(bottom=0)
     else:
         # A criterion grows as a square, so equal steps in its root give evenly spaced contours.
         roots = np.sqrt(confidence_set.stats[np.isfinite(confidence_set.stats)])
-        _surface(
+        _draw_contours(
             ax, confidence_set, confidence_set.stats, np.linspace(0, roots.max(), 13) ** 2, label
         )
-    _legend(ax)
+    _add_legend(ax)
     return ax
 
 
 def pvalues(confidence_set: gj.ConfidenceSet, *, ax: "Axes | None" = None) -> "Axes":
-    """The p-value of each parameter value, with the set that is not rejected.
+    """Plot the p-value of each parameter value, with the set that is not rejected.
 
     Example:
         >>> import gmmjax as gj
@@ -104,14 +109,14 @@ def pvalues(confidence_set: gj.ConfidenceSet, *, ax: "Axes | None" = None) -> "A
         >>> gj.plots.pvalues(accepted, ax=Figure().subplots()).get_ylabel()
         'p-value, Stock-Wright S test'
     """
-    require(confidence_set, gj.ConfidenceSet, "gj.confidence_set")
-    ax = canvas(ax)
+    require_type(confidence_set, gj.ConfidenceSet, "gj.confidence_set")
+    ax = axes_or_new(ax)
     label = f"p-value, {confidence_set.test}"
     if len(confidence_set.names) == 1:
-        _curve(ax, confidence_set, confidence_set.pvalues, label)
-        ax.axhline(1 - confidence_set.level, **GUIDE)
+        _draw_curve(ax, confidence_set, confidence_set.pvalues, label)
+        ax.axhline(1 - confidence_set.level, **REFERENCE_LINE)
         ax.set_ylim(0, 1.02)
     else:
-        _surface(ax, confidence_set, confidence_set.pvalues, np.linspace(0, 1, 11), label)
-    _legend(ax)
+        _draw_contours(ax, confidence_set, confidence_set.pvalues, np.linspace(0, 1, 11), label)
+    _add_legend(ax)
     return ax

@@ -7,7 +7,7 @@ import numpy as np
 
 import gmmjax as gj
 from gmmjax._errors import listing, unknown
-from gmmjax.plots._canvas import GUIDE, Z95, as_label, canvas, require
+from gmmjax.plots._canvas import REFERENCE_LINE, Z95, as_label, axes_or_new, require_type
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,12 +23,16 @@ class _ConvergedFits:
     truth: float
 
 
-def _select(study: gj.Study, parameter: str | None) -> tuple[str | None, dict[str, _ConvergedFits]]:
-    require(study, gj.Study, "gj.monte_carlo")
+def _converged_fits(
+    study: gj.Study, parameter: str | None
+) -> tuple[str | None, dict[str, _ConvergedFits]]:
+    """The parameter to plot, and each estimator's converged fits keyed by its label in the
+    legend."""
+    require_type(study, gj.Study, "gj.monte_carlo")
     if study.grid is not None:
         point = ", ".join(f"{name}={labels[0]!r}" for name, labels in study.grid.items())
         raise gj.InputError(f"This plot shows one point of a grid. Pass, say, study.at({point}).")
-    names = list(dict.fromkeys(name for own in study.names.values() for name in own))
+    names = list(dict.fromkeys(name for own_names in study.names.values() for name in own_names))
     if parameter is None and len(names) == 1:
         parameter = names[0]
     if parameter is None and names:
@@ -38,16 +42,16 @@ def _select(study: gj.Study, parameter: str | None) -> tuple[str | None, dict[st
     if parameter is not None and parameter not in names:
         raise unknown("parameter", parameter, names)
     fits = {}
-    for estimator, own in study.names.items():
+    for estimator, own_names in study.names.items():
         draws = study.draws[estimator]
-        ok = draws["status"] == gj.Status.CONVERGED
-        if parameter in own and ok.any():
-            i = own.index(parameter)
-            label = estimator if ok.all() else f"{estimator} ({np.sum(~ok)} failed)"
-            df = draws["df_resid"][ok] if "df_resid" in draws else np.inf
+        converged = draws["status"] == gj.Status.CONVERGED
+        if parameter in own_names and converged.any():
+            i = own_names.index(parameter)
+            label = estimator if converged.all() else f"{estimator} ({np.sum(~converged)} failed)"
+            df = draws["df_resid"][converged] if "df_resid" in draws else np.inf
             fits[label] = _ConvergedFits(
-                estimates=draws["estimates"][ok, i],
-                std_errors=draws["std_errors"][ok, i],
+                estimates=draws["estimates"][converged, i],
+                std_errors=draws["std_errors"][converged, i],
                 df_resid=df,
                 truth=study.truth[estimator][i],
             )
@@ -57,8 +61,8 @@ def _select(study: gj.Study, parameter: str | None) -> tuple[str | None, dict[st
 def sampling_distribution(
     study: gj.Study, parameter: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """A histogram of each estimator's estimates of one parameter, with the truth. The outer 0.5%
-    on each side is out of view, since some estimators have very long tails.
+    """Plot a histogram of each estimator's estimates of one parameter, with the true value. The
+    outer 0.5% on each side is out of view, since some estimators have very long tails.
 
     Example:
         >>> import gmmjax as gj, jax
@@ -71,25 +75,25 @@ def sampling_distribution(
         >>> gj.plots.sampling_distribution(study, ax=Figure().subplots()).get_xlabel()
         'theta'
     """
-    parameter, fits = _select(study, parameter)
+    parameter, fits = _converged_fits(study, parameter)
     if not fits:
         raise gj.InputError("This study holds no converged fit. See `study.summary()`.")
     limits = [np.quantile(draws.estimates, [0.005, 0.995]) for draws in fits.values()]
     bins = int(np.clip(np.sqrt(study.reps), 10, 60))
     edges = np.histogram_bin_edges(np.ravel(limits), bins)
-    ax = canvas(ax)
+    ax = axes_or_new(ax)
     for label, draws in fits.items():
         density = np.histogram(draws.estimates, edges)[0] / len(draws.estimates) / np.diff(edges)
         ax.stairs(density, edges, label=as_label(label), linewidth=1.5)
     for truth in {draws.truth for draws in fits.values() if np.isfinite(draws.truth)}:
-        ax.axvline(truth, **GUIDE, label="Truth")
+        ax.axvline(truth, **REFERENCE_LINE, label="Truth")
     ax.set(xlabel=as_label(parameter), ylabel="Density")
     ax.legend(frameon=False)
     return ax
 
 
 def coverage(study: gj.Study, parameter: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Actual against nominal coverage, with the band that simulation error alone would fill.
+    """Plot actual against nominal coverage, with a 95% band for the simulation error.
 
     There is a curve for each estimator's Wald interval, and one for each test in the study. A test
     is taken to be of a true null, so its curve is the share that it does not reject.
@@ -107,7 +111,7 @@ def coverage(study: gj.Study, parameter: str | None = None, *, ax: "Axes | None"
     """
     from scipy.special import stdtr
 
-    _, fits = _select(study, parameter)
+    _, fits = _converged_fits(study, parameter)
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalues = {
             label: 2 * stdtr(draws.df_resid, -abs(draws.estimates - draws.truth) / draws.std_errors)
@@ -117,11 +121,13 @@ def coverage(study: gj.Study, parameter: str | None = None, *, ax: "Axes | None"
     pvalues = {label: p[~np.isnan(p)] for label, p in pvalues.items() if not np.isnan(p).all()}
     if not pvalues:
         raise gj.InputError("Coverage needs a test in the study, or its `truth`. Pass that.")
-    ax = canvas(ax)
+    ax = axes_or_new(ax)
     levels = np.linspace(0.5, 0.99, 50)
-    reach = Z95 * np.sqrt(levels * (1 - levels) / study.reps)
-    ax.fill_between(levels, levels - reach, np.minimum(levels + reach, 1), color="0.9", linewidth=0)
-    ax.plot(levels, levels, **GUIDE)
+    half_width = Z95 * np.sqrt(levels * (1 - levels) / study.reps)
+    ax.fill_between(
+        levels, levels - half_width, np.minimum(levels + half_width, 1), color="0.9", linewidth=0
+    )
+    ax.plot(levels, levels, **REFERENCE_LINE)
     for label, p in pvalues.items():
         ax.plot(levels, np.mean(p[:, None] > 1 - levels, axis=0), label=as_label(label))
     ax.set(xlabel="Nominal coverage", ylabel="Actual coverage")

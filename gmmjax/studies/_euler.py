@@ -13,7 +13,8 @@ def _pricing_error(p: dict[str, Array], d: Observation) -> Array:
 
 
 def estimate(method: MethodName) -> gj.Result:
-    """The discount factor β and risk aversion γ, with two lags of each series as instruments."""
+    """Estimate the discount factor β and risk aversion γ, with two lags of each series as
+    instruments."""
     table = gj.datasets.load("hall")
     lags = {f"L{lag}.{x}": table[x].shift(lag) for x in ("consrat", "ewr") for lag in (1, 2)}
     moments = gj.Instrumented(_pricing_error, ["1", *lags])

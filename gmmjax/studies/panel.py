@@ -33,7 +33,7 @@ ESTIMATORS: tuple[MethodName, ...] = ("twostep", "et")
 
 
 def simulate(key: Array, periods: int, units: int = UNITS) -> Array:
-    """One panel, shaped (units, periods)."""
+    """Draw one panel, as an array of units × periods."""
     noise = jax.random.normal(key, (periods + 1, units))
     effect, shocks = SD_EFFECT * noise[0], SD_SHOCK * noise[1:]
     first = effect / (1 - THETA) + shocks[0] / jnp.sqrt(1 - THETA**2)
@@ -71,8 +71,8 @@ def study(
     seed: int,
     **options: Any,
 ) -> gj.Study:
-    """Apply `fits` to the panels that this seed and number of periods give. `options` go to
-    `gj.monte_carlo`."""
+    """Run a Monte Carlo study that applies `fits` to the panels of this seed and number of periods.
+    `options` go to `gj.monte_carlo`."""
     if periods < 3:
         raise gj.InputError(f"The moments need at least 3 periods, not {periods}.")
     return gj.monte_carlo(
@@ -97,7 +97,8 @@ def run(
     workers: int | None = None,
     **options: object,
 ) -> gj.Study:
-    """The study for one number of periods. The last six options are those of `gj.monte_carlo`."""
+    """Run the study for one number of periods. The options from `progress` on are those of
+    `gj.monte_carlo`."""
     refuse_unknown(options, run)
     return study(
         periods,
@@ -128,8 +129,9 @@ def table(
     workers: int | None = None,
     **options: object,
 ) -> "pandas.DataFrame":
-    """`Study.summary()` for each number of periods, indexed by T and estimator. The options are
-    those of `run`, except that each T gets a folder of its own inside `checkpoint`."""
+    """Run the study for each number of periods, and join the summaries in a table indexed by T and
+    estimator. The options are those of `run`, except that each T gets a folder of its own inside
+    `checkpoint`."""
     import pandas
 
     refuse_unknown(options, table)
@@ -155,19 +157,19 @@ def table(
 
 def figure(table: "pandas.DataFrame") -> "Figure":
     """A matplotlib figure of each estimator's bias and coverage against T."""
-    drawing = import_extra("matplotlib.figure", "plot").Figure(
-        figsize=(9, 3.6), layout="constrained"
-    )
+    fig = import_extra("matplotlib.figure", "plot").Figure(figsize=(9, 3.6), layout="constrained")
     panels = [
         ("relative_median_bias", "Median bias / standard error", 0.0),
         ("coverage90", "Coverage of 90% intervals", 0.9),
     ]
-    for axes, (column, title, ideal) in zip(drawing.subplots(1, 2), panels, strict=True):
+    for axes, (column, title, target) in zip(fig.subplots(1, 2), panels, strict=True):
         for name, rows in table.groupby("estimator", sort=False):
             lengths = rows.index.get_level_values("T")
-            reach = Z95 * rows[f"{column}_mcse"]
-            axes.errorbar(lengths, rows[column], reach, marker="o", capsize=2, label=as_label(name))
-        axes.axhline(ideal, color="grey", linestyle=":")
+            half_width = Z95 * rows[f"{column}_mcse"]
+            axes.errorbar(
+                lengths, rows[column], half_width, marker="o", capsize=2, label=as_label(name)
+            )
+        axes.axhline(target, color="grey", linestyle=":")
         axes.set(title=title, xlabel="Periods, T", xticks=table.index.unique("T"))
         axes.legend(frameon=False)
-    return drawing
+    return fig

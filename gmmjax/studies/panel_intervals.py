@@ -1,4 +1,4 @@
-"""Which intervals cover in the dynamic panel of `gmmjax.studies.panel`.
+"""The coverage of confidence intervals in the dynamic panel of `gmmjax.studies.panel`.
 
 A set from inverting a test covers the truth exactly when the test does not reject it, so each
 replication needs one test at the true value and no search for end points.
@@ -21,7 +21,7 @@ __all__ = ["coverage", "run"]
 
 
 def tests_of_truth(y: Array) -> dict[str, gj.TestResult]:
-    """For one panel, the test behind each kind of interval."""
+    """For one panel, test the true coefficient with the test that each kind of interval inverts."""
     fits, truth = panel.estimate(y, ("twostep", "et")), {"theta": panel.THETA}
     return {
         "twostep": gj.wald_test(fits["twostep"], truth),
@@ -46,10 +46,10 @@ def run(
     workers: int | None = None,
     **options: object,
 ) -> gj.Study:
-    """The study for one number of periods, on the same panels as `panel.run` with this seed.
+    """Run the study for one number of periods, on the same panels as `panel.run` with this seed.
 
-    The last seven options are those of `gj.monte_carlo`. The tests are of θ = 0.9 whatever `truth`
-    is, since that describes fits and this study keeps none.
+    The options from `truth` on are those of `gj.monte_carlo`. The tests are of θ = 0.9 whatever
+    `truth` is, since that describes fits and this study keeps none.
     """
     refuse_unknown(options, run)
     return panel.study(

@@ -20,7 +20,7 @@ def test_the_default_moments_give_maximum_likelihood():
 
 
 @pytest.mark.slow
-def test_inverse_gaussian_with_a_spare_moment():
+def test_inverse_gaussian_with_an_overidentifying_restriction():
     x = np.random.default_rng(0).wald(2.0, 5.0, 20_000)
     result = gj.models.distribution("inverse_gaussian", x, moments=["x", "x^2", "1/x"])
     assert np.all(np.abs(result.estimates - np.array([2, 5])) < 4 * cases.errors(result))

@@ -21,7 +21,7 @@ PANEL = TABLE.assign(id=np.arange(N) // 4, t=np.arange(N) % 4)
 
 
 def assert_iv(result, regressors, instruments=None):
-    """The result is that of exactly identified IV, with the regressors under these names."""
+    """The result is that of just identified IV, with the regressors under these names."""
     x = np.column_stack(list(regressors.values()))
     z = x if instruments is None else np.column_stack(instruments)
     assert result.names == tuple(regressors)

@@ -106,4 +106,4 @@ def test_the_counts_are_those_of_the_matrix(text):
     variables, missing = matrices.read_variables(tables.read_table(TABLE[:20]), terms, False)
     design = matrices.build(terms, variables, ~missing)
     counts = [size.columns for size in matrices.term_sizes(terms, variables, ~missing)]
-    assert counts == [design.of((term,)).sum() for term in terms]
+    assert counts == [design.belongs_to((term,)).sum() for term in terms]

@@ -1,4 +1,4 @@
-"""Fixed effects that are solved out of a model, and never become columns."""
+"""Fixed effects to absorb: their levels, singletons and degrees of freedom."""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from gmmjax._numerics.arrays import is_traced
 
 
 class Grouping(NamedTuple):
-    """One set of effects: a column, or the cells of several.
+    """One set of fixed effects: the levels of a column, or the combinations of several.
 
     Attributes:
         codes: Each row's position in `levels`, or -1 if it has no label.
@@ -31,15 +31,16 @@ class Grouping(NamedTuple):
 
 
 def labels_of(table: Dataset, columns: Sequence[str]) -> pd.Index:
+    """Each row's label in one column, or its tuple of labels in several."""
     parts = []
     for name in columns:
         column, label = table.resolve(name, "absorbed effects")
-        require_known(column)
+        require_concrete(column)
         parts.append(categories.as_series(column, label))
     return pd.Index(parts[0]) if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
 
 
-def require_known(arrays: object) -> None:
+def require_concrete(arrays: object) -> None:
     if is_traced(arrays):
         raise InputError(
             "`absorb` needs data that is known, so it cannot run under `jit`, `vmap` or `grad`. "
@@ -48,6 +49,7 @@ def require_known(arrays: object) -> None:
 
 
 def read_factor(table: Dataset, name: object) -> Grouping:
+    """Read one entry of `absorb`, such as `"firm"` or `"sector:year"`."""
     if not isinstance(name, str):
         raise InputError('`absorb` takes the names of columns, as in absorb=["firm", "year"].')
     columns = (name,) if name in table.spellings else tuple(map(str.strip, name.split(":")))
@@ -59,30 +61,33 @@ def read_factor(table: Dataset, name: object) -> Grouping:
 
 
 def singletons(factors: Sequence[Grouping], counts: np.ndarray) -> np.ndarray:
-    """The observations that have an effect to themselves, once others of the kind are gone. They
-    say nothing about the slopes, and would only inflate the counts (Correia, 2015).
+    """A mask of the singletons: observations that are alone in a level, or become so when other
+    singletons are dropped. They say nothing about the slopes, and would only inflate the counts
+    (Correia, 2015).
 
     Args:
         counts: How many observations each row stands for.
     """
-    rows, alone = np.flatnonzero(counts > 0), np.zeros(len(counts), bool)
+    rows, is_singleton = np.flatnonzero(counts > 0), np.zeros(len(counts), bool)
     while True:
         found, at_least_one = np.zeros(len(rows), bool), np.maximum(counts[rows], 1)
         for factor in factors:
             codes = factor.codes[rows]
             found |= (np.bincount(codes, at_least_one) < 2)[codes]
         if not found.any():
-            return alone
-        alone[rows[found]], rows = True, rows[~found]
+            return is_singleton
+        is_singleton[rows[found]], rows = True, rows[~found]
 
 
 def _is_nested(codes: np.ndarray, clusters: np.ndarray) -> bool:
-    home = np.zeros(codes.max() + 1, clusters.dtype)
-    home[codes] = clusters
-    return bool(np.all(home[codes] == clusters))
+    """Whether every level lies inside one cluster."""
+    cluster_of_level = np.zeros(codes.max() + 1, clusters.dtype)
+    cluster_of_level[codes] = clusters
+    return bool(np.all(cluster_of_level[codes] == clusters))
 
 
-def _connected_sets(left: np.ndarray, right: np.ndarray) -> int:
+def _count_connected_groups(left: np.ndarray, right: np.ndarray) -> int:
+    """The number of connected components in the graph that joins two factors' levels by rows."""
     size, offset = left.max() + right.max() + 2, left.max() + 1
     graph = sparse.csr_array((np.ones(len(left)), (left, right + offset)), shape=(size, size))
     unused = size - np.count_nonzero(np.bincount(left)) - np.count_nonzero(np.bincount(right))
@@ -90,14 +95,17 @@ def _connected_sets(left: np.ndarray, right: np.ndarray) -> int:
 
 
 def degrees_of_freedom(codes: Sequence[np.ndarray], clusters: Sequence[np.ndarray]) -> int:
-    """What the effects cost, as reghdfe counts it.
+    """The degrees of freedom that the fixed effects use, as reghdfe counts them.
 
     Those that are nested in clusters cost one in all, since clustering allows for them. Each other
-    set loses one for every connected group that it forms with an earlier one, which is exact for
-    two sets and errs towards larger errors for more.
+    set loses one for every connected group that it forms with an earlier one, which is right for
+    two sets and errs towards larger standard errors for more.
     """
-    costly = [x for x in codes if not any(_is_nested(x, own) for own in clusters)]
-    repeats = (
-        max((_connected_sets(x, y) for y in costly[:i]), default=1) for i, x in enumerate(costly)
+    not_nested = [x for x in codes if not any(_is_nested(x, own) for own in clusters)]
+    redundant_levels = (
+        max((_count_connected_groups(x, y) for y in not_nested[:i]), default=1)
+        for i, x in enumerate(not_nested)
     )
-    return 1 + sum(int(np.count_nonzero(np.bincount(x))) for x in costly) - sum(repeats)
+    return (
+        1 + sum(int(np.count_nonzero(np.bincount(x))) for x in not_nested) - sum(redundant_levels)
+    )

@@ -18,17 +18,27 @@ MARK = "_gmmjax_"
 BUILTINS = {"abs": abs, "round": round, "float": float, "int": int}
 
 _NAMESPACES = ("np", "contr")
-_ORDERED = {"lag", "shift", "diff", "pct_change", "rolling", "roll", "cumsum", "cumprod", "ffill"}
+_ROW_ORDER_FUNCTIONS = {
+    "lag",
+    "shift",
+    "diff",
+    "pct_change",
+    "rolling",
+    "roll",
+    "cumsum",
+    "cumprod",
+    "ffill",
+}
 
 
 class Backticks:
-    """Text in which an identifier stands in for each name that was in backticks."""
+    """A text in which each name in backticks is replaced by a valid Python identifier."""
 
     def __init__(self, text: str) -> None:
         self.columns: dict[str, str] = {}
-        self.text = re.sub(QUOTED, self._stand_in, text)
+        self.text = re.sub(QUOTED, self._alias, text)
 
-    def _stand_in(self, match: re.Match[str]) -> str:
+    def _alias(self, match: re.Match[str]) -> str:
         if not match[0].startswith("`"):
             return match[0]
         alias = f"_q{len(self.columns)}_"
@@ -38,17 +48,17 @@ class Backticks:
     def restore(self, code: str) -> str:
         """The code with those names put back, in backticks where Python needs them."""
 
-        def spelt(match: re.Match[str]) -> str:
+        def original_name(match: re.Match[str]) -> str:
             if match[0] not in self.columns:
                 return match[0]
             name = self.columns[match[0]]
             return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
-        return re.sub(r"\b_q\d+_\b", spelt, code)
+        return re.sub(r"\b_q\d+_\b", original_name, code)
 
 
 class Expression:
-    """One factor of a term that is code."""
+    """A factor of a term that is Python code, such as `log(x)`."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -73,7 +83,7 @@ class Expression:
         return nodes
 
     def columns(self, available: Container[str]) -> list[str]:
-        """The columns that it reads, including any that are not `available`."""
+        """The names of the columns that the code reads, including any that are not `available`."""
         functions, names = self._function_nodes(), []
         for node in self._names():
             # A function can also be an argument, as in C(region, Sum).
@@ -84,6 +94,7 @@ class Expression:
 
     @property
     def makes_dummies(self) -> bool:
+        """Whether the code is a call of `C`."""
         match self._tree:
             case ast.Call(func=ast.Name(id="C")):
                 return True
@@ -91,7 +102,7 @@ class Expression:
 
     @property
     def uses_row_order(self) -> bool:
-        return any(_called_name(call) in _ORDERED for call in self._calls())
+        return any(_called_name(call) in _ROW_ORDER_FUNCTIONS for call in self._calls())
 
     def disambiguated(self, columns: Container[str]) -> str:
         """The code, with `MARK` before each function that shares its name with a column, and
@@ -107,7 +118,7 @@ class Expression:
         return code if MARK in code else self.text
 
     def check(self) -> None:
-        """Refuse what would run, but not do what it seems to."""
+        """Refuse code that would run, but would not do what its author meant."""
         shown = self.text.replace("`", "")
         for node in ast.walk(self._tree):
             match node:
@@ -138,6 +149,7 @@ def _is_function(name: str) -> bool:
 
 
 def _is_condition(node: ast.expr) -> bool:
+    """Whether a node may be a boolean, so that a ^ before it can mean exclusive or."""
     return any(isinstance(part, ast.Compare | ast.Call) for part in ast.walk(node))
 
 

@@ -32,9 +32,9 @@ class ModelFrame:
     Attributes:
         keep: The complete rows.
         options: Those given, with the weights and the cluster labels as arrays.
-        notes: What was left out as collinear.
-        factors: The sets of effects to absorb.
-        absorbed: Their degrees of freedom, once they have been.
+        notes: Notes for the summary, such as which columns were dropped as collinear.
+        factors: The sets of fixed effects to absorb.
+        absorbed_df: The degrees of freedom that the fixed effects use, set when they are absorbed.
     """
 
     def __init__(
@@ -48,51 +48,54 @@ class ModelFrame:
         can_absorb: bool = False,
     ) -> None:
         self._remedy_for_dummies = memory.ABSORB_DUMMIES if can_absorb else memory.FEWER_DUMMIES
-        self.table, self.timing, lags = tables.read_table(data), timing, list[str]()
+        self.table = tables.read_table(data)
+        self.timing = timing
         self.drop = options.drops_missing
         self.notes: list[str] = []
+        lags: list[str] = []
         if timing is not None:
             self.table, lags = timing.with_lags(self.table, terms, self.drop)
-        if lags:  # the first periods have none, which is no fault in the data
+        if lags:  # the first periods have no lags, and are dropped whatever `missing` says
             options = dataclasses.replace(options, missing="drop")
         self.variables, missing = matrices.read_variables(self.table, terms, self.drop, lags=lags)
         self.keep = self._has_variables = ~missing
         self.weights = None if options.weights is None else self._read_weights(options.weights)
         are_times = options.cov.is_serial
         self.clusters = [self._read_clusters(source, are_times) for source in options.cov.sources]
-        self.factors, self.absorbed = list(map(self._read_factor, as_list(absorb))), 0
+        self.factors = [self._read_factor(name) for name in as_list(absorb)]
+        self.absorbed_df = 0
         self.options = options.for_rows(self.weights, self.clusters)
         missing_values.require_rows(self.keep)
 
-    def _leave_out_missing(self, values: AnyArray, label: str) -> None:
+    def _drop_missing_rows(self, values: AnyArray, label: str) -> None:
         check_shape(values, label, self.table.rows)
         self.keep = self.keep & ~missing_rows(values, label, self.drop)
 
     def _read_weights(self, source: ColumnSource) -> AnyArray:
         values, label = read_weights(self.table, source)
         weights = columns.floats(values, label)
-        self._leave_out_missing(weights, label)
+        self._drop_missing_rows(weights, label)
         return weights
 
     def _read_factor(self, name: str) -> Grouping:
         factor = read_factor(self.table, name)
-        self._leave_out_missing(labels.with_nan(factor.codes), f"Column {factor.name!r}")
+        self._drop_missing_rows(labels.with_nan(factor.codes), f"Column {factor.name!r}")
         return factor
 
     def _read_clusters(self, source: ColumnSource, are_times: bool) -> AnyArray:
         codes, label = labels.read(self.table, source, are_times)
         codes = labels.with_nan(codes)
-        self._leave_out_missing(codes, label)
+        self._drop_missing_rows(codes, label)
         # A row without a label has no weight, so any cluster will do for it.
         return codes if is_traced(codes) else np.nan_to_num(codes).astype(int)
 
-    def _checked(self, design: Design) -> Design:
-        """Also leave out the rows in which a transformation is not defined."""
+    def _drop_undefined_rows(self, design: Design) -> Design:
+        """Exclude the rows in which a transformation, such as a logarithm, is not defined."""
         if is_traced((design.values, self.keep)):
             self.keep = self.keep & ~missing_values.nan_rows(design.values)
         elif not np.isfinite(self.filled(design.values)).all():
             for name, values in zip(design.names, design.values.T, strict=True):
-                self._leave_out_missing(self.filled(values), f"The term {name}")
+                self._drop_missing_rows(self.filled(values), f"The term {name}")
             missing_values.require_rows(self.keep)
         return design
 
@@ -121,21 +124,24 @@ class ModelFrame:
         design = self._build(terms, self.variables)
         for term in terms:
             note = f"{term} makes no column: it has one level, or other terms cover it."
-            if term not in design.owners and note not in self.notes:
+            if term not in design.column_terms and note not in self.notes:
                 self.notes.append(note)
-        return self._checked(design)
+        return self._drop_undefined_rows(design)
 
     def outcome(self, terms: Terms) -> Design:
+        """Build the dependent variable, which must be one numeric column."""
         variables = matrices.read_outcome(self.table, terms)
         with self._within_memory([terms], variables):
-            return self._checked(matrices.one_column(self._build(terms, variables)))
+            return self._drop_undefined_rows(
+                matrices.require_one_column(self._build(terms, variables))
+            )
 
     @property
-    def mass(self) -> AnyArray:
-        """Each row's weight, or zero. They add up to the number of observations. Read it once all
-        the designs are made."""
+    def row_weights(self) -> AnyArray:
+        """Each row's weight, which is zero for an incomplete row. The weights add up to the number
+        of observations. Building a design can exclude more rows, so read this after the last."""
         weights = 1.0 if self.weights is None else self.weights
-        return self.options.mass(namespace((self.keep, weights)).where(self.keep, weights, 0))
+        return self.options.normalised(namespace((self.keep, weights)).where(self.keep, weights, 0))
 
     def filled(self, values: AnyArray, fill: float = 0) -> AnyArray:
         """The values, with `fill` in the incomplete rows."""
@@ -143,16 +149,16 @@ class ModelFrame:
             return values
         return namespace((values, self.keep)).where(self.keep, values.T, fill).T
 
-    def marked(self, values: AnyArray) -> AnyArray:
+    def with_nan_rows(self, values: AnyArray) -> AnyArray:
         """The values, with NaN in the incomplete rows, which tells `fit` to drop those."""
         return self.filled(values, np.nan)
 
-    def pruned(self, design: Design, role: str) -> Design:
-        """The design without the columns that earlier ones span, if their values are known."""
-        if is_traced((design.values, self.mass)):
+    def without_collinear(self, design: Design, role: str) -> Design:
+        """Drop the columns that earlier ones span, with a note. Traced columns all stay."""
+        if is_traced((design.values, self.row_weights)):
             return design
-        keep = straightened(self.filled(design.values), self.mass).keep
+        keep = straightened(self.filled(design.values), self.row_weights).keep
         if not keep.all():
             dropped = listing(np.array(design.names)[~keep])
             self.notes.append(f"Dropped from the {role}, as collinear with the others: {dropped}.")
-        return design.only(keep)
+        return design.select(keep)

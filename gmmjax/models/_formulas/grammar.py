@@ -32,18 +32,18 @@ Node: TypeAlias = ASTNode | Token
 CONSTANT = Term([Factor("1", eval_method="literal")])
 EXAMPLE = '"y ~ 1 + w + [x ~ z]"'
 
-_FLAGS = DefaultFormulaParser.FeatureFlags.ALL
-# By whether they put a 1 at the start of each right-hand side.
+_PARSER_FEATURES = DefaultFormulaParser.FeatureFlags.ALL
+# Keyed by whether the parser adds an intercept to each right-hand side.
 _PARSERS = {
-    intercept: DefaultFormulaParser(include_intercept=intercept, feature_flags=_FLAGS)
+    intercept: DefaultFormulaParser(include_intercept=intercept, feature_flags=_PARSER_FEATURES)
     for intercept in (True, False)
 }
-_BRACKETS = f"Endogenous regressors go in brackets with their instruments, as in {EXAMPLE}."
+_BRACKETS_ADVICE = f"Endogenous regressors go in brackets with their instruments, as in {EXAMPLE}."
 
 
 @contextlib.contextmanager
 def explained(text: str) -> Iterator[None]:
-    """Say which formula an error is about."""
+    """Turn any error in the block into an `InputError` that quotes the formula."""
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
@@ -70,8 +70,8 @@ def _is_operator(node: Node | None, *symbols: str) -> bool:
     return isinstance(node, ASTNode) and node.operator.symbol in symbols
 
 
-def _restored(token: Token, backticks: Backticks) -> Token:
-    """The token with the names that were in backticks."""
+def _restore_backticks(token: Token, backticks: Backticks) -> Token:
+    """Put back in a token the column names that were in backticks."""
     if token.kind is Token.Kind.NAME and token.token in backticks.columns:
         name = backticks.columns[token.token]
         if name == "1":  # formulaic compares terms by their text, and would see the intercept
@@ -82,8 +82,8 @@ def _restored(token: Token, backticks: Backticks) -> Token:
     return token
 
 
-def _completed(tokens: list[Token]) -> Iterator[Token]:
-    """The tokens, with what may be left out around brackets: a + beside them, or a side."""
+def _insert_implied_tokens(tokens: list[Token]) -> Iterator[Token]:
+    """Insert what a user may omit around brackets: a + next to them, or their left side."""
     for token, following in itertools.pairwise(tokens):
         pair = token.token, following.token
         if pair != ("+", "]") or token.source is not None:
@@ -98,11 +98,11 @@ def _completed(tokens: list[Token]) -> Iterator[Token]:
 
 
 def _syntax_tree(text: str, intercept: bool, tildes: int) -> Node:
-    """The tree of a text that has this many ~ outside brackets."""
+    """Parse a text that must have exactly `tildes` ~ signs outside brackets."""
     backticks, parser = Backticks(text), _PARSERS[intercept]
     # Without a space, `w[x ~ z]` would be read as Python's indexing.
     spaced = re.sub(rf"{QUOTED}|(\[[^\[\]]*~)", _with_space, backticks.text)
-    tokens = list(_completed(list(parser.get_tokens(spaced))))
+    tokens = list(_insert_implied_tokens(list(parser.get_tokens(spaced))))
     symbols = "".join(
         t.token for t in tokens if t.kind in (Token.Kind.OPERATOR, Token.Kind.CONTEXT)
     )
@@ -110,10 +110,12 @@ def _syntax_tree(text: str, intercept: bool, tildes: int) -> Node:
     if outside.count("~") != tildes or re.search(r"[\[\]|]|\([^)]*~", outside):
         if tildes:
             raise InputError(
-                f"It needs one dependent variable, a ~ and the regressors. {_BRACKETS}"
+                f"It needs one dependent variable, a ~ and the regressors. {_BRACKETS_ADVICE}"
             )
         raise InputError("It must be a sum of terms, with no further ~ or |.")
-    return parser.get_ast_from_tokens([_restored(t, backticks) for t in tokens], context={})
+    return parser.get_ast_from_tokens(
+        [_restore_backticks(t, backticks) for t in tokens], context={}
+    )
 
 
 def _with_space(match: re.Match[str]) -> str:
@@ -126,7 +128,7 @@ class Side(NamedTuple):
     exogenous: Terms = ()
     endogenous: Terms = ()
     excluded: Terms = ()
-    bars_constant: bool = False  # whether some brackets say `0 +` of their instruments
+    removes_constant: bool = False  # whether some brackets say `0 +` of their instruments
 
     @property
     def has_brackets(self) -> bool:
@@ -141,18 +143,20 @@ def _without(terms: Terms, others: Terms) -> Terms:
     return tuple(term for term in terms if term not in others)
 
 
-def _single(token: Token) -> Side:
+def _read_token(token: Token) -> Side:
+    """The term of one name, number or piece of code."""
     factor = token.to_factor()
     if is_code(factor):
         Expression(factor.expr).check()
         if factor.expr.endswith("]"):
-            raise InputError(f"{factor.expr} would pick out one row. {_BRACKETS}")
+            raise InputError(f"{factor.expr} would pick out one row. {_BRACKETS_ADVICE}")
     if is_literal(factor) and not factor.expr.replace(".", "", 1).isdigit():
         raise InputError(f"{factor.expr} is not a term. Put a column's name in `backticks`.")
     return Side((Term([factor]),))
 
 
-def _subtract(side: Side, removed: Side, is_whole: bool) -> Side:
+def _subtract(side: Side, removed: Side, is_whole_side: bool) -> Side:
+    """Remove terms from a sum. Removing a term that is not there is an error."""
     absent = _without(removed.exogenous, side.exogenous)
     if removed.has_brackets or set(absent) & {*side.endogenous, *side.excluded}:
         raise InputError("A minus cannot reach into brackets. Write out the terms in them.")
@@ -162,7 +166,7 @@ def _subtract(side: Side, removed: Side, is_whole: bool) -> Side:
                 f"A minus removes a term, and {term} is not among those before it. For a "
                 "difference or a change of sign, write I(a - b) or I(-a)."
             )
-        if not is_whole:
+        if not is_whole_side:
             raise InputError(
                 "0 and -1 remove the intercept, and there is none to remove where they stand. "
                 "For arithmetic, write I(x - 1)."
@@ -170,37 +174,38 @@ def _subtract(side: Side, removed: Side, is_whole: bool) -> Side:
     return side._replace(exogenous=_without(side.exogenous, removed.exogenous))
 
 
-def _sum(node: Node, is_whole: bool = False) -> Side:
-    """Any part of the tree. A whole right-hand side may remove its intercept more than once."""
+def _read_sum(node: Node, is_whole_side: bool = False) -> Side:
+    """The terms of any part of the syntax tree. Only a whole right-hand side may remove an
+    intercept that is already gone."""
     steps = []  # A loop, since a sum can be longer than Python's stack is deep.
     first: Node | None = node
     while first is not None and _is_operator(first, "+", "-"):
         steps.append((first.operator.symbol, first.args[-1]))
         first = first.args[0] if len(first.args) == 2 else None
-    total = Side() if first is None else _summand(first)
+    total = Side() if first is None else _read_summand(first)
     for sign, operand in reversed(steps):
-        side = _sum(operand)
+        side = _read_sum(operand)
         if sign == "-":
-            total = _subtract(total, side, is_whole)
+            total = _subtract(total, side, is_whole_side)
             continue
         total = Side(
             exogenous=_distinct(total.exogenous, side.exogenous),
             endogenous=_distinct(total.endogenous, side.endogenous),
             excluded=_distinct(total.excluded, side.excluded),
-            bars_constant=total.bars_constant or side.bars_constant,
+            removes_constant=total.removes_constant or side.removes_constant,
         )
     return total
 
 
-def _summand(node: Node) -> Side:
+def _read_summand(node: Node) -> Side:
     if isinstance(node, Token):
-        return _single(node)
+        return _read_token(node)
     if _is_operator(node, "~"):
-        return _brackets(*node.args)
+        return _read_brackets(*node.args)
     if _is_operator(node, "^", "**"):
-        return _power(node)
+        return _read_power(node)
     if _is_operator(node, "*", ":", "/", "in"):
-        return _product(node)
+        return _read_product(node)
     raise InputError(f"{node.operator.symbol!r} has no meaning here. List the terms.")
 
 
@@ -223,24 +228,26 @@ def _is_zero(node: Node) -> bool:
     return isinstance(node.args[0], Token) and node.args[0].token == "1"
 
 
-def _brackets(left: Node, right: Node) -> Side:
-    endogenous = () if _is_zero(left) else _sum(left).exogenous
-    instruments = _sum(right, is_whole=True).exogenous
+def _read_brackets(left: Node, right: Node) -> Side:
+    """The terms of `[endogenous ~ instruments]`."""
+    endogenous = () if _is_zero(left) else _read_sum(left).exogenous
+    instruments = _read_sum(right, is_whole_side=True).exogenous
     if _writes_constant(left):
         raise InputError("The intercept cannot be endogenous. Write the 1 outside the brackets.")
     return Side(
         endogenous=_without(endogenous, (CONSTANT,)),
         excluded=instruments if _writes_constant(right) else _without(instruments, (CONSTANT,)),
-        bars_constant=CONSTANT not in instruments,
+        removes_constant=CONSTANT not in instruments,
     )
 
 
-def _apply(node: ASTNode, left: Terms, right: Terms) -> Terms:
+def _apply_operator(node: ASTNode, left: Terms, right: Terms) -> Terms:
     return tuple(node.operator.to_terms(OrderedSet(left), OrderedSet(right), context={}))
 
 
-def _power(node: ASTNode) -> Side:
-    base, exponent = _sum(node.args[0]), node.args[1]
+def _read_power(node: ASTNode) -> Side:
+    """The interactions of `(a + b + c)**2`."""
+    base, exponent = _read_sum(node.args[0]), node.args[1]
     if base.has_brackets:
         raise InputError("Brackets cannot be raised to a power. Write [x + I(x**2) ~ z + I(z**2)].")
     is_count = isinstance(exponent, Token) and exponent.token.isdigit()
@@ -252,10 +259,11 @@ def _power(node: ASTNode) -> Side:
             f"Outside I(), {node.operator.symbol} makes interactions, as in (a + b + c)**2. For a "
             f"power, write I({' + '.join(map(str, base.exogenous))}**{power})."
         )
-    return Side(_apply(node, base.exogenous, _single(exponent).exogenous))
+    return Side(_apply_operator(node, base.exogenous, _read_token(exponent).exogenous))
 
 
 def _multiply(node: ASTNode, left: Terms, right: Terms) -> Terms:
+    """The products of two lists of terms. A variable times itself is an error."""
     is_square_of_sum = len(left) > 1 and set(left) == set(right)  # the same as (a + b)**2
     on_left = {factor for term in _without(left, (CONSTANT,)) for factor in term.factors}
     for factor in (factor for term in right for factor in term.factors):
@@ -265,11 +273,13 @@ def _multiply(node: ASTNode, left: Terms, right: Terms) -> Terms:
                 f"It multiplies {factor} by itself, which in a formula leaves it as it is. For a "
                 f"square, write I({factor}**2)."
             )
-    return _apply(node, left, right)
+    return _apply_operator(node, left, right)
 
 
-def _product(node: ASTNode) -> Side:
-    left, right = (_sum(operand) for operand in node.args)
+def _read_product(node: ASTNode) -> Side:
+    """The terms of a product. One with an endogenous factor is endogenous, and is instrumented by
+    the same product with that factor's instruments."""
+    left, right = (_read_sum(operand) for operand in node.args)
     if (left.has_brackets or right.has_brackets) and not _is_operator(node, "*", ":"):
         raise InputError("Brackets can be joined to other terms only by +, * and :.")
     exogenous = _multiply(node, left.exogenous, right.exogenous)
@@ -280,23 +290,25 @@ def _product(node: ASTNode) -> Side:
     return Side(
         exogenous=exogenous,
         endogenous=_without(regressors, exogenous),
-        excluded=_distinct(map(_without_one, _without(instruments, exogenous))),
-        bars_constant=left.bars_constant or right.bars_constant,
+        excluded=_distinct(map(_without_constant_factor, _without(instruments, exogenous))),
+        removes_constant=left.removes_constant or right.removes_constant,
     )
 
 
-def _without_one(term: Term) -> Term:
-    """`w` for `1:w`, which is what `[x ~ 1 + z]:w` makes of its constant."""
+def _without_constant_factor(term: Term) -> Term:
+    """Turn `1:w`, which `[x ~ 1 + z]:w` produces, into `w`."""
     factors = [factor for factor in term.factors if factor not in CONSTANT.factors]
     return Term(factors) if factors else term
 
 
 def _check_numbers(terms: Terms) -> None:
-    """A number other than the intercept's 1 can only scale a term, as in `2:x`."""
+    """Refuse a number that is neither the intercept's 1 nor the scale of a term, as in `2:x`."""
     scaled: dict[frozenset[Factor], Term] = {}
     for term in terms:
         variables = frozenset(factor for factor in term.factors if not is_literal(factor))
-        if (not variables and term != CONSTANT) or scaled.setdefault(variables, term) != term:
+        is_bare_number = not variables and term != CONSTANT
+        repeats_a_term = scaled.setdefault(variables, term) != term
+        if is_bare_number or repeats_a_term:
             numbers = [factor for one in terms for factor in one.factors if is_literal(factor)]
             shown = listing(dict.fromkeys(n for n in numbers if n not in CONSTANT.factors)) or "1"
             raise InputError(
@@ -304,34 +316,34 @@ def _check_numbers(terms: Terms) -> None:
             )
 
 
-def _checked_side(node: Node, is_whole: bool) -> Side:
-    side = _sum(node, is_whole)
+def _read_side(node: Node, is_whole_side: bool) -> Side:
+    side = _read_sum(node, is_whole_side)
     _check_numbers(side.exogenous + side.endogenous)
     _check_numbers(side.exogenous + side.excluded)
     return side
 
 
 def read_terms(text: str, intercept: bool) -> Terms:
-    """A sum of terms, after an intercept if one is implied."""
+    """Parse a sum of terms. With `intercept`, it starts with one unless the text removes it."""
     with explained(text):
-        side = _checked_side(_syntax_tree(text, intercept, tildes=0), intercept)
+        side = _read_side(_syntax_tree(text, intercept, tildes=0), intercept)
         if side.has_brackets:
             raise InputError("It must be a sum of terms, with no brackets.")
     return side.exogenous
 
 
 def read_equation(text: str) -> tuple[Term, Side]:
-    """The dependent variable and the right-hand side."""
+    """Parse a formula into its dependent variable and its right-hand side."""
     with explained(text):
         tree = _syntax_tree(text, intercept=True, tildes=1)
         has_two_sides = _is_operator(tree, "~") and len(tree.args) == 2
-        left = _checked_side(tree.args[0], is_whole=False) if has_two_sides else Side()
+        left = _read_side(tree.args[0], is_whole_side=False) if has_two_sides else Side()
         if left.has_brackets or len(left.exogenous) != 1 or left.exogenous == (CONSTANT,):
             raise InputError(
                 "It needs one dependent variable before the ~. For arithmetic, write I(y + 1)."
             )
-        right = _checked_side(tree.args[1], is_whole=True)
-        if right.bars_constant and CONSTANT in right.exogenous:
+        right = _read_side(tree.args[1], is_whole_side=True)
+        if right.removes_constant and CONSTANT in right.exogenous:
             raise InputError(
                 "The intercept is its own instrument, so a 0 or -1 in the brackets cannot remove "
                 'it. Write that outside them, as in "y ~ 0 + [x ~ z]".'

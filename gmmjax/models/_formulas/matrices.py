@@ -33,30 +33,34 @@ _MARKED_FUNCTIONS = {MARK + name: function for name, function in (BUILTINS | TRA
 
 
 class Design(NamedTuple):
+    """A design matrix, with the name and the term of each column."""
+
     values: AnyArray  # with the columns along the second axis
     names: tuple[str, ...]
-    owners: Terms  # the term of each column
+    column_terms: Terms  # the term of each column
     recipe: Recipe
 
-    def only(self, keep: AnyArray) -> "Design":
+    def select(self, keep: AnyArray) -> "Design":
+        """The design with only the columns for which `keep` is true."""
         if np.all(keep):
             return self
         index = np.flatnonzero(keep)
         return self._replace(
             values=self.values[:, index],
             names=tuple(self.names[i] for i in index),
-            owners=tuple(self.owners[i] for i in index),
+            column_terms=tuple(self.column_terms[i] for i in index),
         )
 
-    def of(self, terms: Terms) -> np.ndarray:
-        """Which columns belong to these terms."""
-        return np.array([owner in terms for owner in self.owners], bool)
+    def belongs_to(self, terms: Terms) -> np.ndarray:
+        """A mask of the columns that these terms make."""
+        return np.array([owner in terms for owner in self.column_terms], bool)
 
     def without_intercept(self) -> "Design":
-        return self.only(~self.of((_formula.CONSTANT,)))
+        return self.select(~self.belongs_to((_formula.CONSTANT,)))
 
 
 def read_variable(table: Dataset, name: str, categorical: bool = False) -> Variable:
+    """Read one column, as categories if it is asked for or holds them, and otherwise as floats."""
     if name not in table.spellings and re.fullmatch(r"(L\d*D?|D\d*)\.\w+", name):
         raise InputError(
             f'{name} needs the time of each row. In `iv`, pass time="year" and any `unit`.'
@@ -68,8 +72,8 @@ def read_variable(table: Dataset, name: str, categorical: bool = False) -> Varia
     return table.floats(name)
 
 
-def absent_rows(variable: Variable, name: str, drop: bool) -> AnyArray:
-    """`missing_rows`, for numbers or categories."""
+def missing_rows_of(variable: Variable, name: str, drop: bool) -> AnyArray:
+    """A mask of the rows in which a variable is missing. Any is an error unless `drop`."""
     if isinstance(variable, pd.Series):
         variable = np.where(variable.isna(), np.nan, 0)
     return missing_rows(variable, f"Column {name!r}", drop)
@@ -82,17 +86,19 @@ def read_variables(
     known_categories: Container[str] = (),
     lags: Container[str] = (),
 ) -> tuple[dict[str, Variable], AnyArray]:
-    """The variables of some terms, and the rows in which any of them is missing. `lags` may be."""
+    """Read the variables of some terms, with a mask of the rows in which any is missing. The
+    variables named in `lags` may be missing even without `drop`."""
     variables = {}
     missing: AnyArray = np.zeros(table.rows, bool)
     for name, categorical in _formula.variables(terms, table.spellings).items():
         variables[name] = read_variable(table, name, categorical or name in known_categories)
-        missing = missing | absent_rows(variables[name], name, drop or name in lags)
+        missing = missing | missing_rows_of(variables[name], name, drop or name in lags)
     return variables, missing
 
 
 def read_outcome(table: Dataset, terms: Terms) -> dict[str, Variable]:
-    """A column that is itself the outcome must be numeric. An expression may compare labels."""
+    """Read the variables of the dependent variable. A plain column must be numeric, while an
+    expression may compare labels."""
     names = _formula.variables(terms, table.spellings)
     if grammar.is_column(terms[0].factors[0]):
         return {name: table.floats(name) for name in names}
@@ -105,6 +111,7 @@ def _keyword_columns(variables: Mapping[str, Variable]) -> dict[str, Variable]:
 
 
 def _disambiguated(term: Term, columns: Container[str]) -> Term:
+    """The term with its code rewritten so that no function and column share a name."""
     factors = []
     for factor in term.factors:
         if grammar.is_code(factor):
@@ -114,7 +121,7 @@ def _disambiguated(term: Term, columns: Container[str]) -> Term:
 
 
 def _evaluate(factor: Factor, arrays: Mapping[str, AnyArray], xp: ModuleType) -> AnyArray:
-    """A factor of arrays, computed with `xp` in the place of NumPy."""
+    """Evaluate one factor on arrays, with `xp` in the place of NumPy."""
     if grammar.is_column(factor):
         return arrays[factor.expr]
     functions = {name: getattr(xp, name) for name in _ARRAY_FUNCTIONS}
@@ -132,8 +139,10 @@ def _evaluate(factor: Factor, arrays: Mapping[str, AnyArray], xp: ModuleType) ->
         ) from error
 
 
-def _product(term: Term, arrays: Mapping[str, AnyArray], rows: int, xp: ModuleType) -> AnyArray:
-    """Each column of each factor times each column of the others."""
+def _term_columns(
+    term: Term, arrays: Mapping[str, AnyArray], rows: int, xp: ModuleType
+) -> AnyArray:
+    """The columns of one term: every product of one column from each of its factors."""
     product = None
     for factor in term.factors:
         values = xp.asarray(_evaluate(factor, arrays, xp), float)
@@ -146,23 +155,25 @@ def _product(term: Term, arrays: Mapping[str, AnyArray], rows: int, xp: ModuleTy
 
 
 def _from_arrays(terms: Terms, arrays: Mapping[str, AnyArray], keep: AnyArray) -> Design:
+    """Build a design without formulaic, from arrays that may be matrices or be traced."""
     xp, rows = namespace(arrays), len(keep)
     with np.errstate(all="ignore"):
-        blocks = [_product(term, arrays, rows, xp) for term in terms]
-    names, owners = [], []
+        blocks = [_term_columns(term, arrays, rows, xp) for term in terms]
+    names, column_terms = [], []
     for term, block in zip(terms, blocks, strict=True):
         name, width = _formula.name_of(term), block.shape[1]
         names += [name] if width == 1 else [f"{name}[{j}]" for j in range(width)]
-        owners += [term] * width
+        column_terms += [term] * width
     # NumPy works on one column at a time, so each is kept contiguous.
     values = xp.concatenate([xp.zeros((0, rows)), *(block.T for block in blocks)]).T
     if is_traced(keep) or not keep.all():
         values = namespace((values, keep)).where(keep, values.T, np.nan).T
-    return Design(values, tuple(names), tuple(owners), Recipe(terms))
+    return Design(values, tuple(names), tuple(column_terms), Recipe(terms))
 
 
 def _check_row_order(terms: Terms, keep: AnyArray) -> None:
-    """formulaic sees only the complete rows, so its lags would jump over the others."""
+    """Refuse lags across incomplete rows. formulaic sees only the complete rows, and so would take
+    the wrong neighbour."""
     rows = np.flatnonzero(keep)
     if _formula.uses_row_order(terms) and (np.diff(rows) > 1).any():
         raise InputError(
@@ -186,6 +197,7 @@ def _from_table(
     keep: AnyArray,
     spec: formulaic.ModelSpec | None,
 ) -> Design:
+    """Build a design with formulaic, which knows categories, splines and the like."""
     _check_row_order(terms, keep)
     table = _complete_rows(variables, keep)
     rewritten = [_disambiguated(term, variables) for term in terms]
@@ -197,12 +209,12 @@ def _from_table(
         values = np.full((len(keep), matrix.shape[1]), np.nan)
         values[keep] = np.asarray(matrix, float)
     spec = matrix.model_spec
-    owners: list[Term] = []
+    column_terms: list[Term] = []
     for term, where in spec.term_indices.items():
         # Not by a dict: an unpickled term keeps the hash that it had in another process.
-        owners += [terms[rewritten.index(term)]] * len(where)
+        column_terms += [terms[rewritten.index(term)]] * len(where)
     names = tuple(name.replace("`", "").replace(MARK, "") for name in spec.column_names)
-    return Design(values, names, tuple(owners), Recipe(terms, spec, pickle.dumps(spec)))
+    return Design(values, names, tuple(column_terms), Recipe(terms, spec, pickle.dumps(spec)))
 
 
 def _needs_formulaic(terms: Terms, variables: Mapping[str, Variable], keep: AnyArray) -> bool:
@@ -262,7 +274,8 @@ def build(
 
 
 def _check_names(design: Design) -> None:
-    """Columns with one name would share a coefficient. Copies do no harm: one is dropped."""
+    """Refuse different columns with one name, which would share a coefficient. Identical ones are
+    harmless, since one is later dropped as collinear."""
     first: dict[str, int] = {}
     for j, name in enumerate(design.names):
         if first.setdefault(name, j) == j:
@@ -272,7 +285,7 @@ def _check_names(design: Design) -> None:
             raise InputError(f"Two of the formula's columns are called {name!r}. Rename one.")
 
 
-def one_column(design: Design) -> Design:
+def require_one_column(design: Design) -> Design:
     if len(design.names) != 1:
         raise InputError(
             f"{' + '.join(map(str, design.recipe.terms))!r} must be one numeric variable, but it "

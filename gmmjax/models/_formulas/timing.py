@@ -11,37 +11,45 @@ from gmmjax._inputs import labels
 from gmmjax._inputs.missing_values import missing_rows
 from gmmjax._inputs.tables import Dataset, check_shape
 from gmmjax._numerics.arrays import is_traced, namespace
-from gmmjax._typing import ColumnSource
+from gmmjax._typing import AnyArray, ColumnSource
 from gmmjax.models import _formula
 from gmmjax.models._formula import Terms
 from gmmjax.models._formulas import matrices
 from gmmjax.models._formulas.matrices import Variable
-from gmmjax.models._panel.operators import Operated, operated
+from gmmjax.models._panel.operators import LaggedColumn, parse_operators
 
 
 class Timing(NamedTuple):
+    """The columns that give each row's time and unit."""
+
     time: ColumnSource
     unit: ColumnSource | None = None
 
-    def _cells(self, table: Dataset, drop: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's unit and period. One that lacks either has a unit of its own."""
+    def _units_and_periods(self, table: Dataset, drop: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The codes of each row's unit and period. A row that lacks either gets a unit of its own,
+        so that no lag reads it."""
         periods, label = labels.read(table, self.time, are_times=True)
         check_shape(periods, label, table.rows)
-        is_unplaced, units = missing_rows(labels.with_nan(periods), label, drop), 0 * periods
+        is_incomplete = missing_rows(labels.with_nan(periods), label, drop)
+        units: AnyArray = np.zeros_like(periods)
         if self.unit is not None:
             column, label = table.resolve(self.unit, "units")
             units = labels.as_codes(column, label)
             if is_traced(units):
                 raise InputError(f"{label} is traced. Pass `unit` as a NumPy array.")
             check_shape(units, label, table.rows)
-            is_unplaced = is_unplaced | missing_rows(labels.with_nan(units), label, drop)
-        return np.where(is_unplaced, -1 - np.arange(table.rows), units), np.asarray(periods)
+            is_incomplete = is_incomplete | missing_rows(labels.with_nan(units), label, drop)
+        return np.where(is_incomplete, -1 - np.arange(table.rows), units), np.asarray(periods)
 
     def with_lags(self, table: Dataset, terms: Terms, drop: bool) -> tuple[Dataset, list[str]]:
         """The table with a column for each lag or difference in the terms, and their names."""
-        wanted = _formula.variables(terms, table.spellings)
-        names = [x for x in wanted if x not in table.spellings and operated(x) != Operated(x)]
-        units, periods = self._cells(table, drop)
+        variables = _formula.variables(terms, table.spellings)
+        names = [
+            x
+            for x in variables
+            if x not in table.spellings and parse_operators(x) != LaggedColumn(x)
+        ]
+        units, periods = self._units_and_periods(table, drop)
         if not names:
             return table, []
         cells = pd.MultiIndex.from_arrays([units, periods])
@@ -57,22 +65,22 @@ class Timing(NamedTuple):
                 return values.astype("category").reindex(rows).reset_index(drop=True)
             return namespace(values).where(rows >= 0, values[rows].T, np.nan).T
 
-        def made(name: str) -> Variable:
-            column, lag, differences = operated(name)
+        def lagged_column(name: str) -> Variable:
+            column, lag, differences = parse_operators(name)
             values = (
                 table.floats(column)
                 if differences
-                else matrices.read_variable(table, column, wanted[name])
+                else matrices.read_variable(table, column, variables[name])
             )
-            matrices.absent_rows(values, column, drop)
+            matrices.missing_rows_of(values, column, drop)
             for _ in range(differences):
                 values = values - lagged(values, 1)
             return lagged(values, lag)
 
-        longer = dataclasses.replace(
+        with_lag_columns = dataclasses.replace(
             table,
-            columns=[*table.columns, *map(made, names)],
+            columns=[*table.columns, *map(lagged_column, names)],
             labels=[*table.labels, *names],
             names=[*table.names, *names],
         )
-        return longer, names
+        return with_lag_columns, names

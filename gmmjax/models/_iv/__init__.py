@@ -1,1 +1,1 @@
-"""Linear regression with instruments, and the strength of those."""
+"""Linear instrumental variables, with tests of the instruments' strength."""

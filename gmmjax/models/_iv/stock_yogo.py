@@ -51,8 +51,9 @@ _VALUES = {
 }
 
 
-def described(endogenous: int, instruments: int) -> str:
-    """Those that were tabulated for these numbers."""
+def critical_values(endogenous: int, instruments: int) -> str:
+    """The tabulated critical values for these numbers of endogenous regressors and excluded
+    instruments, as text. It is empty if there are none."""
     parts = []
     for (count, limit), text in _VALUES.items():
         values = text.split()

@@ -18,15 +18,20 @@ import numpy as np
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._typing import AnyArray
 
-ZERO, ONE, MINUS_ONE = 0, 1, 2  # the first sources of every unit
-_BLOCK_NUMBERS = 2**18
+# The positions of the constants with which every unit's `sources` start.
+ZERO = 0
+ONE = 1
+MINUS_ONE = 2
+_BLOCK_NUMBERS = 2**18  # the size of the arrays made from one block of units
+_MIN_BLOCK_UNITS = 16
 
 
 def differences(values: AnyArray, usable: AnyArray) -> AnyArray:
+    """First differences, which are zero where either period is not usable."""
     return (values[..., 1:] - values[..., :-1]) * (usable[..., 1:] * usable[..., :-1])
 
 
-def deviations(values: AnyArray, usable: AnyArray) -> AnyArray:
+def orthogonal_deviations(values: AnyArray, usable: AnyArray) -> AnyArray:
     """Forward orthogonal deviations (Arellano and Bover, 1995), each dated one period late."""
     later = np.tri(values.shape[-1], k=-1)[:, :-1]
     count = usable @ later
@@ -48,6 +53,8 @@ class InstrumentGroup(NamedTuple):
 
 
 class Instrument(NamedTuple):
+    """One column of Z_i."""
+
     group: InstrumentGroup
     label: str
     cells: dict[int, int]  # the source in each row that has one
@@ -69,11 +76,11 @@ class Units(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class StackedEquations:
-    """What all units have in common.
+    """The structure of the equations and instruments, which all units share.
 
     Attributes:
         deterministic: The intercept and time effects, as regressors × periods.
-        instruments: Those with one cell come first.
+        instruments: The columns of Z_i. Those with one nonzero cell come first.
         nonlinear: For each of Ahn and Schmidt's moments, which differences it adds up.
     """
 
@@ -92,7 +99,8 @@ class StackedEquations:
         return 2 * self.periods - 1 if self.system else self.periods - 1
 
     def transformed(self, values: AnyArray, usable: AnyArray) -> AnyArray:
-        return (deviations if self.orthogonal else differences)(values, usable)
+        """Remove the unit's effect, by differences or by orthogonal deviations."""
+        return (orthogonal_deviations if self.orthogonal else differences)(values, usable)
 
     def _with_levels(self, transformed: AnyArray, levels: AnyArray) -> AnyArray:
         if not self.system:
@@ -100,15 +108,16 @@ class StackedEquations:
         return namespace(transformed).concatenate([transformed, levels], axis=-1)
 
     def stacked(self, values: AnyArray, usable: AnyArray) -> AnyArray:
-        """A variable in each of the unit's rows."""
+        """A variable's value in each of the unit's rows: transformed, and then in levels in a
+        system."""
         return self._with_levels(self.transformed(values, usable), values * usable)
 
     def has_transformed(self, usable: AnyArray) -> AnyArray:
-        """One for each transformed row that exists."""
+        """An indicator of the transformed rows that exist."""
         return (self.transformed(np.arange(self.periods, dtype=float), usable) != 0) * 1.0
 
     def has_rows(self, usable: AnyArray) -> AnyArray:
-        """One for each of the unit's rows that exists."""
+        """An indicator of the unit's rows that exist."""
         return self._with_levels(self.has_transformed(usable), usable)
 
     def variables(self, units: Units) -> AnyArray:
@@ -126,41 +135,46 @@ class StackedEquations:
 
     @functools.cached_property
     def _indices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows and sources of the instruments with one cell, and a table for the others."""
+        """The row and the source of each instrument with one cell, and for the other instruments a
+        table of the source in every row."""
         single = [next(iter(z.cells.items())) for z in self.instruments if len(z.cells) == 1]
         rows = range(self.rows)
-        table = [[z.cells.get(row, ZERO) for row in rows] for z in self.instruments[len(single) :]]
-        where, what = np.array(single, int).reshape(-1, 2).T
-        return where, what, np.array(table, int).reshape(-1, len(rows))
+        source_table = [
+            [z.cells.get(row, ZERO) for row in rows] for z in self.instruments[len(single) :]
+        ]
+        single_rows, single_sources = np.array(single, int).reshape(-1, 2).T
+        return single_rows, single_sources, np.array(source_table, int).reshape(-1, len(rows))
 
     def dense(self, units: Units) -> AnyArray:
-        """The matrices Z_i after all, as units × rows × instruments."""
-        where, what, table = self._indices
-        single = np.where(np.arange(self.rows)[:, None] == where, what, ZERO)
+        """The matrices Z_i in full, as units × rows × instruments."""
+        single_rows, single_sources, source_table = self._indices
+        single = np.where(np.arange(self.rows)[:, None] == single_rows, single_sources, ZERO)
         return (
-            units.sources[:, np.hstack([single, table.T])] * self.has_rows(units.usable)[..., None]
+            units.sources[:, np.hstack([single, source_table.T])]
+            * self.has_rows(units.usable)[..., None]
         )
 
     def instrumented(self, rows: AnyArray, units: Units) -> AnyArray:
         """Z_i'v_i, for values that are zero in the rows that do not exist."""
-        where, what, table = self._indices
-        single = _take(units.sources, what) * _take(rows, where)
-        summed = (_take(units.sources, table) * rows[..., None, :]).sum(axis=-1)
+        single_rows, single_sources, source_table = self._indices
+        single = _take(units.sources, single_sources) * _take(rows, single_rows)
+        summed = (_take(units.sources, source_table) * rows[..., None, :]).sum(axis=-1)
         return namespace((single, summed)).concatenate([single, summed], axis=-1)
 
     def moments(self, theta: AnyArray, units: Units) -> AnyArray:
+        """Z_i'u_i, followed by any of Ahn and Schmidt's moments."""
         levels = self.residuals(theta, units)
         linear = self.instrumented(self.stacked(levels, units.usable), units)
         if self.nonlinear is None:
             return linear
-        last = (levels * ~_has_later(units.usable)).sum(axis=-1, keepdims=True)
+        last = (levels * ~_has_later_period(units.usable)).sum(axis=-1, keepdims=True)
         products = last * (early_differences(levels, units.usable) @ self.nonlinear.T)
         return namespace(linear).concatenate([linear, products], axis=-1)
 
-    def error_pattern(self, first_weight: str) -> np.ndarray:
+    def error_covariance(self, first_weight: str) -> np.ndarray:
         """H: the covariance of a unit's rows if the errors in levels are white noise."""
-        mixing = np.asarray(self.stacked(np.eye(self.periods), np.ones(self.periods)))
-        pattern = mixing.T @ mixing
+        transformation = np.asarray(self.stacked(np.eye(self.periods), np.ones(self.periods)))
+        pattern = transformation.T @ transformation
         if first_weight == "identity":
             return np.eye(len(pattern))
         if first_weight == "block":
@@ -168,9 +182,10 @@ class StackedEquations:
             return pattern * (is_level == is_level[:, None])
         return pattern
 
-    def difference_patterns(self, first_weight: str) -> tuple[np.ndarray, np.ndarray]:
-        """Under the same assumption, the covariance of a unit's differenced errors, and their
-        covariance with its rows. As in xtabond2, that with the rows in levels is left out."""
+    def differenced_error_covariances(self, first_weight: str) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of a unit's differenced errors, and their covariance with its rows, if the
+        errors in levels are white noise. As in xtabond2, the covariance with the rows in levels is
+        set to zero."""
         count = self.periods - 1
         if first_weight == "identity" and not self.orthogonal:
             return np.eye(count), np.eye(count, self.rows)
@@ -183,10 +198,10 @@ class StackedEquations:
     def blocks(
         self, units: Units, other: AnyArray, is_dense: bool = False
     ) -> Iterator[tuple[Units, AnyArray]]:
-        """The same arrays for a few units at a time, so that what is made of them stays small."""
+        """Split `units` and `other` into blocks of units, to bound the size of temporary arrays."""
         cells = len(self.instruments) * (self.rows if is_dense else 1) + self._indices[2].size
         size = _BLOCK_NUMBERS // (cells + 1)
-        size = len(units.y) if is_traced((units, other)) else max(size, 16)
+        size = len(units.y) if is_traced((units, other)) else max(size, _MIN_BLOCK_UNITS)
         for start in range(0, len(units.y), size):
             yield jax.tree.map(lambda x: x[start : start + size], (units, other))  # noqa: B023
 
@@ -195,32 +210,35 @@ class StackedEquations:
     ) -> list[AnyArray]:
         """Σ Z_i'H Z_i, Σ Z_i'V_i and Σ V_i'V_i, where V holds the regressors and then y."""
         totals: list[AnyArray] = [np.zeros(())] * 3
-        for block, mass in self.blocks(units, weights):
-            terms = self._cross_products(block, mass, pattern)
+        for block, row_weights in self.blocks(units, weights):
+            terms = self._cross_products(block, row_weights, pattern)
             totals = [total + term for total, term in zip(totals, terms, strict=True)]
         return totals
 
     def _cross_products(
-        self, units: Units, mass: AnyArray, pattern: np.ndarray
+        self, units: Units, row_weights: AnyArray, pattern: np.ndarray
     ) -> tuple[AnyArray, ...]:
-        where, what, table = self._indices
-        count, xp = len(mass), namespace((units, mass))
+        """The terms of `cross_products` for one block of units."""
+        single_rows, single_sources, source_table = self._indices
+        count, xp = len(row_weights), namespace((units, row_weights))
         exists = self.has_rows(units.usable)
-        single = units.sources[:, what] * exists[:, where]
-        summed = units.sources[:, table] * exists[:, None]
+        single = units.sources[:, single_sources] * exists[:, single_rows]
+        summed = units.sources[:, source_table] * exists[:, None]
 
         def inner(left: AnyArray, right: AnyArray) -> AnyArray:
-            return xp.tensordot(left * mass[:, None, None], right, ((0, 2), (0, 2)))
+            return xp.tensordot(left * row_weights[:, None, None], right, ((0, 2), (0, 2)))
 
         def instrumented(columns: AnyArray) -> AnyArray:
-            every = (single.T * mass) @ columns.reshape(count, -1)
-            own = every.reshape(len(where), *columns.shape[1:])[np.arange(len(where)), :, where]
+            all_products = (single.T * row_weights) @ columns.reshape(count, -1)
+            own = all_products.reshape(len(single_rows), *columns.shape[1:])[
+                np.arange(len(single_rows)), :, single_rows
+            ]
             return xp.concatenate([own, inner(summed, columns)])
 
         values = self.variables(units)
-        corner = (single.T * mass) @ single * pattern[np.ix_(where, where)]
+        corner = (single.T * row_weights) @ single * pattern[np.ix_(single_rows, single_rows)]
         right = instrumented((summed.reshape(-1, len(pattern)) @ pattern).reshape(summed.shape))
-        left = xp.concatenate([corner, right[: len(where)].T])
+        left = xp.concatenate([corner, right[: len(single_rows)].T])
         return xp.concatenate([left, right], axis=1), instrumented(values), inner(values, values)
 
 
@@ -231,10 +249,11 @@ def _take(values: AnyArray, index: np.ndarray) -> AnyArray:
     return jnp.asarray(values).at[..., index].get(wrap_negative_indices=False)
 
 
-def _has_later(usable: AnyArray) -> AnyArray:
+def _has_later_period(usable: AnyArray) -> AnyArray:
+    """Whether the unit has a usable period after each period."""
     return usable @ np.tri(usable.shape[-1], k=-1) > 0
 
 
 def early_differences(values: AnyArray, usable: AnyArray) -> AnyArray:
     """The differences that end before the unit's last usable period."""
-    return differences(values, usable) * _has_later(usable)[..., 1:]
+    return differences(values, usable) * _has_later_period(usable)[..., 1:]

@@ -1,4 +1,4 @@
-"""A dynamic panel's first step, as a function of how much each unit counts."""
+"""The first step of a dynamic panel, as a function of the units' weights."""
 
 import dataclasses
 import functools
@@ -16,18 +16,19 @@ from gmmjax.models._panel.equations import StackedEquations, Units
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PanelLayout:
-    """The equations and their H. Equal layouts share compiled programs."""
+    """The equations and the error covariance H, hashable so that equal layouts share compiled
+    programs."""
 
     equations: StackedEquations
     pattern: np.ndarray
 
     @functools.cached_property
     def _key(self) -> bytes:
-        own = self.equations
-        cells = [list(z.cells.items()) for z in own.instruments]
-        arrays = (own.deterministic, own.nonlinear, self.pattern)
+        equations = self.equations
+        cells = [list(z.cells.items()) for z in equations.instruments]
+        arrays = (equations.deterministic, equations.nonlinear, self.pattern)
         values = [None if x is None else x.tolist() for x in arrays]
-        return pickle.dumps((own.orthogonal, own.system, cells, values))
+        return pickle.dumps((equations.orthogonal, equations.system, cells, values))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -37,8 +38,8 @@ class PanelLayout:
 
 
 class FirstStep(eqx.Module):
-    """Calling it estimates the first weight again, as influence and a refit without some units
-    must.
+    """The one-step estimator. Calling it with the units' weights gives the first weight matrix,
+    which influence functions and refits on other units must estimate again.
 
     Attributes:
         directions: Its columns combine the regressors into ones that are far from collinear.
@@ -49,7 +50,8 @@ class FirstStep(eqx.Module):
     layout: PanelLayout = eqx.field(static=True)
 
     def estimate(self, cross: AnyArray, root: AnyArray) -> AnyArray:
-        """θ, from Σ Z_i'(X_i, y_i) / n and the root of the weight."""
+        """The one-step estimate of θ, from Σ Z_i'(X_i, y_i) / n and the root of the weight
+        matrix."""
         mean, jacobian = cross[:, -1], -cross[:, :-1] @ self.directions
         return self.directions @ least_squares.least_quadratic(mean, jacobian, root).step
 

@@ -14,11 +14,12 @@ from gmmjax.models import _formula
 from gmmjax.models._formula import Recipe, Terms
 from gmmjax.models._formulas import matrices, memory
 from gmmjax.models._formulas.matrices import Design, Variable
-from gmmjax.models._panel.operators import Operated, operated, shifted
+from gmmjax.models._panel.operators import LaggedColumn, parse_operators, shifted
 
 
 class Panel:
-    """A long table, or a dict of units × periods arrays in which NaN marks a gap.
+    """Panel data, from a long table or from a dict of units × periods arrays in which NaN marks a
+    gap.
 
     Attributes:
         position: For a long table, the row of each cell of the grid, or -1.
@@ -49,7 +50,9 @@ class Panel:
 
     def _from_arrays(self, unit: ColumnSource | None, time: ColumnSource | None) -> None:
         shapes = {np.shape(x) for x in self.table.columns if np.ndim(x) > 1}
-        if unit is not None or time is not None or len(shapes) != 1 or len(min(shapes)) != 2:
+        has_identifiers = unit is not None or time is not None
+        has_one_grid = len(shapes) == 1 and len(min(shapes)) == 2
+        if has_identifiers or not has_one_grid:
             raise InputError(
                 "A panel of arrays takes no `unit` or `time`. Give each variable one row for each "
                 "unit and one column for each period, or one value for each unit."
@@ -67,16 +70,16 @@ class Panel:
     def _from_table(self, unit: ColumnSource, time: ColumnSource) -> None:
         units, unit_label = self._identifiers(unit, "units")
         times, time_label = self._identifiers(time, "times")
-        placed = np.ones(self.table.rows, bool)
+        is_placed = np.ones(self.table.rows, bool)
         unit_marks = labels.with_nan(labels.as_codes(units, unit_label))
-        placed &= ~missing_rows(unit_marks, unit_label, self.drop)
-        placed &= ~missing_rows(np.where(times.isna(), np.nan, 0), time_label, self.drop)
-        rows = np.flatnonzero(placed)
+        is_placed &= ~missing_rows(unit_marks, unit_label, self.drop)
+        is_placed &= ~missing_rows(np.where(times.isna(), np.nan, 0), time_label, self.drop)
+        rows = np.flatnonzero(is_placed)
         if not len(rows):
             raise InputError("No row has both a unit and a time.")
         # Sorted, so that the bootstrap draws the same units whatever the order of the rows.
-        codes, names = pd.factorize(units[placed], sort=True)
-        period_codes, self.periods = periods.read(times[placed], time_label)
+        codes, names = pd.factorize(units[is_placed], sort=True)
+        period_codes, self.periods = periods.read(times[is_placed], time_label)
         self.position = np.full((len(names), len(self.periods)), -1)
         self.position[codes, period_codes] = rows
         if (repeats := self.position[codes, period_codes] != rows).any():
@@ -88,7 +91,8 @@ class Panel:
             )
         self.present = self.position >= 0
 
-    def _grid(self, values: AnyArray, label: str) -> AnyArray:
+    def _on_grid(self, values: AnyArray, label: str) -> AnyArray:
+        """Arrange a column as units × periods, with NaN in the gaps."""
         check_shape(values, label, self.table.rows, allow_matrix=self.position is None)
         if self.position is None:
             missing_rows(values, label, True)
@@ -97,33 +101,37 @@ class Panel:
         missing_rows(values, label, self.drop)
         return np.append(values, np.nan)[self.position]
 
-    def operated(self, name: str) -> Operated:
-        """What a variable's name stands for. A column of that very name comes first."""
-        return Operated(name) if name in self.table.spellings else operated(name)
+    def parse_operators(self, name: str) -> LaggedColumn:
+        """Split a name such as `L2.x` into its column and operators, unless a column has that very
+        name."""
+        return LaggedColumn(name) if name in self.table.spellings else parse_operators(name)
 
-    def _read_by(self, terms: Terms) -> list[Operated]:
-        return [self.operated(name) for name in _formula.variables(terms, self.table.spellings)]
+    def _columns_read(self, terms: Terms) -> list[LaggedColumn]:
+        return [
+            self.parse_operators(name) for name in _formula.variables(terms, self.table.spellings)
+        ]
 
     def depth(self, terms: Terms) -> int:
         """How many periods the terms reach back."""
-        return max((one.lag + one.differences for one in self._read_by(terms)), default=0)
+        return max((one.lag + one.differences for one in self._columns_read(terms)), default=0)
 
     def sources(self, terms: Terms) -> set[str]:
         """The columns that the terms read."""
-        return {one.column for one in self._read_by(terms)}
+        return {one.column for one in self._columns_read(terms)}
 
     def _variable(self, name: str, *, categorical: bool, numeric: bool) -> Variable:
-        """A variable with one row for each cell. `numeric` insists on numbers."""
-        column, lag, differences = self.operated(name)
+        """Read a variable, with any lags and differences, as one value for each cell of the grid.
+        With `numeric`, categories are an error."""
+        column, lag, differences = self.parse_operators(name)
         if numeric or differences or self.position is None:
             values = self.table.floats(column)
         else:
             values = matrices.read_variable(self.table, column, categorical)
             if isinstance(values, pd.Series):
-                matrices.absent_rows(values, column, self.drop)
+                matrices.missing_rows_of(values, column, self.drop)
                 rows = shifted(self.position, lag, -1).ravel()
                 return values.astype("category").reindex(rows).reset_index(drop=True)
-        values = self._grid(values, f"Column {column!r}")
+        values = self._on_grid(values, f"Column {column!r}")
         for _ in range(differences):
             values = values - shifted(values, 1)
         return shifted(values, lag).ravel()
@@ -147,7 +155,7 @@ class Panel:
         }
         keep: AnyArray = self.present.ravel()
         for name, variable in variables.items():
-            keep = keep & ~matrices.absent_rows(variable, name, drop=True)
+            keep = keep & ~matrices.missing_rows_of(variable, name, drop=True)
         if not is_traced(keep) and not keep.any():
             raise InputError(
                 f"No row has all of {listing(variables)}. The panel has {len(self.periods)} "
@@ -160,7 +168,7 @@ class Panel:
         ):
             design = matrices.build(terms, variables, keep, spec)
         if single:
-            matrices.one_column(design)
+            matrices.require_one_column(design)
         if not is_traced(design.values) and not np.isfinite(design.values[keep]).all():
             for name, values in zip(design.names, design.values.T, strict=True):
                 by_row = self.by_row(np.where(keep, values, 0).reshape(self.present.shape), 0)
@@ -168,7 +176,7 @@ class Panel:
         return design._replace(values=design.values.reshape(*self.present.shape, -1).swapaxes(1, 2))
 
     def by_row(self, grid: AnyArray, fill: float = np.nan) -> AnyArray:
-        """Values on the grid, arranged as the data is."""
+        """Turn values on the grid back into the layout of the user's data."""
         if self.position is None:
             return grid
         rows = np.full(self.table.rows + 1, fill, float)
@@ -177,9 +185,9 @@ class Panel:
         rows[self.position] = grid
         return rows[:-1]
 
-    def _by_unit(self, values: AnyArray, label: str, role: str) -> AnyArray:
-        """One value for each unit, or NaN."""
-        grid = self._grid(values, label)
+    def _one_value_per_unit(self, values: AnyArray, label: str, role: str) -> AnyArray:
+        """Each unit's value, or NaN, of a column that must be constant within units."""
+        grid = self._on_grid(values, label)
         if is_traced(grid):
             return grid[:, 0]
         low, high = np.fmin.reduce(grid, axis=1), np.fmax.reduce(grid, axis=1)
@@ -196,11 +204,11 @@ class Panel:
         if source is None:
             return None
         values, label = read_weights(self.table, source)
-        weights = self._by_unit(columns.floats(values, label), label, "weights")
+        weights = self._one_value_per_unit(columns.floats(values, label), label, "weights")
         return namespace(weights).nan_to_num(weights)
 
     def unit_clusters(self, source: ColumnSource) -> AnyArray:
         """The cluster of each unit, with NaN for one that is missing."""
         column, label = self.table.resolve(source, "cluster labels")
         codes = labels.with_nan(labels.as_codes(column, label))
-        return self._by_unit(codes, label, "cluster labels")
+        return self._one_value_per_unit(codes, label, "cluster labels")

@@ -17,22 +17,29 @@ from gmmjax.models._panel.equations import StackedEquations, Units
 
 @dataclasses.dataclass(frozen=True)
 class PanelColumns:
+    """The stacked regressors and instruments of a panel, for tests of collinearity."""
+
     equations: StackedEquations
     units: Units
     weights: AnyArray
 
-    def _straightened(
-        self, gram: np.ndarray, columns_of: Callable[[Units], AnyArray], is_whole: np.ndarray
+    def _find_collinear(
+        self, gram: np.ndarray, columns_of: Callable[[Units], AnyArray], is_integer: np.ndarray
     ) -> Straightened:
-        """`columns_of` gives an array of units × rows × columns, whose Gram matrix is `gram`."""
+        """Find the collinear and nearly collinear columns. `columns_of` gives them for a block of
+        units, as units × rows × columns, and `gram` is their Gram matrix."""
 
         def gram_of(mixing: np.ndarray) -> np.ndarray:
             changed = np.tril(mixing, -1).any(axis=1)
             if not changed.any():
                 return gram
             products = np.zeros((changed.sum(), len(gram)))
-            for block, mass in self.equations.blocks(self.units, self.weights, is_dense=True):
-                columns = (columns_of(block) * mass[:, None, None] ** 0.5).reshape(-1, len(gram))
+            for block, row_weights in self.equations.blocks(
+                self.units, self.weights, is_dense=True
+            ):
+                columns = (columns_of(block) * row_weights[:, None, None] ** 0.5).reshape(
+                    -1, len(gram)
+                )
                 mixed = columns @ mixing[changed].T
                 cross = mixed.T @ columns
                 cross[:, changed] = mixed.T @ mixed
@@ -41,31 +48,34 @@ class PanelColumns:
             updated[changed], updated[:, changed] = products, products.T
             return updated
 
-        return straighten_fully(gram_of, is_whole)
+        return straighten_fully(gram_of, is_integer)
 
     def regressors(self, gram: np.ndarray, order: np.ndarray) -> Straightened:
-        """The rule for the regressors in `order`, of which later ones give way."""
+        """Find the collinear regressors among those in `order`. Later ones are dropped first."""
 
         def columns_of(block: Units) -> AnyArray:
             return self.equations.variables(block)[:, order].swapaxes(1, 2)
 
-        is_whole = np.ones(len(gram), bool)
-        is_whole[: self.units.x.shape[1]] = are_whole(self.units.x, axis=(0, 2))
-        return self._straightened(gram[np.ix_(order, order)], columns_of, is_whole[order])
+        is_integer = np.ones(len(gram), bool)
+        is_integer[: self.units.x.shape[1]] = are_whole(self.units.x, axis=(0, 2))
+        return self._find_collinear(gram[np.ix_(order, order)], columns_of, is_integer[order])
 
     def instruments(self, gram: np.ndarray, pattern: np.ndarray) -> Straightened:
-        """The rule for the instruments, whose Gram matrix is Σ Z_i'H Z_i / n for this H."""
+        """Find the collinear instruments, given H as `pattern` and Σ Z_i'H Z_i / n as `gram`."""
         root = gram_root(pattern)
-        is_whole = np.array([z.is_whole for z in self.equations.instruments], bool)
-        return self._straightened(gram, lambda block: root @ self.equations.dense(block), is_whole)
+        is_integer = np.array([z.is_whole for z in self.equations.instruments], bool)
+        return self._find_collinear(
+            gram, lambda block: root @ self.equations.dense(block), is_integer
+        )
 
     def combinations(self, mixing: np.ndarray) -> np.ndarray:
-        """Some combinations of the instruments, as units × combinations × rows."""
+        """The linear combinations of the instruments in the rows of `mixing`, as units ×
+        combinations × rows."""
         blocks = self.equations.blocks(self.units, self.weights, is_dense=True)
         parts = [self.equations.dense(block) @ mixing.T for block, _ in blocks]
         return np.concatenate(parts).swapaxes(1, 2)
 
-    def fewest_instruments(self) -> int:
+    def min_independent_instruments(self) -> int:
         """A lower bound on the number that are not collinear, without a matrix of them all.
 
         Instruments that are confined to different transformed rows cannot be collinear.

@@ -23,8 +23,8 @@ NONLINEAR_GROUP = InstrumentGroup("ahn_schmidt")
 
 
 def without_rounding(transformed: AnyArray, levels: AnyArray) -> AnyArray:
-    """Exact zeros for a variable that is constant within units, of which the transformation
-    leaves only rounding errors."""
+    """Set a transformed variable to zero if it is only rounding error, as it is when the variable
+    is constant within units."""
     xp = namespace(transformed)
     noise = (100 * np.finfo(transformed.dtype).eps) ** 2 * xp.sum(levels**2)
     return transformed * (xp.sum(transformed**2) > noise)
@@ -48,17 +48,18 @@ class InstrumentBuilder:
         self.added: list[Instrument] = []
 
     def _store(self, values: AnyArray) -> int:
+        """Append columns to the units' sources, and return the position of the first."""
         xp = namespace(values)
         self.blocks.append(xp.where(xp.isnan(values), 0, values))
         return sum(block.shape[1] for block in self.blocks[:-1])
 
     def _add(
-        self, group: InstrumentGroup, label: str, cells: dict[int, int], is_whole: bool
+        self, group: InstrumentGroup, label: str, cells: dict[int, int], is_integer: bool
     ) -> None:
         if cells:
-            self.added.append(Instrument(group, label, cells, is_whole))
+            self.added.append(Instrument(group, label, cells, is_integer))
 
-    def _dated(
+    def _add_lags(
         self,
         group: InstrumentGroup,
         values: AnyArray,
@@ -67,16 +68,17 @@ class InstrumentBuilder:
         rows: Mapping[int, int],
         collapse: bool,
     ) -> None:
-        start, is_whole = self._store(values), bool(are_whole(values))
+        """Add an instrument for each lag and period or, with `collapse`, for each lag."""
+        start, is_integer = self._store(values), bool(are_whole(values))
         for lag in lags:
             dates = [t for t in rows if depth <= t - lag < len(self.periods)]
             label = f"L{lag}" if lag >= 0 else f"F{-lag}"
             if collapse:
-                self._add(group, label, {rows[t]: start + t - lag for t in dates}, is_whole)
+                self._add(group, label, {rows[t]: start + t - lag for t in dates}, is_integer)
                 continue
             for t in dates:
                 cell = {rows[t]: start + t - lag}
-                self._add(group, f"{label}:{self.periods[t]}", cell, is_whole)
+                self._add(group, f"{label}:{self.periods[t]}", cell, is_integer)
 
     def add_gmm(
         self,
@@ -87,16 +89,17 @@ class InstrumentBuilder:
         collapse: bool,
         only: Placement | None,
     ) -> None:
-        """Levels for the transformed rows, and the latest valid difference for those in levels.
-        For those rows alone, the `lags` are of the difference."""
+        """Add GMM-style instruments: lagged levels for the transformed equation, and the latest
+        valid difference for the equation in levels. With `only="levels"`, the `lags` are those of
+        the difference."""
         if only != "levels":
-            self._dated(
+            self._add_lags(
                 InstrumentGroup("gmm", name), values, depth, lags, self.transformed, collapse
             )
         if self.levels and lags and only != "transformed":
-            own = lags if only == "levels" else [max(lags.start - 1, 0)]
+            level_lags = lags if only == "levels" else [max(lags.start - 1, 0)]
             change, group = values - shifted(values, 1), InstrumentGroup("levels", name)
-            self._dated(group, change, depth + 1, own, self.levels, collapse)
+            self._add_lags(group, change, depth + 1, level_lags, self.levels, collapse)
 
     def _transformed_cells(self, values: AnyArray) -> dict[int, int]:
         transformed = self.equations.transformed(values, self.usable)
@@ -104,6 +107,7 @@ class InstrumentBuilder:
         return {row: start + row for row in self.transformed.values()}
 
     def add_standard(self, name: str, values: AnyArray, where: Placement) -> None:
+        """Add a standard instrument, which is one column for all periods."""
         cells = {} if where == "levels" else self._transformed_cells(values)
         if self.levels and where != "transformed":
             start = self._store(values)
@@ -113,6 +117,8 @@ class InstrumentBuilder:
     def add_deterministic(
         self, group: InstrumentGroup, name: str, dummy: np.ndarray, transformed: bool
     ) -> None:
+        """Add the intercept or a time dummy as an instrument, for the transformed equation too if
+        `transformed`."""
         cells = {row: ONE for t, row in self.levels.items() if dummy[t]}
         if transformed and self.equations.orthogonal:
             cells |= self._transformed_cells(dummy)
@@ -122,10 +128,11 @@ class InstrumentBuilder:
                 row: ONE if change[row] > 0 else MINUS_ONE for row in self.transformed.values()
             }
             cells |= {row: sign for row, sign in signs.items() if change[row]}
-        self._add(group, name, cells, is_whole=True)
+        self._add(group, name, cells, is_integer=True)
 
     @property
     def instruments(self) -> list[Instrument]:
+        """All the instruments, starting with those that have one cell."""
         return sorted(self.added, key=lambda instrument: len(instrument.cells) > 1)
 
     @property

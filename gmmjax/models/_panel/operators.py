@@ -17,10 +17,10 @@ _OPERATOR = re.compile(
     r"(?<![\w.`])(?=[LD])(?:L(?P<lags>\d*|\(\d+/\d+\)))?\.?(?P<d>D\d*)?\.(?P<name>\w+|`[^`]+`)"
     rf"(?P<call>[.(])?|{QUOTED}"
 )
-_OPERATED = re.compile(r"(?=[LD])(?:L(\d+))?(D\d*)?\.(.+)")
+_QUOTED_OPERATOR = re.compile(r"(?=[LD])(?:L(\d+))?(D\d*)?\.(.+)")
 
 
-class Operated(NamedTuple):
+class LaggedColumn(NamedTuple):
     """A column, differenced and then lagged."""
 
     column: str
@@ -28,14 +28,14 @@ class Operated(NamedTuple):
     differences: int = 0
 
 
-def operated(name: str) -> Operated:
-    """What a name that `with_operators` wrote stands for."""
-    match = _OPERATED.fullmatch(name)
+def parse_operators(name: str) -> LaggedColumn:
+    """Split a name that `quote_operators` wrote, such as `L2D.x`, into its column and operators."""
+    match = _QUOTED_OPERATOR.fullmatch(name)
     if match is None:
-        return Operated(name)
+        return LaggedColumn(name)
     lag, difference, column = match.groups()
     differences = 0 if difference is None else int(difference.removeprefix("D") or 1)
-    return Operated(column, int(lag or 0), differences)
+    return LaggedColumn(column, int(lag or 0), differences)
 
 
 def _lags(written: str | None) -> range:
@@ -57,7 +57,7 @@ def _is_inside_call(before: str) -> bool:
     return any(are_calls)
 
 
-def with_operators(text: str) -> str:
+def quote_operators(text: str) -> str:
     """Rewrite `L.x`, `L(1/2).x` and `LD.x` as the quoted names `L1.x`, `L2.x` and `L1D.x`."""
 
     def quoted(match: re.Match[str]) -> str:
@@ -88,15 +88,17 @@ def with_operators(text: str) -> str:
 
 def panel_terms(texts: Strings, intercept: bool = False) -> Terms:
     """The terms of one side of a formula that may hold operators, or of several."""
-    return _formula.parse([with_operators(text) for text in as_list(texts)], intercept)
+    return _formula.parse([quote_operators(text) for text in as_list(texts)], intercept)
 
 
 def panel_equation(formula: str) -> Equation:
+    """Parse a formula that may hold lag and difference operators."""
     # `equation` explains what is wrong with anything but a string.
-    return _formula.equation(with_operators(formula) if isinstance(formula, str) else formula)
+    return _formula.equation(quote_operators(formula) if isinstance(formula, str) else formula)
 
 
 def without_lags(name: str) -> str:
+    """A term's name with its lag operators removed."""
     return re.sub(r"(?<![\w.])L\d+(\.|(?=D\d*\.))", "", name)
 
 

@@ -16,12 +16,13 @@ from gmmjax.models._panel.prepared import PreparedPanel
 
 @dataclasses.dataclass(frozen=True)
 class Predictor:
-    """It is static under `jit`.
+    """What is needed to build a fitted panel's regressors from new data. It is static under `jit`.
 
     Attributes:
         names: The parameters.
-        unit: The name of the column of units, if it had one. Likewise `time`.
-        periods: Those for which the time effect is known, if there are time effects.
+        unit: The name of the column of units, if it had one.
+        time: The name of the column of times, if it had one.
+        periods: The periods whose time effect is known, or `None` without time effects.
     """
 
     names: tuple[str, ...]
@@ -60,9 +61,9 @@ class Predictor:
             **{name: ones * x for name, x in dummies.items() if name in self.names},
             **grids,
         }
-        if lacking := [name for name in self.names if name not in grids]:
+        if absent := [name for name in self.names if name not in grids]:
             raise InputError(
-                f"The new data does not make the columns {listing(lacking)}. Give its variables "
+                f"The new data does not make the columns {listing(absent)}. Give its variables "
                 "the types that they had in the fit."
             )
         columns = [panel.by_row(grids[name] * ones) for name in self.names]
@@ -72,10 +73,12 @@ class Predictor:
         return Panel(data, self.unit, self.time, drop=True)
 
     def columns(self, data: Data) -> AnyArray:
+        """The regressors of new data, with a column for each parameter."""
         panel = self._panel(data)
         return self.of_design(panel, panel.design(self.regressors.terms, like=self.regressors))
 
     def outcome_of(self, data: Data) -> AnyArray:
+        """The dependent variable of new data."""
         panel = self._panel(data)
         return panel.by_row(
             panel.design(self.outcome.terms, single=True, like=self.outcome).values[:, 0]

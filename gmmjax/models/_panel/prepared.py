@@ -14,7 +14,7 @@ from gmmjax._typing import AnyArray
 from gmmjax.models import _formula
 from gmmjax.models._formula import INTERCEPT, Terms
 from gmmjax.models._formulas.matrices import Design
-from gmmjax.models._notes import straightening_note
+from gmmjax.models._notes import near_collinearity_note
 from gmmjax.models._options import FitOptions
 from gmmjax.models._panel import instruments
 from gmmjax.models._panel.equations import (
@@ -34,15 +34,17 @@ _FEWER_INSTRUMENTS = "Pass collapse=True, or set lag limits in `gmm`, as in (2, 
 
 
 class PreparedPanel:
-    """Under a transformation nothing can be dropped for its values. Units without usable rows
-    then add zeros, and `fit` leaves out redundant moments.
+    """A dynamic panel's sample, instruments and one-step estimate.
+
+    Collinear columns and units without usable rows are dropped. With traced data they cannot be
+    found: such units then add zeros, and `fit` leaves out redundant moments.
 
     Attributes:
-        first_period: The first in which the equation can be evaluated.
+        first_period: The first period in which the equation can be evaluated.
         kept: The units of the panel that enter.
-        weights: Of those units. They add up to the number of units.
+        weights: The kept units' weights. They add up to the number of units.
         frequencies: How many units each stands for.
-        clusters: Of those units, or `None`.
+        clusters: The kept units' cluster labels, or `None`.
         gram: Σ Z_i'H Z_i / n.
         root: R, such that R'R is the inverse of `gram`.
         cross: Σ Z_i'(X_i, y_i) / n.
@@ -86,20 +88,23 @@ class PreparedPanel:
             self.equations,
             deterministic=np.array(list(dummies.values())).reshape(-1, len(panel.periods)),
             instruments=builder.instruments,
-            nonlinear=self._nonlinear(usable, first) if settings.ahn_schmidt else None,
+            nonlinear=self._ahn_schmidt_selection(usable, first) if settings.ahn_schmidt else None,
         )
         y, x = self._filled(self.outcome, usable), self._filled(self.regressors, usable)
         self.units = Units(y[:, 0], x, usable, builder.sources)
         if is_efficient:
-            self._check_count_early()
+            self._check_instrument_count()
         self._check_memory()
         self._take_first_step()
 
     def _filled(self, design: Design, usable: AnyArray) -> AnyArray:
+        """A design's values for the kept units, with zeros in the periods that are not usable."""
         xp = namespace((design.values, usable))
         return xp.where(usable[:, None] > 0, design.values[self.kept], 0)
 
     def _choose_sample(self, designs: list[Design], options: FitOptions) -> AnyArray:
+        """Set the kept units with their weights and clusters, and return the indicator of their
+        usable periods."""
         weights, sources = self.panel.unit_weights(options.weights), options.cov.sources
         clusters = self.panel.unit_clusters(sources[0]) if sources else None
         xp = namespace(([design.values for design in designs], weights, clusters))
@@ -121,10 +126,12 @@ class PreparedPanel:
                     "fewer lags, or check `time`."
                 )
             self.kept = np.asarray((usable if self.settings.system else rows).any(axis=1))
-            self._note_losses(usable, rows, self.kept)
-        # A unit that could not be left out, but has no row, is no observation in a survey.
+            self._note_dropped(usable, rows, self.kept)
+        # With sampling weights, a traced unit that has no usable row must not count as observed.
         has_rows = (usable if self.settings.system else rows).any(axis=1)
-        self.weights = options.mass((weights * has_rows if self.is_sampled else weights)[self.kept])
+        self.weights = options.normalised(
+            (weights * has_rows if self.is_sampled else weights)[self.kept]
+        )
         self.frequencies = options.frequencies(self.weights)
         self.clusters = None if clusters is None else clusters[self.kept]
         self.transformed_rows = self.frequencies @ rows[self.kept].sum(axis=1)
@@ -132,27 +139,28 @@ class PreparedPanel:
         self.observations = in_levels if self.settings.system else self.transformed_rows
         return usable[self.kept]
 
-    def _note_losses(self, usable: AnyArray, rows: AnyArray, kept: AnyArray) -> None:
+    def _note_dropped(self, usable: AnyArray, rows: AnyArray, kept: AnyArray) -> None:
         panel = self.panel
         total = panel.present.size if panel.position is None else panel.table.rows
+        used_up = 0 if self.settings.system else usable.sum() - rows.sum()
         losses = {
             "rows that lack a lag, a value or a weight": total - usable.sum(),
-            "rows used up by the transformation": 0
-            if self.settings.system
-            else usable.sum() - rows.sum(),
+            "rows used up by the transformation": used_up,
             "units left with no rows": (~kept).sum(),
         }
-        if lost := [f"{count:,.0f} {what}" for what, count in losses.items() if count]:
-            self.notes.append(f"Dropped: {'; '.join(lost)}.")
+        if dropped := [f"{count:,.0f} {what}" for what, count in losses.items() if count]:
+            self.notes.append(f"Dropped: {'; '.join(dropped)}.")
         if empty := [panel.periods[t] for t in np.flatnonzero(~panel.present.any(axis=0))]:
             self.notes.append(f"No unit has a row in these periods: {listing(empty)}.")
 
     def _gmm_design(self, terms: Terms) -> Design:
-        """One numeric variable, or a product, which has a column for each level of any category."""
+        """The design of one key of `gmm`: a numeric variable, or a product, which has a column for
+        each level of any categorical factor."""
         is_product = len(terms) == 1 and len(terms[0].factors) > 1
         return self.panel.design(terms, single=not is_product)
 
     def _check_lags(self, key: str, design: Design, lags: range, only: Placement | None) -> None:
+        """Refuse lags of the dependent variable that are correlated with the error."""
         if only == "levels" and not self.settings.system:
             raise InputError('An instrument for the "levels" equation needs system=True.')
         if design.names != self.outcome.names:
@@ -188,12 +196,14 @@ class PreparedPanel:
     def _add_deterministic(
         self, builder: instruments.InstrumentBuilder, first: int
     ) -> dict[str, np.ndarray]:
+        """Add the intercept and time dummies as instruments, and return each one's value in every
+        period."""
         settings, periods = self.settings, self.panel.periods
         dummies: dict[str, np.ndarray] = {}
         if settings.system and _formula.CONSTANT in settings.equation.exogenous:
             dummies[INTERCEPT] = np.ones(len(periods))
             builder.add_deterministic(
-                instruments.INTERCEPT_GROUP, INTERCEPT, dummies[INTERCEPT], False
+                instruments.INTERCEPT_GROUP, INTERCEPT, dummies[INTERCEPT], transformed=False
             )
         if not settings.time_effects:
             return dummies
@@ -206,7 +216,9 @@ class PreparedPanel:
             builder.add_deterministic(instruments.STANDARD_GROUP, name, dummies[name], transformed)
         return dummies
 
-    def _nonlinear(self, usable: AnyArray, first: int) -> np.ndarray:
+    def _ahn_schmidt_selection(self, usable: AnyArray, first: int) -> np.ndarray:
+        """For each of Ahn and Schmidt's moments, an indicator of the differences that it adds
+        up."""
         count = usable.shape[1]
         exists: AnyArray = (np.arange(count - 1) >= first) & (np.arange(count - 1) < count - 2)
         if not is_traced(usable):
@@ -216,50 +228,51 @@ class PreparedPanel:
                 "Ahn and Schmidt's moments need a unit with three periods in which the equation "
                 "can be evaluated. Use fewer lags, or ahn_schmidt=False."
             )
-        is_collapsed = bool(self.settings.gmm) and len(self.settings.collapse) == len(
-            self.settings.gmm
-        )
+        gmm, collapsed = self.settings.gmm, self.settings.collapse
+        is_collapsed = bool(gmm) and len(collapsed) == len(gmm)
         return np.array([exists], float) if is_collapsed else np.eye(count - 1)[exists]
 
     @property
     def _columns(self) -> PanelColumns:
         return PanelColumns(self.equations, self.units, self.weights)
 
-    def excess_of(self, count: int, is_least: bool = False) -> str | None:
-        """What is wrong, if this many instruments are more than the sample can weight."""
+    def too_many_instruments(self, count: int, is_lower_bound: bool = False) -> str | None:
+        """The message for more instruments than units or clusters, or `None` if `count` is not too
+        many."""
         available, what = len(self.weights), "units"
         if self.clusters is not None and not is_traced(self.clusters):
             available, what = len(np.unique(self.clusters)), "clusters"
         if count <= max(available, len(self.names)) or available <= 1:
             return None
+        number = f"at least {count}" if is_lower_bound else count
         return (
-            f"There are {'at least ' * is_least}{count} instruments for {available} {what}, so "
+            f"There are {number} instruments for {available} {what}, so "
             "the moments' covariance has no inverse: two-step estimates and Hansen's test do not "
             f"exist. {_FEWER_INSTRUMENTS}"
         )
 
     def _check_memory(self) -> None:
         count = len(self.equations.instruments)
-        need = _MATRICES_HELD * count**2 * float_type().itemsize
-        if need > available_bytes():
+        needed = _MATRICES_HELD * count**2 * float_type().itemsize
+        if needed > available_bytes():
             raise InputError(
-                f"The matrices of {count:,} instruments need about {need / 1e9:,.1f} GB of memory "
-                f"and there are {available_bytes() / 1e9:,.1f} GB. {_FEWER_INSTRUMENTS}"
+                f"The matrices of {count:,} instruments need about {needed / 1e9:,.1f} GB of "
+                f"memory and there are {available_bytes() / 1e9:,.1f} GB. {_FEWER_INSTRUMENTS}"
             )
 
-    def _check_count_early(self) -> None:
-        """Refuse what is sure to be refused, before making matrices that grow as T⁴."""
+    def _check_instrument_count(self) -> None:
+        """Refuse a count that is surely too large, before making matrices that grow as T⁴."""
         listed = len(self.equations.instruments)
-        if not self.excess_of(listed):
+        if not self.too_many_instruments(listed):
             return
-        count = (
-            listed if is_traced((self.units, self.weights)) else self._columns.fewest_instruments()
-        )
-        if message := self.excess_of(count, is_least=count < listed):
+        count = listed
+        if not is_traced((self.units, self.weights)):
+            count = self._columns.min_independent_instruments()
+        if message := self.too_many_instruments(count, is_lower_bound=count < listed):
             raise InputError(message)
 
     def _cross_products(self) -> list[AnyArray]:
-        pattern = self.equations.error_pattern(self.settings.first_weight)
+        pattern = self.equations.error_covariance(self.settings.first_weight)
         products = self.equations.cross_products(self.units, self.weights, pattern)
         return [product / self.weights.sum() for product in products]
 
@@ -272,57 +285,62 @@ class PreparedPanel:
             self._drop_instruments()
         self.root = gram_whitener(self.gram)
         layout = PanelLayout(
-            self.equations, self.equations.error_pattern(self.settings.first_weight)
+            self.equations, self.equations.error_covariance(self.settings.first_weight)
         )
         self.first_step = FirstStep(self.units, self.directions, layout)
         self.start = self.first_step.estimate(self.cross, self.root)
 
     def _drop_regressors(self, gram: np.ndarray) -> None:
+        """Drop the regressors that do not vary or are collinear, with a note."""
         x, count = self.units.x, self.units.x.shape[1]
         noise = (100 * np.finfo(float).eps) ** 2 * np.einsum("nkt,nkt->k", x, x) / len(x)
         varies = gram.diagonal() > np.pad(noise, (0, len(gram) - count))
-        # The intercept has the first claim, and time effects the last.
+        # Of collinear regressors, time effects are dropped first and the intercept last.
         order = np.argsort([name != INTERCEPT for name in self.names], kind="stable")
         order = order[varies[order]]
-        straight = self._columns.regressors(gram, order)
+        collinearity = self._columns.regressors(gram, order)
         keep, mixing = np.zeros_like(varies), np.eye(len(gram))
-        keep[order], mixing[np.ix_(order, order)] = straight
+        keep[order], mixing[np.ix_(order, order)] = collinearity
         names = np.array(self.names)
-        for lost, why in (
+        for dropped, reason in (
             (~varies, "no variation is left"),
             (varies & ~keep, "they are collinear"),
         ):
-            if lost.any():
-                self.notes.append(f"Regressors dropped because {why}: {listing(names[lost])}.")
+            if dropped.any():
+                self.notes.append(
+                    f"Regressors dropped because {reason}: {listing(names[dropped])}."
+                )
         if not keep.any():
             raise InputError("No regressor varies over time within units. Add one that does.")
-        self.directions, self.is_ill_conditioned = mixing[np.ix_(keep, keep)].T, straight.is_needed
+        self.directions = mixing[np.ix_(keep, keep)].T
+        self.is_ill_conditioned = collinearity.is_needed
         self.names, self.cross = names[keep].tolist(), self.cross[:, np.append(keep, True)]
         self.units = self.units._replace(x=x if keep[:count].all() else x[:, keep[:count]])
         deterministic = self.equations.deterministic[keep[count:]]
         self.equations = dataclasses.replace(self.equations, deterministic=deterministic)
 
     def _drop_instruments(self) -> None:
-        pattern = self.equations.error_pattern(self.settings.first_weight)
-        straight = self._columns.instruments(np.asarray(self.gram), pattern)
-        keep, candidates = straight.keep, self.equations.instruments
+        """Drop the instruments that are zero or collinear, with a note."""
+        pattern = self.equations.error_covariance(self.settings.first_weight)
+        collinearity = self._columns.instruments(np.asarray(self.gram), pattern)
+        keep, candidates = collinearity.keep, self.equations.instruments
         is_zero = self.gram.diagonal() == 0
-        for lost, why in ((is_zero, "always zero"), (~keep & ~is_zero, "collinear")):
-            if lost.any():
-                names = listing((z.name for z in itertools.compress(candidates, lost)), 4)
-                self.notes.append(f"Instruments dropped as {why} ({lost.sum()}): {names}.")
-        if straight.is_needed:
-            self._use_residuals(straight)
+        for dropped, reason in ((is_zero, "always zero"), (~keep & ~is_zero, "collinear")):
+            if dropped.any():
+                names = listing((z.name for z in itertools.compress(candidates, dropped)), 4)
+                self.notes.append(f"Instruments dropped as {reason} ({dropped.sum()}): {names}.")
+        if collinearity.is_needed:
+            self._orthogonalise_instruments(collinearity)
             return
         self.gram, self.cross = self.gram[np.ix_(keep, keep)], self.cross[keep]
         remaining = list(itertools.compress(candidates, keep))
         self.equations = dataclasses.replace(self.equations, instruments=remaining)
 
-    def _use_residuals(self, straight: Straightened) -> None:
+    def _orthogonalise_instruments(self, collinearity: Straightened) -> None:
         """Replace each nearly collinear instrument by its residual, with sources of its own.
         Otherwise the first weight would have no correct digit."""
-        (keep, mixing), candidates = straight, list(self.equations.instruments)
-        self.notes.append(straightening_note([z.name for z in candidates], straight))
+        (keep, mixing), candidates = collinearity, list(self.equations.instruments)
+        self.notes.append(near_collinearity_note([z.name for z in candidates], collinearity))
         changed = np.flatnonzero(keep & np.tril(mixing, -1).any(axis=1))
         residuals = self._columns.combinations(mixing[changed])
         rows, stored = self.equations.rows, self.units.sources.shape[1]
@@ -349,8 +367,10 @@ class PreparedPanel:
     def moment_names(self) -> list[str]:
         names = [z.name for z in self.equations.instruments]
         if self.equations.nonlinear is not None:
-            for adds in self.equations.nonlinear:
-                label = self.panel.periods[adds.argmax() + 1] if adds.sum() == 1 else "all"
+            for selection in self.equations.nonlinear:
+                label = (
+                    self.panel.periods[selection.argmax() + 1] if selection.sum() == 1 else "all"
+                )
                 names.append(f"{instruments.NONLINEAR_GROUP}:{label}")
         return names
 

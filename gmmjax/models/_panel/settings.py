@@ -20,7 +20,7 @@ GMMLags: TypeAlias = Lags | _PlacedLags | Sequence[_PlacedLags]
 Transform: TypeAlias = Literal["difference", "orthogonal"]
 FirstWeight: TypeAlias = Literal["full", "block", "identity"]
 
-_KINDS = {"endogenous": (2, None), "predetermined": (1, None), "exogenous": (None, None)}
+_LAGS_BY_KIND = {"endogenous": (2, None), "predetermined": (1, None), "exogenous": (None, None)}
 
 
 class PanelSettings(NamedTuple):
@@ -37,7 +37,8 @@ class PanelSettings(NamedTuple):
 
 
 def lag_sets(name: str, given: GMMLags) -> list[tuple[Lags, Placement | None]]:
-    """Each set of lags of one variable, with the only equation that it is for, if there is one."""
+    """Split one entry of `gmm` into sets of lags, each with the equation that it is limited to, or
+    `None` for both."""
     is_list = (
         isinstance(given, tuple | list)
         and given
@@ -54,9 +55,10 @@ def lag_sets(name: str, given: GMMLags) -> list[tuple[Lags, Placement | None]]:
 
 
 def lag_range(name: str, lags: Lags, periods: int) -> range:
+    """The lags that a pair `(first, last)` or a kind of variable allows. Leads are negative."""
     pair: tuple[int | None, int | None]
     if isinstance(lags, str):
-        pair = _KINDS[choose(f"kind of variable for {name!r}", lags, _KINDS)]
+        pair = _LAGS_BY_KIND[choose(f"kind of variable for {name!r}", lags, _LAGS_BY_KIND)]
     else:
         pair = lags
     is_pair = isinstance(pair, tuple | list) and len(pair) == 2
@@ -71,7 +73,7 @@ def lag_range(name: str, lags: Lags, periods: int) -> range:
     )
 
 
-def _collapsed(collapse: bool | Strings, gmm: Mapping[str, GMMLags]) -> list[str]:
+def _collapsed_variables(collapse: bool | Strings, gmm: Mapping[str, GMMLags]) -> list[str]:
     if isinstance(collapse, bool | np.bool_):
         return list(gmm) if collapse else []
     for name in as_list(collapse):
@@ -110,6 +112,7 @@ def read_settings(
     first_weight: FirstWeight,
     ar_tests: int,
 ) -> PanelSettings:
+    """Check the options of `dynamic_panel`, and put them in one form."""
     equation = panel_equation(formula)
     if equation.endogenous or equation.excluded:
         raise InputError("A panel's formula has no brackets. Pass instruments in `gmm` and `iv`.")
@@ -129,7 +132,7 @@ def read_settings(
         equation=equation,
         gmm=gmm,
         iv=_placements(iv, system),
-        collapse=_collapsed(collapse, gmm),
+        collapse=_collapsed_variables(collapse, gmm),
         system=system,
         orthogonal=choose("transform", transform, get_args(Transform)) == "orthogonal",
         time_effects=time_effects,

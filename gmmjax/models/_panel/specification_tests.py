@@ -29,13 +29,13 @@ def _free_directions(model: PreparedPanel, theta: AnyArray, options: FitOptions)
         def flat(theta: AnyArray) -> AnyArray:
             return ravel_pytree(constraint(dict(zip(model.names, theta, strict=True))))[0]
 
-        own = known(jax.jit(jax.jacfwd(flat))(theta))
-        slopes = namespace(own).concatenate([slopes, own])
+        constraint_slopes = known(jax.jit(jax.jacfwd(flat))(theta))
+        slopes = namespace(constraint_slopes).concatenate([slopes, constraint_slopes])
     return model.directions @ least_squares.null_space(slopes @ model.directions)
 
 
 def _sargan(model: PreparedPanel, theta: AnyArray, free: AnyArray) -> gj.TestResult:
-    """The first step's criterion over σ², for the linear moments."""
+    """Sargan's test: the one-step criterion of the linear moments over σ²."""
     slopes = model.cross[:, :-1]
     mean = model.cross[:, -1] - slopes @ theta
     step, value, rank = least_squares.least_quadratic(mean, -slopes @ free, model.root)
@@ -63,7 +63,8 @@ def _cluster_totals(values: AnyArray, model: PreparedPanel) -> AnyArray:
 def _robust_terms(
     model: PreparedPanel, theta: AnyArray, products: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """The variance of Σ c_i and its covariance with the sum of the moments, from the sample."""
+    """Robust estimates of the variance of Σ c_i, and of its covariance with the sum of the moments.
+    `products` holds the c_i of `_serial_correlation`."""
     totals = _cluster_totals(products, model) * model.weights
     blocks = model.equations.blocks(model.units, totals)
     covariance = sum(total @ model.equations.moments(theta, block) for block, total in blocks)
@@ -71,9 +72,10 @@ def _robust_terms(
 
 
 def _classical_terms(model: PreparedPanel, earlier: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The same where the errors are as the first weight assumes, given the earlier residuals."""
+    """The variance of Σ c_i and its covariance with the sum of the moments, if the errors are as
+    the first weight assumes. `earlier` holds the lagged differenced residuals."""
     equations, variance = model.equations, model.error_variance(model.start)
-    own, shared = equations.difference_patterns(model.settings.first_weight)
+    own, shared = equations.differenced_error_covariances(model.settings.first_weight)
     blocks = equations.blocks(model.units, earlier * model.weights[:, None])
     covariance = sum(
         equations.instrumented(values @ shared * equations.has_rows(block.usable), block).sum(0)
@@ -89,9 +91,9 @@ def _serial_correlation(
     influence: AnyArray,
     is_classical: bool,
 ) -> dict[str, gj.TestResult]:
-    """Arellano and Bond's (1991) tests. With c_i the unit's sum of products of differenced
-    residuals and -q its derivative through the later one, the variance of Σ c_i is
-    var(Σ c_i) - 2 q' cov(θ̂, Σ c_i) + q'Vq.
+    """Arellano and Bond's (1991) tests of serial correlation. Let c_i be the unit's sum of products
+    of differenced residuals and their lags, and -q the derivative of Σ c_i through the later
+    residual. The variance of Σ c_i is then var(Σ c_i) - 2 q' cov(θ̂, Σ c_i) + q'Vq.
 
     Args:
         variance_of: From q to q'Vq.
@@ -107,14 +109,21 @@ def _serial_correlation(
         earlier = shifted(changes, order, 0.0) * units.usable[:, 1:] * units.usable[:, :-1]
         products = (changes * earlier).sum(axis=1)
         if is_classical:
-            own, covariance = _classical_terms(model, earlier)
+            products_variance, covariance = _classical_terms(model, earlier)
         else:
-            own, covariance = _robust_terms(model, theta, products)
-        pull = earlier @ differencing.T * weights[:, None]
+            products_variance, covariance = _robust_terms(model, theta, products)
+        lagged_weights = earlier @ differencing.T * weights[:, None]
         slope = xp.concatenate(
-            [xp.einsum("nkt,nt->k", units.x, pull), equations.deterministic @ pull.sum(axis=0)]
+            [
+                xp.einsum("nkt,nt->k", units.x, lagged_weights),
+                equations.deterministic @ lagged_weights.sum(axis=0),
+            ]
         )
-        variance = own - 2 * slope @ influence @ covariance / weights.sum() + variance_of(slope)
+        variance = (
+            products_variance
+            - 2 * slope @ influence @ covariance / weights.sum()
+            + variance_of(slope)
+        )
         tests[f"ar{order}"] = gj.TestResult(
             weights @ products / xp.sqrt(xp.where(variance > 0, variance, np.nan)),
             None,
@@ -125,18 +134,19 @@ def _serial_correlation(
     return tests
 
 
-def _groups(model: PreparedPanel) -> dict[str, np.ndarray]:
-    """The sets of moments that are tested, where enough are left without them."""
+def _testable_groups(model: PreparedPanel) -> dict[str, np.ndarray]:
+    """A mask of the moments in each group that can be tested, because the model is identified
+    without it."""
     groups = model.moment_groups
-    suspects = {"levels": [group.kind == "levels" for group in groups]}
+    members = {"levels": [group.kind == "levels" for group in groups]}
     for group in groups:
         if group.kind == "gmm":  # with the same variable's instruments for the equation in levels
-            suspects[str(group)] = [other.variable == group.variable for other in groups]
+            members[str(group)] = [other.variable == group.variable for other in groups]
     for group in (STANDARD_GROUP, NONLINEAR_GROUP):
-        suspects[str(group)] = [other == group for other in groups]
+        members[str(group)] = [other == group for other in groups]
     return {
         name: np.array(flags)
-        for name, flags in suspects.items()
+        for name, flags in members.items()
         if any(flags) and flags.count(False) >= len(model.names)
     }
 
@@ -149,31 +159,31 @@ def _efficient_root(result: gj.Result, model: PreparedPanel, jacobian: AnyArray)
     """
     diagnostics = result.diagnostics
     cov, thin, redundant = known((result.moment_cov, diagnostics.thin, diagnostics.redundant))
-    filler = gram_whitener(jacobian.T @ model.first_weight() @ jacobian) @ jacobian.T
-    return gram_whitener(among(cov + filler.T @ filler, ~(thin | redundant)))
+    augmentation = gram_whitener(jacobian.T @ model.first_weight() @ jacobian) @ jacobian.T
+    return gram_whitener(among(cov + augmentation.T @ augmentation, ~(thin | redundant)))
 
 
 def _differences_in_hansen(
     model: PreparedPanel, mean: AnyArray, jacobian: AnyArray, root: AnyArray, cov_df: Scalar | None
 ) -> dict[str, gj.TestResult]:
-    """Giving each suspect moment a free mean is the same as leaving it out and weighting the
-    others by the inverse of their block of S."""
+    """The difference-in-Hansen test of each group of moments. Giving each tested moment a free mean
+    is the same as leaving it out, and weighting the others by the inverse of their block of S."""
     xp, tests = namespace((mean, jacobian, root)), {}
     count = root.any(axis=1).sum()
     mean, jacobian, identity = root @ mean, root @ jacobian, np.eye(len(root))
-    _, full, rank = least_squares.least_quadratic(mean, jacobian, identity)
-    for group, suspect in _groups(model).items():
-        shifts = root[:, suspect]
+    _, j_with, rank = least_squares.least_quadratic(mean, jacobian, identity)
+    for group, is_tested in _testable_groups(model).items():
+        shifts = root[:, is_tested]
         if model.mixing is not None:
-            exact = np.ones(suspect.sum(), bool)
-            shifts = least_squares.span(root @ model.mixing[:, suspect], 1.0, exact).basis
-        widened = xp.concatenate([jacobian, shifts], axis=1)
-        _, rest, wider = least_squares.least_quadratic(mean, widened, identity)
-        units, df, df_denominator = model.weights.sum(), wider - rank, None
-        stat = units * (full - rest)
+            is_integer = np.ones(is_tested.sum(), bool)
+            shifts = least_squares.span(root @ model.mixing[:, is_tested], 1.0, is_integer).basis
+        with_free_means = xp.concatenate([jacobian, shifts], axis=1)
+        _, j_without, wider_rank = least_squares.least_quadratic(mean, with_free_means, identity)
+        units, df, df_denominator = model.weights.sum(), wider_rank - rank, None
+        stat = units * (j_with - j_without)
         if cov_df is not None:
-            factor, left = hotelling.conditioned(cov_df, units * rest, count - wider)
-            stat, df_denominator = hotelling.f_form(stat / factor, df, left)
+            factor, df_left = hotelling.conditioned(cov_df, units * j_without, count - wider_rank)
+            stat, df_denominator = hotelling.f_form(stat / factor, df, df_left)
         tests[f"hansen:{group}"] = gj.TestResult(
             stat,
             df,
@@ -184,21 +194,21 @@ def _differences_in_hansen(
     return tests
 
 
-def of_result(
+def all_tests(
     result: gj.Result,
     model: PreparedPanel,
     options: FitOptions,
-    vcov_along: Callable[[AnyArray], AnyArray],
+    vcov_in_directions: Callable[[AnyArray], AnyArray],
     *,
     is_efficient: bool,
     is_classical: bool,
 ) -> dict[str, gj.TestResult]:
-    """All the tests.
+    """Sargan's test, the tests of serial correlation and the difference-in-Hansen tests.
 
     Args:
         vcov_along: From some directions, one in each column, to the covariance of the estimate's
             coordinates in them.
-        is_classical: Whether the fit's errors assume the first weight to be efficient.
+        is_classical: Whether the fit's standard errors assume the first weight to be efficient.
     """
     fields = result.estimates, result.vcov, result.mean_moments, result.jacobian, result.weight
     theta, vcov, mean, jacobian, weight = known(fields)
@@ -211,7 +221,7 @@ def of_result(
     if model.is_ill_conditioned and xp is np and result.converged:
         # The terms of q'Vq would cancel to nothing but rounding error.
         axes = free[:, free.any(axis=0)]
-        vcov = vcov_along(axes)
+        vcov = vcov_in_directions(axes)
 
     def variance_of(slope: AnyArray) -> AnyArray:
         return (slope @ axes) @ vcov @ (slope @ axes)

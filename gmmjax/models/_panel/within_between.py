@@ -14,7 +14,7 @@ from gmmjax._typing import (
 )
 from gmmjax.models._formulas.matrices import Design
 
-Reach: TypeAlias = Literal["adjacent", "past", "all"]
+InstrumentPeriods: TypeAlias = Literal["adjacent", "past", "all"]
 #: Each instrument by its name, with the index of the regressor that it is made of.
 _Columns: TypeAlias = dict[str, tuple[np.intp, AnyArray]]
 
@@ -25,8 +25,8 @@ class WithinBetween:
     def __init__(self, usable: AnyArray, weights: AnyArray) -> None:
         self.usable, self.xp = usable[..., None], namespace((usable, weights))
         self.length = self.xp.maximum(self.usable.sum(axis=1, keepdims=True), 1)
-        self.mass = (usable * weights[:, None]).ravel()
-        self.count, self.units = self.mass.sum(), weights @ usable.any(axis=1)
+        self.row_weights = (usable * weights[:, None]).ravel()
+        self.count, self.units = self.row_weights.sum(), weights @ usable.any(axis=1)
 
     def filled(self, design: Design) -> AnyArray:
         xp = namespace((design.values, self.usable))
@@ -38,22 +38,23 @@ class WithinBetween:
     def within(self, values: AnyArray) -> AnyArray:
         return values - self.means(values)
 
-    def is_whole(self, values: AnyArray) -> np.ndarray:
-        """The columns that are known to hold whole numbers."""
-        return least_squares.are_whole(flat(values) * (self.mass > 0)[:, None], axis=0)
+    def is_integer(self, values: AnyArray) -> np.ndarray:
+        """A mask of the columns that are known to hold whole numbers."""
+        return least_squares.are_whole(flat(values) * (self.row_weights > 0)[:, None], axis=0)
 
-    def straightened(self, values: AnyArray, is_whole: np.ndarray | None = None) -> Straightened:
-        if is_traced((values, self.mass)):
+    def straightened(self, values: AnyArray, is_integer: np.ndarray | None = None) -> Straightened:
+        if is_traced((values, self.row_weights)):
             return Straightened(np.ones(values.shape[-1], bool), np.eye(values.shape[-1]))
-        return least_squares.straightened(flat(values), self.mass, is_whole)
+        return least_squares.straightened(flat(values), self.row_weights, is_integer)
 
     def span(
-        self, values: AnyArray, is_whole: np.ndarray | None = None
+        self, values: AnyArray, is_integer: np.ndarray | None = None
     ) -> least_squares.ColumnSpace:
-        return least_squares.span(flat(values), self.mass, is_whole)
+        return least_squares.span(flat(values), self.row_weights, is_integer)
 
 
 def flat(values: AnyArray) -> AnyArray:
+    """Reshape units × periods × columns to one row for each unit and period."""
     return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
 
 
@@ -65,12 +66,12 @@ def between_by_period(
     periods: Sequence[str],
     first: int,
 ) -> _Columns:
-    """Each chosen column's index, and its value in each period from `first` as a variable that is
-    constant in a unit."""
+    """Amemiya and MaCurdy's instruments: the value of each chosen regressor in each period from
+    `first`, as a variable that is constant within the unit."""
     usable = rows.usable[..., 0]
     if not is_traced(usable):
-        live = usable[usable.any(axis=1)]
-        if (live != live[0]).any():
+        observed_units = usable[usable.any(axis=1)]
+        if (observed_units != observed_units[0]).any():
             raise InputError(
                 "Amemiya and MaCurdy's instruments need a balanced panel. Keep the units that "
                 "have every period, or use amemiya_macurdy=False."
@@ -90,13 +91,19 @@ def within_by_period(
     exogenous: np.ndarray,
     periods: Sequence[str],
     first: int,
-    reach: Reach,
+    reach: InstrumentPeriods,
 ) -> _Columns:
-    """Arellano and Bover's instruments. A value times the deviation of period t's error from its
-    unit's mean is that error times the deviations of a column that holds the value in t alone."""
+    """Arellano and Bover's instruments.
+
+    Their moments multiply a regressor by period t's error, less the unit's mean error. That equals
+    the error times the within transformation of a column which holds the regressor in period t
+    alone, so they can be written as ordinary instruments.
+    """
     columns, last = {}, len(periods) - 1
     for t in range(first, last):
-        alone = rows.within((np.arange(len(periods)) == t)[:, None] * rows.usable)[..., 0]
+        period_deviation = rows.within((np.arange(len(periods)) == t)[:, None] * rows.usable)[
+            ..., 0
+        ]
         sources = {
             "adjacent": range(max(t - 1, first), t + 1),
             "past": range(first, t + 1),
@@ -105,5 +112,5 @@ def within_by_period(
         for j in np.flatnonzero(varies | exogenous):
             for s in sources[reach] if varies[j] else [t]:
                 name = f"{names[j]}[{periods[s]}]" if varies[j] else names[j]
-                columns[f"{name} in {periods[t]}"] = (j, alone * x[:, s : s + 1, j])
+                columns[f"{name} in {periods[t]}"] = (j, period_deviation * x[:, s : s + 1, j])
     return columns
