@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -11,8 +10,8 @@ import jax
 import numpy as np
 
 from gmmjax._errors import InputError, listing, unknown
-from gmmjax._inputs import columns
-from gmmjax._inputs.row import Row, repeated_name
+from gmmjax._inputs import chunks, columns, non_data
+from gmmjax._inputs.row import Row, repeated_name_error
 from gmmjax._typing import AnyArray, Column, ColumnSource, Data, Observation
 
 if TYPE_CHECKING:
@@ -26,7 +25,7 @@ class Dataset:
     columns: Sequence[Column]
     labels: Sequence[str]  # how messages name each column
     names: Sequence[Hashable]  # how options name them; empty unless the data has named columns
-    build: Callable[[Sequence[AnyArray], bool], Observation]  # from values, and "whole sample?"
+    build: Callable[[Sequence[AnyArray], bool], Observation]  # see `factors.Build`
 
     @property
     def rows(self) -> int:
@@ -53,7 +52,7 @@ class Dataset:
 
     @functools.cached_property
     def spellings(self) -> list[str]:
-        """Those names as a formula writes them."""
+        """The names in `named` as strings, which is how a formula writes them."""
         return [str(name) for name, _ in self.named]
 
     @functools.cached_property
@@ -68,9 +67,12 @@ class Dataset:
         return {name: column for name, column in self.named if counts[name] == 1}
 
     def resolve(self, source: ColumnSource, role: str | None = None) -> tuple[Column, str]:
-        """A column, given by name or as an array, and its label. `role` says what it is for."""
+        """Find a column that is given by name or as an array. Returns it with its label for
+        messages, in which `role` says what it is for."""
         if not isinstance(source, str | int):
             label = f"The array of {role}"
+            if not non_data.has_rows(source) and not non_data.is_single_value(source):
+                raise InputError(f"{label} {non_data.advice(source)}")
             if _has_index(source):
                 check_alignment([*self.columns, source], [*self.labels, label])
             return _as_list(source), label
@@ -79,13 +81,14 @@ class Dataset:
         matches = [column for name, column in self.named if name == source]
         matches = matches or [column for name, column in self.named if str(name) == str(source)]
         if len(matches) > 1:
-            raise repeated_name(source)
+            raise repeated_name_error(source)
         if not matches:
             kind = "column" if role is None else f"column for {role}"
             raise unknown(kind, source, (name for name, _ in self.named))
         return matches[0], f"Column {source!r}"
 
     def floats(self, name: str) -> AnyArray:
+        """The named column as floats."""
         return columns.floats(*self.resolve(name))
 
 
@@ -98,18 +101,20 @@ def check_shape(values: AnyArray, label: str, rows: int, *, allow_matrix: bool =
 
 
 def check_alignment(values: Sequence[Column], labels: Sequence[str]) -> None:
-    """pandas matches rows by index and an array by position, so the two must agree."""
+    """Refuse pandas objects with different indexes. pandas would match their rows by index, while a
+    fit matches them by position."""
     indexed = [(v, label) for v, label in zip(values, labels, strict=True) if _has_index(v)]
     for value, label in indexed[1:]:
         first = indexed[0][0].index
         if len(first) == len(value) and not first.equals(value.index):
             raise InputError(
-                f"{label} has a different index from {_inline(indexed[0][1])}, so it is unclear "
-                "which rows belong together. Reindex it, or use `.to_numpy()` to go by position."
+                f"{label} has a different index from {_lower_first(indexed[0][1])}, so it is "
+                "unclear which rows belong together. Reindex it, or use `.to_numpy()` to go by "
+                "position."
             )
 
 
-def _inline(label: str) -> str:
+def _lower_first(label: str) -> str:
     return label[0].lower() + label[1:]
 
 
@@ -125,7 +130,9 @@ def _table_columns(data: Data) -> list[tuple[Hashable, Column]] | None:
         return [(name, data[name]) for name in data.dtype.names]
     if columns.library_of(data) == "pyarrow" and hasattr(data, "column_names"):
         return list(zip(data.column_names, data.columns, strict=True))
-    if hasattr(type(data), "columns") and jax.tree_util.all_leaves([data]):
+    if hasattr(type(data), "columns") and columns.is_leaf(data):
+        if columns.library_of(data).startswith("dask"):  # narwhals needs a plug-in for it
+            return list(data.compute().items()) if data.ndim == 2 else None
         import narwhals
 
         frame = narwhals.from_native(data, pass_through=True)
@@ -141,34 +148,62 @@ def _as_list(column: Column) -> Column:
 
 
 def _is_column(value: object) -> bool:
-    return columns.is_number_list(value) or jax.tree_util.all_leaves([value])
+    return columns.is_number_list(value) or columns.is_leaf(value)
 
 
 def _as_column(value: Column, label: str) -> Column:
-    """Tables inside a pytree become matrices, and lists become arrays."""
+    """Convert one leaf of the data: a table to a matrix, and a list to an array. Refuse anything
+    that has no rows."""
     parts = _table_columns(value)
     if parts is not None:
         return np.column_stack([columns.numeric(c, f"Column {name!r}") for name, c in parts])
     if isinstance(value, list | range):
         return columns.raw_values(value, label)
-    if isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+    if non_data.is_single_value(value) and not non_data.is_file_name(value):
         raise InputError(
             f"{label} is a single value, but everything in `data` needs one row for each "
             "observation. Let the moment function close over constants instead."
         )
+    if not non_data.has_rows(value):
+        raise InputError(f"{label} {non_data.advice(value)}")
     return value
 
 
-def _refuse_file_name(data: Data) -> None:
-    if isinstance(data, str | os.PathLike):
-        raise InputError(
-            f"`data` takes a table, not the name {str(data)!r}. Read it first, as with "
-            "pandas.read_csv or gj.datasets.load."
-        )
+def _column_names(value: object) -> frozenset[Hashable] | None:
+    """The names in a table or in a dict of columns, or `None` for anything else."""
+    if isinstance(value, Mapping):
+        return frozenset(value)
+    if isinstance(value, np.ndarray):
+        return frozenset(value.dtype.names) if value.dtype.names else None
+    if hasattr(type(value), "collect_schema"):  # Polars, which warns if a lazy frame is asked
+        return frozenset(value.collect_schema())  # type: ignore[attr-defined]
+    for attribute in ("column_names", "columns"):
+        if hasattr(type(value), attribute):
+            return frozenset(getattr(value, attribute))
+    return None
+
+
+def are_chunks(data: Data) -> bool:
+    """Whether `data` is a list, tuple or dict of tables that all have the same column names."""
+    parts = list(data.values()) if isinstance(data, Mapping) else data
+    if not isinstance(parts, list | tuple) or not parts:
+        return False
+    names = _column_names(parts[0])
+    return bool(names) and all(_column_names(part) == names for part in parts)
 
 
 def _checked(dataset: Dataset, data: Data) -> Dataset:
-    """The data set, if its columns have the same, positive, length."""
+    """Check the columns. If they fail and the data look like chunks, advise joining those."""
+    try:
+        return _with_checked_columns(dataset, data)
+    except InputError as error:
+        if are_chunks(data):
+            raise InputError(f"{chunks.error()} As they stand: {error}") from None
+        raise
+
+
+def _with_checked_columns(dataset: Dataset, data: Data) -> Dataset:
+    """The data set, if its columns all have the same positive length."""
     values, labels = dataset.columns, dataset.labels
     if not values:
         raise InputError("The data has no columns. Pass a table, or a pytree of arrays.")
@@ -179,7 +214,7 @@ def _checked(dataset: Dataset, data: Data) -> Dataset:
     for value, label in zip(values, labels, strict=True):
         first_of_length.setdefault(len(value), label)
     if len(first_of_length) > 1:
-        counts = listing(f"{_inline(label)} has {n}" for n, label in first_of_length.items())
+        counts = listing(f"{_lower_first(label)} has {n}" for n, label in first_of_length.items())
         raise InputError(
             f"The arrays in `data` have different numbers of rows: {counts}. Give each one row "
             "for each observation, and let the moment function close over anything else."
@@ -190,22 +225,25 @@ def _checked(dataset: Dataset, data: Data) -> Dataset:
 
 
 def read_table(data: Data) -> Dataset:
-    """Data that must have named columns: a table, or a dict of columns."""
+    """Read data that must have named columns: a table, or a dict of columns."""
     if isinstance(data, Dataset):
         return data
-    _refuse_file_name(data)
     pairs = _table_columns(data)
+    if pairs is None:
+        non_data.refuse(data)
     if pairs is None and isinstance(data, Mapping):
         pairs = [(name, _as_list(column)) for name, column in data.items()]
+    if pairs is None and are_chunks(data):
+        raise chunks.error()
     if pairs is None:
         raise InputError(
             "`data` takes a pandas, Polars or Arrow table, or a dict of arrays keyed by name, not "
             f"{type(data).__name__}."
         )
-    return _checked(_of_pairs(pairs), data)
+    return _checked(_from_named_columns(pairs), data)
 
 
-def _of_pairs(pairs: Sequence[tuple[Hashable, Column]]) -> Dataset:
+def _from_named_columns(pairs: Sequence[tuple[Hashable, Column]]) -> Dataset:
     names = [name for name, _ in pairs]
     repeated = tuple(name for name, count in Counter(names).items() if count > 1)
 
@@ -216,22 +254,25 @@ def _of_pairs(pairs: Sequence[tuple[Hashable, Column]]) -> Dataset:
     return Dataset([column for _, column in pairs], labels, names, build)
 
 
-def _of_tree(data: Data) -> Dataset:
+def _from_tree(data: Data, may_be_chunks: bool) -> Dataset:
     leaves, structure = jax.tree.flatten_with_path(data, is_leaf=columns.is_number_list)
 
     def build(values: Sequence[AnyArray], whole: bool) -> Observation:
-        return jax.tree.unflatten(structure, values)
+        observation = jax.tree.unflatten(structure, values)
+        return chunks.refusing_names(observation) if may_be_chunks else observation
 
     labels = [f"The array data{jax.tree_util.keystr(path)}" for path, _ in leaves]
     return Dataset([leaf for _, leaf in leaves], labels, [], build)
 
 
 def read(data: Data) -> Dataset:
-    """The columns of a table, or of any pytree of arrays."""
+    """Read a table, or any pytree of arrays."""
     if isinstance(data, Dataset):
         return data
-    _refuse_file_name(data)
     pairs = _table_columns(data)
+    if pairs is None:
+        non_data.refuse(data)
     if pairs is None and isinstance(data, Mapping) and all(map(_is_column, data.values())):
         pairs = list(data.items())
-    return _checked(_of_tree(data) if pairs is None else _of_pairs(pairs), data)
+    dataset = _from_tree(data, are_chunks(data)) if pairs is None else _from_named_columns(pairs)
+    return _checked(dataset, data)
