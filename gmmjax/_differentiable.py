@@ -16,6 +16,7 @@ from gmmjax._fit import problem_setup
 from gmmjax._fit.padding import padded_problem
 from gmmjax._fit.problem_setup import MomentModel
 from gmmjax._inputs.weights import Weights
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._problem import Problem
@@ -32,6 +33,7 @@ def _objective(
     return valid_if(problem_setup.is_valid(problem, unchecked), value)
 
 
+@checks_keywords
 def criterion(
     moments: MomentModel,
     data: Data,
@@ -87,6 +89,7 @@ def _long_run_cov(problem: Problem) -> Array:
     return problem.cov.estimate(problem.moments, problem.start)
 
 
+@checks_keywords
 def long_run_cov(
     contributions: Data,
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
@@ -153,6 +156,7 @@ def _tilt(problem: Problem, method: Tilting, unchecked: tuple[Array, ...]) -> Ti
     return Tilt(*valid_if(status == Status.CONVERGED, figures), status)
 
 
+@checks_keywords
 def tilt(
     contributions: Data,
     method: Method | MethodName = "et",

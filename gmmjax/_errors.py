@@ -5,8 +5,10 @@ import enum
 import importlib
 import inspect
 import numbers
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Mapping
-from types import ModuleType
+from types import FrameType, ModuleType
 from typing import Any, TypeVar
 
 from gmmjax._typing import Params
@@ -83,8 +85,20 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
     )
 
 
+def _is_in_package(frame: FrameType) -> bool:
+    return frame.f_globals.get("__name__", "").partition(".")[0] == "gmmjax"
+
+
+def warn(message: str) -> None:
+    """Issue a `GMMWarning` at the user's own line, however many of our calls lie between."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back is not None and _is_in_package(frame):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, GMMWarning, stacklevel=depth)
+
+
 # Stata's options, with what to write in their place.
-_STATA_OPTIONS = {
+STATA_OPTIONS = {
     "cluster": 'cov=gj.Cluster("firm")',
     "clusters": 'cov=gj.Cluster("firm")',
     "vce": 'cov=gj.Robust(), cov=gj.Cluster("firm") or cov=gj.Homoskedastic()',
@@ -103,8 +117,8 @@ _STATA_OPTIONS = {
 
 def refuse_unknown(options: Mapping[str, object], function: Callable[..., object]) -> None:
     """Refuse the keywords that a function does not take, and suggest one that it does."""
-    for name in options.keys() & _STATA_OPTIONS.keys():
-        raise InputError(f"Unknown option {name!r}. Write {_STATA_OPTIONS[name]}.")
+    for name in options.keys() & STATA_OPTIONS.keys():
+        raise InputError(f"Unknown option {name!r}. Write {STATA_OPTIONS[name]}.")
     if options:
         parameters = inspect.signature(function).parameters.values()
         keywords = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]

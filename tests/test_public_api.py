@@ -10,6 +10,8 @@ import json
 import types
 from pathlib import Path
 
+import pytest
+
 import gmmjax as gj
 
 FROZEN = Path(__file__).with_name("public_api.json")
@@ -24,6 +26,14 @@ RETURNED = {"Bootstrap", "Estimates", "Fragility", "Posterior", "StabilityTest",
 NOT_CONSTRUCTED = (RETURNED - {"Estimates"}) | {
     *("ConfidenceSet", "Covariance", "Diagnostics", "Dynamics", "Method", "Regression"),
     *("Result", "Study", "Summary"),
+}
+# The released signatures in which an argument has since been renamed. The record has the present
+# ones, which take either name. Never change an entry here.
+RELEASED = {
+    "distance_test": lambda result, restriction, *, key=None, reps=999: None,
+    "lm_test": lambda result, restriction: None,
+    "nonnested_test": lambda result, rival: None,
+    "wald_test": lambda result, restriction: None,
 }
 
 
@@ -83,6 +93,18 @@ def surface(module=gj):
 
 def test_the_public_api_is_the_recorded_one():
     assert surface() == json.loads(FROZEN.read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_every_released_call_binds_where_an_argument_was_renamed(name):
+    released, present = inspect.signature(RELEASED[name]), inspect.signature(getattr(gj, name))
+    required = [p.name for p in released.parameters.values() if p.default is p.empty]
+    defaults = {p.name: p.default for p in released.parameters.values() if p.name not in required}
+    assert {option: present.parameters[option].default for option in defaults} == defaults
+    for count in range(len(required) + 1):
+        by_keyword = dict.fromkeys(required[count:])
+        present.bind(*required[:count], **by_keyword)
+        present.bind(*required[:count], **by_keyword, **defaults)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from jax import Array
 
 from gmmjax._errors import InputError, check_count, listing
 from gmmjax._inputs import columns, functions, outputs, parameters, tables
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._tracing import compiling
 from gmmjax._tracing.programs import Program
@@ -104,6 +105,7 @@ class _Splines(eqx.Module):
         return jnp.concatenate([first, *(splines[1:] for splines in rest)])
 
 
+@checks_keywords
 def polynomial_basis(
     variables: Instruments, data: Data, *, degree: int = 3
 ) -> Callable[[Observation], Array]:
@@ -129,6 +131,7 @@ def polynomial_basis(
     return _Polynomials(variables, _quantiles(variables, data, 2), degree)
 
 
+@checks_keywords
 def spline_basis(
     variables: Instruments, data: Data, *, knots: int = 2, degree: int = 3, tensor: bool = False
 ) -> Callable[[Observation], Array]:

@@ -24,6 +24,7 @@ from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.weights import Weights
 from gmmjax._inputs.wrappers import Instrumented, WholeSample
 from gmmjax._instruments import serial
+from gmmjax._keywords import checks_keywords
 from gmmjax._moments.kinds import InstrumentedMoments
 from gmmjax._numerics.arrays import all_finite, epsilon, is_traced
 from gmmjax._numerics.implicit import valid_if
@@ -212,6 +213,7 @@ class _Optimal(eqx.Module):
         return dict(zip(self.names, jnp.unstack(values), strict=True))
 
 
+@checks_keywords
 def optimal_instruments(
     moments: Instrumented | MomentFunction,
     data: Data,
@@ -270,6 +272,7 @@ def optimal_instruments(
     return _Optimal(first.flat, first.learnt, names)
 
 
+@checks_keywords
 def efficiency_bound(
     moments: Instrumented | MomentFunction,
     data: Data,

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gmmjax._errors import InputError, choose, unknown
+from gmmjax._keywords import checks_keywords
 from gmmjax._results import study_rows, summary
 from gmmjax._results.result import Result
 from gmmjax._results.study_rows import StudyLike
@@ -175,6 +176,7 @@ def _by_heading(results: Mapping[str, Result] | Sequence[Result]) -> Mapping[str
     return results
 
 
+@checks_keywords
 def table(
     results: Mapping[str, Result] | Sequence[Result] | StudyLike,
     *,

@@ -10,6 +10,7 @@ from jax import Array
 
 from gmmjax._errors import InputError, listing
 from gmmjax._inputs import outputs
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import float_type, is_traced, safe_sqrt
 from gmmjax._results.spelling import printable
 from gmmjax._results.tails import critical_value, t_ratios, two_sided_tail
@@ -60,6 +61,7 @@ class Estimates(eqx.Module):
     df_resid: Array | None
     names: tuple[str, ...] = eqx.field(static=True)
 
+    @checks_keywords
     def __init__(
         self,
         estimates: Params,
@@ -105,11 +107,13 @@ class Estimates(eqx.Module):
         """For each quantity, the two-sided p-value of the null that it is zero."""
         return two_sided_tail(self.stat, self._df)
 
+    @checks_keywords
     def conf_int(self, level: float = 0.95) -> Array:
         """Wald intervals: one row (low, high) for each of `names`."""
         reach = critical_value(level, self._df) * self.std_errors
         return jnp.stack([self.estimates - reach, self.estimates + reach], axis=-1)
 
+    @checks_keywords
     def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
         """The columns of `Result.to_frame`, indexed by name."""
         import pandas

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from gmmjax._errors import InputError
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics import hotelling
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._results.spelling import printable
@@ -42,6 +43,7 @@ class TestResult(eqx.Module):
     name: str = eqx.field(static=True)
     distribution: str = eqx.field(static=True)
 
+    @checks_keywords
     def __init__(
         self,
         stat: Scalar,

@@ -12,6 +12,7 @@ from jax import Array
 
 from gmmjax._errors import InputError
 from gmmjax._inputs.parameters import Layout
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results import storage, summary
 from gmmjax._results.conventions import Conventions
@@ -126,11 +127,13 @@ class Result(eqx.Module):
         arrays = iter(self._details)
         return {k: next(arrays) if text is None else text for k, text in self._conventions.details}
 
+    @checks_keywords
     def conf_int(self, level: float = 0.95) -> Array:
         """Wald intervals: one row (low, high) for each of `names`."""
         reach = critical_value(level, self._df) * self.flat_std_errors
         return jnp.stack([self.estimates - reach, self.estimates + reach], axis=-1)
 
+    @checks_keywords
     def annotate(
         self,
         *,
@@ -181,12 +184,14 @@ class Result(eqx.Module):
             "upper": estimates + reach,
         }
 
+    @checks_keywords
     def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
         """Estimates, standard errors, z or t ratios, p-values and intervals, indexed by name."""
         import pandas
 
         return pandas.DataFrame(self._columns(level), pandas.Index(self.names, name="parameter"))
 
+    @checks_keywords
     def summary(self, level: float = 0.95) -> summary.Summary:
         """The estimates and every convention used, as text that a notebook shows as HTML."""
         return summary.of_result(self, level)

@@ -8,7 +8,6 @@ keep their names and fields. The moment function and the data are not part of th
 import contextlib
 import dataclasses
 import pickle
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax._errors import GMMWarning, InputError
+from gmmjax._errors import InputError, warn
 from gmmjax._inputs import parameters, trees
 from gmmjax._numerics.arrays import float_type, replace
 from gmmjax._results.archive import check_version
@@ -61,11 +60,7 @@ def _unnested(data: bytes | None, otherwise: PyTree, loss: str) -> PyTree:
     if data is not None:
         with contextlib.suppress(pickle.UnpicklingError, AttributeError, ImportError, TypeError):
             return pickle.loads(data)
-    warnings.warn(
-        f"{loss} Its class must be defined at the top level of a module that can be imported.",
-        GMMWarning,
-        stacklevel=3,
-    )
+    warn(f"{loss} Its class must be defined at the top level of a module that can be imported.")
     return otherwise
 
 

@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-import warnings
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
-from gmmjax._errors import GMMWarning, InputError
+from gmmjax._errors import InputError, warn
 from gmmjax._inputs import columns
 from gmmjax._inputs.tables import Dataset
 from gmmjax._inputs.weights import Weights, are_sampled, read_weights
@@ -41,13 +40,11 @@ def to_repeat(
             return None
         if not is_whole_sample:
             return counts
-    warnings.warn(
+    warn(
         "Rows cannot be repeated if their weights are traced or the function is a WholeSample. A "
         "row with a frequency above one then shares its draws among its observations, and the "
         "errors leave out part of the simulation noise. Repeat such rows in the data, or for "
-        "survey weights pass weights=gj.SamplingWeights(...).",
-        GMMWarning,
-        stacklevel=3,
+        "survey weights pass weights=gj.SamplingWeights(...)."
     )
     return None
 

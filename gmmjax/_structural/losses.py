@@ -10,6 +10,7 @@ from jax import Array
 from gmmjax._errors import InputError
 from gmmjax._inputs import trees
 from gmmjax._inputs.wrappers import Gradient, WholeSample
+from gmmjax._keywords import checks_keywords
 from gmmjax._typing import MomentFunction, Observation, Params, Scalar
 
 
@@ -32,6 +33,7 @@ class Score(Gradient):
         return jax.tree.unflatten(structure, gradient)
 
 
+@checks_keywords
 def score(
     loss: Callable[[Params, Observation], Scalar] | WholeSample,
 ) -> MomentFunction | WholeSample:

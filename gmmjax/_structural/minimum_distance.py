@@ -17,6 +17,7 @@ from gmmjax._fit.solver import SolverChoice
 from gmmjax._inference.diagnostics.sensitivity import sensitivity
 from gmmjax._inputs import columns, functions, outputs, parameters
 from gmmjax._inputs.wrappers import WholeSample
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.linalg import independent, whitener
 from gmmjax._results.conventions import Conventions
@@ -101,6 +102,7 @@ def _read_target(target: Target) -> tuple[Array, tuple[str, ...] | None]:
     return weight_matrices.as_matrix(vector, "`target`"), keys
 
 
+@checks_keywords
 def minimum_distance(
     model: ParamsFunction,
     target: Target,

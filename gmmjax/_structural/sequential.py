@@ -21,6 +21,7 @@ from gmmjax._inputs import functions, parameters, tables
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.weights import Weights
 from gmmjax._inputs.wrappers import Instrumented
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import reflect_negative
@@ -199,6 +200,7 @@ def _fit_stages(
     )
 
 
+@checks_keywords
 def sequential(
     stages: Sequence[tuple[MomentModel, Mapping[str, PyTree]]],
     data: Data,
@@ -282,6 +284,7 @@ def sequential(
     )
 
 
+@checks_keywords
 def calibrate(
     moments: MomentModel,
     data: Data,

@@ -12,7 +12,7 @@ from jax import Array
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._covariance.robust import Robust
-from gmmjax._errors import InputError, check_count, refuse_unknown
+from gmmjax._errors import InputError, check_count
 from gmmjax._estimators.base import Method
 from gmmjax._fit import problem_setup
 from gmmjax._fit.fit import fit
@@ -22,6 +22,7 @@ from gmmjax._inputs import functions, outputs, parameters, tables, trees
 from gmmjax._inputs.keys import as_key
 from gmmjax._inputs.weights import Weights
 from gmmjax._inputs.wrappers import Gradient, Instrumented, WholeSample, sees_whole_sample
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results.result import Result
 from gmmjax._structural import frequencies
@@ -83,6 +84,7 @@ def _of_pairs(instruments: Instruments | WholeSample) -> Instruments | WholeSamp
     return lambda pair: outputs.evaluate_instruments(instruments, pair[0])
 
 
+@checks_keywords
 def simulated_moments(
     moments: SimulatedFunction | Instrumented | WholeSample,
     data: Data,
@@ -127,7 +129,6 @@ def simulated_moments(
         >>> print(f"{gj.simulated_moments(gap, y, 1.0, key=0).params:.0f}")
         2
     """
-    refuse_unknown(options, simulated_moments)
     root_key = as_key(key)
     check_count("draws", draws)
     function = _unwrapped(moments)
@@ -192,6 +193,7 @@ def _auxiliary_fit(auxiliary: Callable[[Data], Result], data: Data) -> Result:
     return result
 
 
+@checks_keywords
 def indirect_inference(
     simulate: Callable[[Params, Array], Data],
     auxiliary: Callable[[Data], Result],
@@ -238,7 +240,6 @@ def indirect_inference(
         >>> print(f"{result.params:.0f}")
         2
     """
-    refuse_unknown(options, indirect_inference)
     check_count("draws", draws)
     if not callable(simulate):
         raise InputError(f"`simulate` must be a function (params, key), not {type(simulate)}.")

@@ -15,6 +15,7 @@ from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted, run
 from gmmjax._fit.report import Report, report
 from gmmjax._inputs import trees
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, replace, select
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._problem import Estimate
@@ -61,6 +62,7 @@ def _influence(fitted: Fitted, ok: Array) -> Array:
     return valid_if(ok, jax.jacrev(lambda factor: _followed(fitted, factor).estimate.theta)(ones).T)
 
 
+@checks_keywords
 def influence(result: Result) -> Array:
     """The derivative of each estimate in the logarithm of each row's weight (Hampel, 1974).
 
@@ -234,6 +236,7 @@ def _search(fitted: Fitted, original: _Figures, *, goal: _Goal) -> _Search:
 _compiled_search = compiling.jit(_search, "goal")
 
 
+@checks_keywords
 def fragility(
     result: Result,
     parameter: str | int,

@@ -7,6 +7,7 @@ from gmmjax._errors import InputError
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._fit.padding import padded
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import positive_or_one, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._results.result import Result
@@ -30,6 +31,7 @@ def _standardized(matrix: Array, moment_cov: Array) -> Array:
     return matrix * safe_sqrt(jnp.diagonal(moment_cov)) / positive_or_one(errors)[:, None]
 
 
+@checks_keywords
 def sensitivity(result: Result, *, standardize: bool = False) -> Array:
     """Λ = -(G'WG)⁻¹G'W, the change in each estimate for a unit rise in each mean moment (Andrews,
     Gentzkow and Shapiro, 2017).

@@ -10,6 +10,7 @@ from jax import Array
 from gmmjax._errors import InputError
 from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inputs import functions, outputs
+from gmmjax._keywords import checks_keywords, renamed
 from gmmjax._numerics.arrays import epsilon, is_traced, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import unit_scale, whitener
@@ -50,6 +51,7 @@ def free_part(result: Result) -> tuple[Array, Array]:
     return result.estimates[free], result.vcov[np.ix_(free, free)]
 
 
+@checks_keywords
 def delta_method(result: Result, function: ParamsFunction) -> Estimates:
     """A function of the parameters with its covariance H V H', where H = ∂h/∂θ'.
 
@@ -135,15 +137,17 @@ def wald_statistic(result: Result, restriction: Program) -> tuple[Array, Array]:
     )
 
 
-def wald_test(result: Result, restriction: Restriction) -> TestResult:
+@checks_keywords
+@renamed(old="restriction", new="null")
+def wald_test(result: Result, null: Restriction) -> TestResult:
     """The Wald test of h(θ) = 0: h'(H V H')⁻¹h is chi-square, with H = ∂h/∂θ' and V the result's
     `vcov` (Newey and West, 1987). After `with_se(result, small_sample=True)` it is an F test.
     Restrictions that follow from the others do not count.
 
     Args:
         result: A fit by any method.
-        restriction: A JAX function of the parameters that is zero under the null, or a dict of
-            values such as `{"educ": 0.0}`.
+        null: A JAX function h of the parameters that is zero under the null hypothesis, or a dict
+            of values such as `{"educ": 0.0}`.
 
     Example:
         >>> import gmmjax as gj
@@ -152,6 +156,6 @@ def wald_test(result: Result, restriction: Restriction) -> TestResult:
         Wald test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
     """
     guards.require_result(result)
-    program, null = nulls.read_restriction(result._layout, restriction)
+    program, description = nulls.read_restriction(result._layout, null)
     stat, df = wald_statistic(result, program)
-    return outcomes.chi2_or_f(result, stat, df, null, "Wald test")
+    return outcomes.chi2_or_f(result, stat, df, description, "Wald test")

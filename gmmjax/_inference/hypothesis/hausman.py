@@ -10,6 +10,7 @@ from gmmjax._errors import InputError, listing
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import nulls, outcomes
 from gmmjax._inference.hypothesis import pairs
+from gmmjax._keywords import checks_keywords
 from gmmjax._moments.binding import series
 from gmmjax._moments.kinds import InstrumentedMoments
 from gmmjax._numerics.arrays import all_finite, epsilon, positive_or_one
@@ -101,6 +102,7 @@ def _hausman(
 _compiled = compiling.jit(_hausman, "rows", "shared", "df")
 
 
+@checks_keywords
 def hausman_test(
     result: Result, other: Result, parameters: Names | None = None, *, df: int | None = None
 ) -> TestResult:

@@ -7,6 +7,7 @@ from gmmjax._errors import InputError
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import outcomes
 from gmmjax._inference.hypothesis import pairs
+from gmmjax._keywords import checks_keywords, renamed
 from gmmjax._moments.binding import series
 from gmmjax._numerics.arrays import epsilon, norm
 from gmmjax._numerics.implicit import valid_if
@@ -46,7 +47,9 @@ def _cox(fitted: Fitted, rival: Fitted) -> tuple[Array, Array]:
     return valid_if(has_direction, ratio), has_direction
 
 
-def nonnested_test(result: Result, rival: Result) -> TestResult:
+@checks_keywords
+@renamed(old="rival", new="other")
+def nonnested_test(result: Result, other: Result) -> TestResult:
     """Test a model's moments in the direction that a rival model suggests (Singleton, 1985).
 
     If the model is right, it must explain why the rival's moments fail. This is the Cox-type test
@@ -57,7 +60,7 @@ def nonnested_test(result: Result, rival: Result) -> TestResult:
 
     Args:
         result: A fit of the model under test, with moments to spare.
-        rival: A fit of another to the same rows, with the same `cov` and `weights`, and also with
+        other: A fit of another to the same rows, with the same `cov` and `weights`, and also with
             moments to spare. The two need share no parameter and no moment.
 
     Example:
@@ -70,7 +73,7 @@ def nonnested_test(result: Result, rival: Result) -> TestResult:
         >>> print(gj.nonnested_test(model("b"), model("a")).pvalue < 0.01)
         True
     """
-    pair = pairs.read(result, rival, "the non-nested test")
+    pair = pairs.read(result, other, "the non-nested test")
     if pair[0].problem.cov.has_finite_df:
         raise InputError(
             f"The non-nested test has no form that allows for the noise of "
@@ -82,7 +85,7 @@ def nonnested_test(result: Result, rival: Result) -> TestResult:
             "regressors to each one's instruments."
         )
     ratio, has_direction = _cox(*pair)
-    converged = result.converged & rival.converged
+    converged = result.converged & other.converged
     if outcomes.is_known_true(converged & ~has_direction):
         raise InputError(
             "The rival says nothing about this model's moments: its own are the same, or are "

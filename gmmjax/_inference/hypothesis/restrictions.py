@@ -1,13 +1,12 @@
 """Tests of restrictions that estimate the restricted model."""
 
-import warnings
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmmjax._errors import GMMWarning, Status
+from gmmjax._errors import Status, warn
 from gmmjax._estimators.quadratic import overidentification
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
@@ -19,6 +18,7 @@ from gmmjax._inference.objective import (
     constrained,
 )
 from gmmjax._inference.resampling import resampled_ratios
+from gmmjax._keywords import checks_keywords, renamed
 from gmmjax._numerics.arrays import tolerances
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._results.hypothesis import TestResult
@@ -70,7 +70,7 @@ _compiled = compiling.jit(_compare, "tested", "score")
 
 def _test(
     result: Result,
-    restriction: Restriction,
+    null: Restriction,
     name: str,
     score: bool,
     key: Key | None = None,
@@ -78,14 +78,14 @@ def _test(
 ) -> TestResult:
     fitted = model_of(result)
     guards.require_result(result)
-    program, null = nulls.read_restriction(result._layout, restriction)
+    program, description = nulls.read_restriction(result._layout, null)
     if score or not fitted.estimate.stage_roots:
         guards.require_efficient(fitted, f"The {name}")
     else:
         stages.require_criterion(fitted, _involved(program, fitted.estimate.theta), f"The {name}")
     tested, values = None, None
-    if isinstance(restriction, Mapping):
-        tested, values, _ = nulls.read_point(result._layout, restriction, fitted.problem.region)
+    if isinstance(null, Mapping):
+        tested, values, _ = nulls.read_point(result._layout, null, fitted.problem.region)
     wald, df = wald_statistic(result, program)
     testable = ~result.diagnostics.has_std_errors | ~jnp.isnan(wald)
     stat, status = _compiled(padded(fitted), program, values, tested=tested, score=score)
@@ -98,23 +98,23 @@ def _test(
     )
     stat = valid_if(result.converged & testable, stat)
     if outcomes.is_known_true(stat < -tolerances().stalled):
-        warnings.warn(
+        warn(
             f"The criterion is lower by {-stat:.3g} under the null than at the estimate, which is "
-            "therefore a local minimum. Fit again with solver=gj.Solver(starts=...).",
-            GMMWarning,
-            stacklevel=3,
+            "therefore a local minimum. Fit again with solver=gj.Solver(starts=...)."
         )
     stat, name = jnp.maximum(stat, 0), name[0].upper() + name[1:]
     if key is None:
         stat /= outcomes.variance_factor(result, fitted)
-        return outcomes.chi2_or_f(result, stat, df, null, name)
+        return outcomes.chi2_or_f(result, stat, df, description, name)
     draws = resampled_ratios.draws(fitted, key, reps, tested or (), program)
     pvalue = outcomes.bootstrap_pvalue(stat, draws)
-    return TestResult(stat, df, null, name=name, distribution="bootstrap", pvalue=pvalue)
+    return TestResult(stat, df, description, name=name, distribution="bootstrap", pvalue=pvalue)
 
 
+@checks_keywords
+@renamed(old="restriction", new="null")
 def distance_test(
-    result: Result, restriction: Restriction, *, key: Key | None = None, reps: int = outcomes.REPS
+    result: Result, null: Restriction, *, key: Key | None = None, reps: int = outcomes.REPS
 ) -> TestResult:
     """The rise in the criterion when h(θ) = 0 is imposed (Newey and West, 1987).
 
@@ -126,7 +126,7 @@ def distance_test(
 
     Args:
         result: A fit with an efficient weight.
-        restriction: As in `wald_test`.
+        null: The null hypothesis, as in `wald_test`.
         key: For the EL family in a small sample, a random key or a seed. The p-value then comes
             from the ratios in samples that are drawn with the implied probabilities.
         reps: The number of those samples.
@@ -139,16 +139,18 @@ def distance_test(
     """
     name = "likelihood-ratio test" if model_of(result).method.is_tilting else "distance test"
     outcomes.refuse_reps_alone(key, reps)
-    return _test(result, restriction, name, score=False, key=key, reps=reps)
+    return _test(result, null, name, score=False, key=key, reps=reps)
 
 
-def lm_test(result: Result, restriction: Restriction) -> TestResult:
+@checks_keywords
+@renamed(old="restriction", new="null")
+def lm_test(result: Result, null: Restriction) -> TestResult:
     """The score test of h(θ) = 0: n ḡ'WG (G'WG)⁻¹ G'Wḡ at the restricted estimate (Newey and West,
     1987). W is the result's own weight; for CUE and the EL family it is S⁻¹ under the null.
 
     Args:
         result: A fit with an efficient weight.
-        restriction: As in `wald_test`.
+        null: The null hypothesis, as in `wald_test`.
 
     Example:
         >>> import gmmjax as gj
@@ -156,4 +158,4 @@ def lm_test(result: Result, restriction: Restriction) -> TestResult:
         >>> print(gj.lm_test(result, {"theta": 1}))
         LM test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
     """
-    return _test(result, restriction, "LM test", score=True)
+    return _test(result, null, "LM test", score=True)

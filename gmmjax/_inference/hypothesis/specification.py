@@ -15,6 +15,7 @@ from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inference.hypothesis.delta import Estimates
 from gmmjax._inference.objective import Objective, lowest_value, own_objective
 from gmmjax._inference.resampling import resampled_ratios
+from gmmjax._keywords import checks_keywords
 from gmmjax._moments.base import Basis
 from gmmjax._moments.views import rebased
 from gmmjax._numerics import hotelling
@@ -74,6 +75,7 @@ def _difference(fitted: Fitted, suspect: Array) -> tuple[Array, Array, Array]:
     return valid_if(df > 0, jnp.maximum(lowest_value(fitted) - stat, 0)), df, status
 
 
+@checks_keywords
 def c_test(result: Result, suspect: Names) -> TestResult:
     """Test some moments while trusting the rest (Eichenbaum, Hansen and Singleton, 1988).
 
@@ -120,6 +122,7 @@ def c_test(result: Result, suspect: Names) -> TestResult:
     return chi2_or_hotelling(stat / factor, df, left, null, "C test")
 
 
+@checks_keywords
 def overid_test(
     result: Result,
     *,
@@ -181,6 +184,7 @@ def _residual_cov(fitted: Fitted) -> Array:
     return jnp.where(solved | solved[:, None], 0, cov) / problem.moments.nobs
 
 
+@checks_keywords
 def moment_tests(result: Result) -> Estimates:
     """Each mean moment at the estimate with its standard error and t-ratio (Hansen, 1982).
 
@@ -203,6 +207,7 @@ def moment_tests(result: Result) -> Estimates:
     return Estimates(result.mean_moments, cov, df, result.moment_names)
 
 
+@checks_keywords
 def selection_criteria(result: Result) -> dict[str, Array]:
     """Andrews and Lu's (2001) criteria for choosing moments and parameters. Lower is better.
 

@@ -14,6 +14,7 @@ from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards, outcomes
 from gmmjax._inference.hypothesis import predictive
 from gmmjax._inference.refit import refit
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, unit_scale
@@ -96,6 +97,7 @@ class StabilityTest(TestResult):
         self.date, self.dates, self.stats = dates[jnp.argmax(stats)], dates, stats
         self._shares = shares
 
+    @checks_keywords
     def critical_value(self, size: float = 0.05) -> float:
         """The statistic whose p-value is `size`, for these dates."""
         from scipy.optimize import brentq
@@ -165,6 +167,7 @@ def _predictive(result: Result, fitted: Fitted, dates: Array) -> StabilityTest:
     return replace(test, name="Predictive test", null=null)
 
 
+@checks_keywords
 def stability_test(
     result: Result,
     date: int | AnyArray | None = None,

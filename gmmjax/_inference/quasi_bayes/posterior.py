@@ -1,7 +1,6 @@
 """Quasi-Bayesian inference: a GMM criterion in place of a log likelihood."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._errors import GMMWarning, InputError, Status, check_count, import_extra, listing
+from gmmjax._errors import InputError, Status, check_count, import_extra, listing, warn
 from gmmjax._fit.fit import model_of
 from gmmjax._inference import guards, outcomes
 from gmmjax._inference.objective import Objective, box, own_objective
@@ -19,6 +18,7 @@ from gmmjax._inference.quasi_bayes import chains as samplers
 from gmmjax._inputs import functions, parameters
 from gmmjax._inputs.keys import as_key
 from gmmjax._inputs.parameters import Layout
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._results.result import Result
 from gmmjax._results.spelling import printable
@@ -77,6 +77,7 @@ def _density(result: Result, prior: ParamsFunction | None) -> _Density:
     return _Density(_objective(fitted), log_prior, ~spoilt)
 
 
+@checks_keywords
 def quasi_log_density(
     result: Result, *, prior: ParamsFunction | None = None
 ) -> Callable[[Params], Array]:
@@ -152,11 +153,13 @@ class Posterior:
         mixed = (self.rhat[free] < _MAX_RHAT) & (self.ess[free] > _MIN_ESS)
         return bool(mixed.all()) and self.divergences < self.draws[..., 0].size / 100
 
+    @checks_keywords
     def conf_int(self, level: float = 0.95) -> np.ndarray:
         """Equal-tailed intervals: one row (low, high) for each of `names`."""
         check_level(level)
         return np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1)).T
 
+    @checks_keywords
     def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
         """Means, medians, standard deviations, intervals and diagnostics, indexed by name."""
         import pandas
@@ -181,6 +184,7 @@ class Posterior:
         return printable(f"Quasi-posterior: {chains} chains of {draws:,} draws, {verdict}\n{table}")
 
 
+@checks_keywords
 def quasi_bayes(
     result: Result,
     *,
@@ -247,11 +251,9 @@ def quasi_bayes(
         _layout=layout,
     )
     if not posterior.converged:
-        warnings.warn(
+        warn(
             f"The chains have not converged: R̂ is up to {run.rhat.max():.3g}, the effective size "
             f"is down to {run.ess.min():.0f}, and {posterior.divergences} draws diverged. Raise "
-            "`draws` and `warmup`, or give `bounds` or a proper prior.",
-            GMMWarning,
-            stacklevel=2,
+            "`draws` and `warmup`, or give `bounds` or a proper prior."
         )
     return posterior

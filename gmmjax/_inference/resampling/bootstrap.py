@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from collections import Counter
 from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from gmmjax._covariance.resamplers import Resampler
-from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, choose
+from gmmjax._errors import ConvergenceError, InputError, Status, choose, warn
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._fit.padding import padded
@@ -21,6 +20,7 @@ from gmmjax._inference import guards
 from gmmjax._inference.refit import refit
 from gmmjax._inference.resampling import recentring
 from gmmjax._inputs.keys import as_key
+from gmmjax._keywords import checks_keywords
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.host import known
 from gmmjax._results.hypothesis import TestResult
@@ -93,6 +93,7 @@ class Bootstrap:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(varies, gaps / errors, 0)
 
+    @checks_keywords
     def conf_int(self, level: float = 0.95, *, kind: IntervalKind = "t") -> np.ndarray:
         """Intervals: one row (low, high) for each of `result.names`.
 
@@ -134,6 +135,7 @@ class Bootstrap:
             own.stat, own.df, own.null, name=own.name, distribution="bootstrap", pvalue=pvalue
         )
 
+    @checks_keywords
     def to_frame(self, level: float = 0.95, *, kind: IntervalKind = "t") -> "pandas.DataFrame":
         """The estimates with their bootstrap standard errors and intervals, indexed by name."""
         import pandas
@@ -223,12 +225,13 @@ def _report_failures(outcome: Bootstrap) -> None:
         raise ConvergenceError(f"{text} The sample is too small for this model to be resampled.")
     if outcome.failures > outcome.reps / 100:
         text += " They are left out, so the intervals may be too short."
-        warnings.warn(text, GMMWarning, stacklevel=3)
+        warn(text)
     if np.asarray(outcome.result.diagnostics.at_bound).any():
         text = "The estimate is on a bound, where the bootstrap is not consistent."
-        warnings.warn(text, GMMWarning, stacklevel=3)
+        warn(text)
 
 
+@checks_keywords
 def bootstrap(
     result: Result,
     *,

@@ -23,6 +23,7 @@ from gmmjax._inference.hypothesis.delta import distinct_restrictions, free_part,
 from gmmjax._inference.objective import Objective
 from gmmjax._inference.weak_id.robust_tests import Verdict
 from gmmjax._inputs.keys import as_key
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import epsilon, replace, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import gram_whitener, independent, unit_scale, whitener
@@ -197,6 +198,7 @@ def at_points(result: Result, tested: tuple[int, ...], key: Key, reps: int) -> W
     return _prepared(fitted, free_part(result)[1], as_key(key), tested=tested, reps=int(reps))
 
 
+@checks_keywords
 def wild_test(
     result: Result, null: Restriction, *, key: Key, reps: int = outcomes.REPS
 ) -> TestResult:
@@ -210,7 +212,7 @@ def wild_test(
 
     Args:
         result: A fit with `Robust`, `Homoskedastic` or one-way `Cluster`.
-        null: As the restriction of `wald_test`.
+        null: The null hypothesis, as in `wald_test`.
         key: A random key, or a seed.
         reps: The number of replications. The p-value is at least 1 / (1 + reps).
 

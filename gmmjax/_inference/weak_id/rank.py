@@ -11,6 +11,7 @@ from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._fit.padding import padded
 from gmmjax._inference import guards
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import all_finite, epsilon, is_traced, norm, positive_or_one
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, independent, whitener
@@ -69,6 +70,7 @@ def _rank(fitted: Fitted, *, size: int, deficiency: int) -> Array:
 _compiled = compiling.jit(_rank, "size", "deficiency")
 
 
+@checks_keywords
 def rank_test(result: Result, *, rank: int | None = None) -> TestResult:
     """Kleibergen and Paap's (2006) rk Wald test that the Jacobian has too low a rank.
 

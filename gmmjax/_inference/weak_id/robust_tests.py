@@ -21,6 +21,7 @@ from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inference.objective import Objective
 from gmmjax._inference.weak_id import clr
 from gmmjax._inference.weak_id.rank import rank_statistic
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics import hotelling
 from gmmjax._numerics.arrays import positive_or_one, replace
 from gmmjax._numerics.implicit import valid_if
@@ -321,6 +322,7 @@ def _evaluate(
 _compiled = compiling.jit(_evaluate, "tested", "statistic", "small")
 
 
+@checks_keywords
 def weak_id_test(
     result: Result, null: ByParameter, *, statistic: WeakStatistic = "clr"
 ) -> TestResult:

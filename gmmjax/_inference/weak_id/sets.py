@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import TypeAlias, get_args
 
 import equinox as eqx
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gmmjax._errors import ConvergenceError, GMMWarning, InputError, Status, choose, listing
+from gmmjax._errors import ConvergenceError, InputError, Status, choose, listing, warn
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.padding import padded
 from gmmjax._inference import guards, nulls, outcomes
@@ -26,6 +25,7 @@ from gmmjax._inference.resampling.wild import WildTest
 from gmmjax._inference.weak_id import inversion, robust_tests
 from gmmjax._inference.weak_id.inversion import Axis, Evaluate, Interval
 from gmmjax._inference.weak_id.robust_tests import Verdict, WeakTest
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics import hotelling
 from gmmjax._numerics.arrays import float_type
 from gmmjax._numerics.machine import on_cpu
@@ -231,15 +231,14 @@ def _warn_of_failures(confidence: ConfidenceSet) -> None:
             if low <= a <= high
         ]
         if inside:
-            warnings.warn(
+            warn(
                 f"The test could not be computed for {name} in {_text(inside)}. Those values are "
                 "kept in the set, which may be too large. If the model is not defined there, fit "
-                "it with `bounds`.",
-                GMMWarning,
-                stacklevel=3,
+                "it with `bounds`."
             )
 
 
+@checks_keywords
 def confidence_set(
     result: Result,
     parameters: Names,
