@@ -36,9 +36,10 @@ from gmmjax._estimators.regularized import Diagonal, Regularized
 from gmmjax._estimators.selection import Selection
 from gmmjax._fit.fit import fit, with_se
 from gmmjax._fit.solver import Solver
-from gmmjax._inference.diagnostics.influence import Fragility, fragility, influence
+from gmmjax._inference.diagnostics.fragility import Fragility, fragility
+from gmmjax._inference.diagnostics.influence import influence
 from gmmjax._inference.diagnostics.sensitivity import sensitivity
-from gmmjax._inference.hypothesis.delta import Estimates, delta_method, wald_test
+from gmmjax._inference.hypothesis.delta import delta_method
 from gmmjax._inference.hypothesis.hausman import hausman_test
 from gmmjax._inference.hypothesis.nonnested import nonnested_test
 from gmmjax._inference.hypothesis.restrictions import distance_test, lm_test
@@ -49,6 +50,7 @@ from gmmjax._inference.hypothesis.specification import (
     selection_criteria,
 )
 from gmmjax._inference.hypothesis.stability import StabilityTest, stability_test
+from gmmjax._inference.hypothesis.wald import wald_test
 from gmmjax._inference.quasi_bayes.posterior import Posterior, quasi_bayes, quasi_log_density
 from gmmjax._inference.resampling.bootstrap import Bootstrap, bootstrap
 from gmmjax._inference.resampling.wild import wild_test
@@ -61,15 +63,17 @@ from gmmjax._instruments.bases import polynomial_basis, spline_basis
 from gmmjax._instruments.optimal import efficiency_bound, optimal_instruments
 from gmmjax._results.comparison import table
 from gmmjax._results.diagnostics import Diagnostics
+from gmmjax._results.estimates import Estimates
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
 from gmmjax._results.summary import Summary
 from gmmjax._simulation.monte_carlo import monte_carlo
 from gmmjax._simulation.study import Study
+from gmmjax._structural.indirect import indirect_inference
 from gmmjax._structural.losses import score
 from gmmjax._structural.minimum_distance import minimum_distance
 from gmmjax._structural.sequential import calibrate, sequential
-from gmmjax._structural.simulated import indirect_inference, simulated_moments
+from gmmjax._structural.simulated import simulated_moments
 
 if TYPE_CHECKING:
     from gmmjax import datasets as datasets
@@ -169,7 +173,7 @@ _MOVED = {
     "_families.bases": "_instruments.bases",
     "_inference.bayes": "_inference.quasi_bayes.posterior",
     "_inference.bootstrap": "_inference.resampling.bootstrap",
-    "_inference.influence": "_inference.diagnostics.influence",
+    "_inference.influence": "_inference.diagnostics.fragility",
     "_inference.sets": "_inference.weak_id.sets",
     "_inference.stability": "_inference.hypothesis.stability",
     "_layers": "_differentiable",

@@ -29,7 +29,8 @@ from gmmjax._typing import Data, MethodName, Missing, Observation, Params, PyTre
 def _objective(
     problem: Problem, method: Method, unchecked: tuple[Array, ...], *, finite: bool
 ) -> Array:
-    value = (method.finite_objective if finite else method.objective)(problem, problem.start)
+    objective = method.finite_objective if finite else method.objective
+    value = objective(problem, problem.start)
     return valid_if(problem_setup.is_valid(problem, unchecked), value)
 
 
@@ -78,6 +79,8 @@ def criterion(
 def _read_array(
     contributions: Data, cov: Covariance, weights: Weights | None
 ) -> problem_setup.Setup:
+    """A problem whose moments are the rows of `contributions`, whatever the parameter."""
+
     def identity(_: Array, row: Observation) -> PyTree:
         return row
 
@@ -143,9 +146,8 @@ class Tilt(eqx.Module):
 @compiling.jit
 def _tilt(problem: Problem, method: Tilting, unchecked: tuple[Array, ...]) -> Tilt:
     theta = problem.start
-    profile = method.criterion(
-        problem, degeneracy.without_repeats(problem, theta, degeneracy.before_any_estimate(problem))
-    )
+    screen = degeneracy.without_repeats(problem, theta, degeneracy.before_any_estimate(problem))
+    profile = method.criterion(problem, screen)
     multipliers = profile.dual.solve(theta)
     status = first_failure(
         (~problem_setup.is_valid(problem, unchecked), Status.INVALID_INPUT),

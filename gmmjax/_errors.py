@@ -146,7 +146,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
-    """`value` as an `int`. Counts become 32-bit indices, which sets the upper limit."""
+    """`value` as an `int`, if it is a whole number from `least` up. It must fit a 32-bit index."""
     if not isinstance(value, numbers.Integral) or not least <= int(value) < 2**31:
         wanted = "a positive whole number" if least == 1 else f"a whole number, {least} or more"
         raise InputError(f"`{name}` must be {wanted}, not {value!r}.")

@@ -12,20 +12,20 @@ _WORKING_COPIES = 4  # an allowance for a large matrix and the temporaries of it
 
 
 def require_result(result: Result) -> None:
-    """Refuse what is not one fit with a covariance matrix. It need not carry its data."""
+    """Refuse anything but a single result with a covariance matrix. It need not hold its data."""
     if not isinstance(result, Result):
         raise InputError(f"This function takes the result of gj.fit, not {type(result)}.")
     if result.status.ndim:
         raise InputError("This is a batch of results. Apply the function to each with jax.vmap.")
     if result.vcov is None:
         raise InputError(
-            "This fit has more parameters than moments, and so no standard errors to infer "
-            "from. Add moments, or hold parameters still with `fixed`."
+            "This fit has more parameters than moments, so it has no standard errors. Add "
+            "moments, or fix some parameters with `fixed`."
         )
 
 
 def require_converged(result: Result, action: str) -> None:
-    """For the functions that run on the host and cannot answer with NaN."""
+    """Refuse a failed fit, in a function that is never traced and so need not return NaN."""
     result._require_single(action)
     if not result.converged:
         raise InputError(
@@ -46,8 +46,9 @@ def require_efficient(fitted: Fitted, what: str) -> None:
         )
 
 
-def require_joint(problem: Problem, what: str, instead: str) -> None:
-    """Refuse the fits for which the derivatives' covariance cannot be estimated."""
+def require_joint_cov(problem: Problem, what: str, instead: str) -> None:
+    """Refuse a fit for which the joint covariance of the moments and their derivatives cannot be
+    estimated, or would not fit in memory."""
     if not problem.cov.is_bilinear:
         raise InputError(
             f"{what} needs the covariance of the moments' derivatives, which {problem.cov.name} "

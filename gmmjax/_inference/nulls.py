@@ -22,11 +22,11 @@ class PointNull(NamedTuple):
 
     tested: tuple[int, ...]
     values: AnyArray
-    words: str
+    description: str
 
 
 def positions_of(names: Sequence[str], keys: Names, kind: str) -> list[int]:
-    """The distinct elements that a name or an index refers to, or a list of those."""
+    """The positions in `names`, without repeats, that a name, an index or a list refers to."""
     listed = [keys] if isinstance(keys, str | int | np.integer) else list(keys)
     with_repeats = [i for key in listed for i in trees.positions(names, key, kind)]
     positions = list(dict.fromkeys(with_repeats))
@@ -35,18 +35,19 @@ def positions_of(names: Sequence[str], keys: Names, kind: str) -> list[int]:
     return positions
 
 
-def in_theta(layout: Layout, where: list[int]) -> tuple[int, ...]:
-    """From positions among the reported parameters to positions in θ."""
-    held = [layout.names[i] for i in where if i in layout.fixed]
-    if held:
+def positions_in_theta(layout: Layout, where: list[int]) -> tuple[int, ...]:
+    """Convert positions among all the parameters to positions in θ, which has only free ones."""
+    fixed_names = [layout.names[i] for i in where if i in layout.fixed]
+    if fixed_names:
         raise InputError(
-            f"{listing(held)} was held fixed in this fit, so there is nothing to infer about it. "
-            "Fit the model again without `fixed`."
+            f"{listing(fixed_names)} was held fixed in this fit, so there is nothing to infer "
+            "about it. Fit the model again without `fixed`."
         )
     return tuple(np.searchsorted(layout.free, where).tolist())
 
 
 def read_point(layout: Layout, null: ByParameter, region: Region | None = None) -> PointNull:
+    """A null that is given as a dict of values. They must lie within any `region`'s bounds."""
     vector: AnyArray = np.zeros(len(layout.names), float_type())
     where: list[int] = []
     for places, value in layout.entries(null, "null"):
@@ -54,18 +55,18 @@ def read_point(layout: Layout, null: ByParameter, region: Region | None = None) 
         where += [i for i in places if i not in where]
     if not where:
         raise InputError(f"The null is empty. Give a value, as in {{{layout.names[0]!r}: 0}}.")
-    tested, values = in_theta(layout, where), vector[np.array(where)]
+    tested, values = positions_in_theta(layout, where), vector[np.array(where)]
     names = [layout.names[i] for i in where]
     if is_traced(values):
         return PointNull(tested, values, f"the given values of {listing(names)} are right")
-    words = listing(f"{name} = {value:g}" for name, value in zip(names, values, strict=True))
+    description = listing(f"{name} = {value:g}" for name, value in zip(names, values, strict=True))
     if not np.isfinite(values).all():
-        raise InputError(f"The null is {words}, but its values must be finite.")
+        raise InputError(f"The null is {description}, but its values must be finite.")
     if region is not None and region.lower is not None and not is_traced(region):
         lower, upper = (np.asarray(side)[list(tested)] for side in (region.lower, region.upper))
         if np.any((values < lower) | (values > upper)):
-            raise InputError(f"The null, {words}, is outside the fit's `bounds`. Widen them.")
-    return PointNull(tested, values, words)
+            raise InputError(f"The null, {description}, is outside the fit's `bounds`. Widen them.")
+    return PointNull(tested, values, description)
 
 
 def read_restriction(layout: Layout, restriction: Restriction) -> tuple[Program, str]:
@@ -82,8 +83,8 @@ def read_restriction(layout: Layout, restriction: Restriction) -> tuple[Program,
         return program, RESTRICTIONS_HOLD
     point = read_point(layout, restriction)
 
-    def gaps(theta: Array) -> list[Array]:
+    def differences(theta: Array) -> list[Array]:
         return [theta[np.array(point.tested)] - point.values]
 
-    program, _ = trace(gaps, [np.zeros(len(layout.free), float_type())], 1)
-    return program, point.words
+    program, _ = trace(differences, [np.zeros(len(layout.free), float_type())], 1)
+    return program, point.description

@@ -24,6 +24,8 @@ from gmmjax._typing import AnyArray
 
 
 class Minimum(NamedTuple):
+    """Where an objective is lowest, its value there, and the status of the search."""
+
     theta: Array
     stat: Array  # NaN after a failure; infinite where no probabilities satisfy the moments
     status: Array
@@ -33,7 +35,7 @@ class Objective(eqx.Module):
     """n ḡ'Wḡ with one weight or, given a `method`, that estimator's own criterion.
 
     Attributes:
-        root: The root of the weight. With a `method` it only guides the starting points.
+        root: R, where the weight is R'R. With a `method` it only guides the starting points.
         centre: The unrestricted estimate.
     """
 
@@ -73,9 +75,9 @@ class Objective(eqx.Module):
         criterion = self.criterion()
         theta, inner = follow(criterion, region, solution)
         value = criterion.outer(theta, inner)
-        outside = solution.status == Status.OUTSIDE_CONVEX_HULL
-        status = first_failure((outside, Status.CONVERGED), otherwise=solution.status)
-        stat = jnp.where(outside, jnp.inf, valid_if(status == Status.CONVERGED, 2 * value))
+        is_outside_hull = solution.status == Status.OUTSIDE_CONVEX_HULL
+        status = first_failure((is_outside_hull, Status.CONVERGED), otherwise=solution.status)
+        stat = jnp.where(is_outside_hull, jnp.inf, valid_if(status == Status.CONVERGED, 2 * value))
         return Minimum(theta, stat, status)
 
     def restricted(self, restriction: Program) -> Minimum:
@@ -83,31 +85,33 @@ class Objective(eqx.Module):
         return self.minimum(constrained(self.problem, restriction).region, [self.centre])
 
     def concentrated(self, tested: tuple[int, ...], values: Array) -> Minimum:
-        """The minimum with some parameters held at these values."""
-        region, where = self.problem.region, np.array(tested)
-        point = self.centre.at[where].set(values)
-        inside = jnp.all(region.clip(point)[where] == values)
+        """The minimum over the other parameters, with the `tested` ones fixed at `values`."""
+        region, positions = self.problem.region, np.array(tested)
+        point = self.centre.at[positions].set(values)
+        is_in_bounds = jnp.all(region.clip(point)[positions] == values)
         if len(tested) == len(point) and region.constraint is None:
             stat = self.value(point)
             lowest = Minimum(point, stat, first_failure((jnp.isnan(stat), Status.NOT_FINITE)))
         else:
-            lower, upper = (jnp.asarray(side).at[where].set(values) for side in box(region, point))
-            starts = [self._predicted(where, point)]
+            lower, upper = (
+                jnp.asarray(side).at[positions].set(values) for side in bounds_of(region, point)
+            )
+            starts = [self._predicted_start(positions, point)]
             if not self.problem.moments.is_affine:  # far from the estimate, the prediction is poor
                 starts.append(point)
             lowest = self.minimum(Region(lower, upper, region.constraint), starts)
-        status = first_failure((~inside, Status.INVALID_INPUT), otherwise=lowest.status)
-        return Minimum(lowest.theta, valid_if(inside, lowest.stat), status)
+        status = first_failure((~is_in_bounds, Status.INVALID_INPUT), otherwise=lowest.status)
+        return Minimum(lowest.theta, valid_if(is_in_bounds, lowest.stat), status)
 
-    def _predicted(self, where: np.ndarray, point: Array) -> Array:
+    def _predicted_start(self, positions: np.ndarray, point: Array) -> Array:
         """Where the other parameters would move if the moments were linear and W were fixed."""
         mean, jacobian = self.problem.moments.mean_and_jacobian(self.centre)
         residual = self.root @ (mean + jacobian @ (point - self.centre))
-        moved = point - left_inverse((self.root @ jacobian).at[:, where].set(0)) @ residual
-        return jnp.where(jnp.isfinite(moved).all(), moved, point)
+        predicted = point - left_inverse((self.root @ jacobian).at[:, positions].set(0)) @ residual
+        return jnp.where(jnp.isfinite(predicted).all(), predicted, point)
 
 
-def box(region: Region, theta: Array) -> tuple[AnyArray, AnyArray]:
+def bounds_of(region: Region, theta: Array) -> tuple[AnyArray, AnyArray]:
     """The bounds, infinite where there are none."""
     if region.lower is None or region.upper is None:
         return np.full(theta.shape, -np.inf, theta.dtype), np.full(theta.shape, np.inf, theta.dtype)
@@ -120,15 +124,19 @@ def constrained(problem: Problem, restriction: Program) -> Problem:
 
 
 def own_objective(fitted: Fitted) -> Objective:
-    """What the estimate minimises, with its last weight or bandwidth held still."""
+    """The objective that the estimate minimises, with its last weight or bandwidth held fixed."""
     method, estimate = fitted.method, fitted.estimate
     root = estimate.root
     if not method.is_efficient and fitted.se != "weight":
         root = estimate.efficient_root
     problem = replace(fitted.problem, cov=estimate.cov).prepared()
-    own = method if method.has_own_criterion else None
+    criterion_method = method if method.has_own_criterion else None
     return Objective(
-        problem=problem, method=own, root=root, screen=estimate.screen, centre=estimate.theta
+        problem=problem,
+        method=criterion_method,
+        root=root,
+        screen=estimate.screen,
+        centre=estimate.theta,
     )
 
 

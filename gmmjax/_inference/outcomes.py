@@ -1,5 +1,7 @@
 """From a statistic and the status of the fits behind it to a test, or to an error."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,9 +11,19 @@ from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import epsilon, is_traced
 from gmmjax._results.hypothesis import TestResult, chi2_or_hotelling
 from gmmjax._results.result import Result
-from gmmjax._typing import AnyArray, Key
+from gmmjax._typing import AnyArray, Key, Scalar
 
-REPS = 999  # of a bootstrap p-value
+DEFAULT_REPS = 999  # bootstrap replications, so that (1 + reps) times a usual size is whole
+
+
+class Evaluation(NamedTuple):
+    """A test at one value of the parameters, with the status of the fit under that null."""
+
+    stat: AnyArray
+    pvalue: AnyArray
+    status: Array
+    df: int | Array | None = None
+    df_denominator: Scalar | None = None
 
 
 def raise_if_failed(result: Result, status: Array, what: str, remedy: str) -> None:
@@ -26,6 +38,7 @@ def raise_if_failed(result: Result, status: Array, what: str, remedy: str) -> No
 
 
 def is_known_true(condition: bool | np.bool_ | AnyArray) -> bool:
+    """Whether any element of a condition is true. A traced one is unknown, so this is false."""
     return not is_traced(condition) and bool(np.any(condition))
 
 
@@ -37,14 +50,14 @@ def chi2_or_f(result: Result, stat: Array, df: Array | int, null: str, name: str
 
 
 def bootstrap_pvalue(stat: Array, draws: Array) -> Array:
-    """The sample counts as one more draw. So does a tie up to rounding, as larger, and a draw that
-    failed, which is cautious."""
-    beyond = jnp.sum(~(lax.stop_gradient(draws) < stat * (1 - epsilon() ** 0.5)))
-    return jnp.where(jnp.isnan(stat), jnp.nan, (1.0 + beyond) / (1 + len(draws)))
+    """The share of draws that are at least `stat`, with the sample counted as one more draw. A tie
+    up to rounding counts as larger, and so does a failed draw, which is conservative."""
+    exceeding = jnp.sum(~(lax.stop_gradient(draws) < stat * (1 - epsilon() ** 0.5)))
+    return jnp.where(jnp.isnan(stat), jnp.nan, (1.0 + exceeding) / (1 + len(draws)))
 
 
-def refuse_reps_alone(key: Key | None, reps: int) -> None:
-    if key is None and reps != REPS:
+def refuse_reps_without_key(key: Key | None, reps: int) -> None:
+    if key is None and reps != DEFAULT_REPS:
         raise InputError("`reps` is the number of bootstrap draws, which need `key`. Pass key=0.")
 
 

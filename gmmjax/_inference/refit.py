@@ -18,20 +18,22 @@ def _refit(fitted: Fitted, moments: Moments, *, small_sample: bool) -> tuple[Rep
     method = fitted.method
     if fitted.se == "misspecification":
         method = method.for_rows(moments.mass)
-    again, valid = run(problem, method, fitted.se), problem_setup.is_valid(problem, ())
-    figures = report(again, jnp.zeros_like(start), valid, fixed=(), small_sample=small_sample)
-    return figures, again.estimate.screen
+    refitted = run(problem, method, fitted.se)
+    valid = problem_setup.is_valid(problem, ())
+    figures = report(refitted, jnp.zeros_like(start), valid, fixed=(), small_sample=small_sample)
+    return figures, refitted.estimate.screen
 
 
-_compiled = compiling.jit(_refit, "small_sample")
+_compiled_refit = compiling.jit(_refit, "small_sample")
 
 
 def refit(fitted: Fitted, moments: Moments, small_sample: bool = False) -> Report:
     """The report for the free parameters, from a fit that starts at the estimate."""
-    doubts = rerun_flags.active_flags()
-    if doubts is None:
-        return _compiled(fitted, moments, small_sample=small_sample)[0]
-    quick = replace(fitted, problem=rerun_flags.in_batch(fitted.problem))
-    figures, screen = _compiled(quick, moments, small_sample=small_sample)
-    doubts.add(fitted.problem, screen)
+    flags = rerun_flags.active_flags()
+    if flags is None:
+        return _compiled_refit(fitted, moments, small_sample=small_sample)[0]
+    # In a batch, a sample with degenerate moments is only flagged, and is run again afterwards.
+    batched = replace(fitted, problem=rerun_flags.in_batch(fitted.problem))
+    figures, screen = _compiled_refit(batched, moments, small_sample=small_sample)
+    flags.add(fitted.problem, screen)
     return figures

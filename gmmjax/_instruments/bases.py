@@ -19,7 +19,9 @@ from gmmjax._tracing.programs import Program
 from gmmjax._typing import Data, Instruments, Observation, Params
 
 
-def _read(variables: Instruments, observation: Observation) -> tuple[Array, tuple[str, ...]]:
+def _evaluate_variables(
+    variables: Instruments, observation: Observation
+) -> tuple[Array, tuple[str, ...]]:
     """The variables of one observation, and their names."""
     return outputs.as_vector(outputs.evaluate_instruments(variables, observation), "x")
 
@@ -30,7 +32,7 @@ def _quantiles(variables: Instruments, data: Data, count: int) -> Array:
     names: list[str] = []
 
     def values(_: Params, observation: Observation) -> Array:
-        vector, labels = _read(variables, observation)
+        vector, labels = _evaluate_variables(variables, observation)
         names[:] = labels
         return vector
 
@@ -42,11 +44,11 @@ def _quantiles(variables: Instruments, data: Data, count: int) -> Array:
     points = _sample_quantiles(traced.program, used, rows=dataset.rows, count=count)
     if not is_traced(points):
         span = np.asarray(points[:, -1] - points[:, 0])
-        bad = ~(np.isfinite(span) & (span > 0))
-        if bad.any():
+        is_degenerate = ~(np.isfinite(span) & (span > 0))
+        if is_degenerate.any():
             raise InputError(
-                f"{listing(np.array(names)[bad])} is constant or infinite, so no basis can span "
-                "it. Leave it out: the basis includes a constant."
+                f"{listing(np.array(names)[is_degenerate])} is constant or infinite, so no basis "
+                "can span it. Leave it out: the basis includes a constant."
             )
     return points
 
@@ -58,13 +60,15 @@ def _sample_quantiles(program: Program, data: list[Array], *, rows: int, count: 
 
 
 class _Polynomials(eqx.Module):
+    """What `polynomial_basis` returns. Pickles name this class and its fields."""
+
     variables: Instruments
     limits: Array
     degree: int = eqx.field(static=True)
 
     def __call__(self, observation: Observation) -> Array:
         low, high = self.limits.T
-        x = (2 * _read(self.variables, observation)[0] - low - high) / (high - low)
+        x = (2 * _evaluate_variables(self.variables, observation)[0] - low - high) / (high - low)
         legendre = [jnp.ones_like(x), x]
         for j in range(1, self.degree):  # Bonnet's recursion
             legendre.append(((2 * j + 1) * x * legendre[j] - j * legendre[j - 1]) / (j + 1))
@@ -91,13 +95,15 @@ def _b_splines(x: Array, breaks: Array, degree: int) -> Array:
 
 
 class _Splines(eqx.Module):
+    """What `spline_basis` returns. Pickles name this class and its fields."""
+
     variables: Instruments
     breaks: Array
     degree: int = eqx.field(static=True)
     tensor: bool = eqx.field(static=True)
 
     def __call__(self, observation: Observation) -> Array:
-        x = _read(self.variables, observation)[0]
+        x = _evaluate_variables(self.variables, observation)[0]
         first, *rest = jax.vmap(lambda x, b: _b_splines(x, b, self.degree))(x, self.breaks)
         if self.tensor:
             return functools.reduce(jnp.kron, rest, first)

@@ -3,7 +3,8 @@
 Without serial correlation in u, both need D(x) = E[∂u/∂θ' | x] and Ω(x) = E[uu' | x], which are
 estimated on a basis b(x). D is a linear regression. Ω is written as a modified Cholesky factor
 (Pourahmadi, 1999), which keeps it positive definite: each residual is regressed on the earlier ones
-with slopes that are linear in b(x), and the variance of what is left is exponential in b(x).
+with slopes that are linear in b(x), and the variance of that regression's error is
+exponential in b(x).
 """
 
 from typing import NamedTuple
@@ -42,8 +43,8 @@ from gmmjax._typing import (
 )
 
 
-class _Conditionals(NamedTuple):
-    """Coefficients on the basis b, for q residuals and k parameters."""
+class _ConditionalMoments(NamedTuple):
+    """D(x) and Ω(x), as coefficients on K basis terms, for q residuals and k parameters."""
 
     slopes: Array  # q × k × K, of D
     loadings: Array  # q × q × K, of the strictly lower triangle of the factor
@@ -57,20 +58,20 @@ class _Conditionals(NamedTuple):
         return root @ (self.slopes @ basis), root
 
 
-def _orthonormal(regressors: Array, mass: Array) -> Array:
+def _orthonormaliser(regressors: Array, mass: Array) -> Array:
     """The matrix that makes the regressors orthonormal, and turns collinear ones to zero."""
     gram = (regressors * mass) @ regressors.T / mass.sum()
     return whitener(gram, independent(gram))
 
 
 def _regression(regressors: Array, outcomes: Array, mass: Array) -> Array:
-    root = _orthonormal(regressors, mass)
+    root = _orthonormaliser(regressors, mass)
     return (outcomes * mass) @ (root @ regressors).T @ root / mass.sum()
 
 
 def _log_variance(basis: Array, squares: Array, mass: Array) -> Array:
     """Gamma regression of squares whose mean is one, shrunk by the weight of one observation."""
-    root, nobs = _orthonormal(basis, mass), mass.sum()
+    root, nobs = _orthonormaliser(basis, mass), mass.sum()
 
     def score(slopes: Array, row: tuple[Array, Array]) -> Array:
         regressors, square = row
@@ -86,8 +87,10 @@ def _inverse(information: Array) -> Array:
 
 
 @compiling.jit
-def _learn(problem: Problem, unchecked: tuple[Array, ...]) -> tuple[_Conditionals, Array]:
-    """The conditional moments at the problem's start, and the bound that they imply."""
+def _estimate_conditional(
+    problem: Problem, unchecked: tuple[Array, ...]
+) -> tuple[_ConditionalMoments, Array]:
+    """D(x) and Ω(x) at the problem's start, and the efficiency bound that they imply."""
     moments = problem.moments
     assert isinstance(moments, InstrumentedMoments)
     theta, mass = jnp.asarray(problem.start), moments.mass
@@ -96,45 +99,46 @@ def _learn(problem: Problem, unchecked: tuple[Array, ...]) -> tuple[_Conditional
     basis = basis[: len(basis) // count]  # every equation has the same one
     derivatives = jax.jacfwd(lambda theta: moments.outputs(theta)[0])(theta)
     loadings, logs, variances = jnp.zeros((count, count, len(basis))), [], []
-    for j, left in enumerate(residuals):
+    for j, innovation in enumerate(residuals):
         if j:
             earlier = (residuals[:j, None] * basis).reshape(-1, moments.rows)
-            coefficients = _regression(earlier, left, mass)
+            coefficients = _regression(earlier, innovation, mass)
             loadings = loadings.at[j, :j].set(coefficients.reshape(j, -1))
-            left = left - coefficients @ earlier
-        variance = left**2 @ mass / moments.nobs
+            innovation = innovation - coefficients @ earlier
+        variance = innovation**2 @ mass / moments.nobs
         varies = variance > epsilon() * (residuals[j] ** 2 @ mass) / moments.nobs
         variances.append(valid_if(varies, variance))
-        logs.append(_log_variance(basis, left**2 / variance, mass))
+        logs.append(_log_variance(basis, innovation**2 / variance, mass))
     slopes = _regression(basis, derivatives.swapaxes(1, 2), mass)
-    learnt = _Conditionals(
+    model = _ConditionalMoments(
         slopes=slopes, loadings=loadings, logs=jnp.stack(logs), variances=jnp.stack(variances)
     )
-    learnt = valid_if(problem_setup.is_valid(problem, unchecked), learnt)
-    whitened, _ = jax.vmap(learnt.whitened, in_axes=1)(basis)
-    return learnt, _inverse(jnp.einsum("n,nqk,nql->kl", mass, whitened, whitened))
+    model = valid_if(problem_setup.is_valid(problem, unchecked), model)
+    whitened, _ = jax.vmap(model.whitened, in_axes=1)(basis)
+    return model, _inverse(jnp.einsum("n,nqk,nql->kl", mass, whitened, whitened))
 
 
 @compiling.jit_with("order")
-def _learn_serial(
+def _estimate_serial(
     problem: Problem, unchecked: tuple[Array, ...], *, order: int
 ) -> tuple[serial.FilteredInstruments, Array]:
+    """The instruments for moving-average residuals, and the efficiency bound that they imply."""
     assert isinstance(problem.moments, InstrumentedMoments)
-    found = serial.learn(problem.moments, jnp.asarray(problem.start), order)
-    learnt, information = valid_if(problem_setup.is_valid(problem, unchecked), found)
-    return learnt, _inverse(information)
+    found = serial.estimate_instruments(problem.moments, jnp.asarray(problem.start), order)
+    model, information = valid_if(problem_setup.is_valid(problem, unchecked), found)
+    return model, _inverse(information)
 
 
-class _FirstPass(NamedTuple):
-    """What the data says at a first estimate."""
+class _InstrumentEstimate(NamedTuple):
+    """The model of the optimal instruments, as estimated at a first estimate of θ."""
 
-    learnt: _Conditionals | serial.FilteredInstruments
+    model: _ConditionalMoments | serial.FilteredInstruments
     bound: Array  # the efficiency bound of the free parameters
     flat: Instrumented  # the residuals and the basis, each as one vector
     layout: Layout
 
 
-def _first_pass(
+def _estimate_instruments(
     moments: Instrumented | MomentFunction,
     data: Data,
     params: Params,
@@ -144,7 +148,7 @@ def _first_pass(
     fixed: ByParameter | None,
     missing: Missing,
     ma_order: int,
-) -> _FirstPass:
+) -> _InstrumentEstimate:
     order = check_count("ma_order", ma_order, least=0)
     residual = moments.residual if isinstance(moments, Instrumented) else moments
     terms = moments.instruments if basis is None and isinstance(moments, Instrumented) else basis
@@ -173,11 +177,11 @@ def _first_pass(
             f"The basis gives {problem.moments.count} terms for {problem.moments.rows} "
             "observations. Use a lower degree or fewer knots."
         )
-    learnt: _Conditionals | serial.FilteredInstruments
+    model: _ConditionalMoments | serial.FilteredInstruments
     if not order:
-        learnt, bound = _learn(problem, given.sample.unchecked)
+        model, bound = _estimate_conditional(problem, given.sample.unchecked)
     elif problem.moments.weights is None:
-        learnt, bound = _learn_serial(problem, given.sample.unchecked, order=order)
+        model, bound = _estimate_serial(problem, given.sample.unchecked, order=order)
     else:
         raise InputError(
             "`ma_order` needs a series without `weights`, and inside jit or vmap without "
@@ -185,7 +189,7 @@ def _first_pass(
         )
     if not is_traced(bound) and not all_finite(bound):
         problem_setup.check_columns(given)
-        if all_finite(*learnt):
+        if all_finite(*model):
             raise IdentificationError(
                 "The basis does not identify the parameters: the residual's expected derivatives "
                 "are collinear. Add variables to the basis, or use `fixed`."
@@ -195,20 +199,20 @@ def _first_pass(
             "residuals are finite at `params` and that none is a combination of the others, or "
             "use a smaller basis."
         )
-    return _FirstPass(learnt=learnt, bound=bound, flat=flat, layout=given.layout)
+    return _InstrumentEstimate(model=model, bound=bound, flat=flat, layout=given.layout)
 
 
-class _Optimal(eqx.Module):
+class _OptimalMoments(eqx.Module):
     """The moments D(x)'Ω(x)⁻¹u(θ), named after the parameters."""
 
     source: Instrumented
-    learnt: _Conditionals
+    model: _ConditionalMoments
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, params: Params, observation: Observation) -> dict[str, Array]:
         residuals, features, _, _ = factors_of(self.source, params, lambda *_: observation, [])
         features = features[: len(features) // len(residuals)]  # every equation has the same ones
-        whitened, root = self.learnt.whitened(features)
+        whitened, root = self.model.whitened(features)
         values = (root @ residuals) @ whitened
         return dict(zip(self.names, jnp.unstack(values), strict=True))
 
@@ -228,7 +232,7 @@ def optimal_instruments(
     """The efficient moments D(x)'Ω(x)⁻¹u(θ) for E[u(θ) | x] = 0 (Newey, 1993).
 
     D = E[∂u/∂θ' | x] and Ω = E[uu' | x] are estimated by series regression at a first estimate.
-    Their estimation does not change the limiting distribution, so the errors of `fit` apply.
+    Their estimation does not change the limiting distribution, so `fit`'s standard errors apply.
 
     Args:
         moments: An `Instrumented`, or its residual function alone.
@@ -256,7 +260,7 @@ def optimal_instruments(
         >>> print(f"{gj.fit(best, data, 0.0).params:.1f}")
         1.0
     """
-    first = _first_pass(
+    estimate = _estimate_instruments(
         moments,
         data,
         params,
@@ -266,10 +270,10 @@ def optimal_instruments(
         missing=missing,
         ma_order=ma_order,
     )
-    names = tuple(first.layout.free_names)
-    if isinstance(first.learnt, serial.FilteredInstruments):
-        return WholeSample(serial.FilteredMoments(first.flat, first.learnt, names))
-    return _Optimal(first.flat, first.learnt, names)
+    names = tuple(estimate.layout.free_names)
+    if isinstance(estimate.model, serial.FilteredInstruments):
+        return WholeSample(serial.FilteredMoments(estimate.flat, estimate.model, names))
+    return _OptimalMoments(estimate.flat, estimate.model, names)
 
 
 @checks_keywords
@@ -284,8 +288,10 @@ def efficiency_bound(
     missing: Missing = "raise",
     ma_order: int = 0,
 ) -> Array:
-    """The least covariance that any instruments can give under E[u(θ) | x] = 0: (E[D'Ω⁻¹D])⁻¹/n
-    (Chamberlain, 1987), or with `ma_order` the same for the filtered residuals (Hansen, 1985).
+    """The smallest covariance that any instruments can give under E[u(θ) | x] = 0.
+
+    It is (E[D'Ω⁻¹D])⁻¹/n (Chamberlain, 1987). With `ma_order`, u is the filtered residual (Hansen,
+    1985).
 
     Compare it with a fit's `vcov`, whose order of parameters it shares. It is estimated as in
     `optimal_instruments`, which takes the same arguments.
@@ -298,7 +304,7 @@ def efficiency_bound(
         >>> print(f"{np.sqrt(gj.efficiency_bound(level, data, 1.0)[0, 0]):.2f}")
         0.01
     """
-    first = _first_pass(
+    estimate = _estimate_instruments(
         moments,
         data,
         params,
@@ -308,5 +314,5 @@ def efficiency_bound(
         missing=missing,
         ma_order=ma_order,
     )
-    free, size = first.layout.free, len(first.layout.names)
-    return jnp.zeros((size, size)).at[np.ix_(free, free)].set(first.bound)
+    free, size = estimate.layout.free, len(estimate.layout.names)
+    return jnp.zeros((size, size)).at[np.ix_(free, free)].set(estimate.bound)

@@ -13,56 +13,78 @@ from gmmjax._details import EFFECTIVE_F, OBSERVATIONS
 if TYPE_CHECKING:
     from gmmjax._results.result import Result
 
-_FEW_CLUSTERS, _CLUSTERS_FOR_EACH = 50, 10  # in all, and for each moment to spare
-_FEW_PERIODS, _PERIODS_FOR_EACH = 250, 60
-_LONG_BANDWIDTH = 0.05  # of the series
-_MANY_MOMENTS, _UNITS_FOR_EACH = 10, 100
-_MODERATE_F = 20  # below it many instruments matter, however large the sample
-_SMALL_FOR_TILTING, _TILTED_FOR_EACH = 250, 30
+# A sample is small below a minimum, or below a number for each overidentifying restriction.
+_MIN_CLUSTERS = 50
+_CLUSTERS_PER_RESTRICTION = 10
+_MIN_PERIODS = 250
+_PERIODS_PER_RESTRICTION = 60
+_MIN_UNITS_FOR_EL = 250
+_EL_UNITS_PER_RESTRICTION = 30
+_MAX_BANDWIDTH_SHARE = 0.05  # of the length of the series
+_MANY_RESTRICTIONS = 10
+_UNITS_PER_RESTRICTION = 100  # with fewer, many moments matter even if they are strong
+_MIN_EFFECTIVE_F = 20  # below it many instruments matter, however large the sample
 
 
-def _on_clusters(result: "Result", clusters: np.ndarray, spare: int) -> str | None:
-    count, has_noisy_weight = clusters.min(), result._conventions.is_efficient and spare > 0
-    if count >= max(_FEW_CLUSTERS, _CLUSTERS_FOR_EACH * spare * has_noisy_weight):
+def _is_el_family(result: "Result") -> bool:
+    return result.probabilities is not None
+
+
+def _switch_to_cue(result: "Result") -> str:
+    """The words to add to a remedy whose covariance the EL family cannot use."""
+    return ' and method="cue"' if _is_el_family(result) else ""
+
+
+def _for_few_clusters(result: "Result", clusters: np.ndarray, overid_df: int) -> str | None:
+    count = clusters.min()
+    has_estimated_weight = result._conventions.is_efficient and overid_df > 0
+    if has_estimated_weight:
+        needed = max(_MIN_CLUSTERS, _CLUSTERS_PER_RESTRICTION * overid_df)
+        remedy = f"Fit with gj.Cluster(..., few=True){_switch_to_cue(result)}"
+    else:
+        needed = _MIN_CLUSTERS
+        remedy = "Use gj.wild_test"
+    if count >= needed:
         return None
-    remedy = "Use gj.wild_test"
-    if has_noisy_weight:
-        method = ' and method="cue"' * (result.probabilities is not None)
-        remedy = f"Fit with gj.Cluster(..., few=True){method}"
-    where = ", clustering in that dimension alone" * (len(clusters) > 1)
-    return f"With {count} clusters these tests may reject too often. {remedy}{where}."
+    if len(clusters) > 1:
+        remedy += ", clustering in that dimension alone"
+    return f"With {count} clusters these tests may reject too often. {remedy}."
 
 
-def _on_series(result: "Result", periods: float, spare: int) -> str | None:
-    is_short = periods < max(_FEW_PERIODS, _PERIODS_FOR_EACH * spare)
+def _for_short_series(result: "Result", periods: float, overid_df: int) -> str | None:
     bandwidth = result.diagnostics.bandwidth
-    if bandwidth is None or not (is_short or float(bandwidth) > _LONG_BANDWIDTH * periods):
+    if bandwidth is None:
         return None
-    method = ' and method="cue"' * (result.probabilities is not None)
+    is_short = periods < max(_MIN_PERIODS, _PERIODS_PER_RESTRICTION * overid_df)
+    has_long_bandwidth = float(bandwidth) > _MAX_BANDWIDTH_SHARE * periods
+    if not (is_short or has_long_bandwidth):
+        return None
     return (
         f"With {periods:,.0f} periods, HAC tests reject too often if the moments are persistent. "
-        f"Fit with cov=gj.EWC(){method}."
+        f"Fit with cov=gj.EWC(){_switch_to_cue(result)}."
     )
 
 
-def _on_many_moments(result: "Result", units: float, spare: int) -> str | None:
+def _for_many_moments(result: "Result", units: float, overid_df: int) -> str | None:
     conventions = result._conventions
-    is_moderate = float(result.details.get(EFFECTIVE_F, np.inf)) < _MODERATE_F
-    if spare < _MANY_MOMENTS or not (is_moderate or units < _UNITS_FOR_EACH * spare):
+    is_weak = float(result.details.get(EFFECTIVE_F, np.inf)) < _MIN_EFFECTIVE_F
+    is_small = units < _UNITS_PER_RESTRICTION * overid_df
+    if overid_df < _MANY_RESTRICTIONS or not (is_weak or is_small):
         return None
     if conventions.error_form in ("many", "misspecification"):
         return None
     remedy = 'se="many"' if conventions.allows_many else 'method="cue" with se="many"'
-    if OBSERVATIONS in result.details:  # a dynamic panel, where those errors do not cover either
+    if OBSERVATIONS in result.details:  # a dynamic panel, where se="many" undercovers too
         remedy = "gj.confidence_set"
     return (
-        f"With {spare} moments to spare, these intervals are too short if each moment is weak. "
-        f"Use {remedy}."
+        f"With {overid_df} overidentifying restrictions, these intervals are too short if each "
+        f"moment is weak. Use {remedy}."
     )
 
 
-def _on_tilting(result: "Result", units: float, spare: int) -> str | None:
-    if result.probabilities is None or units >= max(_SMALL_FOR_TILTING, _TILTED_FOR_EACH * spare):
+def _for_small_el_sample(result: "Result", units: float, overid_df: int) -> str | None:
+    needed = max(_MIN_UNITS_FOR_EL, _EL_UNITS_PER_RESTRICTION * overid_df)
+    if not _is_el_family(result) or units >= needed:
         return None
     return (
         "In a sample this small, likelihood ratios reject too often if the moments are skewed. "
@@ -71,17 +93,22 @@ def _on_tilting(result: "Result", units: float, spare: int) -> str | None:
 
 
 def note(result: "Result") -> str | None:
+    """The first piece of advice that applies to the result, if any does."""
     diagnostics, units = result.diagnostics, float(result.nobs)
-    is_inferred = result.converged and diagnostics.has_std_errors and np.isfinite(units)
-    if result._conventions.error_form is None or not is_inferred or diagnostics.cov_df is not None:
+    has_tests = result.converged and diagnostics.has_std_errors and np.isfinite(units)
+    if result._conventions.error_form is None or not has_tests:
         return None
-    spare = int(result.j_test.df)
+    if diagnostics.cov_df is not None:  # the tests already allow for the small sample
+        return None
+    overid_df = int(result.j_test.df)
     if diagnostics.periods is not None:
-        return _on_series(result, float(diagnostics.periods), spare)
+        return _for_short_series(result, float(diagnostics.periods), overid_df)
     on_clusters = None
     if diagnostics.clusters is not None:
         clusters = np.asarray(diagnostics.clusters)
-        units, on_clusters = clusters.min(), _on_clusters(result, clusters, spare)
+        units, on_clusters = clusters.min(), _for_few_clusters(result, clusters, overid_df)
     return (
-        on_clusters or _on_many_moments(result, units, spare) or _on_tilting(result, units, spare)
+        on_clusters
+        or _for_many_moments(result, units, overid_df)
+        or _for_small_el_sample(result, units, overid_df)
     )

@@ -29,7 +29,8 @@ def _damaged(path: Path) -> DamagedFile:
 
 
 class _Members(dict[str, np.ndarray]):
-    """Damage to an archive's index can hide an array, which no checksum shows."""
+    """The arrays of an archive, by name. A missing one means damage to the archive's index, which
+    no checksum detects."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -39,7 +40,7 @@ class _Members(dict[str, np.ndarray]):
 
 
 def _write_members(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
-    """As `np.savez` does, which can refuse pickles only from NumPy 2.2."""
+    """Write arrays as `np.savez` does. That function can refuse pickles only from NumPy 2.2."""
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

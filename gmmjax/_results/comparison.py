@@ -1,7 +1,5 @@
 """Tables for a paper: several results side by side, or a simulation study."""
 
-import csv
-import io
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -11,46 +9,34 @@ import numpy as np
 
 from gmmjax._errors import InputError, choose, unknown
 from gmmjax._keywords import checks_keywords
-from gmmjax._results import study_rows, summary
+from gmmjax._results import export, study_rows, summary, table_statistics
+from gmmjax._results.formatting import format_estimate, format_number
 from gmmjax._results.result import Result
 from gmmjax._results.study_rows import StudyLike
 from gmmjax._typing import Names
 
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "[": "{[}",
-    "*": "{*}",
-    **{character: "\\" + character for character in "&%$#_{}"},
-}
-_NUMBER = re.compile(r"-?[\d.,]+(e[+-]\d+)?\**")
 
-
-def _statistic(value: str | float | None, digits: int) -> str:
+def _format_statistic(value: str | float | None, digits: int) -> str:
     if value is None or isinstance(value, str):
         return value or ""
-    return "" if math.isnan(value) else summary.number(value, digits)
+    return "" if math.isnan(value) else format_number(value, digits)
 
 
-def _matching(patterns: Names, names: Sequence[str], option: str) -> list[str]:
+def _matching_names(patterns: Names, names: Sequence[str], option: str) -> list[str]:
     """The names that some patterns stand for, in the patterns' order. A pattern is a name, a family
     such as `C(region)` or `b`, or a text with `*` for any characters."""
     chosen = []
     for pattern in map(str, [patterns] if isinstance(patterns, str | int) else patterns):
-        wild = re.compile(".*".join(map(re.escape, pattern.split("*"))))
+        wildcard = re.compile(".*".join(map(re.escape, pattern.split("*"))))
         families = (f"{pattern}[", f"{pattern}.")
-        found = [x for x in names if x.startswith(families) or wild.fullmatch(x)]
+        found = [x for x in names if x.startswith(families) or wildcard.fullmatch(x)]
         if not found:
             raise unknown(f"term in `{option}`", pattern, names)
         chosen += [pattern] if pattern in names else found
     return list(dict.fromkeys(chosen))
 
 
-class _Choices(NamedTuple):
+class _ResultOptions(NamedTuple):
     """The options of `table` that apply to results."""
 
     keep: Names | None
@@ -61,36 +47,37 @@ class _Choices(NamedTuple):
     statistics: Sequence[str] | None
 
     def terms(self, names: list[str]) -> list[str]:
-        kept = names if self.keep is None else _matching(self.keep, names, "keep")
-        dropped = _matching(self.drop or [], names, "drop")
-        first = [x for x in _matching(self.order or [], names, "order") if x in kept]
+        kept = names if self.keep is None else _matching_names(self.keep, names, "keep")
+        dropped = _matching_names(self.drop or [], names, "drop")
+        first = [x for x in _matching_names(self.order or [], names, "order") if x in kept]
         return [x for x in dict.fromkeys([*first, *kept]) if x not in dropped]
 
     @property
-    def levels(self) -> list[float]:
+    def star_thresholds(self) -> list[float]:
         """The p-values below which an estimate gets one star, two and so on."""
         if isinstance(self.stars, bool):
             return [0.1, 0.05, 0.01] if self.stars else []
-        levels = sorted(np.ravel(self.stars).tolist(), reverse=True)
-        if not all(isinstance(x, float) and 0 < x < 1 for x in levels):
+        star_thresholds = sorted(np.ravel(self.stars).tolist(), reverse=True)
+        if not all(isinstance(x, float) and 0 < x < 1 for x in star_thresholds):
             raise InputError(
                 f"`stars` takes True, or p-values such as [0.05, 0.01], not {self.stars!r}."
             )
-        return levels
+        return star_thresholds
 
 
 def _footer(
     results: Mapping[str, Result], digits: int, keys: Sequence[str] | None
 ) -> list[list[str]]:
-    figures = [summary.table_statistics(result) for result in results.values()]
-    texts = {"N": "Observations", **summary.TABLE_LABELS}
+    """The rows of statistics that `keys` names or, by default, that any result has."""
+    figures = [table_statistics.of_result(result) for result in results.values()]
+    texts = {"N": "Observations", **table_statistics.LABELS}
     if keys is None:
         if all("Instruments" in x for x in figures):
             del texts["moments"]
         keys = [
             key
             for key in texts
-            if key != "method" and any(_statistic(x.get(key), digits) for x in figures)
+            if key != "method" and any(_format_statistic(x.get(key), digits) for x in figures)
         ]
     by_text = {text: key for key, text in texts.items()}
     known = [*texts.values(), *(key for x in figures for key in x if key not in texts)]
@@ -101,71 +88,37 @@ def _footer(
         key = by_text.get(key, key)
         is_test = any(key in result.tests for result in results.values())
         text = texts.get(key, f"{key} p-value" if is_test else key)
-        rows.append([text, *(_statistic(x.get(key), digits) for x in figures)])
+        rows.append([text, *(_format_statistic(x.get(key), digits) for x in figures)])
     return rows
 
 
 def _rows(
-    results: Mapping[str, Result], digits: int, choices: _Choices
+    results: Mapping[str, Result], digits: int, options: _ResultOptions
 ) -> tuple[list[list[str]], list[list[str]]]:
     """The coefficients, each above its standard error, and then the statistics."""
     cells: dict[str, dict[str, tuple[str, str]]] = {}
     for label, result in results.items():
         columns = result._columns(0.95)
         for i, name in enumerate(result.names):
-            estimate, error = (
-                summary.measured(columns[c][i], digits) for c in ("estimate", "std_error")
-            )
-            error = "fixed" if i in result._layout.fixed else error
-            estimate += "*" * sum(columns["pvalue"][i] < level for level in choices.levels)
-            cell = (estimate, f"({error})") if result.converged else ("failed", "")
+            estimate = format_estimate(columns["estimate"][i], digits)
+            estimate += "*" * sum(columns["pvalue"][i] < x for x in options.star_thresholds)
+            std_error = format_estimate(columns["std_error"][i], digits)
+            if i in result._layout.fixed:
+                std_error = "fixed"
+            cell = (estimate, f"({std_error})") if result.converged else ("failed", "")
             cells.setdefault(name, {})[label] = cell
-    footer, labels = _footer(results, digits, choices.statistics), choices.labels or {}
+    footer, labels = _footer(results, digits, options.statistics), options.labels or {}
     for name in labels.keys() - cells.keys() - {row[0] for row in footer}:
         raise unknown("term in `labels`", name, cells)
-    body = [
-        [
-            labels.get(name, name) * (line == 0),
-            *(cells[name].get(x, ("", ""))[line] for x in results),
-        ]
-        for name in choices.terms(list(cells))
-        for line in (0, 1)
-    ]
+    body = []
+    for name in options.terms(list(cells)):
+        estimates, std_errors = zip(*(cells[name].get(x, ("", "")) for x in results), strict=True)
+        body += [[labels.get(name, name), *estimates], ["", *std_errors]]
     return body, [[labels.get(text, text), *row] for text, *row in footer]
 
 
-def _latex(*sections: Sequence[Sequence[str]], labels: int, notes: Sequence[str]) -> str:
-    def cell(text: str) -> str:
-        if starred := re.fullmatch(r"(-?[\d.]+(?:e[+-]\d+)?)(\*+)", text):
-            return f"{cell(starred[1])}$^{{{starred[2]}}}$"
-        if re.fullmatch(r"-[\d.]+", text):
-            return f"${text}$"
-        return text.translate(str.maketrans(_LATEX))
-
-    lines = [
-        r"\begin{tabular}{" + "l" * labels + "r" * (len(sections[0][0]) - labels) + "}",
-        r"\hline",
-    ]
-    for rows in sections:
-        lines += [" & ".join(map(cell, row)) + r" \\" for row in rows] + [r"\hline"]
-    lines += [rf"\multicolumn{{{len(sections[0][0])}}}{{l}}{{{cell(x)}}} \\" for x in notes]
-    return "\n".join([*lines, r"\end{tabular}"])
-
-
-def _csv_cell(text: str) -> str:
-    # A spreadsheet runs what begins like a formula, and reads (0.1) as a negative number.
-    risky = text.lstrip(" ").startswith(tuple("=+-@(\t\r\n")) and not _NUMBER.fullmatch(text)
-    return f"'{text}" if risky else text
-
-
-def _csv_line(row: Sequence[str]) -> str:
-    # The writer quotes a cell for the characters of its own line ending, so that must have both.
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\r\n").writerow(map(_csv_cell, row))
-    return out.getvalue().removesuffix("\r\n") + "\n"
-
-
 def _by_heading(results: Mapping[str, Result] | Sequence[Result]) -> Mapping[str, Result]:
+    """The results under their column headings, which for a list are (1), (2) and so on."""
     results = [results] if isinstance(results, Result) else results
     if not isinstance(results, Mapping):
         results = {f"({i})": result for i, result in enumerate(results, 1)}
@@ -218,11 +171,10 @@ def table(
         mu\\_x & 3.000 \\\\
     """
     format = choose("format", format, ["text", "html", "latex", "csv"])
-    choices, notes = _Choices(keep, drop, order, labels, stars, statistics), []
+    options, notes = _ResultOptions(keep, drop, order, labels, stars, statistics), []
     if isinstance(results, StudyLike):
-        if given := [
-            name for name, x in choices._asdict().items() if x is not None and x is not False
-        ]:
+        given = [name for name, x in options._asdict().items() if x is not None and x is not False]
+        if given:
             raise InputError(f"`{given[0]}` is for results. For a study, use `columns`.")
         # A program that reads a CSV file needs the labels on every row.
         header, body, footer, leading = study_rows.rows(
@@ -233,12 +185,12 @@ def table(
     else:
         results = _by_heading(results)
         header, leading = ["", *map(str, results)], 1
-        body, footer = _rows(results, digits, choices)
-        if marks := [f"{'*' * i} p < {x:g}" for i, x in enumerate(choices.levels, 1)]:
+        body, footer = _rows(results, digits, options)
+        if marks := [f"{'*' * i} p < {x:g}" for i, x in enumerate(options.star_thresholds, 1)]:
             notes.append(", ".join(marks))
     if format == "latex":
-        return _latex([header], body, footer, labels=leading, notes=notes)
+        return export.to_latex([header], body, footer, labels=leading, notes=notes)
     if format == "csv":
-        return "".join(map(_csv_line, [header, *body, *footer]))
+        return export.to_csv([header, *body, *footer])
     laid_out = summary.render("", [], [header, *body, *footer], notes)
     return laid_out.html if format == "html" else laid_out

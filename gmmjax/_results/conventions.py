@@ -11,9 +11,9 @@ class Conventions:
     weight: str
     covariance: str
     std_errors: str
-    covariance_kind: str = ""  # the few words that a table shows
+    covariance_kind: str = ""  # the short name of the covariance, for a table
     chooses_bandwidth: bool = False  # so that the summary states the one chosen
-    shows_criterion: bool = False  # for a weight under which J is another number
+    shows_criterion: bool = False  # for a weight under which J differs from n ḡ'Wḡ
     uses_secants: bool = False  # in place of second derivatives
     is_efficient: bool = False
     error_form: str | None = None  # the value of `se`; without it a summary gives no advice

@@ -12,7 +12,7 @@ class Diagnostics(eqx.Module):
     """How a fit went. Vectors follow `Result.names` or `Result.moment_names`.
 
     Attributes:
-        steps: The solver's steps, over all stages.
+        steps: The solver's steps, over the whole fit.
         optimality: The last Newton step that was measured, in standard errors.
         rank: The rank of the Jacobian, with that of any constraints.
         condition: The condition number of the Jacobian, free of units.
@@ -30,7 +30,7 @@ class Diagnostics(eqx.Module):
         next_step: After two-step GMM, how far one more step would move, in standard errors.
         kappa: After `LIML`, the κ of the k-class.
         bandwidth: Under `HAC`, the bandwidth behind `Result.moment_cov`.
-        jump_bandwidth: If the moments jump, how far their differences move each parameter.
+        jump_bandwidth: For discontinuous moments, the step of their differences in each parameter.
         clusters: Under `Cluster`, their number in each dimension.
         periods: Under a covariance for time series, the length of the series.
         cov_df: Under `EWC` or `Cluster(few=True)`, the degrees of freedom of S.

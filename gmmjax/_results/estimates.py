@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-def _from_errors(std_errors: Params, names: tuple[str, ...]) -> Array:
+def _vcov_from_std_errors(std_errors: Params, names: tuple[str, ...]) -> Array:
     """A covariance matrix of which only the diagonal is known."""
     errors, own = outputs.as_vector(std_errors, "theta")
     by_name = isinstance(std_errors, Mapping)
@@ -72,7 +72,7 @@ class Estimates(eqx.Module):
         std_errors: Params | None = None,
     ) -> None:
         if (vcov is None) == (std_errors is None):
-            raise InputError("Estimates need their errors. Pass either `vcov` or `std_errors`.")
+            raise InputError("Estimates need standard errors. Pass either `vcov` or `std_errors`.")
         self.estimates, own = outputs.as_vector(estimates, "theta")
         size = len(own)
         names = [names] if isinstance(names, str) else names
@@ -80,7 +80,9 @@ class Estimates(eqx.Module):
         if len(self.names) != size:
             raise InputError(f"There are {len(self.names)} `names` for {size} estimates.")
         self.vcov = (
-            _from_errors(std_errors, own) if vcov is None else jnp.asarray(vcov, float_type())
+            _vcov_from_std_errors(std_errors, own)
+            if vcov is None
+            else jnp.asarray(vcov, float_type())
         )
         if self.vcov.shape != (size, size):
             raise InputError(
@@ -110,8 +112,8 @@ class Estimates(eqx.Module):
     @checks_keywords
     def conf_int(self, level: float = 0.95) -> Array:
         """Wald intervals: one row (low, high) for each of `names`."""
-        reach = critical_value(level, self._df) * self.std_errors
-        return jnp.stack([self.estimates - reach, self.estimates + reach], axis=-1)
+        half_width = critical_value(level, self._df) * self.std_errors
+        return jnp.stack([self.estimates - half_width, self.estimates + half_width], axis=-1)
 
     @checks_keywords
     def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":

@@ -14,7 +14,7 @@ from gmmjax._errors import InputError
 from gmmjax._inputs.parameters import Layout
 from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, replace
-from gmmjax._results import storage, summary
+from gmmjax._results import storage, summary, table_statistics
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.hypothesis import TestResult
@@ -36,7 +36,7 @@ class Result(eqx.Module):
         vcov: Their covariance matrix. A fixed parameter has a row of zeros. It is NaN after a
             failed fit, and `None` when there are more parameters than moments.
         flat_std_errors: The standard errors as one vector, in the order of `names`.
-        j_test: The test of the over-identifying restrictions.
+        j_test: The test of the overidentifying restrictions.
         nobs: The number of observations, which is the sum of any weights.
         status: A `Status` code.
         mean_moments: ḡ at the estimate, in the order of `moment_names`.
@@ -130,8 +130,8 @@ class Result(eqx.Module):
     @checks_keywords
     def conf_int(self, level: float = 0.95) -> Array:
         """Wald intervals: one row (low, high) for each of `names`."""
-        reach = critical_value(level, self._df) * self.flat_std_errors
-        return jnp.stack([self.estimates - reach, self.estimates + reach], axis=-1)
+        half_width = critical_value(level, self._df) * self.flat_std_errors
+        return jnp.stack([self.estimates - half_width, self.estimates + half_width], axis=-1)
 
     @checks_keywords
     def annotate(
@@ -173,15 +173,15 @@ class Result(eqx.Module):
 
     def _columns(self, level: float) -> dict[str, np.ndarray]:
         self._require_single("A table")
-        estimates, errors = np.asarray(self.estimates), np.asarray(self.flat_std_errors)
-        reach = np.asarray(critical_value(level, self.df_resid)) * errors
+        estimates, std_errors = np.asarray(self.estimates), np.asarray(self.flat_std_errors)
+        half_width = np.asarray(critical_value(level, self.df_resid)) * std_errors
         return {
             "estimate": estimates,
-            "std_error": errors,
+            "std_error": std_errors,
             "stat": np.asarray(self.stat),
             "pvalue": np.asarray(self.pvalue),
-            "lower": estimates - reach,
-            "upper": estimates + reach,
+            "lower": estimates - half_width,
+            "upper": estimates + half_width,
         }
 
     @checks_keywords
@@ -215,11 +215,11 @@ class Result(eqx.Module):
         return self.to_frame().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
 
     def __maketables_stat__(self, key: str) -> str | float | None:
-        return summary.table_statistics(self).get(key)
+        return table_statistics.of_result(self).get(key)
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return summary.TABLE_LABELS
+        return table_statistics.LABELS
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

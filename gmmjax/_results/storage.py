@@ -32,7 +32,7 @@ Stored = dict[str, Any]
 
 VERSION = 4
 
-_ARRAYS = (
+_ARRAY_FIELDS = (
     *("estimates", "vcov", "nobs", "status", "mean_moments", "jacobian", "weight", "moment_cov"),
     *("multipliers", "probabilities", "df_resid", "flat_std_errors", "_first_step", "_details"),
 )
@@ -47,7 +47,7 @@ def _fields(module: TestResult | Diagnostics | Conventions) -> Stored:
     return {f.name.lstrip("_"): getattr(module, f.name) for f in dataclasses.fields(module)}
 
 
-def _nested(value: object) -> bytes | None:
+def _pickle_separately(value: object) -> bytes | None:
     """A pickle within the pickle, for objects of the user's classes: if one cannot be written
     or read, the rest of the result is not lost with it."""
     try:
@@ -56,12 +56,13 @@ def _nested(value: object) -> bytes | None:
         return None
 
 
-def _unnested(data: bytes | None, otherwise: PyTree, loss: str) -> PyTree:
+def _unpickle_separately(data: bytes | None, fallback: PyTree, problem: str) -> PyTree:
+    """The value in an inner pickle or, with a warning that states the `problem`, the fallback."""
     if data is not None:
         with contextlib.suppress(pickle.UnpicklingError, AttributeError, ImportError, TypeError):
             return pickle.loads(data)
-    warn(f"{loss} Its class must be defined at the top level of a module that can be imported.")
-    return otherwise
+    warn(f"{problem} Its class must be defined at the top level of a module that can be imported.")
+    return fallback
 
 
 def to_record(result: "Result") -> Stored:
@@ -69,7 +70,7 @@ def to_record(result: "Result") -> Stored:
     single = jax.tree.map(lambda x: np.asarray(x)[(0,) * result.status.ndim], layout)
     leaves, _, structure = trees.flatten(single.unflatten(single.values), "")
     tree = jax.tree.unflatten(structure, _convert(leaves, np.asarray))
-    record = {name.lstrip("_"): getattr(result, name) for name in _ARRAYS} | {
+    record = {name.lstrip("_"): getattr(result, name) for name in _ARRAY_FIELDS} | {
         "j_test": _fields(result.j_test),
         "tests": [(key, _fields(test)) for key, test in result.tests.items()],
         "diagnostics": _fields(result.diagnostics),
@@ -82,8 +83,8 @@ def to_record(result: "Result") -> Stored:
         "names": result.names,
         "moment_names": result.moment_names,
         "fixed": layout.fixed,
-        "tree": _nested(tree),
-        "model": _nested(_convert(result.model, np.asarray)),
+        "tree": _pickle_separately(tree),
+        "model": _pickle_separately(_convert(result.model, np.asarray)),
     }
 
 
@@ -93,13 +94,13 @@ def _from_version_1(record: Stored) -> Stored:
     text = record["conventions"]["covariance"]
     added = {"covariance_kind": text.partition(",")[0], "chooses_bandwidth": " rule" in text}
     moments, parameters = (record["diagnostics"][name] for name in ("redundant", "at_bound"))
-    none = {
+    unflagged = {
         "thin": np.zeros_like(moments),
         "exact": np.zeros_like(moments),
         "no_variance": np.zeros_like(parameters),
     }
     return record | {
-        "diagnostics": record["diagnostics"] | none,
+        "diagnostics": record["diagnostics"] | unflagged,
         "conventions": record["conventions"] | added,
         "flat_std_errors": record["std_errors"],
     }
@@ -115,13 +116,13 @@ def from_record(record: Stored) -> Stored:
         raise InputError("This result was stored in float64. Unset JAX_ENABLE_X64 to open it.")
     record = _convert(record, jnp.asarray)
     by_name = dict.fromkeys(record["names"], 0.0)
-    tree = _unnested(record["tree"], by_name, "`params` was restored as a dict by name.")
+    tree = _unpickle_separately(record["tree"], by_name, "`params` was restored as a dict by name.")
     layout = replace(parameters.read(tree), values=record["start"], fixed=record["fixed"])
-    return {name: record[name.lstrip("_")] for name in _ARRAYS} | {
+    return {name: record[name.lstrip("_")] for name in _ARRAY_FIELDS} | {
         "j_test": TestResult(**record["j_test"]),
         "diagnostics": Diagnostics(**record["diagnostics"]),
         "moment_names": record["moment_names"],
-        "model": _unnested(record["model"], None, "`model` could not be restored."),
+        "model": _unpickle_separately(record["model"], None, "`model` could not be restored."),
         "_tests": tuple(TestResult(**test) for _, test in record["tests"]),
         "_test_keys": tuple(key for key, _ in record["tests"]),
         "_optima": None if record["optima"] is None else Optima(**record["optima"]),

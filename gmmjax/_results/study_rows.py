@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 from gmmjax._errors import InputError, unknown
-from gmmjax._results import summary
+from gmmjax._results.formatting import format_estimate, format_number
 
 if TYPE_CHECKING:
     import pandas
@@ -23,8 +23,16 @@ _HEADINGS = {
     "rejection": "Rejects at 5%",
     "failures": "Failures",
 }
-_USUAL = ("bias", "median_bias", "rmse", "coverage95", "j_rejection", "rejection", "failures")
-_SHARES = ("coverage90", "coverage95", "j_rejection", "rejection")
+_DEFAULT_COLUMNS = (
+    "bias",
+    "median_bias",
+    "rmse",
+    "coverage95",
+    "j_rejection",
+    "rejection",
+    "failures",
+)
+_RATE_COLUMNS = ("coverage90", "coverage95", "j_rejection", "rejection")
 _LABEL_DIGITS = 12  # enough to tell values apart, and too few to show the rounding of `linspace`
 
 
@@ -57,23 +65,27 @@ def _label_text(label: object) -> str:
 def _cell(column: str, value: float, digits: int) -> str:
     if math.isnan(value):
         return ""
-    if column.removesuffix("_mcse") in _SHARES:
+    if column.removesuffix("_mcse") in _RATE_COLUMNS:
         return f"{value:.{digits}f}"
-    is_exact = column in ("truth", "failures")
-    return summary.number(value, digits) if is_exact else summary.measured(value, digits)
+    is_not_estimated = column in ("truth", "failures")
+    return format_number(value, digits) if is_not_estimated else format_estimate(value, digits)
 
 
 def _heading(column: str) -> str:
     figure = column.removesuffix("_mcse")
-    return _HEADINGS[figure] + " (MCSE)" * (figure != column)
+    return _HEADINGS[figure] if figure == column else f"{_HEADINGS[figure]} (MCSE)"
 
 
-def _chosen(columns: Sequence[str] | None, figures: Sequence[Mapping[str, float]]) -> list[str]:
+def _chosen_columns(
+    columns: Sequence[str] | None, figures: Sequence[Mapping[str, float]]
+) -> list[str]:
     present = dict.fromkeys(column for row in figures for column in row)
     if columns is None:
         # A column is left out if it is empty, and that of failures if there were none.
-        filled = {column for row in figures for column in _USUAL if _is_news(column, row)}
-        return [column for column in _USUAL if column in filled] or ["failures"]
+        filled = {
+            column for row in figures for column in _DEFAULT_COLUMNS if _is_informative(column, row)
+        }
+        return [column for column in _DEFAULT_COLUMNS if column in filled] or ["failures"]
     columns = [columns] if isinstance(columns, str) else list(columns)
     if not columns:
         raise InputError("`columns` is empty. Name at least one, or leave it out.")
@@ -84,7 +96,7 @@ def _chosen(columns: Sequence[str] | None, figures: Sequence[Mapping[str, float]
     return columns
 
 
-def _is_news(column: str, row: Mapping[str, float]) -> bool:
+def _is_informative(column: str, row: Mapping[str, float]) -> bool:
     value = row.get(column, math.nan)
     return value > 0 if column == "failures" else not math.isnan(value)
 
@@ -108,20 +120,22 @@ def rows(
     figures = dict(zip(fits.index, fits.to_dict("records"), strict=True))
     for key, row in zip(tests.index, tests.to_dict("records"), strict=True):
         figures[(*key, "") if grid else (key, "")] = row
-    columns = _chosen(columns, list(figures.values()))
+    columns = _chosen_columns(columns, list(figures.values()))
 
-    def place(key: tuple[object, ...]) -> list[int]:
+    def grid_position(key: tuple[object, ...]) -> list[int]:
         return [labels.index(x) for labels, x in zip(grid.values(), key, strict=False)]
 
-    keys = [key for key in sorted(figures, key=place) if set(columns) & set(figures[key])]
-    levels = [*grid, "Estimator", "Parameter"] if any(key[-1] for key in keys) else [*grid, "Test"]
-    labels = [[_label_text(x) for x in key[: len(levels)]] for key in keys]
+    keys = [key for key in sorted(figures, key=grid_position) if set(columns) & set(figures[key])]
+    label_headings = (
+        [*grid, "Estimator", "Parameter"] if any(key[-1] for key in keys) else [*grid, "Test"]
+    )
+    labels = [[_label_text(x) for x in key[: len(label_headings)]] for key in keys]
+    if not repeat_labels:
+        labels = _without_repeats(labels)
     body = [
         [*own, *(_cell(column, figures[key].get(column, math.nan), digits) for column in columns)]
-        for key, own in zip(
-            keys, labels if repeat_labels else _without_repeats(labels), strict=True
-        )
+        for key, own in zip(keys, labels, strict=True)
     ]
-    header = [*levels, *map(_heading, columns)]
-    footer = ["Replications", *[""] * (len(header) - 2), summary.number(study.reps)]
-    return StudyRows(header, body, [footer], len(levels))
+    header = [*label_headings, *map(_heading, columns)]
+    footer = ["Replications", *[""] * (len(header) - 2), format_number(study.reps)]
+    return StudyRows(header, body, [footer], len(label_headings))

@@ -9,18 +9,25 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from gmmjax._details import ABSORBED, EFFECTIVE_F, OBSERVATIONS
-from gmmjax._errors import Status, listing
-from gmmjax._results import advice
+from gmmjax._details import OBSERVATIONS
+from gmmjax._errors import Status
+from gmmjax._results import notes
+from gmmjax._results.formatting import format_estimate, format_number
 from gmmjax._results.spelling import printable
-from gmmjax._solvers.criterion import Optima
-from gmmjax._typing import AnyArray, PyTree, Scalar
 
 if TYPE_CHECKING:
     from gmmjax._results.result import Result
 
-_WIDTH = 88
-_MAX_ROWS = 200
+_WIDTH = 88  # characters, at which text is wrapped
+_MAX_ROWS = 200  # of coefficients
+
+# The names by which `_fit` reaches the notes that it also issues as warnings.
+named = notes.flagged_names
+coarse_note = notes.large_jumps_note
+no_variance_note = notes.no_variance_note
+redundancy_note = notes.redundancy_note
+repair_note = notes.repair_note
+thin_note = notes.thin_note
 
 
 class Summary(str):
@@ -40,29 +47,13 @@ class Summary(str):
         return self.html
 
 
-def number(value: Scalar, digits: int = 5) -> str:
-    values = np.ravel(value)
-    if len(values) != 1:
-        return listing(number(x, digits) for x in values)
-    x = float(values[0])
-    if not np.isfinite(x):
-        return "." if np.isnan(x) else str(x)
-    return f"{x:,.0f}" if x == round(x) and abs(x) < 1e15 else f"{x:.{digits}g}"
-
-
-def measured(value: Scalar, digits: int = 5) -> str:
-    """An estimate, with its trailing zeros, so that a column shows one precision."""
-    x = float(value)
-    return f"{x:#.{digits}g}".replace(".e", "e").rstrip(".") if np.isfinite(x) else number(x)
-
-
 def _as_text(
     title: str,
     facts: Sequence[Sequence[str]],
     table: Sequence[Sequence[str]],
     paragraphs: Sequence[str],
 ) -> str:
-    # Spelling changes widths, so it comes first.
+    # Spelling out a symbol changes its width, so that comes before the layout.
     title, *paragraphs = map(printable, (title, *paragraphs))
     facts, table = ([list(map(printable, row)) for row in rows] for rows in (facts, table))
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -108,175 +99,70 @@ def render(
     return Summary(_as_text(title, facts, table, paragraphs), markup)
 
 
-def named(names: Sequence[str], flags: AnyArray) -> str:
-    """The names whose flag is set."""
-    return listing(names[i] for i in np.flatnonzero(flags).tolist())
-
-
 def _jump_bandwidth(result: "Result") -> str | None:
-    reach, errors = result.diagnostics.jump_bandwidth, np.asarray(result.flat_std_errors)
-    if reach is None or not np.any(reach):
+    """For discontinuous moments, the step of their differences, in standard errors if possible."""
+    bandwidth, std_errors = result.diagnostics.jump_bandwidth, np.asarray(result.flat_std_errors)
+    if bandwidth is None or not np.any(bandwidth):
         return None
-    if not (errors > 0).any():
-        return number(reach)
-    ratios = np.asarray(reach)[errors > 0] / errors[errors > 0]
+    if not (std_errors > 0).any():
+        return format_number(bandwidth)
+    ratios = np.asarray(bandwidth)[std_errors > 0] / std_errors[std_errors > 0]
     ends = dict.fromkeys(f"{x:.2g}" for x in (ratios.min(), ratios.max()))
     return f"{' to '.join(ends)} standard errors"
 
 
+def _solver_outcome(result: "Result", *, is_discontinuous: bool) -> str:
+    status, count = Status(int(result.status)), int(result.diagnostics.steps)
+    outcome = "converged" if result.converged else f"FAILED ({status.name})"
+    steps = "1 step" if count == 1 else f"{count} steps"
+    text = f"{outcome} after {steps}"
+    last_step = float(result.diagnostics.optimality)
+    has_last_step = 0 < last_step < np.inf
+    if has_last_step and is_discontinuous:
+        return f"{text}, to within jumps of {last_step:.1g} standard errors"
+    if has_last_step:
+        text += f", the last {last_step:.0e} standard errors long"
+    if result._conventions.uses_secants:
+        text += "; judged by first derivatives alone, as the moments hold a solver"
+    return text
+
+
 def _facts(result: "Result") -> Iterator[tuple[str, str]]:
+    """The labelled lines above the table of coefficients."""
     conventions, diagnostics = result._conventions, result.diagnostics
     if conventions.title:
         yield "Estimator", conventions.method
-    dropped = (
-        f" ({number(diagnostics.dropped)} dropped for missing values)"
-        if diagnostics.dropped
-        else ""
-    )
-    # A panel's rows are units, and it says so itself. Minimum distance has no rows.
+    dropped = ""
+    if diagnostics.dropped:
+        dropped = f" ({format_number(diagnostics.dropped)} dropped for missing values)"
+    # A panel's rows are units, so it reports its observations itself. Minimum distance has none.
     if OBSERVATIONS not in result.details and not np.isnan(result.nobs):
-        yield "Observations", number(result.nobs, 8) + dropped
+        yield "Observations", format_number(result.nobs, 8) + dropped
     if diagnostics.clusters is not None:
-        yield "Clusters", number(diagnostics.clusters)
-    yield "Moments", number(np.sum(~np.asarray(diagnostics.redundant)))
+        yield "Clusters", format_number(diagnostics.clusters)
+    yield "Moments", format_number(np.sum(~np.asarray(diagnostics.redundant)))
     for label, value in result.details.items():
-        yield label, value if isinstance(value, str) else number(value)
+        yield label, value if isinstance(value, str) else format_number(value)
     yield "Weight", conventions.weight
     if conventions.shows_criterion:
         mean, weight = np.asarray(result.mean_moments), np.asarray(result.weight)
-        yield "Criterion", f"n ḡ'Wḡ = {number(float(result.nobs) * (mean @ weight @ mean), 6)}"
+        criterion = float(result.nobs) * (mean @ weight @ mean)
+        yield "Criterion", f"n ḡ'Wḡ = {format_number(criterion, 6)}"
     covariance = conventions.covariance
     if conventions.chooses_bandwidth and diagnostics.bandwidth is not None:
-        covariance += f"; bandwidth {number(diagnostics.bandwidth)}"
+        covariance += f"; bandwidth {format_number(diagnostics.bandwidth)}"
     if diagnostics.cov_df is not None:
-        covariance += f"; {number(diagnostics.cov_df)} degrees of freedom"
+        covariance += f"; {format_number(diagnostics.cov_df)} degrees of freedom"
     yield "Covariance", covariance
     yield "Std. errors", conventions.std_errors
     if (bandwidth := _jump_bandwidth(result)) is not None:
-        yield "Jacobian", f"central differences, as the moments jump; bandwidth {bandwidth}"
-    status = Status(int(result.status))
-    outcome = "converged" if result.converged else f"FAILED ({status.name})"
-    steps = f"{int(diagnostics.steps)} step{'s' * (int(diagnostics.steps) != 1)}"
-    length = float(diagnostics.optimality)
-    last = f", the last {length:.0e} standard errors long" if 0 < length < np.inf else ""
-    if bandwidth is not None and last:
-        last = f", to within jumps of {length:.1g} standard errors"
-    elif conventions.uses_secants:
-        last += "; judged by first derivatives alone, as the moments hold a solver"
-    yield "Solver", f"{outcome} after {steps}{last}"
-
-
-def redundancy_note(result: "Result") -> str | None:
-    if not np.asarray(result.diagnostics.redundant).any():
-        return None
-    return (
-        "These moments are redundant, being zero or combinations of earlier ones, and were left "
-        f"out: {named(result.moment_names, result.diagnostics.redundant)}."
-    )
-
-
-def thin_note(result: "Result") -> str | None:
-    if not np.asarray(result.diagnostics.thin).any():
-        return None
-    units = "observations" if result.diagnostics.clusters is None else "clusters"
-    return (
-        f"These moments rest on too few {units} for their covariance to be estimated, and were "
-        "left out of the efficient weight and of J: "
-        f"{named(result.moment_names, result.diagnostics.thin)}."
-    )
-
-
-def no_variance_note(result: "Result") -> str | None:
-    if not np.asarray(result.diagnostics.no_variance).any():
-        return None
-    return (
-        f"The clustered variance of {named(result.names, result.diagnostics.no_variance)} is zero, "
-        "because the estimate makes the residuals cancel within every cluster that bears on it. "
-        "Its standard error means nothing. Use more clusters, or cluster at a finer level."
-    )
-
-
-def coarse_note(result: "Result") -> str | None:
-    if result.vcov is None or result.diagnostics.has_std_errors:
-        return None
-    return (
-        "Standard errors are not defined: the moments jump by too much at the estimate, as when an "
-        "outcome has many ties, a dummy has few rows or a grid is coarse. Break the ties with "
-        "small noise, or refine the grid."
-    )
-
-
-def repair_note(result: "Result") -> str | None:
-    if not result.diagnostics.repaired:
-        return None
-    return (
-        "A covariance matrix was not positive semidefinite, and was repaired by changing the sign "
-        "of its negative eigenvalues. The standard errors may be unreliable: use more clusters, "
-        'or the "bartlett", "parzen" or "qs" kernel.'
-    )
-
-
-def _search_notes(result: "Result", optima: Optima) -> Iterator[str]:
-    hits, value = np.asarray(optima.hits), 2 * np.asarray(optima.value)
-    minima = f"{np.sum(hits > 0)} distinct minim{'um' if np.sum(hits > 0) == 1 else 'a'}"
-    yield (
-        f"{hits.sum()} of {len(hits)} starts converged, to {minima} with criterion "
-        f"{number(value[hits > 0])}. See result.optima()."
-    )
-    if 2 * optima.lowest < value[0] - 1e-3 * max(value[0], 1):
-        yield (
-            f"A start that failed reached a lower criterion, {number(2 * optima.lowest)}, "
-            "so the estimate is a local minimum only."
-        )
-    if int(result.j_test.df) > 0:
-        yield (
-            "Andrews' stopping rule is met: J is below its 5% critical value."
-            if result.diagnostics.stopping_rule
-            else "Andrews' stopping rule is not met: J exceeds its 5% critical value, "
-            "so either a lower minimum exists or the model is misspecified."
-        )
-
-
-def _notes(result: "Result") -> Iterator[str | None]:
-    diagnostics = result.diagnostics
-    if not result.converged:
-        yield "The fit failed. These values are the last iterate, not an estimate."
-    elif result.vcov is None:
-        yield "Standard errors are not defined: there are more parameters than moments."
-    else:
-        yield coarse_note(result)
-    if np.asarray(diagnostics.at_bound).any():
-        yield (
-            f"On a bound: {named(result.names, diagnostics.at_bound)}. The standard errors and "
-            "tests ignore bounds, and the usual distributions do not hold there."
-        )
-    if (
-        result.converged
-        and diagnostics.next_step is not None
-        and float(diagnostics.next_step) > 0.5
-    ):
-        yield (
-            f"One more step would move the estimate by {float(diagnostics.next_step):.2g} "
-            'standard errors, so it depends on the first weight. Try method="iterated" or "cue".'
-        )
-    if np.asarray(diagnostics.exact).any():
-        yield (
-            "These moments have no variance, and hold exactly: "
-            f"{named(result.moment_names, diagnostics.exact)}. The standard error of a parameter "
-            "that one of them fixes leaves out the noise in the rows that it rests on."
-        )
-    yield redundancy_note(result)
-    yield thin_note(result)
-    yield no_variance_note(result)
-    yield repair_note(result)
-    if result._optima is not None:
-        yield from _search_notes(result, result._optima)
-    yield from result._conventions.notes
-    yield advice.note(result)
+        yield "Jacobian", f"central differences of discontinuous moments; bandwidth {bandwidth}"
+    yield "Solver", _solver_outcome(result, is_discontinuous=bandwidth is not None)
 
 
 def _shown_rows(names: Sequence[str]) -> list[int]:
-    """If there are too many, those of the largest families, such as dummies, are the ones to go."""
+    """The positions of the parameters to show. If there are too many, members of the largest
+    families, such as dummies, are left out first."""
     families = [re.sub(r"\[.*?\]", "", name) for name in names]
     sizes = Counter(families)
     return sorted(sorted(range(len(names)), key=lambda i: sizes[families[i]])[:_MAX_ROWS])
@@ -291,63 +177,27 @@ def of_result(result: "Result", level: float) -> Summary:
     shown = _shown_rows(result.names)
     for i in shown:
         name = result.names[i]
-        estimate, error, stat, pvalue, lower, upper = (column[i] for column in columns.values())
+        estimate, std_error, stat, pvalue, lower, upper = (column[i] for column in columns.values())
         if i in result._layout.fixed:
-            table.append([name, number(estimate, 6), "(fixed)", "", "", "", ""])
+            table.append([name, format_number(estimate, 6), "(fixed)", "", "", "", ""])
             continue
         tests = ["." if np.isnan(stat) else text for text in (f"{stat:.2f}", f"{pvalue:.3f}")]
         table.append(
-            [name, measured(estimate, 6), measured(error), *tests, *map(measured, (lower, upper))]
+            [
+                name,
+                format_estimate(estimate, 6),
+                format_estimate(std_error),
+                *tests,
+                *map(format_estimate, (lower, upper)),
+            ]
         )
-    paragraphs = [str(result.j_test)] if int(result.j_test.df) > 0 else []
-    if int(result.j_test.df) == 0:
-        paragraphs = ["The model is exactly identified, so there is no J test."]
+    if int(result.j_test.df) > 0:
+        paragraphs = [str(result.j_test)]
+    else:
+        paragraphs = ["The model is just identified, so there is no J test."]
     paragraphs += [str(test) for test in result.tests.values()]
     if len(result.names) > len(shown):
         paragraphs.append(f"{len(result.names) - len(shown)} more rows are in result.to_frame().")
-    paragraphs += [f"Note: {note}" for note in _notes(result) if note]
+    paragraphs += [f"Note: {note}" for note in notes.all_notes(result) if note]
     title = result._conventions.title or result._conventions.method
     return render(title, list(_facts(result)), table, paragraphs)
-
-
-TABLE_LABELS = {
-    "Units": "Units",
-    "n_clusters": "Clusters",
-    ABSORBED: ABSORBED,
-    "first_stage_f": "First-stage F",
-    EFFECTIVE_F: EFFECTIVE_F,
-    "moments": "Moments",
-    "Instruments": "Instruments",
-    "j_stat": "Over-identification test",
-    "j_pvalue": "p-value",
-    "ar2": "AR(2) p-value",
-    "method": "Estimator",
-}
-
-
-def _first_stage_f(result: "Result") -> float | None:
-    """The least of any endogenous regressor, by the test that allows for the most."""
-    for kind in ("first_stage_conditional:", "first_stage_robust:", "first_stage:"):
-        if stats := [test.stat for key, test in result.tests.items() if key.startswith(kind)]:
-            return float(np.min(stats))
-    return None
-
-
-def table_statistics(result: "Result") -> dict[str, str | float | None]:
-    """What a table of several results can show below the coefficients, by maketables' keys."""
-    diagnostics, tested = result.diagnostics, bool(int(result.j_test.df) > 0)
-    figures: dict[str, PyTree] = {
-        "N": result.details.get(OBSERVATIONS, result.nobs),
-        "moments": np.sum(~np.asarray(diagnostics.redundant)),
-        "j_stat": result.j_test.stat if tested else None,
-        "j_pvalue": result.j_test.pvalue if tested else None,
-        "n_clusters": None if diagnostics.clusters is None else np.min(diagnostics.clusters),
-        "first_stage_f": _first_stage_f(result),
-        "method": result._conventions.method,
-        "se_type": result._conventions.covariance_kind,
-        **result.details,
-        **{key: test.pvalue for key, test in result.tests.items()},
-    }
-    return {
-        key: np.asarray(x).item() if np.ndim(x) == 0 else number(x) for key, x in figures.items()
-    }

@@ -13,8 +13,11 @@ from gmmjax._errors import InputError
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._typing import AnyArray, Scalar
 
+_NEWTON_STEPS = 30  # for a quantile of t under a transformation
+
 
 def _special(*values: Scalar) -> ModuleType:
+    """The module of special functions that suits these values: JAX's if any is traced."""
     if is_traced(values):
         import jax.scipy.special
 
@@ -25,7 +28,8 @@ def _special(*values: Scalar) -> ModuleType:
 
 
 def _tail(stat: Scalar, df: Scalar, tail: Callable[[AnyArray, AnyArray], AnyArray]) -> AnyArray:
-    """With no degrees of freedom there is no test, and at zero the tail has no derivative."""
+    """A tail probability, with its edge cases: NaN for no degrees of freedom, and one for a
+    statistic of zero, where `tail` itself has no derivative."""
     xp = namespace((stat, df))
     stat, df = xp.asarray(stat, dtype=float), xp.asarray(df, dtype=float)
     value = tail(xp.where(stat <= 0, 1.0, stat), xp.maximum(df, 1e-3))
@@ -54,11 +58,11 @@ def two_sided_tail(ratio: Scalar, df: Scalar | None = None) -> AnyArray:
     return chi2_tail(ratio**2, 1) if df is None else f_tail(ratio**2, 1, df)
 
 
-def t_ratios(estimates: AnyArray, errors: AnyArray) -> AnyArray:
+def t_ratios(estimates: AnyArray, std_errors: AnyArray) -> AnyArray:
     """Each estimate over its standard error. NaN for one that has no sampling error."""
-    xp = namespace((estimates, errors))
-    errors = xp.asarray(errors)
-    return xp.asarray(estimates) / xp.where(errors > 0, errors, xp.nan)
+    xp = namespace((estimates, std_errors))
+    std_errors = xp.asarray(std_errors)
+    return xp.asarray(estimates) / xp.where(std_errors > 0, std_errors, xp.nan)
 
 
 def check_level(level: float, name: str = "level") -> None:
@@ -67,7 +71,7 @@ def check_level(level: float, name: str = "level") -> None:
 
 
 def critical_value(level: float, df: Scalar | None = None) -> AnyArray | float:
-    """The multiple of a standard error that a two-sided interval reaches."""
+    """The two-sided critical value of the normal distribution, or of t if `df` is given."""
     import scipy.special
 
     check_level(level)
@@ -82,4 +86,4 @@ def critical_value(level: float, df: Scalar | None = None) -> AnyArray | float:
     def step(_: int, t: Array) -> AnyArray:
         return t + (two_sided_tail(t, df) - (1 - level)) / (2 * jax.scipy.stats.t.pdf(t, df))
 
-    return jax.lax.fori_loop(0, 30, step, jnp.full(jnp.shape(df), normal))
+    return jax.lax.fori_loop(0, _NEWTON_STEPS, step, jnp.full(jnp.shape(df), normal))

@@ -17,11 +17,11 @@ from gmmjax._numerics.machine import available_bytes
 from gmmjax._results.result import Result
 from gmmjax._typing import Column, Scalar
 
-_BYTES_IN_A_CELL = 32  # a float, and the copies of it that a fit makes on the way to the device
+_BYTES_PER_CELL = 32  # a float, and the copies of it that a fit makes on the way to the device
 _MAX_ROWS = 2**32  # `jax.random.fold_in` takes 32 bits
 
 
-def to_repeat(
+def repeat_counts(
     dataset: Dataset, weights: Weights | None, cov: Covariance, is_whole_sample: bool
 ) -> np.ndarray | None:
     """How often to repeat each row, so that every observation has its own draws. It is NaN where
@@ -43,8 +43,8 @@ def to_repeat(
     warn(
         "Rows cannot be repeated if their weights are traced or the function is a WholeSample. A "
         "row with a frequency above one then shares its draws among its observations, and the "
-        "errors leave out part of the simulation noise. Repeat such rows in the data, or for "
-        "survey weights pass weights=gj.SamplingWeights(...)."
+        "standard errors leave out part of the simulation noise. Repeat such rows in the data, or "
+        "for survey weights pass weights=gj.SamplingWeights(...)."
     )
     return None
 
@@ -57,23 +57,23 @@ def _take(column: Column, label: str, rows: np.ndarray) -> Column:
     return columns.raw_values(column, label)[rows]
 
 
-def repeated(dataset: Dataset, counts: np.ndarray) -> tuple[Dataset, np.ndarray | None]:
+def repeat_rows(dataset: Dataset, counts: np.ndarray) -> tuple[Dataset, np.ndarray | None]:
     """The data with a row for each observation, and the weights that mark any as missing."""
     is_missing = np.isnan(counts)
     counts = np.where(is_missing, 1, counts)
     cells = 1 + sum(math.prod(dataset.shape(i)[1:]) for i in range(len(dataset.columns)))
-    size = counts.sum() * cells * _BYTES_IN_A_CELL
+    size = counts.sum() * cells * _BYTES_PER_CELL
     if size > available_bytes() or counts.sum() > _MAX_ROWS:
         raise InputError(
             f"The weights count as frequencies, and draws for each of {counts.sum():,.0f} "
             f"observations need about {size / 1e9:,.1f} GB, which is too much. For survey "
             "weights pass weights=gj.SamplingWeights(...). Otherwise let each row share its "
-            "draws, with cov=gj.Cluster(np.arange(rows)), which gives cautious errors."
+            "draws, with cov=gj.Cluster(np.arange(rows)), which gives conservative standard errors."
         )
     rows = np.repeat(np.arange(dataset.rows), counts.astype(int))
     taken = [_take(*pair, rows) for pair in zip(dataset.columns, dataset.labels, strict=True)]
-    marks = np.where(is_missing[rows], np.nan, 1.0) if is_missing.any() else None
-    return dataclasses.replace(dataset, columns=taken), marks
+    missing_weights = np.where(is_missing[rows], np.nan, 1.0) if is_missing.any() else None
+    return dataclasses.replace(dataset, columns=taken), missing_weights
 
 
 def effective_size(result: Result, *, is_simulated: bool) -> Scalar:

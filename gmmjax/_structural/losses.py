@@ -15,21 +15,23 @@ from gmmjax._typing import MomentFunction, Observation, Params, Scalar
 
 
 class Score(Gradient):
-    """`fit` differentiates the loss in the free parameters. Called, it gives the gradient in all
-    of them, so that it can be part of a larger moment function."""
+    """The gradient of a loss, as moments. `fit` differentiates the loss in the free parameters
+    only. A direct call gives the gradient in all of them, for use in a larger moment function."""
 
     whole: bool = eqx.field(static=True, default=False)
 
     def __call__(self, params: Params, observation: Observation) -> Params:
         leaves, _, structure = trees.flatten(params, "theta")
-        moving, still = eqx.partition(leaves, eqx.is_inexact_array_like)
+        floats, others = eqx.partition(leaves, eqx.is_inexact_array_like)
 
-        def loss(moving: list[Array | None]) -> Array:
-            return self.loss(jax.tree.unflatten(structure, eqx.combine(moving, still)), observation)
+        def loss(floats: list[Array | None]) -> Array:
+            return self.loss(
+                jax.tree.unflatten(structure, eqx.combine(floats, others)), observation
+            )
 
         # A whole-sample loss has a value for each row, and so a Jacobian.
         differentiate = jax.jacfwd if self.whole else jax.grad
-        gradient = differentiate(loss)(moving)
+        gradient = differentiate(loss)(floats)
         return jax.tree.unflatten(structure, gradient)
 
 

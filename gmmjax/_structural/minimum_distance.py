@@ -39,15 +39,16 @@ WeightName: TypeAlias = Literal["optimal", "diagonal", "identity"]
 #: An array, a pandas Series, or a dict or list of arrays.
 Target: TypeAlias = Scalar | Vector | Mapping[str, Scalar | Vector] | Column
 
-_WEIGHTS: dict[WeightName, str] = {
+_WEIGHT_DESCRIPTIONS: dict[WeightName, str] = {
     "optimal": "V⁻¹",
     "diagonal": "diag(V)⁻¹",
     "identity": "the identity",
 }
 
 
-class _Given(Robust):
-    """The covariance of the sigma points, which is V. A zero in it is the user's to explain."""
+class _GivenCovariance(Robust):
+    """The covariance of the sigma points, which equals V. The user gave it, so a zero variance in
+    it is not put down to too few observations."""
 
     @property
     def is_estimated(self) -> bool:
@@ -57,7 +58,7 @@ class _Given(Robust):
 @compiling.jit
 def _sigma_points(target_cov: Array) -> Array:
     """2m points with mean zero and covariance V. Added to the target, with a total weight of one,
-    they are a sample from which the engine measures convergence and errors as from any other."""
+    they are a sample from which the engine gets convergence and standard errors as usual."""
     steps = jnp.sqrt(len(target_cov)) * weight_matrices.root_of(target_cov)
     return jnp.concatenate([steps, -steps])
 
@@ -71,22 +72,23 @@ def _inverse(target_cov: Array) -> Array:
 def _method(
     weight: WeightName | Matrix, target_cov: Array, names: tuple[str, ...]
 ) -> tuple[Method, str]:
+    """The estimator that applies this weight, and the weight's description for the summary."""
     if not isinstance(weight, str):
         return OneStep(weight), "the given matrix"
-    weight = choose("weight", weight, _WEIGHTS)
+    weight = choose("weight", weight, _WEIGHT_DESCRIPTIONS)
     if weight == "identity":
-        return OneStep(), _WEIGHTS[weight]
+        return OneStep(), _WEIGHT_DESCRIPTIONS[weight]
     variances = jnp.diagonal(target_cov)
     if not is_traced(variances) and not variances.all():
-        exact_targets = listing(np.array(names)[np.asarray(variances) == 0])
+        constant_targets = listing(np.array(names)[np.asarray(variances) == 0])
         raise InputError(
-            f"The variance of {exact_targets} is zero, so it has no {weight} weight. Remove it "
+            f"The variance of {constant_targets} is zero, so it has no {weight} weight. Remove it "
             "from the target, or impose it with `constraint`."
         )
     if weight == "optimal":
         # The second step changes nothing, but it refuses a V that is singular for the model.
-        return TwoStep(_inverse(target_cov)), _WEIGHTS[weight]
-    return OneStep(jnp.diag(1 / variances)), _WEIGHTS[weight]
+        return TwoStep(_inverse(target_cov)), _WEIGHT_DESCRIPTIONS[weight]
+    return OneStep(jnp.diag(1 / variances)), _WEIGHT_DESCRIPTIONS[weight]
 
 
 def _read_target(target: Target) -> tuple[Array, tuple[str, ...] | None]:
@@ -140,15 +142,17 @@ def minimum_distance(
     if count == 1 and np.ndim(target_cov) == 0:
         target_cov = jnp.reshape(jnp.asarray(target_cov), (1, 1))
     target_cov = weight_matrices.checked_weight(cast(Matrix, target_cov), count, "`target_cov`")
-    layout, seen = parameters.read(start, fixed), []
+    layout, recorded = parameters.read(start, fixed), []
 
-    def recorded(params: Params) -> PyTree:
+    def recording_model(params: Params) -> PyTree:
         out = model(params)
-        seen.append((outputs.as_vector(out, "target")[1], isinstance(out, Mapping)))
+        recorded.append((outputs.as_vector(out, "target")[1], isinstance(out, Mapping)))
         return out
 
-    functions.trace_of_parameters(recorded if callable(model) else model, layout, "The model")
-    names, is_named = seen[0]
+    functions.trace_of_parameters(
+        recording_model if callable(model) else model, layout, "The model"
+    )
+    names, is_named = recorded[0]
     if len(names) != count:
         raise InputError(
             f"The model returns {len(names)} values, but the target has {count}. Return one for "
@@ -160,17 +164,19 @@ def minimum_distance(
             "the order of `target_cov`. Since `jit` sorts a dict's keys, pass an array there."
         )
     names = keys or names
-    method, text = _method(weight, target_cov, names)
+    method, weight_text = _method(weight, target_cov, names)
 
     def moments(params: Params, steps: Array) -> dict[str, Array]:
-        gaps = target - outputs.as_vector(model(params), "target")[0] + steps
-        return dict(zip(names, jnp.unstack(gaps, axis=1), strict=True))
+        differences = target - outputs.as_vector(model(params), "target")[0] + steps
+        return dict(zip(names, jnp.unstack(differences, axis=1), strict=True))
 
-    def finished(result: Result) -> Result:
-        solved = just_identified.solves_equations(result._fit.problem)
+    def as_minimum_distance(result: Result) -> Result:
+        is_just_identified = just_identified.solves_equations(result._fit.problem)
         conventions = Conventions(
             method="Minimum distance",
-            weight="irrelevant, as the model matches the target exactly" if solved else text,
+            weight="irrelevant, as the model is just identified"
+            if is_just_identified
+            else weight_text,
             covariance="V, as given",
             std_errors="sandwich: Λ V Λ' with Λ = (H'WH)⁻¹H'W",
             covariance_kind="V",
@@ -191,7 +197,7 @@ def minimum_distance(
             _sigma_points(target_cov),
             start,
             method=method,
-            cov=_Given(center=True),
+            cov=_GivenCovariance(center=True),
             weights=np.full(2 * count, 1 / (2 * count)),
             bounds=bounds,
             fixed=fixed,
@@ -202,6 +208,6 @@ def minimum_distance(
         )
     except GMMError as error:
         if error.result is not None:
-            error.result = finished(error.result)
+            error.result = as_minimum_distance(error.result)
         raise
-    return finished(result)
+    return as_minimum_distance(result)

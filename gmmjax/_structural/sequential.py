@@ -26,7 +26,7 @@ from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import reflect_negative
 from gmmjax._problem import Problem
-from gmmjax._results.hypothesis import chi2_or_hotelling
+from gmmjax._results.hypothesis import TestResult, chi2_or_hotelling
 from gmmjax._results.result import Result
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._structural.stacking import Stage, moments_of, stacked
@@ -73,13 +73,14 @@ def _checked_method(
             f"There are {count} moments for {size} free parameters in {stage.label}, and each "
             "stage needs at least as many moments. Add moments, or use `fixed`."
         )
-    if count > size and (method.is_efficient or not size):
+    is_only_tested = size == 0
+    if count > size and (method.is_efficient or is_only_tested):
         problem_setup.check_invertible(problem)
     return method.bind(replace(problem, start=problem.start[stage.own]))
 
 
 @compiling.jit_with("own", "first")
-def _unless_saddle(
+def _invalidate_saddle(
     jacobian: Array,
     at_bound: Array,
     status: Array,
@@ -88,23 +89,26 @@ def _unless_saddle(
     own: tuple[int, ...],
     first: int,
 ) -> tuple[Array, Array, PyTree]:
-    """Whether a stage is at a saddle, and the fit's status and figures in view of that."""
+    """Whether a stage's loss is at a saddle point, and the status and figures that then apply.
+
+    Args:
+        figures: The estimates, followed by the arrays that a failure turns to NaN.
+        own: The positions of the stage's parameters.
+        first: The position of the stage's first moment.
+    """
     columns = np.array(own)
-    hessian, inside = (
-        lax.stop_gradient(jacobian)[first : first + len(own), columns],
-        ~at_bound[columns],
-    )
-    saddle = (status == Status.CONVERGED) & reflect_negative(hessian * (inside & inside[:, None]))[
-        1
-    ]
+    hessian = lax.stop_gradient(jacobian)[first : first + len(own), columns]
+    is_interior = ~at_bound[columns]
+    _, curves_down = reflect_negative(hessian * (is_interior & is_interior[:, None]))
+    is_saddle = (status == Status.CONVERGED) & curves_down
     estimates, *rest = figures
-    figures = valid_if(~saddle, estimates, keep_values=True), *valid_if(~saddle, rest)
-    return saddle, first_failure((saddle, Status.NOT_A_MINIMUM), otherwise=status), figures
+    figures = valid_if(~is_saddle, estimates, keep_values=True), *valid_if(~is_saddle, rest)
+    return is_saddle, first_failure((is_saddle, Status.NOT_A_MINIMUM), otherwise=status), figures
 
 
-def _at_minimum(result: Result, stage: Stage, first: int, throw: bool) -> Result:
+def _fail_at_saddle(result: Result, stage: Stage, first: int, throw: bool) -> Result:
     """Fail a fit in which a stage's score is zero where its loss curves downwards."""
-    saddle, status, (estimates, statistic, vcov, errors) = _unless_saddle(
+    is_saddle, status, (estimates, statistic, vcov, std_errors) = _invalidate_saddle(
         result.jacobian,
         result.diagnostics.at_bound,
         result.status,
@@ -118,15 +122,34 @@ def _at_minimum(result: Result, stage: Stage, first: int, throw: bool) -> Result
         estimates=estimates,
         j_test=replace(result.j_test, stat=statistic),
         vcov=vcov,
-        flat_std_errors=errors,
+        flat_std_errors=std_errors,
     )
-    if throw and not is_traced(saddle) and saddle:
+    if throw and not is_traced(is_saddle) and is_saddle:
         raise ConvergenceError(
             f"The score of {stage.label} is zero at a saddle point or a maximum of its loss. If "
             "the function is a log-likelihood, pass its negative. Otherwise try another start.",
             result,
         )
     return result
+
+
+def _stage_tests(
+    result: Result, stages: Sequence[Stage], counts: Sequence[int]
+) -> dict[str, TestResult]:
+    """The J test of each overidentified stage. `counts` are the stages' numbers of moments."""
+    return {
+        stage.label: chi2_or_hotelling(
+            valid_if(result.converged, statistic),
+            df,
+            result.diagnostics.cov_df,
+            f"the {stage.label} moments hold",
+            f"Test of {stage.label}",
+        )
+        for stage, count, (statistic, df) in zip(
+            stages, counts, result._fit.estimate.stage_tests, strict=False
+        )
+        if count > len(stage.own)
+    }
 
 
 def _fit_stages(
@@ -137,6 +160,7 @@ def _fit_stages(
     layout: Layout,
     **options: Unpack[_StageOptions],
 ) -> Result:
+    """Fit the stages as one stack of moments, and label and test each stage's part."""
     if problem_setup.as_covariance(options["cov"]).is_homoskedastic:
         raise InputError("Homoskedastic() does not apply to stacked stages. Use gj.Robust().")
     parts = {stage.label: moments_of(stage, layout) for stage in stages}
@@ -179,25 +203,15 @@ def _fit_stages(
         raise
     for i, stage in enumerate(stages):
         if stage.is_score:
-            result = _at_minimum(result, stage, sum(method.counts[:i]), options["throw"])
-    tests = {
-        stage.label: chi2_or_hotelling(
-            valid_if(result.converged, statistic),
-            df,
-            result.diagnostics.cov_df,
-            f"the {stage.label} moments hold",
-            f"Test of {stage.label}",
-        )
-        for stage, count, (statistic, df) in zip(
-            stages, method.counts, result._fit.estimate.stage_tests, strict=False
-        )
-        if count > len(stage.own)
-    }
-    errors = f"{result._conventions.std_errors}; each stage allows for the earlier ones"
-    conventions = dataclasses.replace(result._conventions, std_errors=errors)
-    return replace(result, moment_names=tuple(labels), _conventions=conventions).annotate(
-        tests=tests
-    )
+            result = _fail_at_saddle(result, stage, sum(method.counts[:i]), options["throw"])
+    std_errors = f"{result._conventions.std_errors}; each stage allows for the earlier ones"
+    conventions = dataclasses.replace(result._conventions, std_errors=std_errors)
+    result = replace(result, moment_names=tuple(labels), _conventions=conventions)
+    return result.annotate(tests=_stage_tests(result, stages, method.counts))
+
+
+def _is_moments_and_start(pair: object) -> bool:
+    return isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[1], Mapping)
 
 
 @checks_keywords
@@ -216,12 +230,12 @@ def sequential(
     throw: bool = True,
     progress: bool | None = None,
 ) -> Result:
-    """Estimate in stages, with errors that allow for the earlier ones (Hansen, 2007).
+    """Estimate in stages, with standard errors that allow for the earlier ones (Hansen, 2007).
 
     A later stage's moments have covariance V = B S B', with B = [-G₂₁ (A₁G₁₁)⁻¹ A₁, I], where the
     earlier stages solve A₁ ḡ₁ = 0. Two-step and iterated stages use the efficient weight V⁻¹. The
     result covers the parameters of all stages, and `result.tests["stage2"]` is the J test of an
-    over-identified second stage. The other arguments are those of `fit`.
+    overidentified second stage. The other arguments are those of `fit`.
 
     Args:
         stages: A list of `(moments, start)` pairs. Each `start` is a dict of that stage's own
@@ -238,9 +252,7 @@ def sequential(
         [3.     4.6667]
     """
     pairs = list(stages) if isinstance(stages, list | tuple) else []
-    if not pairs or not all(
-        isinstance(x, list | tuple) and len(x) == 2 and isinstance(x[1], Mapping) for x in pairs
-    ):
+    if not pairs or not all(map(_is_moments_and_start, pairs)):
         raise InputError(
             "`stages` takes a list of (moments, start) pairs, each start a dict, as in "
             '[(probit, {"c": c0}), (wage, {"b": b0})].'

@@ -24,6 +24,8 @@ from gmmjax._typing import (
 
 
 class Stage(NamedTuple):
+    """One stage of a sequential fit."""
+
     label: str
     moments: MomentModel
     visible: Callable[[Params], Params]  # from all the parameters to those that this stage may read
@@ -70,8 +72,8 @@ def moments_of(stage: Stage, layout: Layout) -> MomentModel:
 
 
 def stacked(parts: dict[str, MomentModel], layout: Layout) -> MomentModel:
-    """One moment function for all stages. If any has instruments, the others get a constant for
-    theirs, so that the stack keeps the form from which the 2SLS weights come."""
+    """One moment function for all stages. If any stage has instruments, the others get a constant
+    instrument, so that the stack is `Instrumented` and has a 2SLS weight."""
     if any(isinstance(x, Instrumented) and sees_whole_sample(x) for x in parts.values()):
         raise InputError(
             "A stage cannot be gj.Instrumented(gj.WholeSample(...)). Multiply the residuals by the "

@@ -32,7 +32,7 @@ def test_the_nonnested_test_keeps_its_size_and_beats_j():
 def test_a_rival_must_differ():
     data = size.sample(jax.random.key(0), 200)
     result = gj.fit(size.IV, data, size.START)
-    with pytest.raises(gj.InputError, match="moments to spare"):
+    with pytest.raises(gj.InputError, match="overidentified"):
         gj.nonnested_test(result, gj.fit(size.OLS, data, size.START))
     with pytest.raises(gj.InputError, match="says nothing"):
         gj.nonnested_test(result, result)

@@ -70,7 +70,7 @@ def test_misspecification_errors_ignore_a_bound():
     assert_allclose(result.std_errors, x.mean(axis=1).std() / 20)
 
 
-def test_misspecification_errors_are_robust_with_no_moment_to_spare():
+def test_misspecification_errors_are_robust_in_a_just_identified_model():
     x, noise = normal(2, 300)
     data, moments = {"x": x, "y": x * noise}, gj.Instrumented(lambda b, d: d["y"] - b * d["x"], "x")
     result = gj.fit(moments, data, 0, cov=gj.Homoskedastic(), se="misspecification")

@@ -40,16 +40,16 @@ def few(g):
     return sums.T @ sums / len(g) * 20 / 19
 
 
-NOISY = [(gj.EWC(), cosines, 10), (gj.Cluster(GROUPS, few=True), few, 19)]
+FINITE_DF = [(gj.EWC(), cosines, 10), (gj.Cluster(GROUPS, few=True), few, 19)]
 
 
 def words(result):
     return " ".join(result.summary().split())
 
 
-@pytest.mark.parametrize(("cov", "estimator", "df"), NOISY)
+@pytest.mark.parametrize(("cov", "estimator", "df"), FINITE_DF)
 def test_the_tests_of_hwang_and_sun(cov, estimator, df):
-    data, spare = draw(), 2
+    data, overid_df = draw(), 2
     y, x, z = matrices(data)
     slopes = z.T @ x / 120
 
@@ -61,26 +61,30 @@ def test_the_tests_of_hwang_and_sun(cov, estimator, df):
     mean = z.T @ (y - x @ theta) / 120
     j, precision = 120 * mean @ weight @ mean, 120 * slopes.T @ weight @ slopes
     result = gj.fit(IV, data, START, cov=cov, se="weight")
-    errors = np.sqrt(inv(precision).diagonal() * (df + j) / (df - spare))
-    assert_allclose(result.conf_int()[:, 1], theta + scipy.stats.t.ppf(0.975, df - spare) * errors)
-    left = df - spare + 1
-    assert_allclose(result.j_test.pvalue, scipy.stats.f.sf(j * left / df / spare, spare, left))
-    assert_allclose(gj.selection_criteria(result)["aic"], j - 2 * spare)
+    errors = np.sqrt(inv(precision).diagonal() * (df + j) / (df - overid_df))
+    assert_allclose(
+        result.conf_int()[:, 1], theta + scipy.stats.t.ppf(0.975, df - overid_df) * errors
+    )
+    left = df - overid_df + 1
+    assert_allclose(
+        result.j_test.pvalue, scipy.stats.f.sf(j * left / df / overid_df, overid_df, left)
+    )
+    assert_allclose(gj.selection_criteria(result)["aic"], j - 2 * overid_df)
 
     ratio = theta @ precision @ theta / (1 + j / df) * (left - 2) / (2 * df)
     for test in (gj.wald_test, gj.distance_test, gj.lm_test):
         assert_allclose(test(result, START).pvalue, scipy.stats.f.sf(ratio, 2, left - 2))
     stored = pickle.loads(pickle.dumps(result))
     assert gj.wald_test(stored, START).pvalue == gj.wald_test(result, START).pvalue
-    # With nothing to spare among the trusted moments, C is J.
+    # With trusted moments that are just identified, C is J.
     assert_allclose(gj.c_test(result, [2, 3]).pvalue, result.j_test.pvalue)
     found = gj.confidence_set(result, "slope", statistic="distance")
     assert_allclose(found.intervals[0], result.conf_int()[1], rtol=1e-6)
     assert f"{df} degrees of freedom" in words(result)
 
 
-@pytest.mark.parametrize(("cov", "estimator", "df"), NOISY)
-def test_weak_identification_with_a_noisy_covariance(cov, estimator, df):
+@pytest.mark.parametrize(("cov", "estimator", "df"), FINITE_DF)
+def test_weak_identification_with_finite_degrees_of_freedom(cov, estimator, df):
     data = draw()
     y, _, z = matrices(data)
     g = z * y[:, None]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from gmmjax._inference.hypothesis.stability import supremum_tail
+from gmmjax._inference.hypothesis.supremum import supremum_tail
 
 SERIES = np.random.default_rng(1).normal(size=100) + 0.7 * (np.arange(100) >= 40)
 

@@ -49,7 +49,7 @@ def solved(weight, regressors, outcome):
 
 
 def by_numpy():
-    """Hansen's formulas for two over-identified two-step stages."""
+    """Hansen's formulas for two overidentified two-step stages."""
 
     def outer(*residuals):
         g = np.hstack([W * u[:, None] for u in residuals])
@@ -87,7 +87,7 @@ def test_selection_equals_its_closed_form():
         gj.fit(moments, DATA, {"a": [0, 0]}, method=gj.Selection(matrix.T))
 
 
-def test_over_identified_stages_follow_hansens_formulas():
+def test_overidentified_stages_follow_hansens_formulas():
     result = gj.sequential(STAGES, DATA)
     params, vcov, *statistics = by_numpy()
     assert_allclose(result.estimates, params, rtol=1e-8)
@@ -133,7 +133,7 @@ def test_a_stage_at_the_maximum_of_its_loss_fails():
     assert np.isnan(caught.value.result.vcov).all()
 
 
-def test_exactly_identified_stages_equal_joint_gmm():
+def test_just_identified_stages_equal_joint_gmm():
     def mean(p, y):
         return y - p["mu"]
 

@@ -14,21 +14,25 @@ from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
 
 
-def _of_fit(fitted: Fitted, ok: Array, *, free: tuple[int, ...], size: int) -> Array:
+def _sensitivity_matrix(
+    fitted: Fitted, is_valid: Array, *, free: tuple[int, ...], size: int
+) -> Array:
     estimate = fitted.estimate
     of_free = -fitted.problem.influence(estimate.theta, estimate.jacobian, fitted.root)
     if fitted.problem.moments.basis is not None:
         of_free = of_free @ fitted.problem.moments.basis.forward
-    return valid_if(ok, jnp.zeros((size, len(estimate.mean))).at[jnp.array(free)].set(of_free))
+    return valid_if(
+        is_valid, jnp.zeros((size, len(estimate.mean))).at[jnp.array(free)].set(of_free)
+    )
 
 
-_compiled = compiling.jit(_of_fit, "free", "size")
+_compiled_sensitivity = compiling.jit(_sensitivity_matrix, "free", "size")
 
 
 @compiling.jit
 def _standardized(matrix: Array, moment_cov: Array) -> Array:
-    errors = safe_sqrt(jnp.sum(matrix @ moment_cov * matrix, axis=1))
-    return matrix * safe_sqrt(jnp.diagonal(moment_cov)) / positive_or_one(errors)[:, None]
+    std_errors = safe_sqrt(jnp.sum(matrix @ moment_cov * matrix, axis=1))
+    return matrix * safe_sqrt(jnp.diagonal(moment_cov)) / positive_or_one(std_errors)[:, None]
 
 
 @checks_keywords
@@ -54,16 +58,16 @@ def sensitivity(result: Result, *, standardize: bool = False) -> Array:
         [[0.8 0.2]]
     """
     # Minimum distance keeps the matrix, as it has no moment function to compute it from.
-    kept = getattr(result, "model", None)
-    if isinstance(kept, dict) and "sensitivity" in kept and result._fit is None:
-        matrix = kept["sensitivity"]
+    stored = getattr(result, "model", None)
+    if isinstance(stored, dict) and "sensitivity" in stored and result._fit is None:
+        matrix = stored["sensitivity"]
     else:
         fitted, layout = model_of(result), result._layout
         if result.vcov is None:
             raise InputError("Sensitivity is not defined with more parameters than moments.")
-        ok = result.converged & result.diagnostics.has_std_errors
-        matrix = _compiled(
-            padded(fitted), ok, free=tuple(layout.free.tolist()), size=len(layout.names)
+        is_valid = result.converged & result.diagnostics.has_std_errors
+        matrix = _compiled_sensitivity(
+            padded(fitted), is_valid, free=tuple(layout.free.tolist()), size=len(layout.names)
         )
     if not standardize:
         return matrix

@@ -17,22 +17,27 @@ from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
 
 
-def _left_over(fitted: Fitted) -> tuple[Array, Array, Array]:
-    """The whitened moments less the part that θ can move: their mean, whose squared length is
-    J / n, each row's deviation from that, and the projector on the space in which they lie."""
+def _overidentifying_part(fitted: Fitted) -> tuple[Array, Array, Array]:
+    """The whitened moments, projected on the overidentifying restrictions.
+
+    Returns:
+        Their mean, whose squared length is J / n; each row's deviation from it; and the projector.
+    """
     problem, estimate = fitted.problem, fitted.estimate
     root = estimate.efficient_root
     whitened = root @ estimate.jacobian
-    moved = whitened @ problem.whitened_influence(estimate.theta, whitened)
-    projector = jnp.diag(1.0 * estimate.keep) - moved
+    identifying = whitened @ problem.whitened_influence(estimate.theta, whitened)
+    projector = jnp.diag(1.0 * estimate.keep) - identifying
     mean = projector @ root @ estimate.mean
-    return mean, problem.moments.by_row(estimate.theta, projector @ root) - mean[:, None], projector
+    deviations = problem.moments.by_row(estimate.theta, projector @ root) - mean[:, None]
+    return mean, deviations, projector
 
 
 @compiling.jit
-def _cox(fitted: Fitted, rival: Fitted) -> tuple[Array, Array]:
-    """The statistic, and whether the rival gives a direction."""
-    (own, own_rows, projector), (other, other_rows, _) = _left_over(fitted), _left_over(rival)
+def _cox_statistic(fitted: Fitted, rival: Fitted) -> tuple[Array, Array]:
+    """The z ratio of the test, and whether the rival model gives a direction in which to test."""
+    own, own_rows, projector = _overidentifying_part(fitted)
+    other, other_rows, _ = _overidentifying_part(rival)
     moments = fitted.problem.moments
     both = series(jnp.vstack([own_rows, other_rows]).T, moments)
     cov, count = fitted.estimate.cov.for_series().estimate(both, jnp.zeros(0)), len(own)
@@ -55,13 +60,13 @@ def nonnested_test(result: Result, other: Result) -> TestResult:
     If the model is right, it must explain why the rival's moments fail. This is the Cox-type test
     of that (Smith, 1992): √n c'ḡ over its standard error, with c = S₁⁻¹S₁₂S₂⁻¹(ḡ₂ - S₂₁S₁⁻¹ḡ₁) and
     both sets of moments taken net of their estimates. It is normal under the model. Having one
-    degree of freedom, it can reject where J does not. It has little power if the
-    two models explain unrelated things. Swap the arguments to test the rival.
+    degree of freedom, it can reject where J does not. It has little power if the two models explain
+    unrelated things. Swap the arguments to test the rival.
 
     Args:
-        result: A fit of the model under test, with moments to spare.
-        other: A fit of another to the same rows, with the same `cov` and `weights`, and also with
-            moments to spare. The two need share no parameter and no moment.
+        result: A fit of the model under test, which must be overidentified.
+        other: A fit of the rival model to the same rows, with the same `cov` and `weights`. It must
+            be overidentified too. The two need share no parameter and no moment.
 
     Example:
         >>> import gmmjax as gj, numpy as np
@@ -73,18 +78,18 @@ def nonnested_test(result: Result, other: Result) -> TestResult:
         >>> print(gj.nonnested_test(model("b"), model("a")).pvalue < 0.01)
         True
     """
-    pair = pairs.read(result, other, "the non-nested test")
+    pair = pairs.models_of(result, other, "the non-nested test")
     if pair[0].problem.cov.has_finite_df:
         raise InputError(
-            f"The non-nested test has no form that allows for the noise of "
+            "The non-nested test has no form that allows for the noise of "
             f"{pair[0].problem.cov.name}. Fit both with another `cov`, or use each one's J test."
         )
     if any(fitted.problem.is_just_identified for fitted in pair):
         raise InputError(
-            "The non-nested test needs both models to have moments to spare. Add the rival's "
+            "The non-nested test needs both models to be overidentified. Add the rival's "
             "regressors to each one's instruments."
         )
-    ratio, has_direction = _cox(*pair)
+    ratio, has_direction = _cox_statistic(*pair)
     converged = result.converged & other.converged
     if outcomes.is_known_true(converged & ~has_direction):
         raise InputError(

@@ -6,11 +6,16 @@ from gmmjax._errors import InputError
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards, outcomes
+from gmmjax._moments.base import Moments
 from gmmjax._results.result import Result
 
 
-def read(result: Result, other: Result, what: str) -> tuple[Fitted, Fitted]:
-    """Their models, once it is sure that they share a sample."""
+def _weights_differ(one: Moments, other: Moments) -> bool:
+    return outcomes.is_known_true(~jnp.isclose(one.weight, other.weight))
+
+
+def models_of(result: Result, other: Result, what: str) -> tuple[Fitted, Fitted]:
+    """The models behind two results, which must have the same rows, `cov` and `weights`."""
     pair = model_of(result), model_of(other)
     guards.require_result(result)
     guards.require_result(other)
@@ -21,9 +26,7 @@ def read(result: Result, other: Result, what: str) -> tuple[Fitted, Fitted]:
             "same ones. Drop missing values before both fits."
         )
     same_kind = one.cov.matches(two.cov) and one.moments.is_sampled == two.moments.is_sampled
-    if not same_kind or outcomes.is_known_true(
-        ~jnp.isclose(one.moments.weight, two.moments.weight)
-    ):
+    if not same_kind or _weights_differ(one.moments, two.moments):
         raise InputError("The two fits differ in `cov` or `weights`. Give both the same.")
     mask, other_mask = result._rows, other._rows
     comparable = mask is not None and other_mask is not None and len(mask) == len(other_mask)

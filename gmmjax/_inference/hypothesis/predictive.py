@@ -14,7 +14,8 @@ def statistic(fitted: Fitted, date: Array) -> tuple[Array, Array]:
     status of that fit."""
     problem, screen = fitted.problem, fitted.estimate.screen
     is_early = jnp.arange(problem.moments.rows) < date
-    early, late = refit(fitted, problem.moments.scaled(is_early)), problem.moments.scaled(~is_early)
+    early = refit(fitted, problem.moments.scaled(is_early))
+    late = problem.moments.scaled(~is_early)
     assert early.vcov is not None
     mean, jacobian = late.mean_and_jacobian(early.estimates)
     cov = problem.cov.tuned(late, early.estimates, screen.varying, unit_free=True)

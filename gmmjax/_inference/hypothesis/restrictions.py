@@ -13,11 +13,9 @@ from gmmjax._fit.fitted import Fitted
 from gmmjax._fit.padding import padded
 from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inference.hypothesis import stages
-from gmmjax._inference.hypothesis.delta import wald_statistic
-from gmmjax._inference.objective import (
-    constrained,
-)
-from gmmjax._inference.resampling import resampled_ratios
+from gmmjax._inference.hypothesis.wald import wald_statistic
+from gmmjax._inference.objective import constrained
+from gmmjax._inference.resampling import likelihood_ratios
 from gmmjax._keywords import checks_keywords, renamed
 from gmmjax._numerics.arrays import tolerances
 from gmmjax._numerics.implicit import valid_if
@@ -30,25 +28,29 @@ from gmmjax._typing import Key, Restriction
 
 
 @compiling.jit
-def _involved(restriction: Program, theta: Array) -> Array:
+def _involved_parameters(restriction: Program, theta: Array) -> Array:
     """The parameters on which the restriction depends."""
     return jnp.any(jax.jacfwd(lambda x: restriction(x)[0])(theta) != 0, axis=0)
 
 
-def _compare(
+def _statistic(
     fitted: Fitted,
     restriction: Program,
     values: Array,
     *,
     tested: tuple[int, ...] | None,
-    score: bool,
+    is_lm: bool,
 ) -> tuple[Array, Array]:
-    objective, lowest = stages.criterion(fitted, _involved(restriction, fitted.estimate.theta))
+    """The distance or LM statistic, and the status of the fit under the null. If the null gives
+    `values` to the `tested` parameters, they are fixed at them. Otherwise it is a constraint."""
+    objective, lowest = stages.criterion(
+        fitted, _involved_parameters(restriction, fitted.estimate.theta)
+    )
     if tested is None:
         theta, stat, status = objective.restricted(restriction)
     else:
         theta, stat, status = objective.concentrated(tested, values)
-    if not score:
+    if not is_lm:
         return stat - lowest, status
 
     problem, root = objective.problem, objective.root
@@ -56,8 +58,8 @@ def _compare(
     if objective.method is not None:
         moment_cov = problem.cov.estimate(problem.moments, theta)
         root = objective.screen.inverse_root(problem.cov, moment_cov)
-    # Removing the restricted directions' share changes nothing at a GMM minimum. For CUE and the
-    # EL family, whose first-order conditions differ, it gives Neyman's C(α) form.
+    # Removing the part that the restricted model can fit changes nothing at a GMM minimum. For
+    # CUE and the EL family, whose first-order conditions differ, it gives Neyman's C(α) form.
     under_null = overidentification(constrained(problem, restriction), theta, mean, jacobian, root)
     without_null = overidentification(problem, theta, mean, jacobian, root)
     outside = (jnp.isinf(stat), Status.OUTSIDE_CONVEX_HULL)
@@ -65,30 +67,32 @@ def _compare(
     return valid_if(jnp.isfinite(stat), under_null - without_null), status
 
 
-_compiled = compiling.jit(_compare, "tested", "score")
+_compiled_statistic = compiling.jit(_statistic, "tested", "is_lm")
 
 
-def _test(
+def _test_restrictions(
     result: Result,
     null: Restriction,
     name: str,
-    score: bool,
+    is_lm: bool,
     key: Key | None = None,
-    reps: int = outcomes.REPS,
+    reps: int = outcomes.DEFAULT_REPS,
 ) -> TestResult:
     fitted = model_of(result)
     guards.require_result(result)
     program, description = nulls.read_restriction(result._layout, null)
-    if score or not fitted.estimate.stage_roots:
+    if is_lm or not fitted.estimate.stage_roots:
         guards.require_efficient(fitted, f"The {name}")
     else:
-        stages.require_criterion(fitted, _involved(program, fitted.estimate.theta), f"The {name}")
+        stages.require_criterion(
+            fitted, _involved_parameters(program, fitted.estimate.theta), f"The {name}"
+        )
     tested, values = None, None
     if isinstance(null, Mapping):
         tested, values, _ = nulls.read_point(result._layout, null, fitted.problem.region)
     wald, df = wald_statistic(result, program)
-    testable = ~result.diagnostics.has_std_errors | ~jnp.isnan(wald)
-    stat, status = _compiled(padded(fitted), program, values, tested=tested, score=score)
+    is_testable = ~result.diagnostics.has_std_errors | ~jnp.isnan(wald)
+    stat, status = _compiled_statistic(padded(fitted), program, values, tested=tested, is_lm=is_lm)
     outcomes.raise_if_failed(
         result,
         status,
@@ -96,7 +100,7 @@ def _test(
         "Check that the restrictions can be met and that the moments are finite there, or use "
         "gj.wald_test, which needs no second fit.",
     )
-    stat = valid_if(result.converged & testable, stat)
+    stat = valid_if(result.converged & is_testable, stat)
     if outcomes.is_known_true(stat < -tolerances().stalled):
         warn(
             f"The criterion is lower by {-stat:.3g} under the null than at the estimate, which is "
@@ -106,7 +110,7 @@ def _test(
     if key is None:
         stat /= outcomes.variance_factor(result, fitted)
         return outcomes.chi2_or_f(result, stat, df, description, name)
-    draws = resampled_ratios.draws(fitted, key, reps, tested or (), program)
+    draws = likelihood_ratios.resample(fitted, key, reps, tested or (), program)
     pvalue = outcomes.bootstrap_pvalue(stat, draws)
     return TestResult(stat, df, description, name=name, distribution="bootstrap", pvalue=pvalue)
 
@@ -114,7 +118,7 @@ def _test(
 @checks_keywords
 @renamed(old="restriction", new="null")
 def distance_test(
-    result: Result, null: Restriction, *, key: Key | None = None, reps: int = outcomes.REPS
+    result: Result, null: Restriction, *, key: Key | None = None, reps: int = outcomes.DEFAULT_REPS
 ) -> TestResult:
     """The rise in the criterion when h(θ) = 0 is imposed (Newey and West, 1987).
 
@@ -138,8 +142,8 @@ def distance_test(
         Distance test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
     """
     name = "likelihood-ratio test" if model_of(result).method.is_tilting else "distance test"
-    outcomes.refuse_reps_alone(key, reps)
-    return _test(result, null, name, score=False, key=key, reps=reps)
+    outcomes.refuse_reps_without_key(key, reps)
+    return _test_restrictions(result, null, name, is_lm=False, key=key, reps=reps)
 
 
 @checks_keywords
@@ -158,4 +162,4 @@ def lm_test(result: Result, null: Restriction) -> TestResult:
         >>> print(gj.lm_test(result, {"theta": 1}))
         LM test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
     """
-    return _test(result, null, "LM test", score=True)
+    return _test_restrictions(result, null, "LM test", is_lm=True)

@@ -6,13 +6,13 @@ from typing import Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from gmmjax._errors import InputError, Status, choose
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards, outcomes
 from gmmjax._inference.hypothesis import predictive
+from gmmjax._inference.hypothesis.supremum import largest_statistic, supremum_tail
 from gmmjax._inference.refit import refit
 from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, replace
@@ -20,51 +20,12 @@ from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import eigh, unit_scale
 from gmmjax._results.hypothesis import TestResult
 from gmmjax._results.result import Result
-from gmmjax._results.tails import check_level, chi2_tail
+from gmmjax._results.tails import check_level
 from gmmjax._tracing import compiling
 from gmmjax._typing import AnyArray
 
-_TRIM = 0.15  # as Andrews (1993) suggests
-_CANDIDATES = 1000  # each date costs two fits
-_CELLS = 96  # finite volumes between zero and the barrier
-_OVERSHOOT = 0.5826  # -ζ(1/2)/√(2π), in standard deviations of a step (Siegmund, 1985)
-
-
-def _out_of_reach(df: Array) -> Array:
-    """A statistic whose chi-square tail is far below rounding error."""
-    return 3 * df + 120
-
-
-@compiling.jit
-def supremum_tail(stat: Array, df: Array, shares: Array) -> Array:
-    """P(max over π in `shares` of |B(π) - πB(1)|² / (π(1 - π)) > stat), for Brownian motion B.
-
-    In the time s = logit(π) / 2 the root of that ratio is the radius of a stationary
-    Ornstein-Uhlenbeck process, with generator (w f')' / w for the chi density w. The chance that
-    it reaches a barrier follows from the generator's eigenvalues, here by finite volumes. Looking
-    only at some dates is the same as a barrier that is higher by the mean overshoot.
-    """
-    steps = jnp.diff(jnp.log(shares / (1 - shares)) / 2)
-    duration = steps.sum()
-    overshoot = _OVERSHOOT * steps @ jnp.sqrt(2 * steps) / jnp.where(duration > 0, duration, 1)
-    barrier = jnp.sqrt(jnp.minimum(stat, _out_of_reach(df))) + overshoot
-    width = barrier / _CELLS
-
-    def log_density(r: Array) -> Array:
-        return (df - 1) * jnp.log(r) - r**2 / 2 - (df / 2 - 1) * math.log(2) - gammaln(df / 2)
-
-    cells = log_density(width * (jnp.arange(_CELLS) + 0.5))
-    walls = log_density(width * (jnp.arange(_CELLS) + 1.0))
-    outward = jnp.exp(walls - cells).at[-1].multiply(2)  # the barrier is half a cell away
-    inward = jnp.concatenate([jnp.zeros(1), jnp.exp(walls[:-1] - cells[1:])])
-    coupling = jnp.diag(jnp.exp(walls[:-1] - (cells[:-1] + cells[1:]) / 2), 1)
-    rates, modes = eigh((jnp.diag(outward + inward) - coupling - coupling.T) / width**2)
-    loadings = (jnp.sqrt(width * jnp.exp(cells)) @ modes) ** 2
-    tail = chi2_tail(barrier**2, df) - loadings @ jnp.expm1(-jnp.maximum(rates, 0) * duration)
-    # The p-value lies between that of one date and Bonferroni's bound, which takes over where
-    # the slowest rate is lost to rounding.
-    single = chi2_tail(stat, df)
-    return jnp.clip(tail, single, jnp.minimum(len(shares) * single, 1))
+_DEFAULT_TRIM = 0.15  # as Andrews (1993) suggests
+_DEFAULT_CANDIDATES = 1000  # each date costs two fits
 
 
 class StabilityTest(TestResult):
@@ -82,17 +43,17 @@ class StabilityTest(TestResult):
     _shares: Array
 
     def __init__(
-        self, dates: Array, stats: Array, shares: Array, df: Array | int, known: bool
+        self, dates: Array, stats: Array, shares: Array, df: Array | int, is_date_known: bool
     ) -> None:
         stat = stats.max()
-        when = "before and after the date" if known else "at all dates"
+        when = "before and after the date" if is_date_known else "at all dates"
         super().__init__(
             stat,
             df,
             f"the parameters are the same {when}",
-            name="Andrews-Fair test" if known else "Sup-Wald test",
-            distribution="chi2" if known else "sup-chi2",
-            pvalue=None if known else supremum_tail(stat, jnp.asarray(df, float), shares),
+            name="Andrews-Fair test" if is_date_known else "Sup-Wald test",
+            distribution="chi2" if is_date_known else "sup-chi2",
+            pvalue=None if is_date_known else supremum_tail(stat, jnp.asarray(df, float), shares),
         )
         self.date, self.dates, self.stats = dates[jnp.argmax(stats)], dates, stats
         self._shares = shares
@@ -106,11 +67,15 @@ class StabilityTest(TestResult):
         if is_traced(self) or np.ndim(self.stat):
             raise InputError("critical_value needs one finished test. Call it outside `jit`.")
         df = jnp.asarray(self.df, float)
-        return brentq(lambda c: supremum_tail(c, df, self._shares) - size, 1e-12, _out_of_reach(df))
+
+        def excess(stat: float) -> Array:
+            return supremum_tail(stat, df, self._shares) - size
+
+        return brentq(excess, 1e-12, largest_statistic(df))
 
 
 @compiling.jit
-def _path(fitted: Fitted, dates: Array) -> tuple[Array, Array, Array]:
+def _wald_statistics(fitted: Fitted, dates: Array) -> tuple[Array, Array, Array]:
     """The Wald statistic at each date, the share of the sample before it, and the worst status."""
     problem = fitted.problem
     moments, rows = problem.moments, jnp.arange(problem.moments.rows)
@@ -123,27 +88,27 @@ def _path(fitted: Fitted, dates: Array) -> tuple[Array, Array, Array]:
     def wald(date: Array) -> tuple[Array, Array]:
         theta, vcov, status = lax.map(regime, jnp.stack([rows < date, rows >= date]))
         scale = unit_scale(vcov.sum(axis=0))
-        values, vectors = eigh(vcov.sum(axis=0) * scale * scale[:, None])
+        eigenvalues, eigenvectors = eigh(vcov.sum(axis=0) * scale * scale[:, None])
         # Each constraint takes away one dimension.
-        free = jnp.arange(len(values)) >= problem.region.rank(fitted.estimate.theta)
-        squares = ((theta[0] - theta[1]) * scale @ vectors) ** 2
-        stat = jnp.sum(jnp.where(free, squares / jnp.where(free, values, 1), 0))
+        is_free = jnp.arange(len(eigenvalues)) >= problem.region.rank(fitted.estimate.theta)
+        squares = ((theta[0] - theta[1]) * scale @ eigenvectors) ** 2
+        stat = jnp.sum(jnp.where(is_free, squares / jnp.where(is_free, eigenvalues, 1), 0))
         return valid_if(jnp.isfinite(vcov).all(), stat), status.max()
 
     stats, status = lax.map(wald, dates)
     return stats, jnp.cumsum(moments.observations)[dates - 1] / moments.nobs, status.max()
 
 
-def _candidates(fitted: Fitted, trim: float, most: int) -> Array:
+def _candidate_dates(fitted: Fitted, trim: float, candidates: int) -> Array:
     """Dates evenly spread over the observations that trimming leaves."""
     if not 0 < trim < 0.5:
         raise InputError(f"`trim` must be between 0 and 0.5, not {trim!r}.")
-    if not isinstance(most, int | np.integer) or most < 2:
-        raise InputError(f"`candidates` must be a whole number, 2 or more, not {most!r}.")
+    if not isinstance(candidates, int | np.integer) or candidates < 2:
+        raise InputError(f"`candidates` must be a whole number, 2 or more, not {candidates!r}.")
     moments = fitted.problem.moments
     # The small term keeps a product that is whole but for rounding from going up by one.
     first = min(math.ceil(trim * moments.rows - 1e-9), moments.rows // 2)
-    count = min(most, moments.rows - 2 * first + 1)
+    count = min(candidates, moments.rows - 2 * first + 1)
     dates = np.linspace(first, moments.rows - first, count).round().astype(int)
     if moments.weights is None:
         return jnp.asarray(dates)
@@ -151,18 +116,20 @@ def _candidates(fitted: Fitted, trim: float, most: int) -> Array:
     return jnp.searchsorted(jnp.cumsum(moments.observations), targets) + 1
 
 
-def _predictive(result: Result, fitted: Fitted, dates: Array) -> StabilityTest:
+def _predictive_test(result: Result, fitted: Fitted, dates: Array) -> StabilityTest:
     stat, status = predictive.statistic(fitted, dates[0])
-    remedy = "The rows before the date must identify the parameters. Choose a later one."
+    remedy = "The rows before the date must identify the parameters. Choose a later date."
     outcomes.raise_if_failed(result, status, "The fit to the first part", remedy)
     if outcomes.is_known_true(result.converged & jnp.isnan(stat)):
         raise InputError(
             "The rows from the date on are too few for the covariance of the moments. Choose an "
-            "earlier one."
+            "earlier date."
         )
     stat = valid_if(result.converged & (status == Status.CONVERGED), stat)
     stats, df = stat[None] / outcomes.variance_factor(result, fitted), fitted.estimate.keep.sum()
-    test = StabilityTest(dates, stats, dates / fitted.problem.moments.rows, df=df, known=True)
+    test = StabilityTest(
+        dates, stats, dates / fitted.problem.moments.rows, df=df, is_date_known=True
+    )
     null = "the estimate from before the date satisfies the moments after it"
     return replace(test, name="Predictive test", null=null)
 
@@ -172,8 +139,8 @@ def stability_test(
     result: Result,
     date: int | AnyArray | None = None,
     *,
-    trim: float = _TRIM,
-    candidates: int = _CANDIDATES,
+    trim: float = _DEFAULT_TRIM,
+    candidates: int = _DEFAULT_CANDIDATES,
     statistic: Literal["wald", "predictive"] = "wald",
 ) -> StabilityTest:
     """Test that the parameters are the same throughout the sample, whose rows are in time order.
@@ -204,8 +171,8 @@ def stability_test(
     cov = fitted.problem.cov
     if cov.has_finite_df:
         raise InputError(
-            f"The stability test has no form that allows for the noise of {cov.name}. Give each "
-            "regime its own parameters and use gj.wald_test, or fit with gj.HAC()."
+            f"The stability test has no form that allows for the noise of {cov.name}. "
+            "Give each regime its own parameters and use gj.wald_test, or fit with gj.HAC()."
         )
     if not (cov.has_independent_rows or cov.needs_row_order):
         raise InputError(
@@ -217,19 +184,21 @@ def stability_test(
     if is_predictive and date is None:
         raise InputError('statistic="predictive" needs the `date` at which the prediction begins.')
     if date is None:
-        dates = _candidates(fitted, trim, candidates)
-    elif (trim, candidates) != (_TRIM, _CANDIDATES):
-        raise InputError("`trim` and `candidates` are for an unknown date. Leave out one or other.")
+        dates = _candidate_dates(fitted, trim, candidates)
+    elif (trim, candidates) != (_DEFAULT_TRIM, _DEFAULT_CANDIDATES):
+        raise InputError(
+            "`trim` and `candidates` are for an unknown date. Leave out either them or `date`."
+        )
     elif is_traced(date) or (np.asarray(date).dtype.kind in "iu" and 0 < date < rows):
         dates = jnp.asarray(date)[None]
     else:
         raise InputError(f"`date` must be the position of a row, 1 to {rows - 1}, not {date!r}.")
     if is_predictive:
-        return _predictive(result, fitted, dates)
-    stats, shares, status = _path(fitted, dates)
+        return _predictive_test(result, fitted, dates)
+    stats, shares, status = _wald_statistics(fitted, dates)
     remedy = "Each regime must identify the parameters. Raise `trim`, or move the date inwards."
     outcomes.raise_if_failed(result, status, "The fit to one regime", remedy)
     stats = valid_if(result.converged & (status == Status.CONVERGED), stats)
     stats /= outcomes.variance_factor(result, fitted)
     df = fitted.problem.dimension_at(fitted.estimate.theta)
-    return StabilityTest(dates, stats, shares, df=df, known=date is not None)
+    return StabilityTest(dates, stats, shares, df=df, is_date_known=date is not None)

@@ -1,6 +1,7 @@
 """The criterion of one stage of a sequential fit, for distance tests (Hansen, 2007, 4.2).
 
-The other stages' parameters stay at their estimates. The stage's weight allows for their error.
+The other stages' parameters stay at their estimates. The stage's weight allows for their sampling
+error.
 """
 
 import jax.numpy as jnp
@@ -12,44 +13,45 @@ from gmmjax._errors import InputError
 from gmmjax._estimators import just_identified
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards
-from gmmjax._inference.objective import Objective, box, lowest_value, own_objective
+from gmmjax._inference.objective import Objective, bounds_of, lowest_value, own_objective
 from gmmjax._numerics.arrays import is_traced, namespace, replace
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._solvers.region import Region
 from gmmjax._typing import AnyArray
 
 
-def _has_stages(fitted: Fitted) -> bool:
-    """Stages with no moment to spare solve one system, whose own criterion serves."""
-    return bool(fitted.method.stages) and not just_identified.is_solved(
-        fitted.method, fitted.problem
-    )
+def _needs_stage_criterion(fitted: Fitted) -> bool:
+    """Whether the fit is sequential and overidentified. Stages that are all just identified solve
+    one system of equations, and the test uses that system's criterion."""
+    if not fitted.method.stages:
+        return False
+    return not just_identified.is_solved(fitted.method, fitted.problem)
 
 
-def _owners(fitted: Fitted) -> np.ndarray:
+def _stage_of_parameters(fitted: Fitted) -> np.ndarray:
     """The stage of each element of θ."""
     sizes = [size for size, _ in fitted.method.stages]
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
-def _stage_of(fitted: Fitted, involved: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The last stage with any of these parameters, whether it has all of them, and whether its
-    weight is efficient."""
-    xp, owners = namespace(involved), _owners(fitted)
-    stage = xp.max(xp.where(involved, owners, 0))
+def _tested_stage(fitted: Fitted, involved: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The last stage that estimates an `involved` parameter, whether it estimates all of them, and
+    whether its weight is efficient."""
+    xp, stage_of = namespace(involved), _stage_of_parameters(fitted)
+    stage = xp.max(xp.where(involved, stage_of, 0))
     are_efficient = xp.array([is_efficient for _, is_efficient in fitted.method.stages])
-    return stage, xp.all(~involved | (owners == stage)), are_efficient[stage]
+    return stage, xp.all(~involved | (stage_of == stage)), are_efficient[stage]
 
 
 def require_criterion(fitted: Fitted, involved: AnyArray, what: str) -> None:
     """Refuse a fit without a chi-square criterion for the `involved` elements of θ."""
-    if not _has_stages(fitted):
+    if not _needs_stage_criterion(fitted):
         guards.require_efficient(fitted, what)
         return
     if is_traced(involved):
         return
-    stage, is_alone, is_efficient = _stage_of(fitted, np.asarray(involved))
-    if not is_alone:
+    stage, is_one_stage, is_efficient = _tested_stage(fitted, np.asarray(involved))
+    if not is_one_stage:
         raise InputError(
             f"{what} uses the criterion of one stage, but the null has parameters of several. "
             "Use gj.wald_test."
@@ -62,14 +64,14 @@ def require_criterion(fitted: Fitted, involved: AnyArray, what: str) -> None:
 
 
 def criterion(fitted: Fitted, involved: Array) -> tuple[Objective, Array]:
-    """What a distance test minimises, and its value at the estimate. For a fit in one stage, that
-    is the fit's own."""
-    if not _has_stages(fitted):
+    """The objective that a distance test minimises, and its value at the estimate. Unless the fit
+    is sequential, it is the fit's own objective."""
+    if not _needs_stage_criterion(fitted):
         return own_objective(fitted), lowest_value(fitted)
     problem, estimate = fitted.problem, fitted.estimate
-    stage, is_alone, is_efficient = _stage_of(fitted, involved)
-    is_free, theta = _owners(fitted) == stage, estimate.theta
-    lower, upper = (jnp.where(is_free, side, theta) for side in box(problem.region, theta))
+    stage, is_one_stage, is_efficient = _tested_stage(fitted, involved)
+    is_free, theta = _stage_of_parameters(fitted) == stage, estimate.theta
+    lower, upper = (jnp.where(is_free, side, theta) for side in bounds_of(problem.region, theta))
     root = block_diag(
         *(jnp.where(i == stage, own, 0) for i, own in enumerate(estimate.stage_roots))
     )
@@ -80,4 +82,4 @@ def criterion(fitted: Fitted, involved: Array) -> tuple[Objective, Array]:
         screen=estimate.screen,
         centre=theta,
     )
-    return objective, valid_if(jnp.asarray(is_alone & is_efficient), objective.value(theta))
+    return objective, valid_if(jnp.asarray(is_one_stage & is_efficient), objective.value(theta))

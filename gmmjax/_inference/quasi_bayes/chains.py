@@ -17,21 +17,21 @@ from gmmjax._typing import AnyArray
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-_THINNING = 10  # steps of the random walk for each parameter and kept draw
-_ROUNDS = 20  # in which the random walk is tuned
+_THINNING_PER_PARAMETER = 10  # steps of the random walk for each parameter and kept draw
+TUNING_ROUNDS = 20  # in which the random walk's proposal is adapted
 # For a normal target the best acceptance rate falls from 0.44 in one dimension to 0.23 in many, and
 # the best proposal has 2.38² / k times the target's covariance (Gelman, Roberts and Gilks, 1996).
-_BEST_ACCEPTANCE = 0.3
-_BEST_SCALE = 2.38
-_GAIN = 4  # the rise in the proposal's log variance for each unit of excess acceptance
-_SCATTER = 2  # standard deviations: R̂ needs chains that start wider apart than the target
+_TARGET_ACCEPTANCE = 0.3
+_OPTIMAL_SCALE = 2.38
+_TUNING_GAIN = 4  # the rise in the proposal's log variance for each unit of excess acceptance
+_START_DISPERSION = 2  # standard deviations: R̂ needs chains that start wider apart than the target
 
 LogDensity: TypeAlias = Callable[[Array], Array]
 #: blackjax has a record of its own for each sampler. All have a `position`.
 _SamplerState: TypeAlias = Any
 
 
-class Frame(NamedTuple):
+class Coordinates(NamedTuple):
     """θ = bound(origin + factor z), where `bound` maps the line onto each parameter's range."""
 
     origin: Array
@@ -48,33 +48,41 @@ class Frame(NamedTuple):
         cases = [has_lower & has_upper, has_lower, has_upper]
         between = lower + (upper - lower) * jax.nn.sigmoid(x)
         theta = jnp.select(cases, [between, lower + distance, upper - distance], x)
-        stretch = jnp.select(cases, [jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x), x, x], 0.0)
-        return jnp.clip(theta, self.lower, self.upper), stretch.sum()
+        log_jacobian = jnp.select(
+            cases, [jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x), x, x], 0.0
+        )
+        return jnp.clip(theta, self.lower, self.upper), log_jacobian.sum()
 
 
-def frame(centre: AnyArray, vcov: np.ndarray, lower: AnyArray, upper: AnyArray) -> Frame:
-    """Coordinates from the estimate and its covariance, or a guess at one if it has none."""
+def coordinates_around(
+    centre: AnyArray, vcov: np.ndarray, lower: AnyArray, upper: AnyArray
+) -> Coordinates:
+    """Coordinates in which the estimate is near zero and its covariance is near the identity."""
     centre, lower, upper = np.asarray(centre), np.asarray(lower), np.asarray(upper)
     if not np.isfinite(vcov).all():
-        # Errors of a tenth of each estimate. Tuning corrects the guess.
+        # Guess standard errors of a tenth of each estimate. Tuning corrects the guess.
         vcov = np.diag(np.maximum(np.abs(centre), 1e-2) / 10) ** 2
-    errors = np.sqrt(np.diagonal(vcov))
+    std_errors = np.sqrt(np.diagonal(vcov))
     # An estimate on a bound has no coordinate, so the origin is moved inside.
-    margin = np.minimum(errors, (upper - lower) / 4)
+    margin = np.minimum(std_errors, (upper - lower) / 4)
     inside = np.clip(centre, lower + margin, upper - margin)
-    gaps = np.stack([inside - lower, upper - inside])
-    logs = np.log(np.where(np.isfinite(gaps), gaps, 1))
-    has_lower, has_upper = np.isfinite(gaps)
+    to_bounds = np.stack([inside - lower, upper - inside])
+    logs = np.log(np.where(np.isfinite(to_bounds), to_bounds, 1))
+    has_lower, has_upper = np.isfinite(to_bounds)
     sign = np.where(has_upper & ~has_lower, -1, 1)
     origin = np.where(has_lower | has_upper, sign * (logs[0] - logs[1]), inside)
-    slope = np.where(has_lower | has_upper, sign * (1 / gaps).sum(axis=0), 1)
+    slope = np.where(has_lower | has_upper, sign * (1 / to_bounds).sum(axis=0), 1)
     spread = slope * margin
-    correlation = vcov / errors / errors[:, None] + epsilon() ** 0.5 * np.eye(len(errors))
+    correlation = vcov / std_errors / std_errors[:, None] + epsilon() ** 0.5 * np.eye(
+        len(std_errors)
+    )
     factor = spread[:, None] * np.linalg.cholesky(correlation)
-    return Frame(*(jnp.asarray(x, float) for x in (origin, factor, lower, upper)))
+    return Coordinates(*(jnp.asarray(x, float) for x in (origin, factor, lower, upper)))
 
 
 class Chains(NamedTuple):
+    """The draws of θ from all chains, and their convergence diagnostics."""
+
     draws: Array
     rhat: Array
     ess: Array
@@ -83,7 +91,7 @@ class Chains(NamedTuple):
 
 
 class _Steps(NamedTuple):
-    """What each step of a chain leaves behind."""
+    """What is recorded at each step of a chain."""
 
     position: Array
     acceptance: Array
@@ -116,7 +124,7 @@ def _random_walk(density: LogDensity, start: Array, key: Array, warmup: int, dra
     moves the acceptance rate towards its best value."""
     blackjax = import_extra("blackjax", "bayes")
     tune, draw = jax.random.split(key)
-    size, thinning = len(start), _THINNING * len(start)
+    size, thinning = len(start), _THINNING_PER_PARAMETER * len(start)
 
     def kernel(cov: Array) -> "SamplingAlgorithm":
         factor = cov @ whitener(cov, jnp.ones(size, bool)).T
@@ -126,43 +134,46 @@ def _random_walk(density: LogDensity, start: Array, key: Array, warmup: int, dra
         carry: tuple[_SamplerState, Array], key: Array
     ) -> tuple[tuple[_SamplerState, Array], None]:
         state, cov = carry
-        state, (path, rates, _) = _run(kernel(cov).step, state, key, warmup * thinning // _ROUNDS)
-        seen = jnp.atleast_2d(jnp.cov(path, rowvar=False)) * _BEST_SCALE**2 / size
-        rescaled = cov * jnp.exp(_GAIN * (rates.mean() - _BEST_ACCEPTANCE))
-        return (state, (rescaled + seen) / 2), None
+        state, (path, rates, _) = _run(
+            kernel(cov).step, state, key, warmup * thinning // TUNING_ROUNDS
+        )
+        from_draws = jnp.atleast_2d(jnp.cov(path, rowvar=False)) * _OPTIMAL_SCALE**2 / size
+        rescaled = cov * jnp.exp(_TUNING_GAIN * (rates.mean() - _TARGET_ACCEPTANCE))
+        return (state, (rescaled + from_draws) / 2), None
 
     first = (kernel(jnp.eye(size)).init(start), jnp.eye(size))
-    (state, cov), _ = lax.scan(one_round, first, jax.random.split(tune, _ROUNDS))
+    (state, cov), _ = lax.scan(one_round, first, jax.random.split(tune, TUNING_ROUNDS))
     path = _run(kernel(cov).step, state, draw, draws * thinning)[1]
     return jax.tree.map(lambda x: x[::thinning], path)
 
 
-@compiling.jit_with("smooth", "draws", "warmup", "chains")
+@compiling.jit_with("is_smooth", "draws", "warmup", "chains")
 def sample(
     density: LogDensity,
-    frame: Frame,
+    coordinates: Coordinates,
     key: Array,
     *,
-    smooth: bool,
+    is_smooth: bool,
     draws: int,
     warmup: int,
     chains: int,
 ) -> Chains:
+    """Run the chains: NUTS for a smooth density, and otherwise random-walk Metropolis."""
     diagnostics = import_extra("blackjax", "bayes").diagnostics
 
     def standardised(z: Array) -> Array:
-        theta, stretch = frame.theta(z)
-        return density(theta) + stretch
+        theta, log_jacobian = coordinates.theta(z)
+        return density(theta) + log_jacobian
 
     def chain(key: Array) -> _Steps:
         scatter, key = jax.random.split(key)
-        start = _SCATTER * jax.random.normal(scatter, frame.origin.shape)
+        start = _START_DISPERSION * jax.random.normal(scatter, coordinates.origin.shape)
         start = jnp.where(jnp.isfinite(standardised(start)), start, 0)
-        sampler = _nuts if smooth else _random_walk
+        sampler = _nuts if is_smooth else _random_walk
         return sampler(standardised, start, key, warmup, draws)
 
     path, acceptance, divergent = lax.map(chain, jax.random.split(key, chains))
-    theta = jax.vmap(jax.vmap(frame.theta))(path)[0]
+    theta = jax.vmap(jax.vmap(coordinates.theta))(path)[0]
     rhat, ess = jnp.atleast_1d(diagnostics.rhat(theta), diagnostics.ess_bulk(theta))
     return Chains(
         draws=theta,

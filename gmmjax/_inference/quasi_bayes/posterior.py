@@ -13,7 +13,7 @@ from jax import Array
 from gmmjax._errors import InputError, Status, check_count, import_extra, listing, warn
 from gmmjax._fit.fit import model_of
 from gmmjax._inference import guards, outcomes
-from gmmjax._inference.objective import Objective, box, own_objective
+from gmmjax._inference.objective import Objective, bounds_of, own_objective
 from gmmjax._inference.quasi_bayes import chains as samplers
 from gmmjax._inputs import functions, parameters
 from gmmjax._inputs.keys import as_key
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 # Chains that disagree by more than this, or hold fewer effective draws, do not pin down a quantile.
 _MAX_RHAT = 1.05
 _MIN_ESS = 100
-_FEWEST_DRAWS = 20  # the random walk is tuned in as many rounds, and none may be empty
+_MIN_DRAWS = samplers.TUNING_ROUNDS  # so that no round of tuning is empty
 
 
 class _Density(eqx.Module):
@@ -64,17 +64,17 @@ def _density(result: Result, prior: ParamsFunction | None) -> _Density:
             "A quasi-posterior has no density on the surface that `constraint` defines. Write the "
             "moments in terms of the parameters that remain free."
         )
-    # A criterion that holds no estimated weight is right wherever the solver stopped.
+    # A criterion that holds no estimated weight is valid wherever the solver stopped.
     needs_estimate = not fitted.method.has_own_criterion or fitted.problem.cov.is_automatic
-    spoilt = (result.status == Status.INVALID_INPUT) | (needs_estimate & ~result.converged)
-    if outcomes.is_known_true(spoilt):
+    is_unusable = (result.status == Status.INVALID_INPUT) | (needs_estimate & ~result.converged)
+    if outcomes.is_known_true(is_unusable):
         guards.require_converged(result, "A quasi-posterior with an estimated weight")
     log_prior = None
     if prior is not None:
         log_prior = functions.trace_of_parameters(prior, result._layout, "The prior")
         if log_prior.output_size != 1:
             raise InputError("The prior must return one number, its log density. Sum the terms.")
-    return _Density(_objective(fitted), log_prior, ~spoilt)
+    return _Density(_objective(fitted), log_prior, ~is_unusable)
 
 
 @checks_keywords
@@ -179,9 +179,9 @@ class Posterior:
 
     def __repr__(self) -> str:
         chains, draws, _ = self.draws.shape
-        verdict = "converged" if self.converged else "NOT CONVERGED"
+        state = "converged" if self.converged else "NOT CONVERGED"
         table = self.to_frame().to_string(float_format="{:.5g}".format)
-        return printable(f"Quasi-posterior: {chains} chains of {draws:,} draws, {verdict}\n{table}")
+        return printable(f"Quasi-posterior: {chains} chains of {draws:,} draws, {state}\n{table}")
 
 
 @checks_keywords
@@ -197,13 +197,13 @@ def quasi_bayes(
     """Sample from `quasi_log_density` with blackjax, which the `bayes` extra installs.
 
     With an efficient weight the quantiles are valid confidence limits in large samples
-    (Chernozhukov and Hong, 2003). The sampler is NUTS, or random-walk Metropolis for moments that
-    jump. A warning says when the chains have not mixed. The continuously updated criterion is
-    bounded, so give it `bounds` or a proper prior.
+    (Chernozhukov and Hong, 2003). The sampler is NUTS, or random-walk Metropolis for
+    discontinuous moments. A warning says when the chains have not mixed. The continuously updated
+    criterion is bounded, so give it `bounds` or a proper prior.
 
     Args:
         result: A fit with an efficient weight. The chains start around its estimate. A fit by
-            CUE or the EL family need not have converged, which suits moments that jump.
+            CUE or the EL family need not have converged, which suits discontinuous moments.
         key: A random key, or a seed.
         prior: As in `quasi_log_density`.
         draws: The draws kept from each chain.
@@ -221,7 +221,7 @@ def quasi_bayes(
     density, layout = _density(result, prior), result._layout
     result._require_single("The sampler")
     sizes = {"draws": draws, "warmup": warmup, "chains": chains}
-    for name, least in (("draws", _FEWEST_DRAWS), ("warmup", _FEWEST_DRAWS), ("chains", 2)):
+    for name, least in (("draws", _MIN_DRAWS), ("warmup", _MIN_DRAWS), ("chains", 2)):
         if check_count(name, sizes[name]) < least:
             raise InputError(f"`{name}` must be at least {least}, not {sizes[name]}.")
     problem, centre = density.objective.problem, density.objective.centre
@@ -233,19 +233,22 @@ def quasi_bayes(
     vcov = np.full((len(centre), len(centre)), np.nan)
     if result.vcov is not None:
         vcov = np.asarray(result.vcov)[np.ix_(layout.free, layout.free)]
-    frame = samplers.frame(centre, vcov, *map(jnp.asarray, box(problem.region, centre)))
-    smooth = problem.moments.dependence < Dependence.JUMPING
-    run = jax.device_get(samplers.sample(density, frame, as_key(key), smooth=smooth, **sizes))
+    coordinates = samplers.coordinates_around(
+        centre, vcov, *map(jnp.asarray, bounds_of(problem.region, centre))
+    )
+    is_smooth = problem.moments.dependence < Dependence.JUMPING
+    run = samplers.sample(density, coordinates, as_key(key), is_smooth=is_smooth, **sizes)
+    run = jax.device_get(run)
 
-    def embed(values: np.ndarray, fixed: Scalar) -> np.ndarray:
+    def with_fixed(values: np.ndarray, fixed: Scalar) -> np.ndarray:
         full = np.array(np.broadcast_to(fixed, (*values.shape[:-1], len(layout.names))))
         full[..., layout.free] = values
         return full
 
     posterior = Posterior(
-        draws=embed(run.draws, result.estimates),
-        rhat=embed(run.rhat, np.nan),
-        ess=embed(run.ess, np.nan),
+        draws=with_fixed(run.draws, result.estimates),
+        rhat=with_fixed(run.rhat, np.nan),
+        ess=with_fixed(run.ess, np.nan),
         acceptance=float(run.acceptance),
         divergences=int(run.divergences),
         _layout=layout,

@@ -40,7 +40,8 @@ if TYPE_CHECKING:
 Scheme: TypeAlias = Literal["recentered", "implied", "plain"]
 IntervalKind: TypeAlias = Literal["t", "symmetric", "percentile"]
 
-_ROUNDING = 1e-9  # so that 1 - 0.95, which is not exact in binary, counts as one in twenty
+# So that 1 - 0.95, which is not exact in binary, counts as one in twenty.
+_ROUNDING_ALLOWANCE = 1e-9
 _SCHEMES: dict[Scheme, str] = {
     "recentered": "with recentred moments",
     "implied": "from the implied probabilities",
@@ -71,68 +72,73 @@ class Bootstrap:
     @property
     def failures(self) -> int:
         """The number of replications whose fit failed."""
-        return self.reps - len(self._good("status"))
+        return self.reps - len(self._of_converged("status"))
 
-    def _good(self, field: str) -> np.ndarray:
+    def _of_converged(self, field: str) -> np.ndarray:
         return self.draws[field][self.draws["status"] == Status.CONVERGED]
 
     @property
     def vcov(self) -> np.ndarray:
         """The covariance of the bootstrap estimates, in the order of `result.names`."""
-        return np.atleast_2d(np.cov(self._good("estimates"), rowvar=False))
+        return np.atleast_2d(np.cov(self._of_converged("estimates"), rowvar=False))
 
     @property
     def std_errors(self) -> Params:
-        """Their standard deviations, shaped like `start`."""
+        """The standard deviations of the bootstrap estimates, shaped like `start`."""
         return self.result._layout.unflatten(np.sqrt(np.diagonal(self.vcov)))
 
-    def _ratios(self) -> np.ndarray:
+    def _t_ratios(self) -> np.ndarray:
         """t* = (θ* - θ̂) / se*. It is zero for a parameter that cannot vary."""
-        errors, varies = self._good("std_errors"), np.asarray(self.result.flat_std_errors) != 0
-        gaps = self._good("estimates") - np.asarray(self.result.estimates)
+        std_errors, varies = (
+            self._of_converged("std_errors"),
+            np.asarray(self.result.flat_std_errors) != 0,
+        )
+        deviations = self._of_converged("estimates") - np.asarray(self.result.estimates)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(varies, gaps / errors, 0)
+            return np.where(varies, deviations / std_errors, 0)
 
     @checks_keywords
     def conf_int(self, level: float = 0.95, *, kind: IntervalKind = "t") -> np.ndarray:
         """Intervals: one row (low, high) for each of `result.names`.
 
         Args:
-            level: The coverage.
+            level: The confidence level.
             kind: `"t"` for equal-tailed percentile-t, `"symmetric"` for percentile-t from |t*|,
                 or `"percentile"` for quantiles of the estimates, which needs no standard errors.
         """
         kind = choose("kind of interval", kind, get_args(IntervalKind))
         check_level(level)
         tail = (1 - level) / (1 if kind == "symmetric" else 2)
-        if (self.reps - self.failures + 1) * tail < 1 - _ROUNDING:
+        converged = self.reps - self.failures
+        if (converged + 1) * tail < 1 - _ROUNDING_ALLOWANCE:
+            needed = math.ceil(1 / tail - _ROUNDING_ALLOWANCE) - 1
             raise InputError(
-                f"A level of {level:g} needs at least {math.ceil(1 / tail - _ROUNDING) - 1} "
-                f"replications that converge, not {self.reps - self.failures}. Raise `reps`."
+                f"A level of {level:g} needs at least {needed} replications that converge, not "
+                f"{converged}. Raise `reps`."
             )
         # This rule takes the order statistic (B + 1) p.
         quantile = functools.partial(np.quantile, axis=0, method="weibull")
         if kind == "percentile":
-            return quantile(self._good("estimates"), [tail, 1 - tail]).T
+            return quantile(self._of_converged("estimates"), [tail, 1 - tail]).T
         if not self.result.diagnostics.has_std_errors:
             raise InputError('This fit has no standard errors. Use kind="percentile".')
         if kind == "t":
-            reach = -quantile(self._ratios(), [1 - tail, tail])
+            multiples = -quantile(self._t_ratios(), [1 - tail, tail])
         else:
-            reach = np.outer([-1, 1], quantile(np.abs(self._ratios()), 1 - tail))
-        errors = np.asarray(self.result.flat_std_errors)
-        return (np.asarray(self.result.estimates) + reach * errors).T
+            multiples = np.outer([-1, 1], quantile(np.abs(self._t_ratios()), 1 - tail))
+        std_errors = np.asarray(self.result.flat_std_errors)
+        return (np.asarray(self.result.estimates) + multiples * std_errors).T
 
     @property
     def j_test(self) -> TestResult:
-        """The result's test of the over-identifying restrictions, with a bootstrap p-value. That
+        """The result's test of the overidentifying restrictions, with a bootstrap p-value. That
         is NaN under the `"plain"` scheme, whose samples do not satisfy the null."""
-        own, stats = self.result.j_test, self._good("j_stat")
-        stat, pvalue = float(own.stat), np.nan
-        if self.scheme != "plain" and own.df > 0 and not np.isnan([stat, *stats]).any():
+        test, stats = self.result.j_test, self._of_converged("j_stat")
+        stat, pvalue = float(test.stat), np.nan
+        if self.scheme != "plain" and test.df > 0 and not np.isnan([stat, *stats]).any():
             pvalue = (1 + np.sum(stats >= stat)) / (1 + len(stats))
         return TestResult(
-            own.stat, own.df, own.null, name=own.name, distribution="bootstrap", pvalue=pvalue
+            test.stat, test.df, test.null, name=test.name, distribution="bootstrap", pvalue=pvalue
         )
 
     @checks_keywords
@@ -140,8 +146,10 @@ class Bootstrap:
         """The estimates with their bootstrap standard errors and intervals, indexed by name."""
         import pandas
 
-        errors = np.sqrt(np.diagonal(self.vcov))
-        table = np.column_stack([self.result.estimates, errors, self.conf_int(level, kind=kind)])
+        std_errors = np.sqrt(np.diagonal(self.vcov))
+        table = np.column_stack(
+            [self.result.estimates, std_errors, self.conf_int(level, kind=kind)]
+        )
         index = pandas.Index(self.result.names, name="parameter")
         return pandas.DataFrame(table, index, ["estimate", "std_error", "lower", "upper"])
 
@@ -161,31 +169,33 @@ def _resampler(fitted: Fitted, scheme: Scheme, block_length: int | None) -> Resa
         return resampler
     if cov.is_serial:
         raise InputError('scheme="implied" needs independent units. Use "recentered" with HAC.')
-    chances = np.asarray(recentring.implied_probabilities(padded(fitted)))
-    if not np.isfinite(chances).all():
+    probabilities = np.asarray(recentring.implied_probabilities(padded(fitted)))
+    if not np.isfinite(probabilities).all():
         raise ConvergenceError(
             "Zero is outside the convex hull of the moments at the estimate, so they imply no "
             'probabilities. Use scheme="recentered".'
         )
-    return resampler.with_chances(owned(chances[: cov.unit_count(fitted.problem.moments)]))
+    return resampler.with_chances(owned(probabilities[: cov.unit_count(fitted.problem.moments)]))
 
 
-def _padded(fitted: Fitted, resampler: Resampler, key: Array) -> tuple[Fitted, Resampler]:
-    """The two with spare rows, if that leaves the draws as they are."""
-    wider = padded(fitted)
-    if wider is fitted or not has_stable_prefixes(key):
+def _pad_if_draws_unchanged(
+    fitted: Fitted, resampler: Resampler, key: Array
+) -> tuple[Fitted, Resampler]:
+    """The fit and the resampler with rows of padding, unless that would change the draws."""
+    padded_fit = padded(fitted)
+    if padded_fit is fitted or not has_stable_prefixes(key):
         return fitted, resampler
-    moments = wider.problem.moments
-    drawing = resampler.padded(moments.rows, wider.problem.cov.unit_count(moments))
-    return (fitted, resampler) if drawing is None else (wider, drawing)
+    moments = padded_fit.problem.moments
+    padded_resampler = resampler.padded(moments.rows, padded_fit.problem.cov.unit_count(moments))
+    return (fitted, resampler) if padded_resampler is None else (padded_fit, padded_resampler)
 
 
-def _population(fitted: Fitted, scheme: Scheme) -> Moments:
+def _population_moments(fitted: Fitted, scheme: Scheme) -> Moments:
     """The moments to draw from."""
     moments, estimate = fitted.problem.moments, fitted.estimate
     if scheme != "recentered":
         return moments
-    # A thin moment must stay zero on the other units, or it would not be seen for what it is.
+    # A thin moment must stay zero on the other units, or refits would not detect it.
     screen, mean = known((estimate.screen, estimate.mean))
     return recentring.recentred(moments, owned(np.where(screen.thin, 0, mean)))
 
@@ -204,7 +214,7 @@ def _replication(
     small_sample: bool,
 ) -> dict[str, Array]:
     figures = refit(fitted, _draw(resampler, key, moments), small_sample)
-    # A sample of very few distinct clusters can have errors of zero, and so no t-ratios.
+    # A sample of very few distinct clusters can have zero standard errors, and so no t-ratios.
     lost_variance = jnp.any(figures.diagnostics.no_variance & ~no_variance)
     lost_variance &= figures.status == Status.CONVERGED
     return {
@@ -276,10 +286,10 @@ def bootstrap(
         scheme = "plain" if fitted.se == "misspecification" else "recentered"
     scheme = choose("scheme", scheme, _SCHEMES)
     resampler = _resampler(fitted, scheme, block_length)
-    words = resampler.words
-    fitted, resampler = _padded(fitted, resampler, as_key(key))
-    moments = _population(fitted, scheme)
-    # As arrays its counts are data, and samples of other sizes can use the same program.
+    units = resampler.words
+    fitted, resampler = _pad_if_draws_unchanged(fitted, resampler, as_key(key))
+    moments = _population_moments(fitted, scheme)
+    # As arrays, the resampler's counts are arguments, so samples of other sizes share the program.
     resampler = jax.tree.map(owned, resampler)
     no_variance = np.asarray(result.diagnostics.no_variance)[result._layout.free]
     draws = replicate(
@@ -299,6 +309,6 @@ def bootstrap(
         full = np.tile(np.asarray(fixed), (reps, 1))
         full[:, result._layout.free] = draws[field]
         draws[field] = full
-    outcome = Bootstrap(result, scheme, words, draws)
+    outcome = Bootstrap(result, scheme, units, draws)
     _report_failures(outcome)
     return outcome

@@ -16,8 +16,8 @@ from gmmjax._tracing import compiling
 _EL_POWER = -1.0  # the member of the Cressie-Read family that is empirical likelihood
 
 
-class _Less(eqx.Module):
-    """A moment program less a constant."""
+class _ShiftedProgram(eqx.Module):
+    """A moment program minus a constant."""
 
     program: Callable[..., list[Array]]
     shift: Array
@@ -27,41 +27,43 @@ class _Less(eqx.Module):
         return [values - jnp.broadcast_to(self.shift, values.shape)]
 
 
-class _ShiftedProducts(InstrumentedMoments):
-    """z u less a constant. The residuals and instruments stay in view for the 2SLS weight."""
+class _ShiftedInstrumentedMoments(InstrumentedMoments):
+    """z u minus a constant. The residuals and instruments stay available for the 2SLS weight."""
 
     shift: Array
 
     @property
-    def _plain(self) -> InstrumentedMoments:
+    def _unshifted(self) -> InstrumentedMoments:
         return InstrumentedMoments(**{k: v for k, v in vars(self).items() if k != "shift"})
 
     def contributions(self, theta: Array) -> Array:
-        return self._plain.contributions(theta) - self.shift[:, None]
+        return self._unshifted.contributions(theta) - self.shift[:, None]
 
     def sums(self, theta: Array, weights: Array) -> Array:
-        return self._plain.sums(theta, weights) - self.shift * weights.sum()
+        return self._unshifted.sums(theta, weights) - self.shift * weights.sum()
 
     def sums_and_jacobian(self, theta: Array, weights: Array) -> tuple[Array, Array]:
-        sums, jacobian = self._plain.sums_and_jacobian(theta, weights)
+        sums, jacobian = self._unshifted.sums_and_jacobian(theta, weights)
         return sums - self.shift * weights.sum(), jacobian
 
     def combined(self, theta: Array, coefficients: Array) -> Array:
-        return self._plain.combined(theta, coefficients) - (coefficients @ self.shift)[..., None]
+        return (
+            self._unshifted.combined(theta, coefficients) - (coefficients @ self.shift)[..., None]
+        )
 
 
 def recentred(moments: Moments, mean: Array) -> Moments:
     """g_i(θ) - ḡ(θ̂) (Hall and Horowitz, 1996)."""
     if isinstance(moments, InstrumentedMoments):
-        return _ShiftedProducts(**vars(moments), shift=mean)
+        return _ShiftedInstrumentedMoments(**vars(moments), shift=mean)
     assert isinstance(moments, FunctionMoments)
-    return replace(moments, program=_Less(moments.program, mean))
+    return replace(moments, program=_ShiftedProgram(moments.program, mean))
 
 
 @compiling.jit
 def implied_probabilities(fitted: Fitted) -> Array:
-    """For each row or cluster: the fit's own if they are sure to be positive, and otherwise those
-    of empirical likelihood at the estimate (Brown and Newey, 2002)."""
+    """A probability for each row or cluster (Brown and Newey, 2002). They are the fit's own if
+    those are sure to be positive, and otherwise empirical likelihood's at the estimate."""
     estimate = fitted.estimate
     if estimate.probabilities is not None and fitted.method.has_positive_probabilities:
         return estimate.probabilities

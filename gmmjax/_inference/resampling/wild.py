@@ -19,9 +19,10 @@ from gmmjax._estimators.weight_matrices import instrument_matrix
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards, nulls, outcomes
-from gmmjax._inference.hypothesis.delta import distinct_restrictions, free_part, wald_statistic
+from gmmjax._inference.hypothesis.delta import free_estimates
+from gmmjax._inference.hypothesis.wald import independent_restrictions, wald_statistic
 from gmmjax._inference.objective import Objective
-from gmmjax._inference.weak_id.robust_tests import Verdict
+from gmmjax._inference.outcomes import Evaluation
 from gmmjax._inputs.keys import as_key
 from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import epsilon, replace, safe_sqrt
@@ -38,24 +39,26 @@ from gmmjax._typing import Key, Restriction
 NAME = "Wild bootstrap test"
 
 # With so few units, two signs make too few distinct samples, and Webb's (2023) six values are used.
-_TOO_FEW_FOR_SIGNS = 12
-_SIX_VALUES = np.array([-1, -1, -1, 1, 1, 1]) * np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5])
-_MAX_SHRINKAGE = 10  # of the Wald statistic by the linearisation, before that is disbelieved
-_AT_A_TIME = 2**18  # random numbers
+_MAX_UNITS_FOR_WEBB = 12
+_WEBB_WEIGHTS = np.array([-1, -1, -1, 1, 1, 1]) * np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5])
+# A linearisation that divides the Wald statistic by more than this is not trusted.
+_MAX_SHRINKAGE = 10
+_DRAWS_PER_BATCH = 2**18  # random numbers that are held in memory at once
 
 
 def _multipliers(key: Array, mass: Array) -> Array:
-    values = jnp.asarray(_SIX_VALUES, mass.dtype)[jax.random.randint(key, mass.shape, 0, 6)]
-    return jnp.where(mass.sum() <= _TOO_FEW_FOR_SIGNS, values, jnp.sign(values))
+    """A random sign for each unit or, if there are few units, one of Webb's six weights."""
+    values = jnp.asarray(_WEBB_WEIGHTS, mass.dtype)[jax.random.randint(key, mass.shape, 0, 6)]
+    return jnp.where(mass.sum() <= _MAX_UNITS_FOR_WEBB, values, jnp.sign(values))
 
 
 class WildTest(eqx.Module):
-    """The test as a function of the tested values.
+    """The wild bootstrap test as a function of the tested values.
 
     Attributes:
         objective: The criterion with the fit's last weight.
-        reweighs: Whether that weight was estimated. It is then taken again from the uncentred
-            moments under the null, which no change of signs can alter.
+        reestimates_weight: Whether that weight was estimated. It is then estimated again from the
+            uncentred moments under the null, which no change of signs can alter.
         vcov: The fit's covariance of θ̂.
     """
 
@@ -64,31 +67,31 @@ class WildTest(eqx.Module):
     key: Array
     tested: tuple[int, ...] = eqx.field(static=True)
     reps: int = eqx.field(static=True)
-    reweighs: bool = eqx.field(static=True)
+    reestimates_weight: bool = eqx.field(static=True)
 
     def at(
-        self, theta: Array, normals: Array, distinct: Array, usual: Array
+        self, theta: Array, null_jacobian: Array, is_independent: Array, usual_wald: Array
     ) -> tuple[Array, Array]:
         """The statistic and its p-value, given the estimate under the null, ∂h/∂θ' there, and the
-        `usual` Wald statistic."""
+        usual Wald statistic."""
         problem, screen, root = self.objective.problem, self.objective.screen, self.objective.root
         units, nobs = problem.cov.units(problem.moments), problem.moments.nobs
-        if self.reweighs:
+        if self.reestimates_weight:
             root = whitener(screen.filled(units.gram(theta) / nobs), screen.keep)
         jacobian = problem.moments.mean_and_jacobian(theta)[1]
         influence = problem.influence(theta, jacobian, root) / nobs
         axes = principal_directions(root @ jacobian)
-        # Each unit's pull on the estimate and on h, and how the latter changes with the estimate.
-        pulls = units.by_row(theta, axes.inverse @ influence)
-        own = normals @ axes.basis @ pulls
+        # Each unit's influence on the estimate and on h, and how the latter changes with θ.
+        on_estimate = units.by_row(theta, axes.inverse @ influence)
+        on_null = null_jacobian @ axes.basis @ on_estimate
         slopes = jax.jacfwd(
-            lambda move: units.by_row(theta + axes.basis @ move, normals @ influence)
+            lambda move: units.by_row(theta + axes.basis @ move, null_jacobian @ influence)
         )(jnp.zeros_like(theta))
 
         def wald(counts: Array, signs: Array) -> Array:
-            residuals = own * signs - slopes @ (pulls @ counts)
+            residuals = on_null * signs - slopes @ (on_estimate @ counts)
             variance = (residuals * units.mass) @ residuals.T
-            return jnp.sum((whitener(variance, distinct) @ (own @ counts)) ** 2)
+            return jnp.sum((whitener(variance, is_independent) @ (on_null @ counts)) ** 2)
 
         def replication(key: Array) -> Array:
             # A row that stands for w observations has the variance of the sum of w signs.
@@ -98,26 +101,31 @@ class WildTest(eqx.Module):
         stat = wald(units.mass, jnp.ones(units.rows))
         if not problem.moments.is_affine:
             # Far from the estimate one unit can swamp the rest, and the test would lose its power.
-            stat = jnp.maximum(stat, usual / _MAX_SHRINKAGE)
-        at_a_time = min(max(_AT_A_TIME // units.rows, 1), self.reps)
-        draws = lax.map(replication, jax.random.split(self.key, self.reps), batch_size=at_a_time)
+            stat = jnp.maximum(stat, usual_wald / _MAX_SHRINKAGE)
+        batch_size = min(max(_DRAWS_PER_BATCH // units.rows, 1), self.reps)
+        draws = lax.map(replication, jax.random.split(self.key, self.reps), batch_size=batch_size)
         return stat, outcomes.bootstrap_pvalue(stat, draws)
 
-    def __call__(self, values: Array) -> Verdict:
+    def __call__(self, values: Array) -> Evaluation:
         theta, value, status = self.objective.concentrated(self.tested, values)
-        normals = jnp.eye(len(theta))[np.array(self.tested)]
-        every, gaps = jnp.ones(len(normals), bool), normals @ self.objective.centre - values
-        usual = jnp.sum((whitener(normals @ self.vcov @ normals.T, every) @ gaps) ** 2)
-        figures = self.at(theta, normals, every, usual)
-        return Verdict(*valid_if(jnp.isfinite(value), figures), status)
+        null_jacobian = jnp.eye(len(theta))[np.array(self.tested)]
+        all_rows, differences = (
+            jnp.ones(len(null_jacobian), bool),
+            null_jacobian @ self.objective.centre - values,
+        )
+        usual_wald = jnp.sum(
+            (whitener(null_jacobian @ self.vcov @ null_jacobian.T, all_rows) @ differences) ** 2
+        )
+        stat_and_pvalue = self.at(theta, null_jacobian, all_rows, usual_wald)
+        return Evaluation(*valid_if(jnp.isfinite(value), stat_and_pvalue), status)
 
 
 def _root_under_null(fitted: Fitted) -> Array:
     """The root of the weight for the fit under the null.
 
-    With no moment to spare the fit has none of its own, and an arbitrary one would leave too little
-    of the residuals in a few treated clusters. A symmetric Jacobian is the Hessian of some loss,
-    and its inverse gives the restricted minimum of that: least squares, if the loss is its square.
+    A just identified fit has no weight of its own, and an arbitrary one would shrink the residuals
+    of a few treated clusters too much. A symmetric Jacobian is the Hessian of some loss, and its
+    inverse as the weight gives that loss's restricted minimum, such as restricted least squares.
     """
     moments, estimate = fitted.problem.moments, fitted.estimate
     if not just_identified.solves_equations(fitted.problem):
@@ -145,9 +153,14 @@ def _prepare(
         screen=estimate.screen,
         centre=estimate.theta,
     )
-    reweighs = fitted.method.is_efficient and not fitted.has_given_weight
+    reestimates_weight = fitted.method.is_efficient and not fitted.has_given_weight
     return WildTest(
-        objective=objective, vcov=vcov, key=key, tested=tested, reps=reps, reweighs=reweighs
+        objective=objective,
+        vcov=vcov,
+        key=key,
+        tested=tested,
+        reps=reps,
+        reestimates_weight=reestimates_weight,
     )
 
 
@@ -155,28 +168,28 @@ def _evaluate(
     fitted: Fitted,
     restriction: Program,
     values: Array,
-    usual: Array,
+    usual_wald: Array,
     vcov: Array,
     key: Array,
     *,
     tested: tuple[int, ...],
     reps: int,
-) -> Verdict:
+) -> Evaluation:
     test = _prepare(fitted, vcov, key, tested=tested, reps=reps)
     objective = test.objective
     lowest = objective.concentrated(tested, values) if tested else objective.restricted(restriction)
-    known = Region(constraint=fitted.problem.region.constraint)
-    distinct, _ = distinct_restrictions(restriction, known, objective.centre, vcov)
-    normals = jax.jacfwd(lambda theta: restriction(theta)[0])(lowest.theta)
-    figures = test.at(lowest.theta, normals, distinct, usual)
-    return Verdict(*valid_if(jnp.isfinite(lowest.stat), figures), lowest.status)
+    constraints = Region(constraint=fitted.problem.region.constraint)
+    is_independent, _ = independent_restrictions(restriction, constraints, objective.centre, vcov)
+    null_jacobian = jax.jacfwd(lambda theta: restriction(theta)[0])(lowest.theta)
+    stat_and_pvalue = test.at(lowest.theta, null_jacobian, is_independent, usual_wald)
+    return Evaluation(*valid_if(jnp.isfinite(lowest.stat), stat_and_pvalue), lowest.status)
 
 
-_prepared = compiling.jit(_prepare, "tested", "reps")
-_evaluated = compiling.jit(_evaluate, "tested", "reps")
+_compiled_prepare = compiling.jit(_prepare, "tested", "reps")
+_compiled_evaluate = compiling.jit(_evaluate, "tested", "reps")
 
 
-def _check(result: Result, cov: Covariance, reps: int) -> None:
+def _require_applicable(result: Result, cov: Covariance, reps: int) -> None:
     guards.require_result(result)
     check_count("reps", reps)
     if cov.is_serial:
@@ -191,16 +204,18 @@ def _check(result: Result, cov: Covariance, reps: int) -> None:
         )
 
 
-def at_points(result: Result, tested: tuple[int, ...], key: Key, reps: int) -> WildTest:
-    """The test, for a confidence set."""
+def prepare_for_set(result: Result, tested: tuple[int, ...], key: Key, reps: int) -> WildTest:
+    """The test as a function of the tested values, for a confidence set to invert."""
     fitted = model_of(result)
-    _check(result, fitted.problem.cov, reps)
-    return _prepared(fitted, free_part(result)[1], as_key(key), tested=tested, reps=int(reps))
+    _require_applicable(result, fitted.problem.cov, reps)
+    return _compiled_prepare(
+        fitted, free_estimates(result)[1], as_key(key), tested=tested, reps=int(reps)
+    )
 
 
 @checks_keywords
 def wild_test(
-    result: Result, null: Restriction, *, key: Key, reps: int = outcomes.REPS
+    result: Result, null: Restriction, *, key: Key, reps: int = outcomes.DEFAULT_REPS
 ) -> TestResult:
     """The Wald test with a p-value from the wild bootstrap, for few or unequal clusters.
 
@@ -224,18 +239,18 @@ def wild_test(
         0.001
     """
     fitted, layout = model_of(result), result._layout
-    _check(result, fitted.problem.cov, reps)
-    program, words = nulls.read_restriction(layout, null)
+    _require_applicable(result, fitted.problem.cov, reps)
+    program, description = nulls.read_restriction(layout, null)
     tested: tuple[int, ...] = ()
     values = None
     if isinstance(null, Mapping):
         tested, values, _ = nulls.read_point(layout, null, fitted.problem.region)
-    usual, df = wald_statistic(result, program)
-    vcov = free_part(result)[1]
-    verdict = _evaluated(
-        fitted, program, values, usual, vcov, as_key(key), tested=tested, reps=int(reps)
+    usual_wald, df = wald_statistic(result, program)
+    vcov = free_estimates(result)[1]
+    evaluation = _compiled_evaluate(
+        fitted, program, values, usual_wald, vcov, as_key(key), tested=tested, reps=int(reps)
     )
     remedy = "Check that the restrictions can be met, and that the moments are finite there."
-    outcomes.raise_if_failed(result, verdict.status, "The fit under the null", remedy)
-    stat, pvalue = valid_if(result.converged, (verdict.stat, verdict.pvalue))
-    return TestResult(stat, df, words, name=NAME, distribution="Wald", pvalue=pvalue)
+    outcomes.raise_if_failed(result, evaluation.status, "The fit under the null", remedy)
+    stat, pvalue = valid_if(result.converged, (evaluation.stat, evaluation.pvalue))
+    return TestResult(stat, df, description, name=NAME, distribution="Wald", pvalue=pvalue)

@@ -1,4 +1,4 @@
-"""Find where a p-value exceeds a size, on the whole real line. This runs on the host."""
+"""Find where a p-value exceeds a size, on the whole real line. This code is never traced."""
 
 import dataclasses
 import functools
@@ -21,7 +21,7 @@ _MIN_PVALUE = 1e-30  # keeps the logarithm finite where a p-value underflows
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """One parameter: where its estimate is, how far features are expected, and its bounds."""
+    """One parameter: its estimate, the scale on which the p-value changes, and its bounds."""
 
     centre: float
     scale: float
@@ -29,8 +29,8 @@ class Axis:
     upper: float
 
     def grid(self, points: int) -> np.ndarray:
-        """Points that are dense near the estimate and reach to the bounds or, without one, as
-        far as the Jacobian's regression on the moments keeps half of its digits."""
+        """Points that are dense near the estimate and extend to the bounds. Without a bound they
+        stop where the Jacobian's regression on the moments would lose half of its digits."""
         far = epsilon() ** -0.25
         middle = np.tan(np.linspace(-np.pi / 2, np.pi / 2, points + 2)[1:-1])
         # The tangent thins out quickly, so a geometric grid covers the tails.
@@ -52,54 +52,58 @@ class Axis:
 
 
 class Curve:
-    """A test along one axis, remembering every value that it was asked for."""
+    """A test along one axis, with the statistic and p-value at every point evaluated so far."""
 
     def __init__(self, evaluate: Evaluate, axis: Axis, size: float) -> None:
         self.evaluate, self.axis, self.size = evaluate, axis, size
-        self.known: dict[float, tuple[float, float]] = {}
+        self.evaluated: dict[float, tuple[float, float]] = {}
 
     def add(self, points: np.ndarray) -> None:
-        new = [x for x in points.tolist() if x not in self.known]
+        new = [x for x in points.tolist() if x not in self.evaluated]
         if new:
             outcomes = zip(*self.evaluate(np.array(new)[:, None]), strict=True)
-            self.known.update(zip(new, outcomes, strict=True))
+            self.evaluated.update(zip(new, outcomes, strict=True))
 
     def at(self, x: float) -> tuple[float, float]:
         self.add(np.array([x]))
-        return self.known[x]
+        return self.evaluated[x]
 
     def table(self) -> np.ndarray:
         """Rows of points, statistics and p-values."""
-        return np.array([(x, *self.known[x]) for x in sorted(self.known)]).T
+        return np.array([(x, *self.evaluated[x]) for x in sorted(self.evaluated)]).T
 
-    def _seek(self, low: float, high: float, sign: int) -> None:
+    def _search_between(self, low: float, high: float, sign: int) -> None:
         """Search between two points for the lowest `sign` times the statistic, but only until
-        the verdict changes."""
+        the test changes between rejecting and not rejecting."""
         from scipy.optimize import minimize_scalar
 
-        def height(share: float) -> float:
+        def signed_statistic(share: float) -> float:
             stat, pvalue = self.at(float(low + share * (high - low)))
             if not np.isfinite(stat) or (pvalue > self.size) == (sign > 0):
                 raise StopIteration
             return sign * stat
 
         try:
-            minimize_scalar(height, bounds=(0, 1), method="bounded", options={"xatol": 1e-4})
+            minimize_scalar(
+                signed_statistic, bounds=(0, 1), method="bounded", options={"xatol": 1e-4}
+            )
         except StopIteration:
             return
 
-    def explore(self, most: int = _MAX_EXTREMES) -> None:
-        """A piece or a gap narrower than the grid shows as a dip or a peak of the statistic."""
+    def search_extremes(self, max_extremes: int = _MAX_EXTREMES) -> None:
+        """Search the dips and peaks of the statistic, where a piece of the set or a gap in it may
+        lie between two grid points."""
         x, stat, pvalue = self.table()
         sign = np.where(pvalue > self.size, -1, 1)[1:-1]
         with np.errstate(invalid="ignore"):
             rises = sign * (np.stack([stat[:-2], stat[2:]]) - stat[1:-1])
-            distinct = rises.max(axis=0) > epsilon() ** 0.25 * (1 + stat[1:-1])
-        extremes = np.flatnonzero((rises.min(axis=0) >= 0) & distinct)
-        for i in sorted(extremes, key=lambda i: stat[i + 1])[:most]:
-            self._seek(x[i], x[i + 2], sign[i])
+            exceeds_rounding = rises.max(axis=0) > epsilon() ** 0.25 * (1 + stat[1:-1])
+        extremes = np.flatnonzero((rises.min(axis=0) >= 0) & exceeds_rounding)
+        for i in sorted(extremes, key=lambda i: stat[i + 1])[:max_extremes]:
+            self._search_between(x[i], x[i + 2], sign[i])
 
     def _crossing(self, inside: float, outside: float) -> float:
+        """The end point of the set between a value that is accepted and one that is rejected."""
         from scipy.optimize import brentq
 
         def excess(x: float) -> float:
@@ -113,7 +117,8 @@ class Curve:
         limits = {"xtol": precision * self.axis.scale, "rtol": precision, "maxiter": _MAX_STEPS}
         return brentq(excess, inside, outside, **limits)
 
-    def _runs(self, chosen: np.ndarray) -> list[tuple[int, int]]:
+    def _true_runs(self, chosen: np.ndarray) -> list[tuple[int, int]]:
+        """The first and last position of each run of true values."""
         edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
         return [(first, last - 1) for first, last in edges.tolist()]
 
@@ -126,11 +131,11 @@ class Curve:
                 self.axis.lower if first == 0 else self._crossing(x[first], x[first - 1]),
                 self.axis.upper if last == len(x) - 1 else self._crossing(x[last], x[last + 1]),
             )
-            for first, last in self._runs(~(pvalue <= self.size))
+            for first, last in self._true_runs(~(pvalue <= self.size))
             if np.any(pvalue[first : last + 1] > self.size)
         ]
 
-    def display(self, intervals: list[Interval], points: int) -> np.ndarray:
+    def plot_points(self, intervals: list[Interval], points: int) -> np.ndarray:
         """Points for a plot. Several pieces can differ in size too much for an even grid."""
         low, high = self.axis.window(intervals)
         grid = np.linspace(low, high, points)
@@ -144,20 +149,21 @@ class Curve:
         """From the first to the last point of each stretch where the test failed."""
         x, _, pvalue = self.table()
         ends = [self.axis.lower, *x[1:-1].tolist(), self.axis.upper]
-        return [(ends[first], ends[last]) for first, last in self._runs(np.isnan(pvalue))]
+        return [(ends[first], ends[last]) for first, last in self._true_runs(np.isnan(pvalue))]
 
 
 def invert(evaluate: Evaluate, axis: Axis, size: float, points: int) -> Curve:
+    """Evaluate the test on the axis's grid, and wherever that grid may have missed something."""
     curve = Curve(evaluate, axis, size)
     curve.add(axis.grid(points))
-    curve.explore()
+    curve.search_extremes()
     return curve
 
 
 def projected(
     evaluate: Evaluate, axes: list[Axis], kept: int, size: float, points: int
 ) -> Evaluate:
-    """A test of two parameters as a test of one: its best verdict over the other."""
+    """A test of two parameters as a test of one, by its largest p-value over the other."""
     other = axes[1 - kept]
 
     def along(value: float, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +173,7 @@ def projected(
         curve = Curve(functools.partial(along, value), other, size)
         curve.add(other.grid(points))
         if not np.any(curve.table()[2] > size):
-            curve.explore(most=2)
+            curve.search_extremes(max_extremes=2)
         _, stat, pvalue = curve.table()
         if np.isnan(pvalue).all():
             return np.nan, np.nan

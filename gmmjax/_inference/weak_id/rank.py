@@ -22,7 +22,7 @@ from gmmjax._tracing import compiling
 
 
 def rank_statistic(jacobian: Array, cov: Array, root: Array, deficiency: int = 1) -> Array:
-    """Kleibergen and Paap's (2006) statistic, for each observation, that the m × k `jacobian`
+    """Kleibergen and Paap's (2006) statistic over n, for the null that the m × k `jacobian`
     maps `deficiency` directions to zero.
 
     Its rows are normalised by `root` and its columns by the nearest Kronecker factor of `cov`.
@@ -37,19 +37,20 @@ def rank_statistic(jacobian: Array, cov: Array, root: Array, deficiency: int = 1
     # The weakest directions have the most noise for their length, so they come last.
     directions = orthonormal @ eigh(orthonormal.T @ noise @ orthonormal)[1]
     strong, weak = whitened @ directions[:, :-deficiency], directions[:, -deficiency:]
-    outside = root - strong @ (strong.T @ root)
+    projector = root - strong @ (strong.T @ root)
     variance = jnp.einsum("jp,jalb,lq->paqb", weak, cov, weak)
-    variance = jnp.einsum("ca,paqb,db->pcqd", outside, variance, outside)
-    gap = (outside @ jacobian @ weak).T.ravel()
-    values, vectors = eigh(variance.reshape(len(gap), len(gap)))
+    variance = jnp.einsum("ca,paqb,db->pcqd", projector, variance, projector)
+    deviation = (projector @ jacobian @ weak).T.ravel()
+    eigenvalues, eigenvectors = eigh(variance.reshape(len(deviation), len(deviation)))
     # A derivative that is known exactly and is not zero is overwhelming evidence of rank.
-    floor = jnp.maximum(epsilon() ** 0.75 * values[-1], epsilon() ** 2)
-    stat = jnp.sum((gap @ vectors) ** 2 / jnp.maximum(values, floor))
-    stat = jnp.where(jnp.sum(~spanning) >= deficiency, 0, jnp.where(spanning.all(), stat, jnp.nan))
+    floor = jnp.maximum(epsilon() ** 0.75 * eigenvalues[-1], epsilon() ** 2)
+    stat = jnp.sum((deviation @ eigenvectors) ** 2 / jnp.maximum(eigenvalues, floor))
+    null_holds_exactly = jnp.sum(~spanning) >= deficiency
+    stat = jnp.where(null_holds_exactly, 0, jnp.where(spanning.all(), stat, jnp.nan))
     return valid_if(all_finite(whitened, cov), stat)
 
 
-def _rank(fitted: Fitted, *, size: int, deficiency: int) -> Array:
+def _rank_test_statistic(fitted: Fitted, *, dimension: int, deficiency: int) -> Array:
     problem, estimate = fitted.problem, fitted.estimate
     moments, theta = problem.moments, estimate.theta
     instruments = instrument_matrix(moments, theta)
@@ -57,17 +58,16 @@ def _rank(fitted: Fitted, *, size: int, deficiency: int) -> Array:
     jacobian = moments.mean_and_jacobian(theta)[1]
     free = jnp.eye(len(theta))
     if problem.region.constraint is not None:
-        free = problem.region.basis(theta, positive_or_one(norm(root @ jacobian, axis=0)))[
-            :, -size:
-        ]
+        scale = positive_or_one(norm(root @ jacobian, axis=0))
+        free = problem.region.basis(theta, scale)[:, -dimension:]
     directions = free @ principal_directions(root @ jacobian @ free).basis
     stacked = joint.stacked_cov(moments, estimate.cov.centred(), theta, directions, project=True)
     slopes = joint.split(stacked).slopes
     stat = moments.nobs * rank_statistic(jacobian @ directions, slopes, root, deficiency)
-    return valid_if(jnp.equal(problem.dimension_at(theta), size), stat)
+    return valid_if(jnp.equal(problem.dimension_at(theta), dimension), stat)
 
 
-_compiled = compiling.jit(_rank, "size", "deficiency")
+_compiled_statistic = compiling.jit(_rank_test_statistic, "dimension", "deficiency")
 
 
 @checks_keywords
@@ -96,19 +96,22 @@ def rank_test(result: Result, *, rank: int | None = None) -> TestResult:
     fitted = model_of(result)
     what, instead = "The rank test", 'gj.weak_id_test(statistic="s")'
     guards.require_result(result)
-    guards.require_joint(fitted.problem, what, instead)
-    size = fitted.problem.dimension_at(fitted.estimate.theta)
-    # Under a transformation the size must be known beforehand, and the test is NaN if it is wrong.
-    size = fitted.problem.dimension if is_traced(size) else int(size)
-    rank = size - 1 if rank is None else rank
-    if not isinstance(rank, int | np.integer) or not 0 <= rank < size:
-        raise InputError(f"`rank` must be a whole number from 0 to {size - 1}, not {rank!r}.")
-    stat = _compiled(padded(fitted), size=size, deficiency=size - int(rank))
+    guards.require_joint_cov(fitted.problem, what, instead)
+    dimension = fitted.problem.dimension_at(fitted.estimate.theta)
+    # Under a transformation the dimension must be static, and the test is NaN if it is wrong.
+    dimension = fitted.problem.dimension if is_traced(dimension) else int(dimension)
+    rank = dimension - 1 if rank is None else rank
+    if not isinstance(rank, int | np.integer) or not 0 <= rank < dimension:
+        raise InputError(f"`rank` must be a whole number from 0 to {dimension - 1}, not {rank!r}.")
+    stat = _compiled_statistic(
+        padded(fitted), dimension=dimension, deficiency=dimension - int(rank)
+    )
     # The Jacobian of affine moments does not depend on where the solver stopped.
     stat = valid_if(result.converged | fitted.problem.moments.is_affine, stat)
     count = fitted.estimate.keep.sum()
-    df, name = (count - rank) * (size - rank), "Kleibergen-Paap test"
-    null = f"the Jacobian has rank {rank}, too low for {size} parameter{'s' * (size > 1)}"
+    df, name = (count - rank) * (dimension - rank), "Kleibergen-Paap test"
+    parameters = "parameters" if dimension > 1 else "parameter"
+    null = f"the Jacobian has rank {rank}, too low for {dimension} {parameters}"
     if result.df_resid is None or result.diagnostics.cov_df is not None:
         return chi2_or_hotelling(stat, df, result.diagnostics.cov_df, null, name)
     factor, df_resid = fitted.estimate.cov.small_sample(fitted.problem.moments, count)

@@ -19,6 +19,7 @@ from gmmjax._fit.fitted import Fitted
 from gmmjax._fit.padding import padded
 from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inference.objective import Objective
+from gmmjax._inference.outcomes import Evaluation
 from gmmjax._inference.weak_id import clr
 from gmmjax._inference.weak_id.rank import rank_statistic
 from gmmjax._keywords import checks_keywords
@@ -33,7 +34,7 @@ from gmmjax._results.result import Result
 from gmmjax._results.tails import chi2_tail, f_tail
 from gmmjax._solvers.criterion import code, first_failure
 from gmmjax._tracing import compiling
-from gmmjax._typing import AnyArray, ByParameter, Scalar, WeakStatistic
+from gmmjax._typing import ByParameter, Scalar, WeakStatistic
 
 NAMES: dict[WeakStatistic, str] = {
     "s": "Stock-Wright S test",
@@ -41,21 +42,11 @@ NAMES: dict[WeakStatistic, str] = {
     "jk": "J-K test",
     "clr": "Conditional likelihood-ratio test",
 }
-_MAX_TABULATED = 1024  # moments and derivatives, whose covariance then takes 8 MB
+_MAX_PRECOMPUTED_SIDE = 1024  # moments and derivatives, whose covariance then takes 8 MB
 
 
-class Verdict(NamedTuple):
-    """A test at one value of the parameters, with the status of the fit under that null."""
-
-    stat: AnyArray
-    pvalue: AnyArray
-    status: Array
-    df: int | Array | None = None
-    df_denominator: Scalar | None = None
-
-
-class _Ingredients(NamedTuple):
-    """What the statistics are made of, at one value of the tested parameters."""
+class _MomentsAtNull(NamedTuple):
+    """The mean moments, their Jacobian and their covariances, at one value of the null."""
 
     mean: Array
     jacobian: Array | None
@@ -65,12 +56,13 @@ class _Ingredients(NamedTuple):
 
 
 class WeakTest(eqx.Module):
-    """One of the statistics as a function of the tested values.
+    """The S, K, J-K or CLR test as a function of the tested values.
 
     Attributes:
-        objective: The continuously updated criterion, which concentrates the rest out.
-        tables: For affine moments, the covariances at every θ: as the fit estimates them, and
-            centred.
+        objective: The continuously updated criterion, which concentrates out the other
+            parameters.
+        tables: For affine moments, the covariances as a formula in θ: first as the fit
+            estimates them, and then centred.
         first_root: The root of the 2SLS weight, if other parameters can be partialled out where
             the criterion has no minimum in them.
     """
@@ -84,7 +76,7 @@ class WeakTest(eqx.Module):
     statistic: WeakStatistic = eqx.field(static=True)
     small_sample: bool = eqx.field(static=True)
 
-    def _joint(self, theta: Array, centre: bool) -> Joint:
+    def _joint_cov(self, theta: Array, centre: bool) -> Joint:
         if self.tables is not None:
             own, centred = self.tables
             return (centred if centre else own).joint(theta)
@@ -92,41 +84,37 @@ class WeakTest(eqx.Module):
         directions = None if self.statistic == "s" else self.directions.basis
         return joint.split(joint.stacked_cov(self.problem.moments, cov, theta, directions))
 
-    def _concentrated(self, theta: Array) -> _Ingredients:
-        """At the continuously updated estimate of the other parameters."""
+    def _at_cue_estimate(self, theta: Array) -> _MomentsAtNull:
+        """The moments at the continuously updated estimate of the other parameters."""
         moments = self.objective.problem.moments
-        own = self._joint(theta, centre=False)
+        own = self._joint_cov(theta, centre=False)
         if self.statistic == "s":
-            return _Ingredients(moments.mean(theta), None, own, own, None)
+            return _MomentsAtNull(moments.mean(theta), None, own, own, None)
         mean, jacobian = moments.mean_and_jacobian(theta)
-        centred = self._joint(theta, centre=True) if self.statistic == "clr" else own
+        centred = self._joint_cov(theta, centre=True) if self.statistic == "clr" else own
         untested = np.delete(np.arange(len(theta)), self.tested)
         others = self.directions.inverse[:, untested] if len(untested) else None
-        return _Ingredients(mean, jacobian @ self.directions.basis, own, centred, others)
+        return _MomentsAtNull(mean, jacobian @ self.directions.basis, own, centred, others)
 
-    def _partialled(self, values: Array, root: Array) -> _Ingredients:
+    def _partialled_out(self, values: Array, root: Array) -> _MomentsAtNull:
         """For affine moments, with the other parameters estimated by 2SLS and projected out of the
         moments. For exogenous regressors that is partialling them out."""
-        moments, centre, tested = (
-            self.objective.problem.moments,
-            self.objective.centre,
-            np.array(self.tested),
-        )
-        theta, untested = centre.at[tested].set(values), np.delete(np.arange(len(centre)), tested)
+        moments, centre = self.objective.problem.moments, self.objective.centre
+        tested = np.array(self.tested)
+        untested = np.delete(np.arange(len(centre)), tested)
+        theta = centre.at[tested].set(values)
         mean, jacobian = moments.mean_and_jacobian(theta)
         others = jacobian[:, untested]
         influence = left_inverse(root @ others) @ root
-        theta, projector = (
-            theta.at[untested].add(-influence @ mean),
-            jnp.eye(len(mean)) - others @ influence,
-        )
+        theta = theta.at[untested].add(-influence @ mean)
+        projector = jnp.eye(len(mean)) - others @ influence
         along = jnp.eye(len(theta))[:, tested].at[untested].add(-influence @ jacobian[:, tested])
         coordinates = self.directions.inverse @ along
 
         def projected(cov: Joint) -> Joint:
             # The augmentation gives S an inverse, and has no effect on what the projector leaves.
-            size = jnp.sqrt(positive_or_one(jnp.diagonal(cov.moments)))[:, None]
-            augmentation = size * (others / size) @ principal_directions(others / size).basis
+            scale = jnp.sqrt(positive_or_one(jnp.diagonal(cov.moments)))[:, None]
+            augmentation = scale * (others / scale) @ principal_directions(others / scale).basis
             own = projector @ cov.moments @ projector.T + augmentation @ augmentation.T
             if self.statistic == "s":
                 return cov._replace(moments=own)
@@ -136,23 +124,23 @@ class WeakTest(eqx.Module):
             )
             return Joint(own, cross, slopes)
 
-        own = projected(self._joint(theta, centre=False))
-        centred = projected(self._joint(theta, centre=True)) if self.statistic == "clr" else own
-        return _Ingredients(projector @ mean, jacobian @ along, own, centred, None)
+        own = projected(self._joint_cov(theta, centre=False))
+        centred = projected(self._joint_cov(theta, centre=True)) if self.statistic == "clr" else own
+        return _MomentsAtNull(projector @ mean, jacobian @ along, own, centred, None)
 
-    def _purged(self, cov: Joint, mean: Array, jacobian: Array) -> tuple[Array, Array]:
+    def _orthogonalised(self, cov: Joint, mean: Array, jacobian: Array) -> tuple[Array, Array]:
         """The root of S⁻¹, and D: the Jacobian less its regression on ḡ."""
         root = self.objective.screen.inverse_root(self.problem.cov, cov.moments)
         return root, jacobian - (cov.cross @ (root @ mean @ root)).T
 
-    def _statistics(self, point: _Ingredients) -> Array:
-        """For each observation: S alone, or K, J and any statistic for the rank."""
+    def _statistics(self, point: _MomentsAtNull) -> Array:
+        """The statistics over n: S alone, or K and J and, for CLR, the rank statistic."""
         mean, jacobian, cov, centred, others = point
         if self.statistic == "s" or jacobian is None:
             root = self.objective.screen.inverse_root(self.problem.cov, cov.moments)
             return jnp.sum((root @ mean) ** 2, keepdims=True)
-        root, purged = self._purged(cov, mean, jacobian)
-        whitened, slopes = root @ mean, root @ purged
+        root, orthogonal = self._orthogonalised(cov, mean, jacobian)
+        whitened, slopes = root @ mean, root @ orthogonal
         explained = _projection(slopes, whitened)
         j = jnp.sum((whitened - explained) ** 2)
         if others is not None:  # zero at an interior minimum, but not on a bound
@@ -160,66 +148,69 @@ class WeakTest(eqx.Module):
         if self.statistic != "clr":
             return jnp.stack([explained @ explained, j])
         # The derivatives' mean is not zero under the null, so their variance must be centred.
-        root, purged = self._purged(centred, mean, jacobian)
+        root, orthogonal = self._orthogonalised(centred, mean, jacobian)
         shared = centred.cross @ root.T
         variance = centred.slopes - jnp.tensordot(shared, shared, (2, 2))
-        return jnp.stack([explained @ explained, j, rank_statistic(purged, variance, root)])
+        return jnp.stack([explained @ explained, j, rank_statistic(orthogonal, variance, root)])
 
-    def __call__(self, values: Array) -> Verdict:
+    def __call__(self, values: Array) -> Evaluation:
         theta, _, status = self.objective.concentrated(self.tested, values)
         moments = self.objective.problem.moments
         if (root := self.first_root) is None:
-            figures = self._statistics(self._concentrated(theta))
+            stats = self._statistics(self._at_cue_estimate(theta))
         else:
             has_converged = status == Status.CONVERGED
-            figures = lax.cond(
+            stats = lax.cond(
                 has_converged,
-                lambda: self._statistics(self._concentrated(theta)),
-                lambda: self._statistics(self._partialled(values, root)),
+                lambda: self._statistics(self._at_cue_estimate(theta)),
+                lambda: self._statistics(self._partialled_out(values, root)),
             )
-            status = jnp.where(jnp.isfinite(figures).all(), code(Status.CONVERGED), status)
+            status = jnp.where(jnp.isfinite(stats).all(), code(Status.CONVERGED), status)
         count = self.objective.screen.keep.sum()
         n, df_resid, cov_df = moments.nobs, None, self.problem.cov.degrees_of_freedom(moments)
         if self.small_sample and cov_df is None:
             factor, df_resid = self.problem.cov.small_sample(moments, count)
             n /= factor
-        figures *= valid_if(status == Status.CONVERGED, n)
+        stats *= valid_if(status == Status.CONVERGED, n)
         df_k, df_j = len(self.tested), count - len(theta)
 
         if cov_df is not None:
-            return self._with_noisy_cov(figures, df_j, cov_df, status)
+            return self._with_finite_df(stats, df_j, cov_df, status)
         if self.statistic == "s":
-            stat, df = figures[0], df_k + df_j
+            stat, df = stats[0], df_k + df_j
             if df_resid is None:
-                return Verdict(stat, chi2_tail(stat, df), status, df)
-            return Verdict(stat / df, f_tail(stat / df, df, df_resid), status, df, df_resid)
-        k, j = figures[:2]
+                return Evaluation(stat, chi2_tail(stat, df), status, df)
+            return Evaluation(stat / df, f_tail(stat / df, df, df_resid), status, df, df_resid)
+        k, j = stats[:2]
         if self.statistic == "k":
-            return Verdict(k, chi2_tail(k, df_k), status, df_k)
+            return Evaluation(k, chi2_tail(k, df_k), status, df_k)
         if self.statistic == "jk":
-            return Verdict(k, clr.combined_tail(k, j, df_k, df_j), status, df_k)
-        return Verdict(*clr.test(k, j, figures[2], df_k, df_j), status, df_k)
+            return Evaluation(k, clr.combined_tail(k, j, df_k, df_j), status, df_k)
+        return Evaluation(*clr.test(k, j, stats[2], df_k, df_j), status, df_k)
 
-    def _with_noisy_cov(self, figures: Array, df_j: Array, cov_df: Array, status: Array) -> Verdict:
-        """S and J are Hotelling's, and so is K given J (Martínez-Iriarte, Sun and Wang, 2020)."""
+    def _with_finite_df(
+        self, stats: Array, df_j: Array, cov_df: Array, status: Array
+    ) -> Evaluation:
+        """The test when S has `cov_df` degrees of freedom. Then S and J have Hotelling's T²
+        distribution, and so has K given J (Martínez-Iriarte, Sun and Wang, 2020)."""
 
-        def f_test(stat: Array, df: Array | int, cov_df: Scalar) -> Verdict:
-            ratio, left = hotelling.f_form(stat, df, cov_df)
-            return Verdict(ratio, f_tail(ratio, df, left), status, df, left)
+        def f_test(stat: Array, df: Array | int, cov_df: Scalar) -> Evaluation:
+            ratio, df_denominator = hotelling.f_form(stat, df, cov_df)
+            return Evaluation(ratio, f_tail(ratio, df, df_denominator), status, df, df_denominator)
 
         df_k = len(self.tested)
         if self.statistic == "s":
-            return f_test(figures[0], df_k + df_j, cov_df)
-        factor, left = hotelling.conditioned(cov_df, figures[1], df_j)
-        k, j = figures[0] / factor, figures[1]
+            return f_test(stats[0], df_k + df_j, cov_df)
+        factor, conditional_df = hotelling.conditioned(cov_df, stats[1], df_j)
+        k, j = stats[0] / factor, stats[1]
         if self.statistic == "clr":
-            k, j = hotelling.as_chi2(k, df_k, left), hotelling.as_chi2(j, df_j, cov_df)
-            return Verdict(*clr.test(k, j, figures[2], df_k, df_j), status, df_k)
-        of_k = f_test(k, df_k, left)
+            k, j = hotelling.as_chi2(k, df_k, conditional_df), hotelling.as_chi2(j, df_j, cov_df)
+            return Evaluation(*clr.test(k, j, stats[2], df_k, df_j), status, df_k)
+        k_test = f_test(k, df_k, conditional_df)
         if self.statistic == "k":
-            return of_k
-        pvalue = clr.either_tail(of_k.pvalue, f_test(j, df_j, cov_df).pvalue, df_j)
-        return Verdict(of_k.stat, pvalue, status, df_k)
+            return k_test
+        pvalue = clr.combine_pvalues(k_test.pvalue, f_test(j, df_j, cov_df).pvalue, df_j)
+        return Evaluation(k_test.stat, pvalue, status, df_k)
 
 
 def _projection(columns: Array, vector: Array) -> Array:
@@ -232,19 +223,19 @@ def prepare(
     tested: tuple[int, ...],
     statistic: WeakStatistic,
     small_sample: bool,
-    many: bool,
+    is_reused: bool,
 ) -> WeakTest:
     """The test, with the work done that does not depend on the tested values.
 
     Args:
-        many: Whether it will be evaluated at many values.
+        is_reused: Whether the test will be evaluated at many values.
     """
     estimate = fitted.estimate
     problem = replace(fitted.problem, cov=estimate.cov)
-    moments, cov, size = problem.moments, problem.cov, len(estimate.theta)
-    # These tests need no estimate, so one that ran away must not spoil them.
-    lost = estimate.solution.status != Status.CONVERGED
-    centre = jnp.where(lost, problem.start, estimate.theta)
+    moments, cov, dimension = problem.moments, problem.cov, len(estimate.theta)
+    # These tests need no estimate, so after a failed fit they start from its starting values.
+    has_failed = estimate.solution.status != Status.CONVERGED
+    centre = jnp.where(has_failed, problem.start, estimate.theta)
     searched, tables = problem.prepared(), None
     jacobian = searched.moments.mean_and_jacobian(centre)[1]
     directions = principal_directions(estimate.efficient_root @ jacobian)
@@ -253,12 +244,13 @@ def prepare(
         stacked = joint.stacked_cov(moments, cov, centre, directions.basis)
         return Bilinear(stacked, centre, directions.inverse)
 
-    suitable = moments.is_affine and cov.is_bilinear
-    if many and suitable and moments.count * (1 + size) <= _MAX_TABULATED:
-        own = middle = tabulated(cov)
+    is_quadratic = moments.is_affine and cov.is_bilinear
+    is_small = moments.count * (1 + dimension) <= _MAX_PRECOMPUTED_SIDE
+    if is_reused and is_quadratic and is_small:
+        own = centred = tabulated(cov)
         if statistic == "clr" and not cov.is_homoskedastic:
-            middle = tabulated(cov.centred())
-        searched, tables = replace(searched, cov=own), (own, middle)
+            centred = tabulated(cov.centred())
+        searched, tables = replace(searched, cov=own), (own, centred)
     objective = Objective(
         problem=searched,
         method=CUE(),
@@ -267,7 +259,7 @@ def prepare(
         centre=centre,
     )
     first_root = None
-    if moments.is_affine and problem.region.is_everything and len(tested) < size:
+    if moments.is_affine and problem.region.is_everything and len(tested) < dimension:
         instruments = instrument_matrix(moments, centre)
         first_root = (
             estimate.efficient_root if instruments is None else whitener(instruments, estimate.keep)
@@ -284,7 +276,8 @@ def prepare(
     )
 
 
-def check(result: Result, fitted: Fitted, statistic: WeakStatistic) -> None:
+def require_applicable(result: Result, fitted: Fitted, statistic: WeakStatistic) -> None:
+    """Refuse a fit to which this statistic does not apply."""
     guards.require_result(result)
     what = NAMES[statistic]
     if fitted.problem.region.constraint is not None:
@@ -294,7 +287,7 @@ def check(result: Result, fitted: Fitted, statistic: WeakStatistic) -> None:
         )
     problem_setup.check_invertible(fitted.problem)
     if statistic != "s":
-        guards.require_joint(fitted.problem, what, 'statistic="s"')
+        guards.require_joint_cov(fitted.problem, what, 'statistic="s"')
 
 
 def _evaluate(
@@ -304,22 +297,21 @@ def _evaluate(
     *,
     tested: tuple[int, ...],
     statistic: WeakStatistic,
-    small: bool,
-) -> Verdict:
+    small_sample: bool,
+) -> Evaluation:
     # Concentrating out evaluates S many times.
-    many = len(tested) < len(fitted.estimate.theta)
-    test = prepare(fitted, tested=tested, statistic=statistic, small_sample=small, many=many)
-    verdict = test(values)
-    stat, pvalue = valid_if(status != Status.INVALID_INPUT, (verdict.stat, verdict.pvalue))
-    singular = (
-        jnp.isnan(pvalue) & (verdict.status == Status.CONVERGED),
-        Status.SINGULAR_COVARIANCE,
+    is_reused = len(tested) < len(fitted.estimate.theta)
+    test = prepare(
+        fitted, tested=tested, statistic=statistic, small_sample=small_sample, is_reused=is_reused
     )
-    status = first_failure(singular, otherwise=verdict.status)
-    return verdict._replace(stat=stat, pvalue=pvalue, status=status)
+    evaluation = test(values)
+    stat, pvalue = valid_if(status != Status.INVALID_INPUT, (evaluation.stat, evaluation.pvalue))
+    is_singular = jnp.isnan(pvalue) & (evaluation.status == Status.CONVERGED)
+    status = first_failure((is_singular, Status.SINGULAR_COVARIANCE), otherwise=evaluation.status)
+    return evaluation._replace(stat=stat, pvalue=pvalue, status=status)
 
 
-_compiled = compiling.jit(_evaluate, "tested", "statistic", "small")
+_compiled_evaluate = compiling.jit(_evaluate, "tested", "statistic", "small_sample")
 
 
 @checks_keywords
@@ -331,7 +323,7 @@ def weak_id_test(
     With everything evaluated at the null, and D the Jacobian less its regression on ḡ:
 
     - `"s"`: S = n ḡ'S⁻¹ḡ (Stock and Wright, 2000), which is Anderson and Rubin's test in linear
-      models. It also tests the over-identifying restrictions.
+      models. It also tests the overidentifying restrictions.
     - `"k"`: K = n ḡ'S⁻¹D (D'S⁻¹D)⁻¹ D'S⁻¹ḡ (Kleibergen, 2005).
     - `"jk"`: K at four fifths of the size, and J = S - K at one fifth. `stat` is K.
     - `"clr"`: (S - r + √((S + r)² - 4 J r)) / 2, conditional on the statistic r for the rank of D
@@ -354,25 +346,30 @@ def weak_id_test(
         Stock-Wright S test: chi2(1) = 0.52941, p = 0.4669. Null: theta = 2.
     """
     fitted, statistic = model_of(result), choose("statistic", statistic, NAMES)
-    check(result, fitted, statistic)
-    tested, values, words = nulls.read_point(result._layout, null, fitted.problem.region)
-    small = result.df_resid is not None
-    verdict = _compiled(
-        padded(fitted), values, result.status, tested=tested, statistic=statistic, small=small
+    require_applicable(result, fitted, statistic)
+    tested, values, description = nulls.read_point(result._layout, null, fitted.problem.region)
+    small_sample = result.df_resid is not None
+    evaluation = _compiled_evaluate(
+        padded(fitted),
+        values,
+        result.status,
+        tested=tested,
+        statistic=statistic,
+        small_sample=small_sample,
     )
     outcomes.raise_if_failed(
         result,
-        verdict.status,
+        evaluation.status,
         "Evaluating the model under the null",
         "Check that the moments are finite there. If other parameters are weakly identified too, "
         "add them to the null.",
     )
     return TestResult(
-        verdict.stat,
-        verdict.df,
-        words,
+        evaluation.stat,
+        evaluation.df,
+        description,
         name=NAMES[statistic],
         distribution={"jk": "K", "clr": "CLR"}.get(statistic, "chi2"),
-        df_denominator=verdict.df_denominator,
-        pvalue=verdict.pvalue,
+        df_denominator=evaluation.df_denominator,
+        pvalue=evaluation.pvalue,
     )

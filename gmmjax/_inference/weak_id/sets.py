@@ -15,16 +15,14 @@ from gmmjax._fit.fit import model_of
 from gmmjax._fit.padding import padded
 from gmmjax._inference import guards, nulls, outcomes
 from gmmjax._inference.hypothesis import stages
-from gmmjax._inference.hypothesis.delta import wald_statistic
-from gmmjax._inference.objective import (
-    Objective,
-    box,
-)
-from gmmjax._inference.resampling import resampled_ratios, wild
+from gmmjax._inference.hypothesis.wald import wald_statistic
+from gmmjax._inference.objective import Objective, bounds_of
+from gmmjax._inference.outcomes import Evaluation
+from gmmjax._inference.resampling import likelihood_ratios, wild
 from gmmjax._inference.resampling.wild import WildTest
 from gmmjax._inference.weak_id import inversion, robust_tests
 from gmmjax._inference.weak_id.inversion import Axis, Evaluate, Interval
-from gmmjax._inference.weak_id.robust_tests import Verdict, WeakTest
+from gmmjax._inference.weak_id.robust_tests import WeakTest
 from gmmjax._keywords import checks_keywords
 from gmmjax._numerics import hotelling
 from gmmjax._numerics.arrays import float_type
@@ -35,11 +33,11 @@ from gmmjax._results.tails import check_level, chi2_tail, f_tail
 from gmmjax._tracing import compiling
 from gmmjax._typing import Key, Names, SetStatistic
 
-_BATCH = 256  # points in one call; every batch is padded to this, so that one program serves all
+_BATCH_SIZE = 256  # points in one call; every batch is padded to this, so one program serves all
 _DEFAULT_POINTS = {1: 101, 2: 31}  # on each axis, by the number of parameters
 
 
-def _text(intervals: list[Interval]) -> str:
+def _format_intervals(intervals: list[Interval]) -> str:
     def one(low: float, high: float) -> str:
         opening = "[" if math.isfinite(low) else "("
         closing = "]" if math.isfinite(high) else ")"
@@ -99,9 +97,11 @@ class ConfidenceSet:
         }
         shape = "".join(f", {word}" for word, holds in flags.items() if holds)
         lines = [f"{100 * self.level:g}% confidence set ({self.test}{shape})"]
-        lines += [f"  {name}: {_text(pieces)}" for name, pieces in self.projections.items()]
         lines += [
-            f"  The test could not be computed for {name} in {_text(stretches)}."
+            f"  {name}: {_format_intervals(pieces)}" for name, pieces in self.projections.items()
+        ]
+        lines += [
+            f"  The test could not be computed for {name} in {_format_intervals(stretches)}."
             for name, stretches in self.undetermined.items()
             if stretches
         ]
@@ -109,6 +109,8 @@ class ConfidenceSet:
 
 
 class _DistanceTest(eqx.Module):
+    """The distance or likelihood-ratio test as a function of the tested values."""
+
     objective: Objective
     lowest: Array
     factor: float | Array
@@ -117,33 +119,39 @@ class _DistanceTest(eqx.Module):
     is_hotelling: bool = eqx.field(static=True)
     tested: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, values: Array) -> Verdict:
+    def __call__(self, values: Array) -> Evaluation:
         _, stat, status = self.objective.concentrated(self.tested, values)
         stat, df = jnp.maximum(stat - self.lowest, 0) / self.factor, len(self.tested)
         if self.draws is not None:
-            return Verdict(stat, outcomes.bootstrap_pvalue(stat, self.draws / self.factor), status)
+            return Evaluation(
+                stat, outcomes.bootstrap_pvalue(stat, self.draws / self.factor), status
+            )
         if self.df_resid is None:
-            return Verdict(stat, chi2_tail(stat, df), status)
-        form = (stat / df, self.df_resid)
-        ratio, df_resid = hotelling.f_form(stat, df, self.df_resid) if self.is_hotelling else form
-        return Verdict(ratio, f_tail(ratio, df, df_resid), status)
+            return Evaluation(stat, chi2_tail(stat, df), status)
+        if self.is_hotelling:
+            ratio, df_resid = hotelling.f_form(stat, df, self.df_resid)
+        else:
+            ratio, df_resid = stat / df, self.df_resid
+        return Evaluation(ratio, f_tail(ratio, df, df_resid), status)
 
 
 _PointTest: TypeAlias = WeakTest | WildTest | _DistanceTest
 
 
-_distance_parts = compiling.jit(stages.criterion)
-_weak_test = compiling.jit(robust_tests.prepare, "tested", "statistic", "small_sample", "many")
+_distance_criterion = compiling.jit(stages.criterion)
+_prepare_weak_test = compiling.jit(
+    robust_tests.prepare, "tested", "statistic", "small_sample", "is_reused"
+)
 
 
 @compiling.jit
-def _batch(test: _PointTest, points: Array, count: Array) -> Array:
+def _evaluate_batch(test: _PointTest, points: Array, count: Array) -> Array:
     """The statistic and p-value at the first `count` points. One program serves the grid and the
     single points that refine it. On a CPU a wide `vmap` would wait for its slowest lane."""
 
     def one(point: Array) -> Array:
-        verdict = test(point)
-        return jnp.stack([verdict.stat, verdict.pvalue])
+        evaluation = test(point)
+        return jnp.stack([evaluation.stat, evaluation.pvalue])
 
     if not on_cpu():
         return jax.vmap(one)(points)
@@ -152,10 +160,15 @@ def _batch(test: _PointTest, points: Array, count: Array) -> Array:
 
 
 def _evaluator(test: _PointTest) -> Evaluate:
+    """A function that evaluates the test at any number of points, batch by batch."""
+
     def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parts = np.split(points.astype(float_type()), range(_BATCH, len(points), _BATCH))
-        padded = [np.pad(part, ((0, _BATCH - len(part)), (0, 0)), "edge") for part in parts]
-        runs = [_batch(test, full, len(part)) for full, part in zip(padded, parts, strict=True)]
+        parts = np.split(points.astype(float_type()), range(_BATCH_SIZE, len(points), _BATCH_SIZE))
+        batches = [np.pad(part, ((0, _BATCH_SIZE - len(part)), (0, 0)), "edge") for part in parts]
+        runs = [
+            _evaluate_batch(test, full, len(part))
+            for full, part in zip(batches, parts, strict=True)
+        ]
         stat, pvalue = np.concatenate(runs, dtype=float)[: len(points)].T
         return stat, pvalue
 
@@ -165,20 +178,25 @@ def _evaluator(test: _PointTest) -> Evaluate:
 def _test_for(
     result: Result, tested: tuple[int, ...], statistic: SetStatistic, key: Key | None, reps: int
 ) -> tuple[_PointTest, str]:
+    """The test that the set inverts, and its name."""
     fitted = model_of(result)
     if statistic == "wild":
         if key is None:
             raise InputError('statistic="wild" draws random numbers. Pass `key`, as in key=0.')
         guards.require_converged(result, "A set from the wild bootstrap")
-        return wild.at_points(result, tested, key, reps), wild.NAME
-    outcomes.refuse_reps_alone(key, reps)
+        return wild.prepare_for_set(result, tested, key, reps), wild.NAME
+    outcomes.refuse_reps_without_key(key, reps)
     if statistic in robust_tests.NAMES:
         if key is not None:
             raise InputError('`key` is for statistic="wild" or "lr". Leave it out.')
-        robust_tests.check(result, fitted, statistic)
-        small = result.df_resid is not None
-        test = _weak_test(
-            padded(fitted), tested=tested, statistic=statistic, small_sample=small, many=True
+        robust_tests.require_applicable(result, fitted, statistic)
+        small_sample = result.df_resid is not None
+        test = _prepare_weak_test(
+            padded(fitted),
+            tested=tested,
+            statistic=statistic,
+            small_sample=small_sample,
+            is_reused=True,
         )
         return test, robust_tests.NAMES[statistic]
     if statistic == "lr" and not fitted.method.is_tilting:
@@ -191,34 +209,35 @@ def _test_for(
     involved = np.isin(np.arange(len(fitted.estimate.theta)), tested)
     stages.require_criterion(fitted, involved, "A set from the distance test")
     if fitted.problem.region.constraint is not None:
+        # The Wald statistic refuses parameters that the constraint determines.
         null = {result._layout.free_names[i]: 0.0 for i in tested}
         wald_statistic(result, nulls.read_restriction(result._layout, null)[0])
     factor = outcomes.variance_factor(result, fitted)
-    objective, lowest = _distance_parts(padded(fitted), involved)
+    objective, lowest = _distance_criterion(padded(fitted), involved)
     distance = _DistanceTest(
         objective=objective,
         lowest=lowest,
         factor=factor,
         df_resid=result.df_resid,
-        draws=None if key is None else resampled_ratios.draws(fitted, key, reps, tested),
+        draws=None if key is None else likelihood_ratios.resample(fitted, key, reps, tested),
         is_hotelling=fitted.problem.cov.has_finite_df,
         tested=tested,
     )
     return distance, "Likelihood-ratio test" if fitted.method.is_tilting else "Distance test"
 
 
-def _axes(result: Result, test: _PointTest, where: list[int]) -> list[Axis]:
+def _axes(result: Result, test: _PointTest, positions: list[int]) -> list[Axis]:
     centres = np.asarray(test.objective.centre, float)
-    lower, upper = np.array(box(test.objective.problem.region, test.objective.centre), float)
-    errors = np.asarray(result.flat_std_errors, float)[where]
+    lower, upper = np.array(bounds_of(test.objective.problem.region, test.objective.centre), float)
+    std_errors = np.asarray(result.flat_std_errors, float)[positions]
     return [
         Axis(
             centre=centres[i].item(),
-            scale=2 * error.item() if error > 0 else max(abs(centres[i].item()), 1.0),
+            scale=2 * std_error.item() if std_error > 0 else max(abs(centres[i].item()), 1.0),
             lower=lower[i].item(),
             upper=upper[i].item(),
         )
-        for i, error in zip(test.tested, errors, strict=True)
+        for i, std_error in zip(test.tested, std_errors, strict=True)
     ]
 
 
@@ -232,9 +251,9 @@ def _warn_of_failures(confidence: ConfidenceSet) -> None:
         ]
         if inside:
             warn(
-                f"The test could not be computed for {name} in {_text(inside)}. Those values are "
-                "kept in the set, which may be too large. If the model is not defined there, fit "
-                "it with `bounds`."
+                f"The test could not be computed for {name} in {_format_intervals(inside)}. Those "
+                "values are kept in the set, which may be too large. If the model is not defined "
+                "there, fit it with `bounds`."
             )
 
 
@@ -247,7 +266,7 @@ def confidence_set(
     level: float = 0.95,
     points: int | None = None,
     key: Key | None = None,
-    reps: int = outcomes.REPS,
+    reps: int = outcomes.DEFAULT_REPS,
 ) -> ConfidenceSet:
     """The values that a test does not reject, with the other parameters concentrated out.
 
@@ -261,11 +280,11 @@ def confidence_set(
         statistic: `"s"`, `"k"`, `"jk"` or `"clr"` as in `weak_id_test`, or `"distance"` as in
             `distance_test`, which for the EL family is also called `"lr"`; or `"wild"` as in
             `wild_test`.
-        level: The coverage.
+        level: The confidence level.
         points: The grid's size on each axis: 101 for one parameter and 31 for two by default.
         key: A random key or a seed, for `"wild"` and optionally for `"lr"`. Every value is tested
             with the same draws.
-        reps: Their number.
+        reps: The number of bootstrap replications.
 
     Example:
         >>> import gmmjax as gj
@@ -278,35 +297,39 @@ def confidence_set(
     model_of(result)
     result._require_single("A confidence set")
     check_level(level)
-    where = nulls.positions_of(result.names, parameters, "parameter")
-    names = tuple(result.names[i] for i in where)
-    if len(where) > 2:
+    positions = nulls.positions_of(result.names, parameters, "parameter")
+    names = tuple(result.names[i] for i in positions)
+    if len(positions) > 2:
         raise InputError(
             f"A confidence set has one or two parameters, not {listing(names)}. Name fewer; the "
             "rest are concentrated out."
         )
-    points = _DEFAULT_POINTS[len(where)] if points is None else points
+    points = _DEFAULT_POINTS[len(positions)] if points is None else points
     if not isinstance(points, int | np.integer) or points < 5:
         raise InputError(f"`points` must be a whole number, 5 or more, not {points!r}.")
     if int(result.status) == Status.INVALID_INPUT:
         guards.require_converged(result, "A confidence set")
-    test, label = _test_for(result, nulls.in_theta(result._layout, where), statistic, key, reps)
+    test, label = _test_for(
+        result, nulls.positions_in_theta(result._layout, positions), statistic, key, reps
+    )
     size = round(1 - level, 15)  # a bootstrap p-value can be exactly this
-    evaluate, axes = _evaluator(test), _axes(result, test, where)
+    evaluate, axes = _evaluator(test), _axes(result, test, positions)
 
     projections, undetermined, grid = {}, {}, []
     for i, (name, axis) in enumerate(zip(names, axes, strict=True)):
-        own = evaluate if len(axes) == 1 else inversion.projected(evaluate, axes, i, size, points)
-        curve = inversion.invert(own, axis, size, points)
+        along_axis = (
+            evaluate if len(axes) == 1 else inversion.projected(evaluate, axes, i, size, points)
+        )
+        curve = inversion.invert(along_axis, axis, size, points)
         if np.isnan(curve.table()[2]).all():
             raise ConvergenceError(
                 f"The test could not be computed at any value of {name}. Call the test at one "
                 "value to see why."
             )
         projections[name], undetermined[name] = curve.accepted(), curve.failed()
-        grid.append(curve.display(projections[name], points))
+        grid.append(curve.plot_points(projections[name], points))
     stats, pvalues = inversion.on_grid(evaluate, grid)
-    estimates = np.asarray(result.estimates)[where]
+    estimates = np.asarray(result.estimates)[positions]
     confidence = ConfidenceSet(
         names=names,
         level=level,

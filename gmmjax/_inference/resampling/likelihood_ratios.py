@@ -22,56 +22,59 @@ from gmmjax._tracing.programs import Program, trace
 from gmmjax._typing import Key
 
 
-def _counts(key: Array, fitted: Fitted, chances: Array, mass: Array) -> Array:
+def _counts(key: Array, fitted: Fitted, probabilities: Array, mass: Array) -> Array:
     """How often each unit comes up in a sample of the same size."""
     problem, size = fitted.problem, jnp.round(mass.sum())
     has_frequencies = problem.moments.weights is not None and not problem.moments.is_sampled
     if has_frequencies and not problem.cov.has_clusters:  # there may be more draws than rows
-        return jax.random.multinomial(key, size, chances)
-    return RowResampler(chances, len(mass), size, len(mass)).counts(key, len(mass))
+        return jax.random.multinomial(key, size, probabilities)
+    return RowResampler(probabilities, len(mass), size, len(mass)).counts(key, len(mass))
 
 
-def _draw(
+def _draw_ratios(
     fitted: Fitted, restriction: Program | None, key: Array, *, tested: tuple[int, ...], reps: int
 ) -> Array:
     problem, objective = fitted.problem, own_objective(fitted)
-    chances = implied_probabilities(fitted)
+    probabilities = implied_probabilities(fitted)
     mass, theta = problem.cov.units(problem.moments).mass, fitted.estimate.theta
 
     def replication(key: Array) -> Array:
-        frequency = problem.cov.by_row(_counts(key, fitted, chances, mass) / positive_or_one(mass))
+        frequency = problem.cov.by_row(
+            _counts(key, fitted, probabilities, mass) / positive_or_one(mass)
+        )
         drawn = replace(problem, moments=problem.moments.drawn(frequency)).prepared()
-        again = replace(objective, problem=drawn)
-        lowest = again.minimum(problem.region, [theta]).stat
+        resampled = replace(objective, problem=drawn)
+        lowest = resampled.minimum(problem.region, [theta]).stat
         if tested:
-            return again.concentrated(tested, theta[np.array(tested)]).stat - lowest
-        return lowest if restriction is None else again.restricted(restriction).stat - lowest
+            return resampled.concentrated(tested, theta[np.array(tested)]).stat - lowest
+        return lowest if restriction is None else resampled.restricted(restriction).stat - lowest
 
     return lax.map(replication, jax.random.split(key, reps))
 
 
-_drawn = compiling.jit(_draw, "tested", "reps")
+_compiled_ratios = compiling.jit(_draw_ratios, "tested", "reps")
 
 
-def _through(restriction: Program, theta: Array) -> Program:
+def _shifted_to_hold(restriction: Program, theta: Array) -> Program:
     """The restriction, shifted so that it holds at θ."""
-    (level,) = restriction(theta)
+    (offset,) = restriction(theta)
     shape = np.zeros(len(theta), float_type())
-    return trace(lambda x: [restriction(x)[0] - level], [shape], 1)[0]
+    return trace(lambda x: [restriction(x)[0] - offset], [shape], 1)[0]
 
 
-def draws(
+def resample(
     fitted: Fitted,
     key: Key,
     reps: int,
     tested: tuple[int, ...] = (),
     restriction: Program | None = None,
 ) -> Array:
-    """The ratio for some parameters, for a restriction or, given neither, for the moments."""
+    """Bootstrap draws of the likelihood ratio for the `tested` parameters, for a `restriction` or,
+    given neither, for the overidentifying restrictions."""
     if not fitted.method.is_tilting:
         raise InputError(
             f"`key` resamples the likelihood ratios of the EL family, and {fitted.method.label} "
-            "has none. Leave it out, or use gj.wild_test or gj.bootstrap."
+            "has none. Leave out `key`, or use gj.wild_test or gj.bootstrap."
         )
     if fitted.problem.cov.is_serial:
         raise InputError(
@@ -81,5 +84,7 @@ def draws(
     fitted = lax.stop_gradient(fitted) if compiling.is_transformed(fitted) else fitted
     shifted = None
     if restriction is not None and not tested:
-        shifted = _through(restriction, fitted.estimate.theta)
-    return _drawn(fitted, shifted, as_key(key), tested=tested, reps=int(check_count("reps", reps)))
+        shifted = _shifted_to_hold(restriction, fitted.estimate.theta)
+    return _compiled_ratios(
+        fitted, shifted, as_key(key), tested=tested, reps=int(check_count("reps", reps))
+    )
