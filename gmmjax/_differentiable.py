@@ -16,6 +16,7 @@ from gmmjax._fit import problem_setup
 from gmmjax._fit.padding import padded_problem
 from gmmjax._fit.problem_setup import MomentModel
 from gmmjax._inputs.weights import Weights
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._problem import Problem
@@ -28,10 +29,12 @@ from gmmjax._typing import Data, MethodName, Missing, Observation, Params, PyTre
 def _objective(
     problem: Problem, method: Method, unchecked: tuple[Array, ...], *, finite: bool
 ) -> Array:
-    value = (method.finite_objective if finite else method.objective)(problem, problem.start)
+    objective = method.finite_objective if finite else method.objective
+    value = objective(problem, problem.start)
     return valid_if(problem_setup.is_valid(problem, unchecked), value)
 
 
+@checks_keywords
 def criterion(
     moments: MomentModel,
     data: Data,
@@ -76,6 +79,8 @@ def criterion(
 def _read_array(
     contributions: Data, cov: Covariance, weights: Weights | None
 ) -> problem_setup.Setup:
+    """A problem whose moments are the rows of `contributions`, whatever the parameter."""
+
     def identity(_: Array, row: Observation) -> PyTree:
         return row
 
@@ -87,6 +92,7 @@ def _long_run_cov(problem: Problem) -> Array:
     return problem.cov.estimate(problem.moments, problem.start)
 
 
+@checks_keywords
 def long_run_cov(
     contributions: Data,
     cov: Covariance = Robust(),  # noqa: B008 (immutable)
@@ -140,9 +146,8 @@ class Tilt(eqx.Module):
 @compiling.jit
 def _tilt(problem: Problem, method: Tilting, unchecked: tuple[Array, ...]) -> Tilt:
     theta = problem.start
-    profile = method.criterion(
-        problem, degeneracy.without_repeats(problem, theta, degeneracy.before_any_estimate(problem))
-    )
+    screen = degeneracy.without_repeats(problem, theta, degeneracy.before_any_estimate(problem))
+    profile = method.criterion(problem, screen)
     multipliers = profile.dual.solve(theta)
     status = first_failure(
         (~problem_setup.is_valid(problem, unchecked), Status.INVALID_INPUT),
@@ -153,6 +158,7 @@ def _tilt(problem: Problem, method: Tilting, unchecked: tuple[Array, ...]) -> Ti
     return Tilt(*valid_if(status == Status.CONVERGED, figures), status)
 
 
+@checks_keywords
 def tilt(
     contributions: Data,
     method: Method | MethodName = "et",

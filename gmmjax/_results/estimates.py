@@ -10,6 +10,7 @@ from jax import Array
 
 from gmmjax._errors import InputError, listing
 from gmmjax._inputs import outputs
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import float_type, is_traced, safe_sqrt
 from gmmjax._results.spelling import printable
 from gmmjax._results.tails import critical_value, t_ratios, two_sided_tail
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-def _from_errors(std_errors: Params, names: tuple[str, ...]) -> Array:
+def _vcov_from_std_errors(std_errors: Params, names: tuple[str, ...]) -> Array:
     """A covariance matrix of which only the diagonal is known."""
     errors, own = outputs.as_vector(std_errors, "theta")
     by_name = isinstance(std_errors, Mapping)
@@ -60,6 +61,7 @@ class Estimates(eqx.Module):
     df_resid: Array | None
     names: tuple[str, ...] = eqx.field(static=True)
 
+    @checks_keywords
     def __init__(
         self,
         estimates: Params,
@@ -70,7 +72,7 @@ class Estimates(eqx.Module):
         std_errors: Params | None = None,
     ) -> None:
         if (vcov is None) == (std_errors is None):
-            raise InputError("Estimates need their errors. Pass either `vcov` or `std_errors`.")
+            raise InputError("Estimates need standard errors. Pass either `vcov` or `std_errors`.")
         self.estimates, own = outputs.as_vector(estimates, "theta")
         size = len(own)
         names = [names] if isinstance(names, str) else names
@@ -78,7 +80,9 @@ class Estimates(eqx.Module):
         if len(self.names) != size:
             raise InputError(f"There are {len(self.names)} `names` for {size} estimates.")
         self.vcov = (
-            _from_errors(std_errors, own) if vcov is None else jnp.asarray(vcov, float_type())
+            _vcov_from_std_errors(std_errors, own)
+            if vcov is None
+            else jnp.asarray(vcov, float_type())
         )
         if self.vcov.shape != (size, size):
             raise InputError(
@@ -105,11 +109,13 @@ class Estimates(eqx.Module):
         """For each quantity, the two-sided p-value of the null that it is zero."""
         return two_sided_tail(self.stat, self._df)
 
+    @checks_keywords
     def conf_int(self, level: float = 0.95) -> Array:
         """Wald intervals: one row (low, high) for each of `names`."""
-        reach = critical_value(level, self._df) * self.std_errors
-        return jnp.stack([self.estimates - reach, self.estimates + reach], axis=-1)
+        half_width = critical_value(level, self._df) * self.std_errors
+        return jnp.stack([self.estimates - half_width, self.estimates + half_width], axis=-1)
 
+    @checks_keywords
     def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
         """The columns of `Result.to_frame`, indexed by name."""
         import pandas

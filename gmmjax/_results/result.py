@@ -12,8 +12,9 @@ from jax import Array
 
 from gmmjax._errors import InputError
 from gmmjax._inputs.parameters import Layout
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, replace
-from gmmjax._results import storage, summary
+from gmmjax._results import storage, summary, table_statistics
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.diagnostics import Diagnostics
 from gmmjax._results.hypothesis import TestResult
@@ -35,7 +36,7 @@ class Result(eqx.Module):
         vcov: Their covariance matrix. A fixed parameter has a row of zeros. It is NaN after a
             failed fit, and `None` when there are more parameters than moments.
         flat_std_errors: The standard errors as one vector, in the order of `names`.
-        j_test: The test of the over-identifying restrictions.
+        j_test: The test of the overidentifying restrictions.
         nobs: The number of observations, which is the sum of any weights.
         status: A `Status` code.
         mean_moments: ḡ at the estimate, in the order of `moment_names`.
@@ -126,11 +127,13 @@ class Result(eqx.Module):
         arrays = iter(self._details)
         return {k: next(arrays) if text is None else text for k, text in self._conventions.details}
 
+    @checks_keywords
     def conf_int(self, level: float = 0.95) -> Array:
         """Wald intervals: one row (low, high) for each of `names`."""
-        reach = critical_value(level, self._df) * self.flat_std_errors
-        return jnp.stack([self.estimates - reach, self.estimates + reach], axis=-1)
+        half_width = critical_value(level, self._df) * self.flat_std_errors
+        return jnp.stack([self.estimates - half_width, self.estimates + half_width], axis=-1)
 
+    @checks_keywords
     def annotate(
         self,
         *,
@@ -170,23 +173,25 @@ class Result(eqx.Module):
 
     def _columns(self, level: float) -> dict[str, np.ndarray]:
         self._require_single("A table")
-        estimates, errors = np.asarray(self.estimates), np.asarray(self.flat_std_errors)
-        reach = np.asarray(critical_value(level, self.df_resid)) * errors
+        estimates, std_errors = np.asarray(self.estimates), np.asarray(self.flat_std_errors)
+        half_width = np.asarray(critical_value(level, self.df_resid)) * std_errors
         return {
             "estimate": estimates,
-            "std_error": errors,
+            "std_error": std_errors,
             "stat": np.asarray(self.stat),
             "pvalue": np.asarray(self.pvalue),
-            "lower": estimates - reach,
-            "upper": estimates + reach,
+            "lower": estimates - half_width,
+            "upper": estimates + half_width,
         }
 
+    @checks_keywords
     def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
         """Estimates, standard errors, z or t ratios, p-values and intervals, indexed by name."""
         import pandas
 
         return pandas.DataFrame(self._columns(level), pandas.Index(self.names, name="parameter"))
 
+    @checks_keywords
     def summary(self, level: float = 0.95) -> summary.Summary:
         """The estimates and every convention used, as text that a notebook shows as HTML."""
         return summary.of_result(self, level)
@@ -210,11 +215,11 @@ class Result(eqx.Module):
         return self.to_frame().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
 
     def __maketables_stat__(self, key: str) -> str | float | None:
-        return summary.table_statistics(self).get(key)
+        return table_statistics.of_result(self).get(key)
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return summary.TABLE_LABELS
+        return table_statistics.LABELS
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
