@@ -1,0 +1,1 @@
+"""Generated moment functions, each fitted with and without the shortcuts of gmmjax."""
