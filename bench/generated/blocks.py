@@ -1,8 +1,7 @@
 """The building blocks of the generated moment functions.
 
-A block maps a scalar u, which depends on the parameters, to another of about the same size. Nearly
-all are increasing, so that any composition of them identifies the parameters. A block's name is its
-description in a report.
+A block maps a scalar u to another of about the same size. Nearly all are increasing, so that any
+composition of them identifies the parameters. A block's name is its description in a report.
 """
 
 import enum
@@ -259,8 +258,9 @@ def index_closed_over_array(u: Array, c: Inputs) -> Array:
 
 @block()
 def dynamic_slices(u: Array, c: Inputs) -> Array:
+    """The write may be out of range. gmmjax refuses a read that is."""
     values = lax.dynamic_update_slice(u * c.table, jnp.stack([u, c.w]), (c.k + 1,))
-    return lax.dynamic_slice(values, (c.k,), (3,)).mean()
+    return lax.dynamic_slice(values, (c.k % 5,), (3,)).mean()
 
 
 @block()

@@ -57,6 +57,11 @@ def _root_mean_square(rows: np.ndarray) -> np.ndarray:
     return np.sqrt(np.mean(rows**2, axis=0))
 
 
+def _found_jumps(result: gj.Result) -> bool:
+    bandwidth = result.diagnostics.jump_bandwidth
+    return bandwidth is not None and bool(np.any(bandwidth))
+
+
 def _describe(fit: Fit) -> str:
     if fit.error is None:
         return fit.status
@@ -104,7 +109,8 @@ def _compare_with_jax(generated: Function, result: gj.Result) -> Iterator[str]:
         reported = np.asarray(result.jacobian)[:, column]
         expected = np.average(central, axis=0, weights=weights)
         if not _is_within(reported - expected, allowed):
-            yield f"jacobian: {reported.tolist()}, but differences give {expected.tolist()}"
+            cause = ", as it took the moments for discontinuous" if _found_jumps(result) else ""
+            yield f"jacobian: {reported.tolist()}, not {expected.tolist()}{cause}"
 
 
 def check(seed: int, design: Design | None = None) -> Report:

@@ -1,6 +1,6 @@
 """Compose a moment function from blocks, and draw its data.
 
-The model is y = h(θ, row) + noise, where h applies one to three blocks to an index in x.
+The model is y = h(θ f(x)) + noise, where f and h have one to three blocks between them.
 """
 
 import dataclasses
@@ -16,13 +16,15 @@ from bench.generated.blocks import BLOCKS, TABLE_SIZE, Inputs, Shape
 
 _T = TypeVar("_T")
 Data = dict[str, np.ndarray]
-Moments = Callable[[Array, dict[str, Array]], Array]
+Row = dict[str, Array]
+Moments = Callable[[Array, Row], Array]
 
 NOISE = 0.3  # the standard deviation of y given x
 _ROWS = [rows for rows in range(50, 201) if rows not in (64, 128)]  # so that all are padded
 
 # Each choice with its probability. The choices that are cheap to compile are the common ones.
-_BLOCK_COUNTS = {1: 0.3, 2: 0.5, 3: 0.2}
+# Blocks in f and in h. Those in h are differentiated twice, so they cost several times as much.
+_BLOCK_COUNTS = {(0, 1): 0.08, (1, 1): 0.55, (2, 1): 0.15, (0, 2): 0.14, (1, 2): 0.05, (0, 3): 0.03}
 _METHODS = {"twostep": 0.68, "onestep": 0.28, "cue": 0.02, "et": 0.02}
 _SECOND_PARAMETERS = {None: 0.76, "inner intercept": 0.08, "outer intercept": 0.08, "factor": 0.08}
 _FLAWS = {None: 0.94, "no root": 0.02, "unidentified": 0.02, "NaN at the start": 0.02}
@@ -38,6 +40,8 @@ class Design:
     """The form of a moment function, and how it is fitted.
 
     Attributes:
+        blocks: Those of h, which are applied in order to a value that depends on the parameters.
+        data_blocks: Those of f, which are applied to the column x.
         second_parameter: How a second parameter enters, if there is one.
         flaw: Why the fit should fail, if it should.
         is_expanded: Whether the moments are written as z y - z h, and not as z (y - h). A study
@@ -47,6 +51,7 @@ class Design:
     """
 
     blocks: tuple[str, ...]
+    data_blocks: tuple[str, ...] = ()
     method: str = "twostep"
     second_parameter: str | None = None
     flaw: str | None = None
@@ -68,10 +73,11 @@ class Design:
     def __str__(self) -> str:
         unusual = [
             f"{field.name}={getattr(self, field.name)}"
-            for field in dataclasses.fields(self)[1:]
+            for field in dataclasses.fields(self)[2:]
             if getattr(self, field.name) != field.default
         ]
-        return ", ".join([" > ".join(self.blocks), *unusual])
+        chain = " > ".join([*self.data_blocks, "times theta", *self.blocks])
+        return ", ".join([chain, *unusual])
 
 
 class Function(NamedTuple):
@@ -96,16 +102,21 @@ def _choose(rng: np.random.Generator, probabilities: dict[_T, float]) -> _T:
     return list(probabilities)[rng.choice(len(probabilities), p=list(probabilities.values()))]
 
 
+def _choose_blocks(rng: np.random.Generator, count: int) -> tuple[str, ...]:
+    frequencies = np.array([block.frequency for block in BLOCKS.values()])
+    return tuple(rng.choice(list(BLOCKS), count, p=frequencies / frequencies.sum()).tolist())
+
+
 def design_for(seed: int) -> Design:
     rng = np.random.default_rng([seed, 0])
-    frequencies = np.array([block.frequency for block in BLOCKS.values()])
-    blocks = rng.choice(list(BLOCKS), _choose(rng, _BLOCK_COUNTS), p=frequencies / sum(frequencies))
+    data_count, count = _choose(rng, _BLOCK_COUNTS)
     method = _choose(rng, _METHODS)
     is_study = rng.random() < _STUDY_SHARE
     # In a just-identified model, CUE and ET have nothing of their own to do.
     is_overidentified = rng.random() < _OVERIDENTIFIED_SHARE or method in ("cue", "et")
     return Design(
-        blocks=tuple(map(str, blocks)),
+        blocks=_choose_blocks(rng, count),
+        data_blocks=_choose_blocks(rng, data_count),
         method=method,
         second_parameter=_choose(rng, _SECOND_PARAMETERS),
         flaw=_choose(rng, _FLAWS),
@@ -118,21 +129,31 @@ def design_for(seed: int) -> Design:
     )
 
 
-def _moment_function(design: Design, rng: np.random.Generator) -> Moments:
-    """A function of this design, with constants of its own. Its first instrument is 1."""
+def _composed(names: tuple[str, ...], rng: np.random.Generator) -> Callable[[Array, Row], Array]:
+    """These blocks in turn, each with constants of its own."""
     constants = [
-        (float(rng.uniform(0.2, 0.6)), np.sort(rng.uniform(0.05, 0.95, TABLE_SIZE)))
-        for _ in design.blocks
+        (float(rng.uniform(0.2, 0.6)), np.sort(rng.uniform(0.05, 0.95, TABLE_SIZE))) for _ in names
     ]
 
-    def predict(theta: Array, row: dict[str, Array]) -> Array:
+    def apply(u: Array, row: Row) -> Array:
+        for name, (a, table) in zip(names, constants, strict=True):
+            u = BLOCKS[name].step(u, Inputs(a, table, row["w"], row["k"]))
+        return u
+
+    return apply
+
+
+def _moment_function(design: Design, rng: np.random.Generator) -> Moments:
+    """A function of this design, with constants of its own. Its first instrument is 1."""
+    f, h = _composed(design.data_blocks, rng), _composed(design.blocks, rng)
+
+    def predict(theta: Array, row: Row) -> Array:
         if design.flaw == "unidentified":
             theta = jnp.full(2, theta.mean())
-        u = theta[0] * row["x"]
+        u = theta[0] * f(row["x"], row)
         if design.second_parameter == "inner intercept":
             u = u + theta[1]
-        for name, (a, table) in zip(design.blocks, constants, strict=True):
-            u = BLOCKS[name].step(u, Inputs(a, table, row["w"], row["k"]))
+        u = h(u, row)
         if design.second_parameter == "outer intercept":
             u = u + theta[1]
         if design.second_parameter == "factor":
@@ -143,7 +164,7 @@ def _moment_function(design: Design, rng: np.random.Generator) -> Moments:
             u = u + jnp.sqrt(theta[0] - 2)
         return u
 
-    def moments(theta: Array, row: dict[str, Array]) -> Array:
+    def moments(theta: Array, row: Row) -> Array:
         prediction = predict(theta / design.parameter_unit, row)
         instruments = [1.0, row["x"], row["w"]][: design.parameters + design.is_overidentified]
         z = design.moment_unit * jnp.array(instruments)
