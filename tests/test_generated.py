@@ -16,9 +16,9 @@ from bench.generated.functions import Design, design_for
 SAMPLE = [
     Design(("while_fixed_point",), ("interp",), is_refit=True),
     Design(("scan_with_outputs",), ("switch_out_of_range",), "onestep", parameter_unit=1e6),
-    Design(("custom_root",), ("linalg_solve",)),
+    Design(("custom_root", "nan_in_unused_branch_of_parameters"), ("linalg_solve",)),
     Design(("take_with_modes", "at_set"), second_parameter="outer intercept", moment_unit=1e-8),
-    Design(("custom_vjp", "nan_in_unused_branch_of_parameters"), ("log_gamma",)),
+    Design(("custom_vjp", "nan_in_unused_branch_of_data"), ("log_gamma",)),
     Design(("max_and_clip",), ("underflowing_term",), "et", is_overidentified=True),
     Design(("indicator",), ("digitize_data",)),
     Design(("nested_jit",), ("at_apply_and_max",), is_overidentified=True, is_study=True),
