@@ -10,6 +10,7 @@ from gmmjax._covariance.robust import Robust
 from gmmjax._errors import ConvergenceError, InputError, Status
 from gmmjax._estimators import degeneracy
 from gmmjax._estimators.base import Method
+from gmmjax._estimators.capabilities import is_tilting
 from gmmjax._estimators.gel.family import Tilting
 from gmmjax._estimators.names import as_method
 from gmmjax._fit import problem_setup
@@ -29,7 +30,7 @@ from gmmjax._typing import Data, MethodName, Missing, Observation, Params, PyTre
 def _objective(
     problem: Problem, method: Method, unchecked: tuple[Array, ...], *, finite: bool
 ) -> Array:
-    objective = method.finite_objective if finite else method.objective
+    objective = method.finite_objective if finite and is_tilting(method) else method.objective
     value = objective(problem, problem.start)
     return valid_if(problem_setup.is_valid(problem, unchecked), value)
 
@@ -146,7 +147,7 @@ class Tilt(eqx.Module):
 @compiling.jit
 def _tilt(problem: Problem, method: Tilting, unchecked: tuple[Array, ...]) -> Tilt:
     theta = problem.start
-    screen = degeneracy.without_repeats(problem, theta, degeneracy.before_any_estimate(problem))
+    screen = degeneracy.without_collinear(problem, theta, degeneracy.before_any_estimate(problem))
     profile = method.criterion(problem, screen)
     multipliers = profile.dual.solve(theta)
     status = first_failure(
@@ -184,7 +185,7 @@ def tilt(
         [0.75 0.25]
     """
     method = as_method(method)
-    if not method.is_tilting:
+    if not is_tilting(method):
         raise InputError(
             f'{method.label} implies no probabilities here. Use "et", "el", "hellinger" or '
             "gj.CressieRead(gamma), which is CUE at gamma = 1."

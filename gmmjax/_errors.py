@@ -3,15 +3,16 @@
 import difflib
 import enum
 import importlib
-import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from types import FrameType, ModuleType
 from typing import Any, TypeVar
 
 from gmmjax._typing import Params
+
+_MAX_COUNT = 2**31 - 1
 
 Choice = TypeVar("Choice", bound=str)
 
@@ -97,34 +98,6 @@ def warn(message: str) -> None:
     warnings.warn(message, GMMWarning, stacklevel=depth)
 
 
-# Stata's options, with what to write in their place.
-STATA_OPTIONS = {
-    "cluster": 'cov=gj.Cluster("firm")',
-    "clusters": 'cov=gj.Cluster("firm")',
-    "vce": 'cov=gj.Robust(), cov=gj.Cluster("firm") or cov=gj.Homoskedastic()',
-    "robust": "cov=gj.Robust()",
-    "bw": "cov=gj.HAC(bandwidth=4)",
-    "dkraay": 'cov=gj.HAC(bandwidth=4, time="year")',
-    "pweight": 'weights=gj.SamplingWeights("w")',
-    "aweight": 'weights=gj.SamplingWeights("w")',
-    "fweight": 'weights="w"',
-    "gmm2s": 'method="twostep"',
-    "small": "gj.with_se(result, small_sample=True) after the fit",
-    "endog": "gj.c_test(result, name) after a fit that treats the regressor as exogenous",
-    "orthog": "gj.c_test(result, name) after the fit",
-}
-
-
-def refuse_unknown(options: Mapping[str, object], function: Callable[..., object]) -> None:
-    """Refuse the keywords that a function does not take, and suggest one that it does."""
-    for name in options.keys() & STATA_OPTIONS.keys():
-        raise InputError(f"Unknown option {name!r}. Write {STATA_OPTIONS[name]}.")
-    if options:
-        parameters = inspect.signature(function).parameters.values()
-        keywords = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-        raise unknown("option", next(iter(options)), keywords)
-
-
 def choose(kind: str, name: object, valid: Iterable[Choice]) -> Choice:
     """The one of `valid` that `name` spells, in any letter case."""
     choices = list(valid)
@@ -145,9 +118,12 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def check_count(name: str, value: object, least: int = 1) -> int:
-    """`value` as an `int`, if it is a whole number from `least` up. It must fit a 32-bit index."""
-    if not isinstance(value, numbers.Integral) or not least <= int(value) < 2**31:
+def check_count(name: str, value: object, least: int = 1, *, if_too_large: str = "") -> int:
+    """`value` as an `int`, if it is a whole number from `least` up that fits a 32-bit index."""
+    if not isinstance(value, numbers.Integral) or int(value) < least:
         wanted = "a positive whole number" if least == 1 else f"a whole number, {least} or more"
         raise InputError(f"`{name}` must be {wanted}, not {value!r}.")
+    if int(value) > _MAX_COUNT:
+        message = f"`{name}` must be at most {_MAX_COUNT:,}, not {int(value):,}. {if_too_large}"
+        raise InputError(message.strip())
     return int(value)

@@ -7,9 +7,26 @@ from collections.abc import Callable, Sequence
 from inspect import Parameter
 from typing import TypeVar, cast
 
-from gmmjax._errors import STATA_OPTIONS, InputError, unknown
+from gmmjax._errors import InputError, unknown
 
 Function = TypeVar("Function", bound=Callable[..., object])
+
+# Stata's options, with what to write in their place.
+_STATA_OPTIONS = {
+    "cluster": 'cov=gj.Cluster("firm")',
+    "clusters": 'cov=gj.Cluster("firm")',
+    "vce": 'cov=gj.Robust(), cov=gj.Cluster("firm") or cov=gj.Homoskedastic()',
+    "robust": "cov=gj.Robust()",
+    "bw": "cov=gj.HAC(bandwidth=4)",
+    "dkraay": 'cov=gj.HAC(bandwidth=4, time="year")',
+    "pweight": 'weights=gj.SamplingWeights("w")',
+    "aweight": 'weights=gj.SamplingWeights("w")',
+    "fweight": 'weights="w"',
+    "gmm2s": 'method="twostep"',
+    "small": "gj.with_se(result, small_sample=True) after the fit",
+    "endog": "gj.c_test(result, name) after a fit that treats the regressor as exogenous",
+    "orthog": "gj.c_test(result, name) after the fit",
+}
 
 # `level` and `size` add up to one, so a hint that gave only the name would invite a wrong value.
 # `alpha` is the size in statsmodels.
@@ -42,8 +59,8 @@ def _keywords_of(function: Callable[..., object]) -> list[str]:
 
 
 def _unknown_keyword_message(name: str, valid: Sequence[str]) -> str:
-    if name in STATA_OPTIONS:
-        remedy = STATA_OPTIONS[name]
+    if name in _STATA_OPTIONS:
+        remedy = _STATA_OPTIONS[name]
         keyword = remedy.partition("=")[0]
         belongs_to_fit = keyword.isidentifier() and keyword not in valid
         where = " in the fit" if belongs_to_fit else ""

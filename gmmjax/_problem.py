@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.capabilities import inverse_root
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import prepared
 from gmmjax._moments.precompute import precomputed
@@ -87,7 +88,7 @@ class Screen(NamedTuple):
 
     def inverse_root(self, cov: Covariance, moment_cov: Array) -> Array:
         """The root of the efficient weight."""
-        return cov.inverse_root(self.filled(moment_cov), self.keep)
+        return inverse_root(cov, self.filled(moment_cov), self.keep)
 
     def imposing(self, root: Array) -> Array:
         """The root of a weight that is this one on the other moments, once the imposed ones hold.
@@ -137,7 +138,7 @@ class Problem(eqx.Module):
     def may_invert(self) -> bool:
         """Whether the counts allow S an inverse. A cluster's own dummy needs no cluster to spare,
         so as many moments as there are parameters may yet turn out not to count."""
-        spare = self.dimension if self.cov.has_clusters else 0
+        spare = self.dimension if self.cov.sampling.has_clusters else 0
         rank, count = self.cov.max_rank(self.moments)[0], self.moments.count
         return count <= rank or (count < rank + spare and count <= self.moments.rows)
 

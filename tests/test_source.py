@@ -19,7 +19,7 @@ def nodes(kind):
 
 
 def descendants(cls):
-    return {cls.__name__}.union(*map(descendants, cls.__subclasses__()))
+    return {cls}.union(*map(descendants, cls.__subclasses__()))
 
 
 def test_any_appears_at_most_20_times_in_1000_lines():
@@ -27,8 +27,14 @@ def test_any_appears_at_most_20_times_in_1000_lines():
     assert len(re.findall(r"\bAny\b", text)) <= 0.020 * text.count("\n")
 
 
-def test_covariances_and_methods_are_asked_and_not_sniffed():
-    variants = (descendants(gj.Covariance) | descendants(gj.Method)) - {"Covariance", "Method"}
+@pytest.mark.parametrize("base", [gj.Method, gj.Covariance])
+def test_the_bases_stay_small(base):
+    assert len([name for name in vars(base) if not name.startswith("_")]) <= 14
+
+
+def test_covariances_and_methods_are_asked_for_interfaces_and_not_for_their_class():
+    classes = descendants(gj.Covariance) | descendants(gj.Method)
+    variants = {cls.__name__ for cls in classes if not cls.__abstractmethods__}
     sniffed = [
         f"{path}:{call.lineno}"
         for path, call in nodes(ast.Call)

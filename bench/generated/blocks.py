@@ -418,7 +418,7 @@ def ratio_of_subnormals(u: Array, c: Inputs) -> Array:
 
 @block(frequency=0.6)
 def huge_then_tiny_factor(u: Array, c: Inputs) -> Array:
-    return jnp.hypot(1e150 * (u + 4), 1e150 * c.w) * 1e-150 - 4
+    return jnp.sqrt((1e150 * (u + 4)) ** 2 + (1e150 * c.w) ** 2) * 1e-150 - 4
 
 
 @block(frequency=0.6)

@@ -1,22 +1,20 @@
-"""What every estimator of the moments' covariance provides, and what it says of itself."""
+"""What an estimator of the moments' covariance must define, and the interfaces that it may add.
+
+The rest of the package asks about those interfaces through `capabilities`.
+"""
 
 import abc
 from typing import Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from gmmjax._covariance.resamplers import Resampler, RowResampler
+from gmmjax._covariance.sampling import IndependentRows, Sampling
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
-from gmmjax._moments.views import weighted
 from gmmjax._numerics.arrays import replace
-from gmmjax._numerics.linalg import among, reflect_negative, whitener
 from gmmjax._typing import ERROR_FORMS, AnyArray, ColumnSource, ErrorForm
-
-_USUAL = "Use gj.Robust(), gj.Cluster(...) or gj.HAC()."
 
 
 class Covariance(eqx.Module):
@@ -44,47 +42,14 @@ class Covariance(eqx.Module):
         """The few words that a table of results shows."""
         return self.name
 
-    # What it assumes about the rows.
-
     @property
     def has_independent_rows(self) -> bool:
         return False
 
     @property
-    def is_serial(self) -> bool:
-        """Whether the distance in time between rows matters. Any `sources` are then times."""
-        return False
-
-    @property
-    def needs_row_order(self) -> bool:
-        """Whether that distance is the one between the rows' positions."""
-        return self.is_serial
-
-    @property
-    def is_homoskedastic(self) -> bool:
-        """Whether S is the residuals' covariance times the instruments' second moments."""
-        return False
-
-    @property
-    def has_clusters(self) -> bool:
-        return False
-
-    @property
-    def sources(self) -> tuple[ColumnSource, ...]:
-        """Columns of cluster labels or times that must be read with the data."""
-        return ()
-
-    def with_sources(self, *labels: ColumnSource) -> Self:
-        """A copy that reads these labels in place of its `sources`."""
-        if labels:
-            raise InputError(f"{self.name} cannot be used in a ready model. {_USUAL}")
-        return self
-
-    def clustered(self, *labels: ColumnSource) -> "Covariance":
-        """The counterpart that allows any dependence within the groups of these labels."""
-        raise InputError(f"{self.name} cannot be clustered. Use gj.Robust() or gj.Cluster(...).")
-
-    # What is known of the matrix.
+    def sampling(self) -> Sampling:
+        """Its independent units, and how to resample them."""
+        return (IndependentRows if self.has_independent_rows else Sampling)(self.name)
 
     @property
     def is_definite(self) -> bool:
@@ -97,137 +62,79 @@ class Covariance(eqx.Module):
         that the same formula gives the covariances of the moments' derivatives."""
         return False
 
-    def is_gram_of(self, moments: Moments) -> bool:
-        """Whether S is simply the mean of g g' over these rows."""
-        return False
-
-    @property
-    def is_estimated(self) -> bool:
-        """Whether S comes from observations, as opposed to being given."""
-        return True
-
     @property
     def errors(self) -> tuple[ErrorForm, ...]:
         """The values of `se` that it allows."""
-        if self.has_finite_df:  # the others have no theory for a fixed number of degrees of freedom
-            return ("sandwich", "efficient", "weight", "windmeijer")
         return ERROR_FORMS
-
-    @property
-    def has_finite_df(self) -> bool:
-        """Whether tests allow for the sampling error of S, through its `degrees_of_freedom`."""
-        return False
-
-    def degrees_of_freedom(self, moments: Moments) -> Array | None:
-        """If `has_finite_df`, the number of independent outer products of which S is the mean."""
-        return None
 
     def max_rank(self, moments: Moments) -> tuple[int, str]:
         """The highest rank that S can have, and what that counts."""
         return moments.rows, "observations"
 
-    def inverse_root(self, moment_cov: Array, keep: Array) -> Array:
-        """R with R'R = S⁻¹ on the moments in `keep`, after any repair that S needs."""
-        if not self.is_definite:
-            moment_cov, _ = reflect_negative(among(moment_cov, keep))
-        return whitener(moment_cov, keep)
-
-    # Its settings for one sample.
-
     def bind(self, moments: Moments, labels: tuple[AnyArray, ...]) -> Self:
-        """A copy for this sample, given the integer labels read from `sources`."""
+        """A copy for this sample, given the integer labels that a `Labelled` one asked for."""
         return self
-
-    def for_moments(self, count: int) -> Self:
-        """A copy with the settings that it would choose for this many moments."""
-        return self
-
-    def padded(self, rows: int) -> Self | None:
-        """A copy for the sample with rows of zero weight at its end, up to this many in all.
-        `None` unless they are sure to change nothing."""
-        return None
-
-    def is_valid(self, moments: Moments) -> Array:
-        """Whether the sample allows an estimate, by the checks that need its values."""
-        return jnp.array(True)
-
-    def matches(self, other: "Covariance") -> bool:
-        """Whether another has the same settings, as far as their values are known."""
-        own: object = jax.tree.structure(self)
-        return own == jax.tree.structure(other)
-
-    @property
-    def is_automatic(self) -> bool:
-        """Whether `tuned` has something to choose."""
-        return False
 
     def tuned(self, moments: Moments, theta: Array, keep: Array, unit_free: bool) -> Self:
         """A copy with any data-driven setting chosen at θ, from the moments in `keep`."""
         return self
 
+
+class Labelled(Covariance):
+    """A covariance that reads labels of the rows: their clusters, or their times."""
+
     @property
-    def width(self) -> Array | None:
-        """The bandwidth in force, if it has one."""
-        return None
+    @abc.abstractmethod
+    def sources(self) -> tuple[ColumnSource, ...]:
+        """The columns that must be read with the data."""
 
-    def centred(self) -> Self:
-        """The counterpart that subtracts the mean of the moments."""
-        raise InputError(f"{self.name} has no centred form, which this test needs. {_USUAL}")
+    @abc.abstractmethod
+    def with_sources(self, *labels: ColumnSource) -> Self:
+        """A copy that reads these labels in place of its `sources`."""
 
-    def for_series(self) -> "Covariance":
-        """The counterpart for an array that has lost the moments' structure."""
+    def matches(self, other: Covariance) -> bool:
+        """Whether another has the same settings and labels, as far as their values are known."""
+        return has_same_settings(self, other)
+
+
+class HasBandwidth(Covariance):
+    """A covariance with a bandwidth, which `tuned` may choose."""
+
+    @property
+    @abc.abstractmethod
+    def is_automatic(self) -> bool:
+        """Whether it has yet to be chosen."""
+
+    @property
+    @abc.abstractmethod
+    def width(self) -> Array:
+        """The bandwidth in force."""
+
+
+class MayHaveFiniteDf(Covariance):
+    """A covariance whose sampling error the tests can allow for, with t and F distributions."""
+
+    @property
+    @abc.abstractmethod
+    def has_finite_df(self) -> bool: ...
+
+    @abc.abstractmethod
+    def degrees_of_freedom(self, moments: Moments) -> Array | None:
+        """If `has_finite_df`, the number of independent outer products of which S is the mean."""
+
+    @property
+    def errors(self) -> tuple[ErrorForm, ...]:
+        if self.has_finite_df:  # the others have no theory for fixed degrees of freedom
+            return ("sandwich", "efficient", "weight", "windmeijer")
+        return ERROR_FORMS
+
+
+class Paddable(Covariance):
+    """A covariance that may be unchanged by rows of zero weight at the end of the sample."""
+
+    def padded(self, rows: int) -> Self | None:
+        """A copy for the sample padded to this many rows, or `None` if that could change S."""
         return self
-
-    # Its independent units.
-
-    @property
-    def unit_name(self) -> str:
-        """What `units` are, in words."""
-        return "rows"
-
-    def units(self, moments: Moments) -> Moments:
-        """Nearly independent units with the same weighted sum as the moments."""
-        if not self.has_independent_rows:
-            raise InputError(f"{self.name} does not say which units are independent. {_USUAL}")
-        return weighted(moments) if moments.is_sampled else moments
-
-    def by_row(self, values: Array) -> Array:
-        """From a value for each of `units` to its value in each row."""
-        return values
-
-    def unit_count(self, moments: Moments) -> int:
-        """The rows of `units`."""
-        return moments.rows
-
-    def finest_units(self, moments: Moments) -> Moments:
-        """The smallest parts of the sample whose sums S is made of."""
-        return moments
-
-    def cluster_counts(self, moments: Moments) -> Array | None:
-        """The number of clusters with any weight in each dimension, if there are clusters."""
-        return None
-
-    def sample_size(self, moments: Moments) -> Array:
-        """The count that asymptotics rest on: observations, or the fewest clusters."""
-        counts = self.cluster_counts(moments)
-        return moments.nobs if counts is None else counts.min().astype(float)
-
-    def small_sample(self, moments: Moments, parameters: Array | int) -> tuple[Array, Array]:
-        """The usual factor for the parameters' covariance, and the degrees of freedom of t."""
-        return moments.nobs / moments.residual_df(parameters), moments.residual_df(parameters)
-
-    def check_tilting(self) -> None:
-        """Refuse the EL family, unless tilting `units` implies this very covariance."""
-        raise InputError(
-            f"{self.name} cannot be used with EL, ET or their relatives, which estimate S from "
-            f'their own probabilities. {_USUAL} Or use method="cue".'
-        )
-
-    def resampler(self, moments: Moments, block_length: int | None) -> Resampler:
-        """How the bootstrap draws samples. `block_length` is given only if `is_serial`."""
-        if not self.has_independent_rows:
-            raise InputError(f"{self.name} does not say how its data is resampled. {_USUAL}")
-        return RowResampler.of(moments)
 
 
 class Centrable(Covariance):
@@ -255,11 +162,17 @@ class Centrable(Covariance):
         return (units - 1, f"{what} less one for centring") if self.center else (units, what)
 
     def check_tilting(self) -> None:
+        """Refuse the EL family, unless tilting the independent units implies this covariance."""
         if self.center:
             raise InputError(
                 "center=True has no meaning for EL, ET and their relatives: their implied "
                 "probabilities already give the moments a mean of zero. Leave it out."
             )
+
+
+def has_same_settings(cov: Covariance, other: Covariance) -> bool:
+    own: object = jax.tree.structure(cov)
+    return own == jax.tree.structure(other)
 
 
 def deviations(block: Moments, theta: Array, mean: Array | None) -> Array:

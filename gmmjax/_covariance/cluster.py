@@ -1,5 +1,6 @@
 """Dependence within groups, in one or several dimensions."""
 
+import dataclasses
 import itertools
 from typing import Self
 
@@ -9,8 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._covariance.base import Centrable, Covariance, combine, deviations
+from gmmjax._covariance.base import (
+    Centrable,
+    Covariance,
+    Labelled,
+    MayHaveFiniteDf,
+    Paddable,
+    combine,
+    deviations,
+)
 from gmmjax._covariance.resamplers import ClusterResampler, Resampler
+from gmmjax._covariance.sampling import Sampling
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Block, Moments
 from gmmjax._numerics.arrays import extended, is_traced, positive_or_one, ranks, replace, rounded_up
@@ -87,7 +97,61 @@ class ClusterSums(Moments):
         return self.partition.add(values * self.source.weight)
 
 
-class Cluster(Centrable):
+@dataclasses.dataclass(frozen=True)
+class Clusters(Sampling):
+    """Independent clusters. The first `ways` partitions are the user's, and the rest cross them."""
+
+    partitions: tuple[Partition, ...]
+    ways: int
+
+    @property
+    def has_clusters(self) -> bool:
+        return True
+
+    @property
+    def unit_name(self) -> str:
+        return "cluster sums"
+
+    def units(self, moments: Moments) -> Moments:
+        return cluster_sums(moments, self.partitions[0])
+
+    def by_row(self, values: Array) -> Array:
+        return values[self.partitions[0].codes]
+
+    def unit_count(self, moments: Moments) -> int:
+        return self.partitions[0].size
+
+    def finest_units(self, moments: Moments) -> Moments:
+        return cluster_sums(moments, self.partitions[-1])
+
+    def cluster_counts(self, moments: Moments) -> Array:
+        counts = [partition.draws(moments).sum() for partition in self.partitions[: self.ways]]
+        return jnp.round(jnp.stack(counts)).astype(int)
+
+    def sample_size(self, moments: Moments) -> Array:
+        return self.cluster_counts(moments).min().astype(float)
+
+    def small_sample(self, moments: Moments, parameters: Array | int) -> tuple[Array, Array]:
+        clusters, nobs = self.sample_size(moments), moments.nobs
+        factor = clusters / (clusters - 1) * (nobs - 1) / moments.residual_df(parameters)
+        return factor, clusters - 1
+
+    def has_enough_units(self, moments: Moments) -> Array:
+        return jnp.stack([p.occupied(moments).sum() for p in self.partitions]).min() > 1
+
+    def resampler(self, moments: Moments, block_length: int | None) -> Resampler:
+        if self.ways > 1:
+            raise InputError(
+                "Multiway clusters cannot be resampled as independent units. Cluster in the "
+                "dimension that has the fewest clusters."
+            )
+        (partition,) = self.partitions
+        weights = None if moments.weights is None else np.asarray(moments.weights)
+        occupied = np.bincount(np.asarray(partition.codes), weights, partition.size) > 0
+        return ClusterResampler.of(occupied, partition.codes)
+
+
+class Cluster(Centrable, Labelled, MayHaveFiniteDf, Paddable):
     """Any dependence within clusters: S = (1/n) Σ_c s_c s_c', with s_c the sum in cluster c.
 
     With several groupings, S adds the one-way matrices and removes their overlaps by inclusion
@@ -127,15 +191,15 @@ class Cluster(Centrable):
         return "Cluster with few=True" if self.few else "Cluster"
 
     @property
+    def sampling(self) -> Clusters:
+        return Clusters(self.name, self.partitions, self.ways)
+
+    @property
     def has_finite_df(self) -> bool:
         return self.few
 
     def degrees_of_freedom(self, moments: Moments) -> Array | None:
-        return self.cluster_counts(moments)[0] - 1 if self.few else None
-
-    @property
-    def has_clusters(self) -> bool:
-        return True
+        return self.sampling.cluster_counts(moments)[0] - 1 if self.few else None
 
     @property
     def sources(self) -> tuple[ColumnSource, ...]:
@@ -143,9 +207,6 @@ class Cluster(Centrable):
 
     def with_sources(self, *labels: ColumnSource) -> Self:
         return replace(self, groups=labels, ways=len(labels))
-
-    def clustered(self, *labels: ColumnSource) -> Covariance:
-        return self.with_sources(*labels)
 
     @property
     def is_definite(self) -> bool:
@@ -187,13 +248,6 @@ class Cluster(Centrable):
         factor = 1 if df is None else (df + 1) / df
         return factor * sum(p.sign * term(p) for p in self.partitions) / moments.nobs
 
-    def cluster_counts(self, moments: Moments) -> Array:
-        counts = [partition.draws(moments).sum() for partition in self.partitions[: self.ways]]
-        return jnp.round(jnp.stack(counts)).astype(int)
-
-    def is_valid(self, moments: Moments) -> Array:
-        return jnp.stack([p.occupied(moments).sum() for p in self.partitions]).min() > 1
-
     def matches(self, other: Covariance) -> bool:
         if not isinstance(other, Cluster):
             return False
@@ -203,11 +257,6 @@ class Cluster(Centrable):
 
     def max_rank(self, moments: Moments) -> tuple[int, str]:
         return self.rank_of(min(partition.size for partition in self.partitions), "clusters")
-
-    def small_sample(self, moments: Moments, parameters: Array | int) -> tuple[Array, Array]:
-        clusters, nobs = self.sample_size(moments), moments.nobs
-        factor = clusters / (clusters - 1) * (nobs - 1) / moments.residual_df(parameters)
-        return factor, clusters - 1
 
     def check_tilting(self) -> None:
         if self.few:
@@ -221,33 +270,6 @@ class Cluster(Centrable):
                 "Multiway clusters cannot be used with EL, ET or their relatives, which need "
                 'independent cluster sums. Cluster in one dimension, or use method="cue".'
             )
-
-    def units(self, moments: Moments) -> Moments:
-        return cluster_sums(moments, self.partitions[0])
-
-    def by_row(self, values: Array) -> Array:
-        return values[self.partitions[0].codes]
-
-    def unit_count(self, moments: Moments) -> int:
-        return self.partitions[0].size
-
-    def finest_units(self, moments: Moments) -> Moments:
-        return cluster_sums(moments, self.partitions[-1])
-
-    @property
-    def unit_name(self) -> str:
-        return "cluster sums"
-
-    def resampler(self, moments: Moments, block_length: int | None) -> Resampler:
-        if self.ways > 1:
-            raise InputError(
-                "Multiway clusters cannot be resampled as independent units. Cluster in the "
-                "dimension that has the fewest clusters."
-            )
-        (partition,) = self.partitions
-        weights = None if moments.weights is None else np.asarray(moments.weights)
-        occupied = np.bincount(np.asarray(partition.codes), weights, partition.size) > 0
-        return ClusterResampler.of(occupied, partition.codes)
 
     @property
     def kind(self) -> str:

@@ -1,5 +1,6 @@
 """The equal-weighted cosine (EWC) estimator of the long-run covariance."""
 
+import dataclasses
 from typing import Self
 
 import equinox as eqx
@@ -7,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gmmjax._covariance.base import Covariance, combine, deviations
-from gmmjax._covariance.dated import Dated
+from gmmjax._covariance.base import Covariance, MayHaveFiniteDf, combine, deviations
+from gmmjax._covariance.dated import Dated, Periods
 from gmmjax._errors import InputError, check_count
 from gmmjax._moments.base import Block, Moments
 from gmmjax._numerics.arrays import is_traced, namespace, replace
@@ -21,7 +22,15 @@ _MAX_TERMS = 500  # t is then nearly normal, and each further term costs a pass 
 _MAX_COSINE_VALUES = 2**22  # held in memory at a time
 
 
-class EWC(Dated):
+@dataclasses.dataclass(frozen=True)
+class _PeriodsForCosines(Periods):
+    cov: "EWC"
+
+    def has_enough_units(self, moments: Moments) -> Array:
+        return jnp.sum(self.in_time(moments).weight > 0) > (self.cov.terms or 1)
+
+
+class EWC(Dated, MayHaveFiniteDf):
     """Equal-weighted cosines, for a short or persistent time series (Lazarus et al., 2018).
 
     S is the mean of Λ_j Λ_j' over j = 1, ..., K, where Λ_j = √(2/T) Σ_t cos(πj(t - ½)/T) g_t.
@@ -51,6 +60,10 @@ class EWC(Dated):
         self.time, self.periods, self.least, self.center = time, None, None, True
 
     @property
+    def sampling(self) -> Periods:
+        return _PeriodsForCosines(self.name, self)
+
+    @property
     def has_finite_df(self) -> bool:
         return True
 
@@ -62,7 +75,7 @@ class EWC(Dated):
 
     def bind(self, moments: Moments, labels: tuple[AnyArray, ...]) -> Self:
         bound = super().bind(moments, labels).for_moments(moments.count)
-        length = bound.unit_count(moments)
+        length = bound.sampling.unit_count(moments)
         if not is_traced(moments.weights):
             is_used = np.ones(moments.rows) if moments.weights is None else moments.weights
             periods = labels[0] if labels else np.arange(moments.rows)
@@ -82,16 +95,13 @@ class EWC(Dated):
         return xp.minimum(self.terms or rule, length - 1).astype(int)
 
     def _observed(self, moments: Moments) -> Array:
-        return self.in_time(moments).weight > 0
+        return self.sampling.in_time(moments).weight > 0
 
     def degrees_of_freedom(self, moments: Moments) -> Array:
         return jnp.asarray(self._terms_for(jnp.sum(self._observed(moments), dtype=float)))
 
-    def is_valid(self, moments: Moments) -> Array:
-        return self._observed(moments).sum() > (self.terms or 1)
-
     def max_rank(self, moments: Moments) -> tuple[int, str]:
-        return int(self._terms_for(self.unit_count(moments))), "cosines"
+        return int(self._terms_for(self.sampling.unit_count(moments))), "cosines"
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
         # With gaps closed up the cosines stay orthogonal, so the t and F distributions hold (Rho

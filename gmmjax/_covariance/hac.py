@@ -1,5 +1,6 @@
 """Serially correlated observations."""
 
+import dataclasses
 import math
 import numbers
 from typing import Literal, Self
@@ -9,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance import serial
-from gmmjax._covariance.base import combine
-from gmmjax._covariance.dated import Dated
+from gmmjax._covariance.base import HasBandwidth, combine
+from gmmjax._covariance.dated import Dated, Periods
 from gmmjax._covariance.kernels import KERNELS, convolve
 from gmmjax._covariance.smoothing import smoothed
 from gmmjax._errors import InputError, choose
@@ -22,7 +23,7 @@ from gmmjax._typing import ColumnSource
 
 _RULES = {"andrews": serial.andrews, "neweywest": serial.newey_west}
 _RULE_NAMES = {"andrews": "Andrews' rule", "neweywest": "Newey and West's rule"}
-_WHOLE_NUMBERS = 2**21  # a series with more numbers than this is convolved in blocks
+_MAX_UNBLOCKED_NUMBERS = 2**21  # a series with more numbers than this is convolved in blocks
 _HALO = 2**13  # the longest lag within such a block, if a rule chooses the bandwidth
 
 
@@ -51,7 +52,29 @@ def _checked_bandwidth(kernel: str, bandwidth: float | str, lags: int | None) ->
     return rule
 
 
-class HAC(Dated):
+@dataclasses.dataclass(frozen=True)
+class _SmoothedPeriods(Periods):
+    """Periods that the EL family can tilt, once they are smoothed with the kernel's filter."""
+
+    cov: "HAC"
+
+    @property
+    def unit_name(self) -> str:
+        return "kernel-smoothed moments"
+
+    def units(self, moments: Moments) -> Moments:
+        moments = self.in_time(moments)
+        rows, halo = self.cov.blocks(moments)
+        smoother = KERNELS[self.cov.kernel].filter
+        assert smoother is not None
+        # The filter is cut to the sample's length, not counting rows of no weight at either end.
+        lags, (first, last) = jnp.arange(halo + 1.0), serial.observed_ends(moments.weight)
+        taps = smoother(lags, jnp.maximum(self.cov.width, 1e-3)) * (lags <= last - first + 1)
+        units = smoothed(moments, taps / (2 * taps.sum() - taps[0]))
+        return replace(units, block_rows=rows if rows < moments.rows else None)
+
+
+class HAC(Dated, HasBandwidth):
     """Serial correlation: S = Σ_j k(j / b) C_j, with C_j = (1/n) Σ g_t g_{t-j}'.
 
     Rows must be in time order, unless `time` gives theirs. See Newey and West (1987, 1994) and
@@ -96,6 +119,10 @@ class HAC(Dated):
         self.chosen, self.time, self.periods = None, time, None
 
     @property
+    def sampling(self) -> Periods:
+        return _SmoothedPeriods(self.name, self)
+
+    @property
     def is_definite(self) -> bool:
         return KERNELS[self.kernel].filter is not None
 
@@ -111,25 +138,25 @@ class HAC(Dated):
     def width(self) -> Array:
         return jnp.asarray(self.bandwidth) if self.chosen is None else self.chosen
 
-    def _blocks(self, moments: Moments) -> tuple[int, int]:
+    def blocks(self, moments: Moments) -> tuple[int, int]:
         """The rows of a block, and the longest lag that gets any weight."""
         reach = moments.rows
         if not isinstance(self.bandwidth, str):
             reach = min(reach, math.ceil(self.bandwidth * KERNELS[self.kernel].reach))
-        if moments.block_rows is None or moments.rows * moments.count <= _WHOLE_NUMBERS:
+        if moments.block_rows is None or moments.rows * moments.count <= _MAX_UNBLOCKED_NUMBERS:
             return moments.rows, moments.rows if self.kernel == "qs" else reach
         halo = _HALO if isinstance(self.bandwidth, str) else reach
         return max(moments.block_rows, 3 * halo), halo
 
     def _series(self, moments: Moments, theta: Array) -> serial.TimeSeries:
         mean = self.centre(moments, theta)
-        series = serial.TimeSeries(moments, theta, mean, *self._blocks(moments))
+        series = serial.TimeSeries(moments, theta, mean, *self.blocks(moments))
         return series.prewhitened() if self.prewhiten else series
 
     def tuned(self, moments: Moments, theta: Array, keep: Array, unit_free: bool) -> Self:
         if not self.is_automatic:
             return self
-        moments, scale = self.in_time(as_given(moments)), keep.astype(float)
+        moments, scale = self.sampling.in_time(as_given(moments)), keep.astype(float)
         if unit_free:
             scale /= jnp.sqrt(positive_or_one(moments.mean_square(theta)))
         series = self._series(moments, theta)
@@ -140,7 +167,7 @@ class HAC(Dated):
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
         width = self.tuned(moments, theta, jnp.ones(moments.count, bool), False).width
-        series = self._series(self.in_time(moments), theta)
+        series = self._series(self.sampling.in_time(moments), theta)
         recolouring = None
         if series.transition is not None:
             recolouring = inverse(jnp.eye(moments.count) - series.transition)
@@ -168,21 +195,6 @@ class HAC(Dated):
                 'moments. Use the "bartlett", "parzen" or "qs" kernel without prewhitening, or '
                 'method="cue".'
             )
-
-    def units(self, moments: Moments) -> Moments:
-        moments = self.in_time(moments)
-        rows, halo = self._blocks(moments)
-        smoother = KERNELS[self.kernel].filter
-        assert smoother is not None
-        # The filter is cut to the sample's length, not counting rows of no weight at either end.
-        lags, (first, last) = jnp.arange(halo + 1.0), serial.observed_ends(moments.weight)
-        taps = smoother(lags, jnp.maximum(self.width, 1e-3)) * (lags <= last - first + 1)
-        units = smoothed(moments, taps / (2 * taps.sum() - taps[0]))
-        return replace(units, block_rows=rows if rows < moments.rows else None)
-
-    @property
-    def unit_name(self) -> str:
-        return "kernel-smoothed moments"
 
     @property
     def name(self) -> str:

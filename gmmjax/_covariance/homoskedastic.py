@@ -5,15 +5,14 @@ from typing import Self
 import numpy as np
 from jax import Array
 
-from gmmjax._covariance.base import Covariance, combine
-from gmmjax._covariance.robust import Robust
+from gmmjax._covariance.base import Paddable, combine
 from gmmjax._errors import InputError
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import as_instrumented
 from gmmjax._typing import AnyArray
 
 
-class Homoskedastic(Covariance):
+class Homoskedastic(Paddable):
     """Conditionally homoskedastic residuals: S = (U'U/n) ⊗ (Z'Z/n), for `Instrumented` moments.
 
     Two-step GMM is then 2SLS, or 3SLS for a system; CUE is LIML; and J is Sargan's statistic.
@@ -48,27 +47,13 @@ class Homoskedastic(Covariance):
         return True
 
     @property
-    def is_homoskedastic(self) -> bool:
-        return True
-
-    @property
     def is_bilinear(self) -> bool:
         return True
-
-    def padded(self, rows: int) -> Self:
-        return self
-
-    def centred(self) -> Self:
-        # Its residuals are centred by a regression on the instruments, which the tests carry out.
-        return self
 
     def max_rank(self, moments: Moments) -> tuple[int, str]:
         products = as_instrumented(moments)
         assert products is not None
         return moments.rows * products.membership.shape[1], "residuals"
-
-    def for_series(self) -> Covariance:
-        return Robust()
 
     def check_tilting(self) -> None:
         raise InputError(

@@ -48,7 +48,7 @@ class MovingAverage(Dated):
 
     def bind(self, moments: Moments, labels: tuple[AnyArray, ...]) -> Self:
         bound = super().bind(moments, labels)
-        periods, needed = bound.unit_count(moments), 2 * (self.order + 1) * moments.count
+        periods, needed = bound.sampling.unit_count(moments), 2 * (self.order + 1) * moments.count
         if self.order and periods < needed:
             raise InputError(
                 f"A moving average of order {self.order} in {moments.count} moments needs at least "
@@ -60,7 +60,7 @@ class MovingAverage(Dated):
         """Padding is not possible, since the length of the autoregression depends on the rows."""
 
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
-        dated = self.in_time(moments)
+        dated = self.sampling.in_time(moments)
         max_lag = self.order + moving_average.long_order(dated.rows, dated.count, self.order)
         rows = None if dated.block_rows is None else max(dated.block_rows, 3 * max_lag)
         series = serial.TimeSeries(dated, theta, self.centre(dated, theta), rows, max_lag)

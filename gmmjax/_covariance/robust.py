@@ -1,17 +1,13 @@
 """Independent observations."""
 
-from typing import Self
-
 import equinox as eqx
 from jax import Array
 
-from gmmjax._covariance.base import Centrable, Covariance, combine, deviations
-from gmmjax._covariance.cluster import Cluster
+from gmmjax._covariance.base import Centrable, Paddable, combine, deviations
 from gmmjax._moments.base import Moments
-from gmmjax._typing import ColumnSource
 
 
-class Robust(Centrable):
+class Robust(Centrable, Paddable):
     """Independent observations with any heteroskedasticity: S = (1/n) Σ g_i g_i' (White, 1980).
 
     Args:
@@ -45,14 +41,9 @@ class Robust(Centrable):
     def has_independent_rows(self) -> bool:
         return True
 
-    def padded(self, rows: int) -> Self:
-        return self
-
     def is_gram_of(self, moments: Moments) -> bool:
+        """Whether S is simply the mean of g g' over these rows."""
         return not self.center and not moments.is_sampled
-
-    def clustered(self, *labels: ColumnSource) -> Covariance:
-        return Cluster(*labels, center=self.center)
 
     def max_rank(self, moments: Moments) -> tuple[int, str]:
         return self.rank_of(moments.rows, "observations")
@@ -63,3 +54,8 @@ class Robust(Centrable):
 
     def describe(self) -> str:
         return f"{self.kind}, {self.centring}"
+
+
+class Given(Robust):
+    """The covariance of rows that were made to have a given one, as for minimum distance. A zero
+    in it is the user's to explain."""

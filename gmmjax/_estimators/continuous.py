@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.capabilities import has_automatic_bandwidth
 from gmmjax._errors import Status
 from gmmjax._estimators import degeneracy, plans, steps
-from gmmjax._estimators.base import Method
+from gmmjax._estimators.base import HasFastErrors
 from gmmjax._estimators.gmm import Iterated
 from gmmjax._estimators.plans import Plan
 from gmmjax._estimators.steps import Path
@@ -19,9 +20,10 @@ from gmmjax._numerics.arrays import replace, select
 from gmmjax._numerics.linalg import inverse
 from gmmjax._numerics.subspaces import principal_directions
 from gmmjax._problem import Estimate, Problem, Screen
-from gmmjax._solvers.criterion import Solution, first_failure, hessian
+from gmmjax._solvers.criterion import Criterion, Solution, first_failure, hessian
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.saddle import Approach, Saddle, Slopes
+from gmmjax._typing import ErrorForm
 
 # Below either count, a Gram matrix is a small part of a Newton step's cost, and not worth avoiding.
 _COSTLY_MOMENTS = 8
@@ -35,7 +37,7 @@ class Descent(NamedTuple):
     solution: Solution
 
 
-class Continuous(Method):
+class Continuous(HasFastErrors):
     """An estimator with a single criterion, started from a GMM estimate that is free of units.
 
     An automatic bandwidth is chosen once, which keeps the criterion smooth. It is chosen at the
@@ -45,12 +47,24 @@ class Continuous(Method):
     is_efficient: ClassVar[bool] = True
     is_unit_free: ClassVar[bool] = True
     allows_any_basis: ClassVar[bool] = True
-    has_own_criterion: ClassVar[bool] = True
+
+    @property
+    def has_positive_probabilities(self) -> bool:
+        """Whether it implies probabilities that are sure to be positive."""
+        return False
+
+    @abc.abstractmethod
+    def criterion(self, problem: Problem, screen: Screen) -> Criterion:
+        """Half the chi-square statistic, once `problem.cov` is tuned."""
+
+    def minimise(self, problem: Problem, start: Array, root: Array, screen: Screen) -> Solution:
+        """Minimise `criterion` from a preliminary estimate, whose weight has this root."""
+        return problem.minimise(self.criterion(problem, screen), start)
 
     def tuned(self, problem: Problem, preliminary: Path) -> Problem:
         """The problem with any automatic bandwidth fixed at the preliminary estimate."""
         cov: Covariance = problem.cov
-        if cov.is_automatic:
+        if has_automatic_bandwidth(cov):
             cov = Iterated().estimate(problem, preliminary).cov
         return replace(problem, cov=cov)
 
@@ -78,7 +92,7 @@ class Continuous(Method):
         return lax.platform_dependent(cpu=near_saddle, default=lambda: two_step)
 
     def search(self, problem: Problem) -> Descent:
-        is_automatic = problem.cov.is_automatic
+        is_automatic = has_automatic_bandwidth(problem.cov)
         plan = Plan(
             updates=plans.MAX_UPDATES if is_automatic else 1,
             unit_free=True,
@@ -102,7 +116,10 @@ class Continuous(Method):
     def gradient_variance(self, problem: Problem, estimate: Estimate, directions: Array) -> Array:
         """n D'S⁻¹D in some directions, where D is the Jacobian less its regression on ḡ."""
 
-    def vcov_with_many_moments(self, problem: Problem, estimate: Estimate) -> Array:
+    def vcov(self, problem: Problem, estimate: Estimate, se: ErrorForm) -> Array | None:
+        return self._vcov_with_many_moments(problem, estimate) if se == "many" else None
+
+    def _vcov_with_many_moments(self, problem: Problem, estimate: Estimate) -> Array:
         """H⁻¹ (n D'S⁻¹D) H⁻¹ (Newey and Windmeijer, 2009). Noise in the Jacobian adds to D'S⁻¹D, as
         it does to the variance of the criterion's gradient, but not to its Hessian H."""
         problem = replace(problem, cov=estimate.cov)
@@ -114,7 +131,9 @@ class Continuous(Method):
 
     def _at(self, problem: Problem, theta: Array) -> tuple[Problem, Screen]:
         """The problem and the screen for evaluating the criterion at θ, without a fit."""
-        screen = degeneracy.without_repeats(problem, theta, degeneracy.before_any_estimate(problem))
+        screen = degeneracy.without_collinear(
+            problem, theta, degeneracy.before_any_estimate(problem)
+        )
         cov = problem.cov.tuned(problem.moments, theta, screen.keep, unit_free=True)
         return replace(problem, cov=cov), screen
 

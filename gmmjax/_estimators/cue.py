@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.capabilities import is_homoskedastic
 from gmmjax._errors import Status
 from gmmjax._estimators import joint
 from gmmjax._estimators.base import PLAIN_ERRORS
@@ -138,7 +139,7 @@ class CUE(Continuous):
         return Updated(problem.moments, problem.cov, screen)
 
     def slopes(self, problem: Problem, screen: Screen) -> Slopes | None:
-        if problem.cov.is_homoskedastic or not problem.cov.is_definite:
+        if is_homoskedastic(problem.cov) or not problem.cov.is_definite:
             return None
         criterion = self.criterion(problem, screen)
 
@@ -163,12 +164,12 @@ class CUE(Continuous):
         # The criterion is the explained sum of squares in a regression of a constant on the units'
         # moments. If that fit is perfect, it is perfect at every θ, and the solver has only
         # followed rounding error.
-        units = problem.cov.sample_size(problem.moments)
+        units = problem.cov.sampling.sample_size(problem.moments)
         is_flat = jnp.abs(2 * solution.value - units) <= epsilon() ** 0.4 * units
         status = first_failure((is_flat, Status.FLAT_CRITERION), otherwise=solution.status)
         return Descent(preliminary, solution._replace(status=status))
 
-    def outline(self, estimate: Estimate) -> Estimate:
+    def with_solvers_root(self, estimate: Estimate) -> Estimate:
         # At a minimum the solver's last step changes the criterion by its square.
         solution = estimate.solution
         return replace(estimate, root=solution.factor, statistic=2 * solution.value)

@@ -1,7 +1,8 @@
 """GMM with a weight that is held fixed while the criterion is minimised."""
 
 import abc
-from typing import ClassVar, Literal, Self
+from collections.abc import Callable
+from typing import ClassVar, Literal, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from gmmjax._errors import choose
 from gmmjax._estimators import degeneracy, plans, steps, weight_matrices
-from gmmjax._estimators.base import PLAIN_ERRORS, ROBUST_ERRORS, Method, Reweigher
+from gmmjax._estimators.base import PLAIN_ERRORS, ROBUST_ERRORS, HasFastErrors, Method
 from gmmjax._estimators.plans import Plan
 from gmmjax._estimators.quadratic import Quadratic, overidentification
 from gmmjax._estimators.steps import Path
@@ -19,6 +20,9 @@ from gmmjax._numerics.implicit import known_value
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import follow
 from gmmjax._typing import ErrorForm, Matrix
+
+#: A pytree that maps the weights of the rows to a weight matrix.
+Reweigher: TypeAlias = Callable[[Array], Matrix]
 
 
 def describe(
@@ -68,9 +72,11 @@ class Stepwise(Method):
     weight: Matrix | Literal["identity"] | None = None
     identity: bool = eqx.field(static=True, default=False, init=False, repr=False)
     remake: Reweigher | None = eqx.field(default=None, init=False, repr=False)
-    holds_weight_still: ClassVar[bool] = True
     allows_any_basis: ClassVar[bool] = True
+    #: Whether it can fit one stage of `sequential`.
     can_be_stage: ClassVar[bool] = True
+    #: Whether a linear equation may be padded with regressors and instruments that are all zero.
+    allows_padded_columns: ClassVar[bool] = False
 
     @property
     def has_default_weight(self) -> bool:
@@ -78,17 +84,16 @@ class Stepwise(Method):
 
     @property
     def accepts_first_weight(self) -> bool:
+        """Whether a model may give it a first weight in place of the default one."""
         return self.has_default_weight
 
     def with_first_weight(self, weight: Matrix, remake: Reweigher | None = None) -> Self:
+        """A copy with a model's own first weight, which `remake` estimates from the rows."""
         return replace(self, weight=weight, remake=remake)
 
-    @property
-    def holds_row_data(self) -> bool:
-        return self.remake is not None
-
-    def for_rows(self, mass: Array) -> Self:
-        return self if self.remake is None else replace(self, weight=self.remake(mass))
+    def with_instruments(self, weight: Array) -> Self:
+        """A copy for moments whose instruments it cannot see, given their 2SLS weight."""
+        return self.with_first_weight(weight) if self.accepts_first_weight else self
 
     def bind(self, problem: Problem) -> Self:
         if self.weight is None:
@@ -109,7 +114,7 @@ class Stepwise(Method):
         # coefficient is a multiple of the dummy. That is so in a linear model, or if the dummy has
         # one row.
         is_instrumented = as_instrumented(problem.moments) is not None
-        may_not_hold = problem.cov.has_clusters and not problem.moments.is_affine
+        may_not_hold = problem.cov.sampling.has_clusters and not problem.moments.is_affine
         imposes = self.has_default_weight and (not is_instrumented or may_not_hold)
         two_stage = plans.two_stage_after_imposing if imposes else plans.two_stage
         return Plan(
@@ -136,8 +141,6 @@ class Stepwise(Method):
 class OneWeight(Stepwise):
     """The estimators whose only weight needs no estimate."""
 
-    has_fixed_weight: ClassVar[bool] = True
-
     @property
     def errors(self) -> tuple[ErrorForm, ...]:
         # The forms that take the weight to be efficient need a user who knows that it is.
@@ -158,8 +161,6 @@ class OneWeight(Stepwise):
 
 class TwoWeights(Stepwise):
     """The estimators whose second weight is a function of S at the first step."""
-
-    has_first_step: ClassVar[bool] = True
 
     def estimate(self, problem: Problem, searched: Path) -> Estimate:
         def second_root(args: tuple[TwoWeights, Problem, Array, Screen]) -> Array:
@@ -191,13 +192,11 @@ class OneStep(OneWeight):
         2.000
     """
 
+    allows_padded_columns: ClassVar[bool] = True
+
     @property
     def label(self) -> str:
         return "One-step GMM"
-
-    @property
-    def allows_spare_columns(self) -> bool:
-        return self.has_default_weight
 
     def describe_weight(self, problem: Problem) -> str:
         return self.describe_first(problem)
@@ -206,7 +205,7 @@ class OneStep(OneWeight):
         return self.plan_of(problem, 0)
 
 
-class TwoStep(TwoWeights):
+class TwoStep(TwoWeights, HasFastErrors):
     """Efficient GMM in two steps: the second uses W = S(θ₁)⁻¹ from the first (Hansen, 1982).
 
     Args:
@@ -221,14 +220,11 @@ class TwoStep(TwoWeights):
     """
 
     is_efficient: ClassVar[bool] = True
+    allows_padded_columns: ClassVar[bool] = True
 
     @property
     def label(self) -> str:
         return "Two-step GMM"
-
-    @property
-    def allows_spare_columns(self) -> bool:
-        return self.has_default_weight
 
     @property
     def errors(self) -> tuple[ErrorForm, ...]:
@@ -240,7 +236,7 @@ class TwoStep(TwoWeights):
     def plan(self, problem: Problem) -> Plan:
         return self.plan_of(problem, 1)
 
-    def outline(self, estimate: Estimate) -> Estimate:
+    def with_solvers_root(self, estimate: Estimate) -> Estimate:
         return estimate
 
 

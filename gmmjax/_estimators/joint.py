@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.base import Covariance, combine
+from gmmjax._covariance.capabilities import is_homoskedastic
 from gmmjax._estimators.weight_matrices import instrument_matrix
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import AffineMoments, FunctionMoments, InstrumentedMoments
@@ -87,7 +88,7 @@ def stacked_cov(
         project: First regress the residuals on their instruments. That is how `Homoskedastic`
             moments are centred, and it is always done for them.
     """
-    stacked = _stacked_moments(moments, theta, directions, project or cov.is_homoskedastic)
+    stacked = _stacked_moments(moments, theta, directions, project or is_homoskedastic(cov))
     shape = (stacked.count // moments.count, moments.count)
     return cov.estimate(stacked, theta).reshape(*shape, *shape)
 

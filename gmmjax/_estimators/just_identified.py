@@ -3,8 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from gmmjax._covariance.capabilities import inverse_root
 from gmmjax._estimators import degeneracy, steps
-from gmmjax._estimators.base import Method
+from gmmjax._estimators.base import InStages, Method
+from gmmjax._estimators.gel.family import Tilting
+from gmmjax._estimators.gmm import TwoWeights
 from gmmjax._estimators.plans import Plan
 from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._estimators.steps import Path
@@ -30,7 +33,7 @@ def is_solved(method: Method, problem: Problem) -> bool:
 
 def search(method: Method, problem: Problem) -> PyTree:
     """Run the method's search, or solve the equations directly if the weight is irrelevant."""
-    if problem.is_just_identified:
+    if problem.is_just_identified and isinstance(method, InStages):
         problem = replace(problem, start=method.approach(problem))
     if solves_equations(problem):
         path = steps.run(problem, _SOLVE_PLAN)
@@ -62,10 +65,10 @@ def _estimate_at_root(method: Method, problem: Problem, path: Path) -> Estimate:
     root = method.fixed_root(problem, path.screen)
     if root is None:
         filled = path.screen.filled(moment_cov)
-        root = cov.inverse_root(filled, independent(filled))
+        root = inverse_root(cov, filled, independent(filled))
     multipliers = probabilities = None
-    if method.is_tilting:
-        units = cov.units(moments)
+    if isinstance(method, Tilting):
+        units = cov.sampling.units(moments)
         multipliers, probabilities = jnp.zeros_like(mean), units.shares(units.mass)
     return Estimate(
         theta=theta,
@@ -78,7 +81,7 @@ def _estimate_at_root(method: Method, problem: Problem, path: Path) -> Estimate:
         statistic=jnp.zeros(()),
         cov=cov,
         solution=path.last,
-        first_step=theta if method.has_first_step else None,
+        first_step=theta if isinstance(method, TwoWeights) else None,
         multipliers=multipliers,
         probabilities=probabilities,
     )

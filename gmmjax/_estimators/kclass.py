@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gmmjax._covariance.capabilities import is_homoskedastic
 from gmmjax._errors import InputError
 from gmmjax._estimators import degeneracy
 from gmmjax._estimators.base import Method
@@ -91,7 +92,7 @@ class LIML(Method):
                 "LIML needs gj.Instrumented moments with one residual that is linear in the "
                 'parameters. For other models use method="cue", which generalises it.'
             )
-        if not problem.region.is_everything:
+        if not problem.region.is_unrestricted:
             raise InputError(
                 'LIML takes no bounds or constraint. Use `fixed`, or method="cue" with '
                 "cov=gj.Homoskedastic(), which has the same estimate."
@@ -114,18 +115,20 @@ class LIML(Method):
         theta = searched.last.x - directions @ inverse(normal[1:, 1:]) @ normal[1:, 0]
         return replace(describe(problem, searched, theta, root, efficient=False), kappa=kappa)
 
-    def vcov(self, problem: Problem, estimate: Estimate) -> Array:
+    def vcov(self, problem: Problem, estimate: Estimate, se: ErrorForm) -> Array:
+        if se == "many":
+            return self._vcov_with_many_moments(problem, estimate)
         assert estimate.kappa is not None
         directions = _directions(problem, estimate.theta, estimate.root)
         total, projected = _grams(problem, estimate.theta, estimate.root, directions)
         bread = inverse((total - estimate.kappa * (total - projected))[1:, 1:])
-        if estimate.cov.is_homoskedastic:
+        if is_homoskedastic(estimate.cov):
             return total[0, 0] * directions @ bread @ directions.T / problem.moments.nobs
         whitened = estimate.root @ estimate.jacobian @ directions
         influence = directions @ bread @ whitened.T @ estimate.root
         return influence @ estimate.moment_cov @ influence.T / problem.moments.nobs
 
-    def vcov_with_many_moments(self, problem: Problem, estimate: Estimate) -> Array:
+    def _vcov_with_many_moments(self, problem: Problem, estimate: Estimate) -> Array:
         """The estimate solves X̃'(P - αI)u = 0, where α = u'Pu / u'u and X̃ is X less its regression
         on u. Under `Homoskedastic` the sandwich of that equation is Bekker's (1994), in the form of
         Hansen, Hausman and Newey (2008)."""
@@ -135,7 +138,7 @@ class LIML(Method):
         alpha = projected[0, 0] / total[0, 0]
         bread = directions @ inverse((projected - alpha * total)[1:, 1:])
         projector = jnp.vstack([-total[0, 1:] / total[0, 0], jnp.eye(len(theta))])
-        if estimate.cov.is_homoskedastic:
+        if is_homoskedastic(estimate.cov):
             squared = (1 - 2 * alpha) * projected + alpha**2 * total  # V'(P - αI)²V / n
             meat = total[0, 0] * projector.T @ squared @ projector
             return bread @ meat @ bread.T / moments.nobs

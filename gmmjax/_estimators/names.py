@@ -8,6 +8,7 @@ from gmmjax._estimators.cue import CUE
 from gmmjax._estimators.gel.family import EL, ET, ETEL, CressieRead
 from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
 from gmmjax._estimators.kclass import LIML
+from gmmjax._tracing.retracing import retrace_if_users_class
 from gmmjax._typing import MethodName
 
 _METHODS: dict[MethodName, Callable[[], Method]] = {
@@ -32,5 +33,6 @@ def as_method(method: object) -> Method:
             "with cov=gj.Homoskedastic()."
         )
     if isinstance(method, Method):
+        retrace_if_users_class(method)
         return method
     return _METHODS[choose("method", method, _METHODS)]()

@@ -151,7 +151,7 @@ class Regularized(_Inefficient):
 
     def describe_weight(self, problem: Problem) -> str:
         size = "n"
-        if problem.cov.has_clusters:
+        if problem.cov.sampling.has_clusters:
             _, unit_name = problem.cov.max_rank(problem.moments)
             size = unit_name.split()[0]
         penalty = f"penalty 1/{size}" if self.penalty is None else "the given penalty"
@@ -188,7 +188,7 @@ class Regularized(_Inefficient):
     def _penalty(self, problem: Problem) -> Array:
         if self.penalty is not None:
             return jnp.asarray(self.penalty)
-        return 1 / problem.cov.sample_size(problem.moments)
+        return 1 / problem.cov.sampling.sample_size(problem.moments)
 
     def root(self, problem: Problem, matrix: Array) -> Array:
         count = len(matrix)

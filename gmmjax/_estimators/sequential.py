@@ -14,10 +14,12 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from gmmjax._covariance.base import Covariance, combine
+from gmmjax._covariance.capabilities import inverse_root
+from gmmjax._covariance.sampling import Sampling
 from gmmjax._errors import InputError, Status
 from gmmjax._estimators import degeneracy, just_identified, weight_matrices
-from gmmjax._estimators.base import Method
-from gmmjax._estimators.gmm import describe
+from gmmjax._estimators.base import InStages, Method
+from gmmjax._estimators.gmm import Stepwise, TwoWeights, describe
 from gmmjax._estimators.quadratic import overidentification
 from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
@@ -104,15 +106,12 @@ class Corrected(Covariance):
         )
 
     @property
-    def is_definite(self) -> bool:
-        return self.base.is_definite
+    def sampling(self) -> Sampling:
+        return self.base.sampling
 
     @property
-    def has_clusters(self) -> bool:
-        return self.base.has_clusters
-
-    def finest_units(self, moments: Moments) -> Moments:
-        return self.base.finest_units(moments)
+    def is_definite(self) -> bool:
+        return self.base.is_definite
 
     def max_rank(self, moments: Moments) -> tuple[int, str]:
         return self.base.max_rank(moments)
@@ -139,9 +138,9 @@ def _test_only_stage(problem: Problem, usable: Array) -> _StageFit:
     varies = jnp.diagonal(moment_cov) > jnp.finfo(
         no_parameters.dtype
     ).eps ** 0.6 * moments.mean_square(no_parameters)
-    keep = degeneracy.without_repeats(problem, no_parameters, Screen.of(usable & varies)).keep
+    keep = degeneracy.without_collinear(problem, no_parameters, Screen.of(usable & varies)).keep
     keep &= independent(among(moment_cov, keep)) | (not cov.is_definite)
-    root, selection = cov.inverse_root(moment_cov, keep), jnp.zeros((0, moments.count))
+    root, selection = inverse_root(cov, moment_cov, keep), jnp.zeros((0, moments.count))
     whitened = root @ moments.mean(no_parameters)
     return _StageFit(
         None, no_parameters, selection, Screen.of(keep), moments.nobs * whitened @ whitened, root
@@ -164,7 +163,7 @@ def _estimate_stage(method: Method, problem: Problem, path: Path) -> _StageFit:
     )
 
 
-class Sequential(Method):
+class Sequential(InStages):
     """Fit each block of parameters to its own block of moments, with the earlier blocks fixed.
 
     Attributes:
@@ -174,7 +173,7 @@ class Sequential(Method):
         instrumented: Whether each stage has instruments, and so begins with 2SLS.
     """
 
-    methods: tuple[Method, ...]
+    methods: tuple[Stepwise, ...]
     sizes: tuple[int, ...] = eqx.field(static=True)
     counts: tuple[int, ...] = eqx.field(static=True)
     instrumented: tuple[bool, ...] = eqx.field(static=True)
@@ -184,10 +183,10 @@ class Sequential(Method):
         return "Sequential GMM"
 
     @property
-    def has_other_estimated_weight(self) -> bool:
+    def has_estimated_weight(self) -> bool:
         stages = zip(self.methods, self.counts, self.sizes, strict=True)
         return any(
-            count > size > 0 and (method.is_efficient or method.has_first_step)
+            count > size > 0 and (method.is_efficient or isinstance(method, TwoWeights))
             for method, count, size in stages
         )
 
@@ -292,7 +291,8 @@ def _j_statistic(problem: Problem, estimate: Estimate) -> Array:
     residual_maker = jnp.eye(len(fitted)) - fitted
     scaled = jacobian / estimate.row_scale[:, None]
     augmentation = jacobian / jnp.sqrt(positive_or_one(jnp.sum(scaled**2, axis=0)))
-    root = estimate.cov.inverse_root(
+    root = inverse_root(
+        estimate.cov,
         residual_maker @ moment_cov @ residual_maker.T + augmentation @ augmentation.T,
         estimate.keep,
     )
@@ -321,7 +321,7 @@ def _join_paths(paths: list[Path], screen: Screen) -> Path:
         status=first_failure(*((end.status != Status.CONVERGED, end.status) for end in ends)),
         steps=code(sum(end.steps for end in ends)),
         optimality=jnp.max(jnp.stack([end.optimality for end in ends])),
-        polled=jnp.any(jnp.stack([end.polled for end in ends])),
+        is_nonsmooth=jnp.any(jnp.stack([end.is_nonsmooth for end in ends])),
         is_coarse=jnp.any(jnp.stack([end.is_coarse for end in ends])),
     )
     if (optima := solution.optima) is not None:

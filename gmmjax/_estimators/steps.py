@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gmmjax._covariance.capabilities import has_automatic_bandwidth
 from gmmjax._errors import Status
 from gmmjax._estimators import degeneracy, weight_matrices
 from gmmjax._estimators.plans import Plan, next_root, two_stage
@@ -56,7 +57,7 @@ def _progress(state: _Round, solution: Solution) -> tuple[Array, Array, Array]:
     rate = jnp.minimum(move / state.move, _SLOWEST_RATE)
     settled = move / (1 - rate) < max(limits.noise / 100, limits.converged**2 * 100)
     settled |= (move < limits.noise) & (move >= state.move)
-    settled |= solution.polled & (move < SAME_ROUGH_POINT)
+    settled |= solution.is_nonsmooth & (move < SAME_ROUGH_POINT)
     cycling = (move > limits.stalled) & (jnp.nanmin(gaps[1:]) < limits.converged * move)
     cycling &= ~settled
     return move, settled & (state.stage > 0), cycling & (state.stage > 2)
@@ -106,7 +107,7 @@ class _Loop:
     def may_damp(self) -> bool:
         """A bandwidth rule can be steep enough in θ to make the iteration overshoot for ever. The
         weight is then estimated at the mean of the latest estimates, which has the same limit."""
-        return self.plan.iterates and self.problem.cov.is_automatic
+        return self.plan.iterates and has_automatic_bandwidth(self.problem.cov)
 
     def changes_first(self, old: Screen, new: Screen) -> Array:
         assert new.repair is not None
@@ -128,7 +129,7 @@ class _Loop:
             screen = degeneracy.not_collinear(self.instruments, problem.moments.count)
         root = self.opening_root(start, screen)
         if plan.screen is not None:
-            screen = degeneracy.with_room(problem, screen)
+            screen = degeneracy.with_empty_repair(problem, screen)
         blank = problem.solver.blank(start)
         return _Round(
             path=Path(blank, blank, root, screen, code(0)),
@@ -242,7 +243,7 @@ class _Loop:
     @property
     def is_two_solves(self) -> bool:
         """Whether two linear solves are sure to finish the plan."""
-        is_linear = self.problem.moments.is_affine and self.problem.region.is_everything
+        is_linear = self.problem.moments.is_affine and self.problem.region.is_unrestricted
         is_plain = not (self.has_pilot or self.may_repeat_first or self.problem.handles_degeneracy)
         return is_linear and is_plain and self.plan.updates == 1 and self.problem.solver.is_quick
 

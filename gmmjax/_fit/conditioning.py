@@ -21,7 +21,8 @@ def may_need_basis(problem: Problem, moment_cov: Array) -> bool:
     """Whether S, from a first attempt, leaves any doubt."""
     if not problem.dimension <= problem.moments.count <= problem.moments.rows:
         return False
-    return not clearly_independent(np.asarray(moment_cov)).all()
+    with np.errstate(invalid="ignore"):  # S is infinite if the moments overflowed
+        return not clearly_independent(np.asarray(moment_cov)).all()
 
 
 @compiling.jit

@@ -1,7 +1,5 @@
 """Explain a failed fit, and warn about a repaired one."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,17 +8,17 @@ from jax import Array
 from gmmjax._errors import (
     ConvergenceError,
     GMMError,
-    GMMWarning,
     IdentificationError,
     InputError,
     Status,
     listing,
+    warn,
 )
 from gmmjax._moments.base import Moments
 from gmmjax._moments.views import as_given
 from gmmjax._numerics.arrays import epsilon
 from gmmjax._problem import Problem
-from gmmjax._results import summary
+from gmmjax._results import notes
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
 from gmmjax._tracing.analysis.dependence import Dependence
@@ -125,15 +123,15 @@ def _unidentified(result: Result, problem: Problem) -> str:
     if left < problem.dimension and not flat.any():
         return (
             f"Only {left} of {len(result.moment_names)} moments are left for {problem.dimension} "
-            f"parameters. {summary.redundancy_note(result)} Add moments or fix a parameter."
+            f"parameters. {notes.redundancy_note(result)} Add moments or fix a parameter."
         )
     if flat.any():
         return (
-            f"The moments do not identify {summary.named(result.names, flat)}: the Jacobian is "
-            "zero in it at the last iterate. If the model does not use it, remove it or pass it "
+            f"The moments do not identify {notes.flagged_names(result.names, flat)}: the Jacobian "
+            "is zero in it at the last iterate. If the model does not use it, remove it or pass it "
             "in `fixed`. If the model is only flat there, try another start."
         )
-    involved = summary.named(result.names, diagnostics.unidentified) or listing(result.names)
+    involved = notes.flagged_names(result.names, diagnostics.unidentified) or listing(result.names)
     return (
         f"The moments do not identify {involved}: a "
         "combination of them leaves the weighted moments unchanged at the last iterate. Look for "
@@ -177,10 +175,10 @@ def _runaways(result: Result, problem: Problem) -> np.ndarray:
 
 def _no_estimate(result: Result, runaways: np.ndarray) -> str:
     return (
-        f"No estimate of {summary.named(result.names, runaways)} was found: the solver moved it "
-        "until it had almost no effect on the moments, so the estimate may be infinite and not "
-        "exist. That is separation if a regressor predicts the outcome perfectly, as a dummy does "
-        "that is 1 only where a count is 0. Then drop the regressor and those rows. "
+        f"No estimate of {notes.flagged_names(result.names, runaways)} was found: the solver "
+        "moved it until it had almost no effect on the moments, so the estimate may be infinite "
+        "and not exist. That is separation if a regressor predicts the outcome perfectly, as a "
+        "dummy does that is 1 only where a count is 0. Then drop the regressor and those rows. "
         f"Otherwise: {_TRY}"
     )
 
@@ -255,7 +253,6 @@ def restricted_score_note(result: Result, problem: Problem) -> str | None:
     )
 
 
-def warn(*notes: str | None) -> None:
-    """Warn the caller of the public function that calls this one."""
-    for note in filter(None, notes):
-        warnings.warn(note, GMMWarning, stacklevel=3)
+def warn_of(*messages: str | None) -> None:
+    for message in filter(None, messages):
+        warn(message)

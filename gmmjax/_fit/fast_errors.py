@@ -1,4 +1,4 @@
-"""The errors, J and status of a fit, without the Gram matrix S at its estimate.
+"""The standard errors, J and status of a fit, without the Gram matrix S at its estimate.
 
 A study keeps nothing else of a fit, so XLA then never forms that matrix. The sandwich M S M' needs
 only the k series M g_i. An efficient weight minimises it, so a weight that is off by ε changes it
@@ -10,15 +10,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gmmjax._covariance.capabilities import is_gram_of
+from gmmjax._estimators.base import HasFastErrors
+from gmmjax._estimators.capabilities import has_own_criterion
 from gmmjax._fit.fitted import Fitted
 from gmmjax._moments.base import Block
 from gmmjax._numerics.arrays import replace
+from gmmjax._tracing.retracing import is_users_class
 
 # With fewer moments, in all or for each parameter, S itself is as cheap.
-_FEW_MOMENTS, _MOMENTS_FOR_EACH = 8, 6
+_MIN_MOMENTS = 8
+_MIN_MOMENTS_PER_PARAMETER = 6
 
 
-class Shortcut(NamedTuple):
+class FastErrors(NamedTuple):
     fitted: Fitted  # whose `moment_cov` has only its diagonal
     vcov: Array
 
@@ -28,18 +33,23 @@ def _is_worthwhile(fitted: Fitted) -> bool:
     if (
         not problem.in_study
         or problem.handles_degeneracy
-        or not problem.cov.is_gram_of(problem.moments)
+        or not is_gram_of(problem.cov, problem.moments)
     ):
         return False
     # Where the last weight is S⁻¹ at the estimate, these three forms are one.
-    forms = ("sandwich", "efficient", "weight") if method.has_own_criterion else ("sandwich",)
-    least = max(_FEW_MOMENTS, _MOMENTS_FOR_EACH * len(problem.start))
+    forms = ("sandwich", "efficient", "weight") if has_own_criterion(method) else ("sandwich",)
+    least = max(_MIN_MOMENTS, _MIN_MOMENTS_PER_PARAMETER * len(problem.start))
     return fitted.se in forms and problem.moments.count >= least
 
 
-def outline(fitted: Fitted) -> Shortcut | None:
+def fast_errors(fitted: Fitted) -> FastErrors | None:
     """`None` if the fit needs S at its estimate, or would gain nothing."""
-    estimate = fitted.method.outline(fitted.estimate) if _is_worthwhile(fitted) else None
+    method = fitted.method
+    if not isinstance(method, HasFastErrors) or is_users_class(method):
+        return None
+    if not _is_worthwhile(fitted):
+        return None
+    estimate = method.with_solvers_root(fitted.estimate)
     if estimate is None:
         return None
     problem = fitted.problem.prepared()
@@ -56,4 +66,4 @@ def outline(fitted: Fitted) -> Shortcut | None:
 
     variances, middle = moments.add_up(term)
     diagonal = replace(estimate, moment_cov=jnp.diag(variances))
-    return Shortcut(replace(fitted, estimate=diagonal), middle / moments.nobs)
+    return FastErrors(replace(fitted, estimate=diagonal), middle / moments.nobs)

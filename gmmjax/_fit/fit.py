@@ -3,10 +3,17 @@
 import dataclasses
 
 from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.capabilities import (
+    has_automatic_bandwidth,
+    has_finite_df,
+    is_estimated,
+    is_homoskedastic,
+)
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import InputError, Status
 from gmmjax._estimators import just_identified
 from gmmjax._estimators.base import Method
+from gmmjax._estimators.capabilities import has_fixed_weight, has_own_criterion
 from gmmjax._estimators.names import as_method
 from gmmjax._fit import failures, problem_setup, standard_errors
 from gmmjax._fit.fitted import Fitted
@@ -16,9 +23,10 @@ from gmmjax._fit.report import report
 from gmmjax._fit.running import Runner
 from gmmjax._fit.solver import SolverChoice
 from gmmjax._inputs.weights import Weights
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._problem import Problem
-from gmmjax._results import summary
+from gmmjax._results import notes
 from gmmjax._results.conventions import Conventions
 from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
@@ -41,24 +49,24 @@ def _describe_errors(
     problem: Problem, method: Method, se: ErrorForm, small_sample: bool = False
 ) -> str:
     text = standard_errors.DESCRIPTIONS[se]
-    for_any_variance = se == "misspecification" and problem.cov.is_homoskedastic
+    for_any_variance = se == "misspecification" and is_homoskedastic(problem.cov)
     if se == "many" and not method.is_efficient:
         text = "for many instruments, by the sandwich of X̃'(P - αI)u = 0"
     elif just_identified.solves_equations(problem) and se != "weight" and not for_any_variance:
         text = "G⁻¹ S G⁻¹'/n at the estimate"
-    if problem.cov.has_finite_df:
+    if has_finite_df(problem.cov):
         has_factor = method.is_efficient and not problem.is_just_identified
         return f"{text}; {'times (K + J) / (K - q); ' * has_factor}t and F for the noise in S"
     return f"{text}; {'with a' if small_sample else 'no'} small-sample factor"
 
 
 def _conventions(problem: Problem, method: Method, se: ErrorForm) -> Conventions:
-    notes = []
+    remarks = []
     if problem.region.restrictions:
         count = problem.region.restrictions
-        notes.append(f"The parameters satisfy {count} constraint{'s' * (count > 1)}.")
+        remarks.append(f"The parameters satisfy {count} constraint{'s' * (count > 1)}.")
     covariance = problem.cov.describe()
-    if problem.cov.is_automatic and method.is_unit_free:
+    if has_automatic_bandwidth(problem.cov) and method.is_unit_free:
         covariance += "; the rule sees standardised moments"
     if problem.moments.is_sampled:
         covariance += "; sampling weights"
@@ -73,17 +81,18 @@ def _conventions(problem: Problem, method: Method, se: ErrorForm) -> Conventions
         covariance=covariance,
         std_errors=_describe_errors(problem, method, se),
         covariance_kind=problem.cov.kind,
-        chooses_bandwidth=problem.cov.is_automatic,
-        shows_criterion=method.has_fixed_weight and not just_identified.is_solved(method, problem),
+        chooses_bandwidth=has_automatic_bandwidth(problem.cov),
+        shows_criterion=has_fixed_weight(method) and not just_identified.is_solved(method, problem),
         uses_secants=problem.solver.uses_secants
-        and (just_identified.is_solved(method, problem) or not method.has_own_criterion),
+        and (just_identified.is_solved(method, problem) or not has_own_criterion(method)),
         is_efficient=method.is_efficient,
-        error_form=se if problem.cov.is_estimated else None,
+        error_form=se if is_estimated(problem.cov) else None,
         allows_many="many" in method.errors,
-        notes=tuple(notes),
+        notes=tuple(remarks),
     )
 
 
+@checks_keywords
 def fit(
     moments: MomentModel,
     data: Data,
@@ -193,10 +202,12 @@ def fit(
     if status != Status.CONVERGED and throw:
         raise failures.error_for(result, problem, given.sample.kept)
     if status == Status.CONVERGED:
-        failures.warn(summary.redundancy_note(result), summary.repair_note(result))
-        failures.warn(summary.thin_note(result), summary.no_variance_note(result))
-        failures.warn(failures.restricted_score_note(result, problem))
-        failures.warn(summary.coarse_note(result) or failures.jump_note(given.problem, problem))
+        failures.warn_of(notes.redundancy_note(result), notes.repair_note(result))
+        failures.warn_of(notes.thin_note(result), notes.no_variance_note(result))
+        failures.warn_of(failures.restricted_score_note(result, problem))
+        failures.warn_of(
+            notes.large_jumps_note(result) or failures.jump_note(given.problem, problem)
+        )
     return result
 
 
@@ -214,6 +225,7 @@ def model_of(result: Result) -> Fitted:
     return result._fit
 
 
+@checks_keywords
 def with_se(result: Result, se: ErrorForm | None = None, *, small_sample: bool = False) -> Result:
     """The same fit with another form of standard errors. Nothing is estimated again.
 
@@ -231,7 +243,7 @@ def with_se(result: Result, se: ErrorForm | None = None, *, small_sample: bool =
         1.5275
     """
     fitted, layout = model_of(result), result._layout
-    if small_sample and fitted.problem.cov.has_finite_df:
+    if small_sample and has_finite_df(fitted.problem.cov):
         raise InputError(
             f"{fitted.problem.cov.name} has a small-sample factor and t and F distributions of its "
             "own. Leave out `small_sample`."
@@ -261,5 +273,5 @@ def with_se(result: Result, se: ErrorForm | None = None, *, small_sample: bool =
         _fit=fitted,
     )
     if not is_traced(changed) and not result.diagnostics.repaired:
-        failures.warn(summary.repair_note(changed))
+        failures.warn_of(notes.repair_note(changed))
     return changed

@@ -5,8 +5,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gmmjax._covariance.capabilities import degrees_of_freedom, for_series, is_homoskedastic
 from gmmjax._estimators import just_identified
 from gmmjax._estimators.base import Method
+from gmmjax._estimators.capabilities import for_rows
 from gmmjax._fit import standard_errors
 from gmmjax._moments.binding import series
 from gmmjax._moments.kinds import as_instrumented
@@ -35,7 +37,7 @@ class Fitted(eqx.Module):
         """The same fit, as a differentiable function of how often each row is drawn. The values
         are right only at a frequency of one."""
         problem = replace(self.problem, moments=self.problem.moments.drawn(frequency))
-        method = self.method.for_rows(problem.moments.mass)
+        method = for_rows(self.method, problem.moments.mass)
         estimate = just_identified.estimate(method, problem.prepared(), self.searched)
         return replace(self, problem=problem, method=method, estimate=estimate)
 
@@ -57,19 +59,18 @@ class Fitted(eqx.Module):
         """Whether the weight behind the estimate owes nothing to the residuals."""
         problem, products = self.problem, as_instrumented(self.problem.moments)
         is_one_equation = products is not None and not products.equation[-1]
-        is_two_stage = problem.cov.is_homoskedastic and is_one_equation
+        is_two_stage = is_homoskedastic(problem.cov) and is_one_equation
         is_fixed = self.method.fixed_root(problem, self.estimate.screen) is not None
         return is_two_stage or is_fixed or just_identified.solves_equations(problem)
 
     def vcov(self) -> Array:
         """The covariance of θ̂, before any repair."""
         problem, estimate, se = self.problem.prepared(), self.estimate, self.se
-        if se == "many" and not just_identified.is_solved(self.method, problem):
-            return self.method.vcov_with_many_moments(problem, estimate)
-        if (own := self.method.vcov(problem, estimate)) is not None:
+        is_solved = just_identified.is_solved(self.method, problem)
+        if not is_solved and (own := self.method.vcov(problem, estimate, se)) is not None:
             return own
         if just_identified.solves_equations(problem) and se == "misspecification":
-            moment_cov = estimate.cov.for_series().estimate(problem.moments, estimate.theta)
+            moment_cov = for_series(estimate.cov).estimate(problem.moments, estimate.theta)
             estimate = replace(estimate, moment_cov=moment_cov)
         if just_identified.solves_equations(problem) and (
             self.method.is_efficient or se != "weight"
@@ -100,9 +101,11 @@ class Fitted(eqx.Module):
     def small_sample(self) -> tuple[Array, Array]:
         """The factor on `vcov` that goes with t and F distributions, and t's degrees of freedom."""
         problem, estimate = self.problem, self.estimate
-        cov_df = estimate.cov.degrees_of_freedom(problem.moments)
+        cov_df = degrees_of_freedom(estimate.cov, problem.moments)
         if cov_df is None:
-            return estimate.cov.small_sample(problem.moments, problem.dimension_at(estimate.theta))
+            return estimate.cov.sampling.small_sample(
+                problem.moments, problem.dimension_at(estimate.theta)
+            )
         if not self.method.is_efficient:
             return jnp.ones(()), cov_df
         factor, df = hotelling.conditioned(cov_df, estimate.statistic, self.overid_df)
@@ -119,7 +122,7 @@ class Fitted(eqx.Module):
             # On a bound the conditions do not hold, so the influences do not add up to zero.
             scores -= (scores @ moments.mass / moments.nobs)[:, None]
         rows = series(scores.T, moments)
-        return self.estimate.cov.for_series().estimate(rows, jnp.zeros(0)) / moments.nobs
+        return for_series(self.estimate.cov).estimate(rows, jnp.zeros(0)) / moments.nobs
 
     def _without_bounds(self) -> "Fitted":
         """The same point, with no parameter held by a bound when it is differentiated."""

@@ -82,7 +82,7 @@ def find_start(problem: Problem) -> JumpStart:
 def blank_start(problem: Problem) -> JumpStart:
     """A placeholder with the shapes that `find_start` returns."""
     problem = lax.stop_gradient(problem)
-    blank = location.nowhere(problem.moments, problem.region, jnp.asarray(problem.start))
+    blank = location.initial_location(problem.moments, problem.region, jnp.asarray(problem.start))
     return JumpStart(_starts(problem), blank.stencil, blank.is_settled, jnp.array(False))
 
 

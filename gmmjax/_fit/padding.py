@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmmjax._covariance.capabilities import for_padded_rows
 from gmmjax._estimators.base import Method
+from gmmjax._estimators.capabilities import allows_padded_columns, allows_padded_rows
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inputs.wrappers import IndexEquation
 from gmmjax._moments.kinds import FunctionMoments, InstrumentedMoments
@@ -95,7 +97,7 @@ def padded_problem(problem: Problem) -> Problem:
     if sum(x.size for x in moments.data) > _MAX_COPIED:
         return problem
     rows = _standard_rows(moments)
-    cov = problem.cov.padded(rows)
+    cov = for_padded_rows(problem.cov, rows)
     if cov is None or moments.frequency is not None:
         return problem
     weights = np.ones(moments.rows, float_type()) if moments.weights is None else moments.weights
@@ -108,13 +110,16 @@ def padded_problem(problem: Problem) -> Problem:
 
 def padded(fitted: Fitted) -> Fitted:
     """A fit with a standard number of rows, for a function whose result has no rows."""
-    if fitted.method.holds_row_data or is_traced(fitted):
+    if not allows_padded_rows(fitted.method) or is_traced(fitted):
         return fitted
     if (problem := padded_problem(fitted.problem)) is fitted.problem:
         return fitted
-    cov, shares = fitted.estimate.cov.padded(problem.moments.rows), fitted.estimate.probabilities
+    cov, shares = (
+        for_padded_rows(fitted.estimate.cov, problem.moments.rows),
+        fitted.estimate.probabilities,
+    )
     if shares is not None:
-        shares = extended(shares, problem.cov.unit_count(problem.moments))
+        shares = extended(shares, problem.cov.sampling.unit_count(problem.moments))
     estimate = replace(fitted.estimate, cov=cov, probabilities=shares)
     return replace(fitted, problem=problem, estimate=estimate)
 
@@ -128,8 +133,10 @@ def unpadded(estimate: Estimate, problem: Problem) -> Estimate:
     """The estimate for a problem, from that for its padded form."""
     shares = estimate.probabilities
     if shares is not None:
-        shares = jax.device_put(np.asarray(shares)[: problem.cov.unit_count(problem.moments)])
-    cov = problem.cov if problem.cov.has_clusters else estimate.cov
+        shares = jax.device_put(
+            np.asarray(shares)[: problem.cov.sampling.unit_count(problem.moments)]
+        )
+    cov = problem.cov if problem.cov.sampling.has_clusters else estimate.cov
     return replace(estimate, cov=cov, probabilities=shares)
 
 
@@ -141,8 +148,8 @@ def _linear_program(parameters: int, count: int) -> Program:
 
 
 def _allows_padded_columns(problem: Problem, method: Method, se: ErrorForm) -> bool:
-    is_unrestricted = problem.region.is_everything and problem.moments.basis is None
-    is_linear_solve = problem.solver.is_quick and method.allows_spare_columns
+    is_unrestricted = problem.region.is_unrestricted and problem.moments.basis is None
+    is_linear_solve = problem.solver.is_quick and allows_padded_columns(method)
     inverts_hessian = se == "misspecification"  # which padding would make singular
     rank_depends_on_size = float_type() != np.float64
     if inverts_hessian or rank_depends_on_size or problem.handles_degeneracy:

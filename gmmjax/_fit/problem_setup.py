@@ -1,7 +1,6 @@
 """From the arguments of a fit to a checked `Problem`."""
 
 import dataclasses
-import warnings
 from typing import TypeAlias
 
 import jax
@@ -9,8 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax._covariance.base import Covariance
-from gmmjax._errors import GMMWarning, InputError, choose
+from gmmjax._covariance.capabilities import (
+    as_covariance,
+    has_finite_df,
+    is_estimated,
+    label_sources,
+)
+from gmmjax._errors import InputError, choose, warn
 from gmmjax._estimators.base import Method
+from gmmjax._estimators.capabilities import has_other_estimated_weight
 from gmmjax._fit import failures
 from gmmjax._fit.solver import SolverChoice, minimiser
 from gmmjax._inputs import functions, missing_values, parameters, sample, tables
@@ -24,7 +30,6 @@ from gmmjax._problem import Problem
 from gmmjax._solvers.region import Region
 from gmmjax._tracing.analysis.dependence import Dependence
 from gmmjax._tracing.analysis.indices import check_indices
-from gmmjax._tracing.retracing import retrace_if_foreign
 from gmmjax._typing import (
     ERROR_FORMS,
     Bounds,
@@ -49,16 +54,6 @@ class Setup:
     sample: sample.Sample
     moment_names: tuple[str, ...]
     is_linear_equation: bool
-
-
-def as_covariance(cov: object) -> Covariance:
-    if not isinstance(cov, Covariance):
-        raise InputError(
-            "`cov` takes gj.Robust(), gj.Homoskedastic(), gj.Cluster(...), gj.HAC(), "
-            f"gj.EWC() or gj.MovingAverage(...), with parentheses, not {cov!r}."
-        )
-    retrace_if_foreign(cov)
-    return cov
 
 
 def _region(layout: Layout, bounds: Bounds | None, constraint: ParamsFunction | None) -> Region:
@@ -97,10 +92,10 @@ def read(
         dataset,
         traced,
         weights,
-        cov.sources,
+        label_sources(cov),
         drop=missing_values.are_dropped(missing),
-        are_times=cov.is_serial,
-        keep_gaps=cov.needs_row_order,
+        are_times=cov.sampling.is_serial,
+        keep_gaps=cov.sampling.needs_row_order,
         rows=binding.output_rows(traced, dataset.rows),
     )
     count = dataset.rows if rows.kept is None else len(rows.kept)
@@ -139,18 +134,16 @@ def check_invertible(problem: Problem) -> None:
 def warn_of_fractions(problem: Problem) -> None:
     """Warn the caller's caller of frequencies that are not whole numbers."""
     weights = problem.moments.weights
-    if weights is None or problem.moments.is_sampled or not problem.cov.is_estimated:
+    if weights is None or problem.moments.is_sampled or not is_estimated(problem.cov):
         return
     if is_traced(weights) or not weights.is_fully_addressable:
         return
     values = np.asarray(weights)
     if not np.allclose(values, np.round(values), rtol=8 * epsilon(), atol=0):
-        warnings.warn(
+        warn(
             "The weights are not whole numbers, but they count as frequencies: their sum, "
             f"{values.sum():.6g}, is taken for the number of observations. For survey weights "
-            "(Stata's pweight or aweight), pass weights=gj.SamplingWeights(...).",
-            GMMWarning,
-            stacklevel=3,
+            "(Stata's pweight or aweight), pass weights=gj.SamplingWeights(...)."
         )
 
 
@@ -159,12 +152,10 @@ def _warn_of_averages(traced: TracedMoments, rows: int) -> None:
     returned = binding.output_rows(traced, rows)
     is_short = len(traced.names) == 1 and returned <= min(rows / 4, _MAX_AVERAGES)
     if is_short or returned == 1 < rows:
-        warnings.warn(
+        warn(
             f"The WholeSample function returns {returned} rows for {rows} rows of data, and each "
             "is taken for an observation. If these are averaged moments, return the moments of "
-            "every observation instead, as an n × m array.",
-            GMMWarning,
-            stacklevel=4,
+            "every observation instead, as an n × m array."
         )
 
 
@@ -179,9 +170,9 @@ def check_counts(problem: Problem, method: Method) -> None:
     if method.is_efficient and not problem.is_just_identified:
         check_invertible(problem)
     if (
-        problem.cov.has_finite_df
+        has_finite_df(problem.cov)
         and not problem.is_just_identified
-        and method.has_other_estimated_weight
+        and has_other_estimated_weight(method)
     ):
         raise InputError(
             f"The tests of {problem.cov.name} do not allow for the weight that {method.label} "
@@ -240,7 +231,7 @@ def is_valid(problem: Problem, unchecked: tuple[jax.Array, ...]) -> jax.Array:
     checks = [problem.start == region.clip(problem.start), *map(jnp.isfinite, unchecked)]
     if moments.weights is not None:
         checks += [moments.weights >= 0, jnp.isfinite(moments.mass.sum()), moments.nobs > 0]
-    checks.append(problem.cov.is_valid(moments))
+    checks.append(jnp.asarray(problem.cov.sampling.has_enough_units(moments)))
     return jnp.stack([check.all() for check in checks]).all()
 
 

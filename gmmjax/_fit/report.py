@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gmmjax._covariance.capabilities import bandwidth, degrees_of_freedom, has_finite_df
 from gmmjax._errors import Status
-from gmmjax._fit.fast_errors import Shortcut, outline
+from gmmjax._fit.fast_errors import FastErrors, fast_errors
 from gmmjax._fit.fitted import Fitted
 from gmmjax._fit.status import judge, next_step
 from gmmjax._inputs.parameters import Layout
@@ -83,14 +84,14 @@ def in_given_basis(estimate: Estimate, basis: Basis | None) -> Estimate:
 
 
 def _covariance(
-    fitted: Fitted, known: Shortcut | None, small_sample: bool
+    fitted: Fitted, fast: FastErrors | None, small_sample: bool
 ) -> tuple[Array | None, Array | None, Array]:
     """The covariance of θ̂, the degrees of freedom of t, and whether anything was repaired."""
     problem, estimate = fitted.problem, fitted.estimate
     repaired = jnp.array(False)
     if problem.moments.count < problem.dimension:
         return None, None, repaired
-    vcov = fitted.vcov() if known is None else known.vcov
+    vcov = fitted.vcov() if fast is None else fast.vcov
     vcov = (vcov + vcov.T) / 2
     if not estimate.cov.is_definite or fitted.se == "windmeijer":
         vcov, repaired = reflect_negative(vcov)
@@ -101,7 +102,7 @@ def _covariance(
     ):
         filled = estimate.screen.filled(estimate.moment_cov)
         repaired |= reflect_negative(among(filled, estimate.keep))[1]
-    if not (small_sample or estimate.cov.has_finite_df):
+    if not (small_sample or has_finite_df(estimate.cov)):
         return vcov, None, repaired
     factor, df_resid = fitted.small_sample()
     return vcov * factor, df_resid, repaired
@@ -131,9 +132,9 @@ def report(
         full = jnp.broadcast_to(base, (*array.shape[:-1], len(values))).astype(array.dtype)
         return full.at[..., free].set(array)
 
-    known = outline(fitted)
-    judged = fitted if known is None else known.fitted
-    vcov, df_resid, repaired = _covariance(fitted, known, small_sample)
+    fast = fast_errors(fitted)
+    judged = fitted if fast is None else fast.fitted
+    vcov, df_resid, repaired = _covariance(fitted, fast, small_sample)
     judgement = judge(*lax.stop_gradient((judged, vcov)), valid)
     ok = judgement.status == Status.CONVERGED
     defined = ok & judgement.has_std_errors
@@ -142,7 +143,7 @@ def report(
         """The last iterate of a failed fit is still shown, but has no derivative."""
         return valid_if(defined, tree, keep_values=True)
 
-    cov_df = estimate.cov.degrees_of_freedom(moments)
+    cov_df = degrees_of_freedom(estimate.cov, moments)
     statistic, df = valid_if(ok, judged.estimate.statistic), fitted.overid_df
     null = "all the moment conditions hold"
     j_test = chi2_or_hotelling(statistic, df, cov_df, null, fitted.method.test_name)
@@ -185,10 +186,12 @@ def report(
             updates=estimate.updates,
             next_step=next_step(*lax.stop_gradient((fitted, vcov))),
             kappa=estimate.kappa,
-            bandwidth=estimate.cov.width,
-            clusters=estimate.cov.cluster_counts(moments),
+            bandwidth=bandwidth(estimate.cov),
+            clusters=estimate.cov.sampling.cluster_counts(moments),
             cov_df=cov_df,
-            periods=estimate.cov.sample_size(moments) if estimate.cov.is_serial else None,
+            periods=estimate.cov.sampling.sample_size(moments)
+            if estimate.cov.sampling.is_serial
+            else None,
             stopping_rule=stopping_rule,
         ),
     )

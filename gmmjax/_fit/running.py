@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from gmmjax._errors import Status
 from gmmjax._estimators.base import Method
+from gmmjax._estimators.capabilities import allows_padded_rows
 from gmmjax._fit import conditioning, jumping, padding, problem_setup, rerun_flags
 from gmmjax._fit.fitted import run
 from gmmjax._fit.report import Report, report
@@ -76,7 +77,7 @@ class Runner(eqx.Module):
         return padding.without_padded_columns(attempt, problem)
 
     def _solve_with_padding(self, problem: Problem) -> Attempt:
-        padded = problem if self.method.holds_row_data else padding.padded_problem(problem)
+        padded = padding.padded_problem(problem) if allows_padded_rows(self.method) else problem
         if padded is problem:
             return self._solve_with_padded_columns(problem)
         runner = replace(self, unchecked=padding.padded_checks(self.unchecked, padded.moments.rows))

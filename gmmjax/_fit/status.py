@@ -7,6 +7,7 @@ from jax import Array
 
 from gmmjax._errors import Status
 from gmmjax._estimators import just_identified
+from gmmjax._estimators.capabilities import holds_weight_still
 from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import (
     all_finite,
@@ -85,12 +86,12 @@ def _remaining_step(fitted: Fitted, root: Array, errors: Array) -> Array:
 def _is_least_squares(fitted: Fitted) -> bool:
     """Whether the estimate must leave no Gauss-Newton step under its own weight."""
     problem, method = fitted.problem, fitted.method
-    least_squares = method.holds_weight_still or just_identified.is_solved(method, problem)
+    least_squares = holds_weight_still(method) or just_identified.is_solved(method, problem)
     return least_squares and problem.region.lower is None
 
 
 def _is_linear_solve(fitted: Fitted) -> bool:
-    return fitted.problem.moments.is_affine and fitted.problem.region.is_everything
+    return fitted.problem.moments.is_affine and fitted.problem.region.is_unrestricted
 
 
 def _yardstick(fitted: Fitted) -> Array:
@@ -103,7 +104,7 @@ def _least_errors(fitted: Fitted) -> Array:
     """Below these, a standard error is rounding error. Sums within clusters can cancel wholly, so
     the limit is set by the rows."""
     problem, estimate = fitted.problem, fitted.estimate
-    if not problem.cov.has_clusters:
+    if not problem.cov.sampling.has_clusters:
         return jnp.zeros_like(estimate.theta)
     influence = problem.influence(estimate.theta, estimate.jacobian, fitted.root)
     variances = problem.moments.mean_square(estimate.theta, influence) / problem.moments.nobs
@@ -152,7 +153,7 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
             remaining = _remaining_step(
                 fitted, fitted.root, jnp.maximum(errors, _yardstick(fitted))
             )
-            was_measured = solution.polled | (optimality > tolerances().stalled)
+            was_measured = solution.is_nonsmooth | (optimality > tolerances().stalled)
             if _is_linear_solve(fitted):
                 optimality = jnp.maximum(optimality, remaining)
             inaccurate = ~was_measured & (remaining > 10 * tolerances().stalled)

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from gmmjax._errors import Status
-from gmmjax._estimators.base import Method
+from gmmjax._estimators.capabilities import has_own_criterion
+from gmmjax._estimators.continuous import Continuous
 from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import replace
@@ -40,7 +41,7 @@ class Objective(eqx.Module):
     """
 
     problem: Problem
-    method: Method | None
+    method: Continuous | None
     root: Array
     screen: Screen
     centre: Array
@@ -130,7 +131,7 @@ def own_objective(fitted: Fitted) -> Objective:
     if not method.is_efficient and fitted.se != "weight":
         root = estimate.efficient_root
     problem = replace(fitted.problem, cov=estimate.cov).prepared()
-    criterion_method = method if method.has_own_criterion else None
+    criterion_method = method if has_own_criterion(method) else None
     return Objective(
         problem=problem,
         method=criterion_method,

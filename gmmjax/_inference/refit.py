@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from gmmjax._estimators.capabilities import for_rows
 from gmmjax._fit import problem_setup, rerun_flags
 from gmmjax._fit.fitted import Fitted, run
 from gmmjax._fit.report import Report, report
@@ -17,7 +18,7 @@ def _refit(fitted: Fitted, moments: Moments, *, small_sample: bool) -> tuple[Rep
     # Under misspecification an estimated first weight adds to the variance of θ̂ (Lee, 2014).
     method = fitted.method
     if fitted.se == "misspecification":
-        method = method.for_rows(moments.mass)
+        method = for_rows(method, moments.mass)
     refitted = run(problem, method, fitted.se)
     valid = problem_setup.is_valid(problem, ())
     figures = report(refitted, jnp.zeros_like(start), valid, fixed=(), small_sample=small_sample)

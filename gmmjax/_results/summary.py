@@ -21,14 +21,6 @@ if TYPE_CHECKING:
 _WIDTH = 88  # characters, at which text is wrapped
 _MAX_ROWS = 200  # of coefficients
 
-# The names by which `_fit` reaches the notes that it also issues as warnings.
-named = notes.flagged_names
-coarse_note = notes.large_jumps_note
-no_variance_note = notes.no_variance_note
-redundancy_note = notes.redundancy_note
-repair_note = notes.repair_note
-thin_note = notes.thin_note
-
 
 class Summary(str):
     """Text that a notebook shows as HTML."""

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from gmmjax._keywords import checks_keywords
 from gmmjax._results.tails import chi2_tail
 from gmmjax._simulation import points as grid_points
 from gmmjax._simulation import truth as true_values
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     import distributed
 
 
+@checks_keywords
 def monte_carlo(
     simulate: Callable[..., Data],
     estimators: Estimators,

@@ -11,6 +11,7 @@ import numpy as np
 
 from gmmjax._errors import InputError, unknown
 from gmmjax._inputs.trees import element_names
+from gmmjax._keywords import checks_keywords
 from gmmjax._results import archive
 from gmmjax._results.spelling import printable
 from gmmjax._results.tails import check_level
@@ -159,6 +160,7 @@ class Study:
         index = pandas.MultiIndex.from_tuples(list(rows), names=levels)
         return pandas.DataFrame(list(rows.values()), index, columns=None if rows else [])
 
+    @checks_keywords
     def rejections(self, size: float = 0.05) -> "pandas.DataFrame":
         """How often each test rejects at this nominal size, under a level for each name of a grid.
 

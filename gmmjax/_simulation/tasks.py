@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -23,8 +22,6 @@ from gmmjax._typing import FilePath, Key, PyTree
 
 if TYPE_CHECKING:
     import distributed
-
-_MAX_COUNT = 2**31 - 1  # replications are numbered by 32-bit integers
 
 
 class Task(NamedTuple):
@@ -49,13 +46,6 @@ class Schedule:
     checkpoint: FilePath | None
 
 
-def _checked_count(name: str, value: object, remedy: str) -> int:
-    """`check_count`, with a remedy for a count that is too large."""
-    if isinstance(value, numbers.Integral) and int(value) > _MAX_COUNT:
-        raise InputError(f"`{name}` must be at most {_MAX_COUNT:,}, not {int(value):,}. {remedy}")
-    return check_count(name, value)
-
-
 @contextlib.contextmanager
 def scheduled(
     *,
@@ -67,11 +57,15 @@ def scheduled(
     **options: PyTree,
 ) -> Iterator[Schedule]:
     """Check the user's options. Code traced inside the block is made for one device of the site."""
-    reps = _checked_count("reps", reps, "For more, make several runs with different keys.")
+    reps = check_count(
+        "reps", reps, if_too_large="For more, make several runs with different keys."
+    )
     if batch_size is not None:
-        batch_size = _checked_count("batch_size", batch_size, "Leave it out for the default.")
+        batch_size = check_count(
+            "batch_size", batch_size, if_too_large="Leave it out for the default."
+        )
     if workers is not None:
-        workers = _checked_count("workers", workers, "Leave it out for one on each core.")
+        workers = check_count("workers", workers, if_too_large="Leave it out for one on each core.")
     if is_transformed(key):
         raise InputError("This function schedules its own batches, so call it outside `jit`.")
     if client is not None and workers is not None:

@@ -126,11 +126,15 @@ class Concentrated(LeastSquares):
             x = self._solve_linear(x, solution.steps).x
         x = jnp.where(jnp.isfinite(solution.value) & jnp.isfinite(x).all(), x, self.start)
         first = model.first_order(x, local, region, 0.0)
-        is_deficient = (solution.status == Status.CONVERGED) & model.is_deficient(x, first, region)
+        is_rank_deficient = (solution.status == Status.CONVERGED) & model.is_rank_deficient(
+            x, first, region
+        )
         return solution._replace(
             x=x,
             inner=None,
-            status=first_failure((is_deficient, Status.UNIDENTIFIED), otherwise=solution.status),
+            status=first_failure(
+                (is_rank_deficient, Status.UNIDENTIFIED), otherwise=solution.status
+            ),
             spread=jnp.sqrt(self.source.variance(x, local, first.influence)),
             scale=first.scale,
             active=first.active,

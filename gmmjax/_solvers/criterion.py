@@ -129,7 +129,9 @@ class Solution(NamedTuple):
     spread: Array  # the standard errors in which `optimality` is measured
     scale: Array  # the length of each column of `Expansion.root`
     active: Array  # the coordinates held by a bound
-    polled: Array  # whether the criterion is not smooth, so that a step remains at its minimum
+    is_nonsmooth: (
+        Array  # whether the criterion is not smooth, so that a step remains at its minimum
+    )
     is_coarse: Array  # whether its jumps are too large for standard errors
     is_flat: Array  # whether the criterion has no curvature in some direction
     optima: Optima | None = None  # what a global search found
@@ -150,7 +152,7 @@ class Solution(NamedTuple):
             spread=jnp.ones_like(x),
             scale=jnp.ones_like(x),
             active=jnp.zeros(x.shape, bool),
-            polled=jnp.array(False),
+            is_nonsmooth=jnp.array(False),
             is_coarse=jnp.array(False),
             is_flat=jnp.array(False),
             factor=None if criterion is None else criterion.factor(carry),

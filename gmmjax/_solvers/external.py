@@ -44,7 +44,7 @@ def measure_convergence(
         (~(optimality <= tolerance), Status.MAX_STEPS),
         (is_saddle, Status.NOT_A_MINIMUM),
         (
-            model.is_deficient(x, first, region) & (len(x) <= len(local.residual)),
+            model.is_rank_deficient(x, first, region) & (len(x) <= len(local.residual)),
             Status.UNIDENTIFIED,
         ),
     )
@@ -164,7 +164,7 @@ class Optimistix(External):
     rough: bool = eqx.field(static=True, default=False)
 
     def within(self, region: Region) -> Minimiser | None:
-        return self if region.is_everything else None
+        return self if region.is_unrestricted else None
 
     def _run(self, criterion: Criterion, x: Array, max_steps: int) -> tuple[Array, Array]:
         optimistix = import_extra("optimistix", "optimistix")
@@ -200,7 +200,7 @@ class Optimistix(External):
                 (~is_minimum | ~(solution.optimality <= _MAX_STEP_AT_KINK), Status.STALLED),
                 (solution.status == Status.UNIDENTIFIED, Status.UNIDENTIFIED),
             )
-            solution = solution._replace(status=status, polled=jnp.array(True))
+            solution = solution._replace(status=status, is_nonsmooth=jnp.array(True))
         return solution._replace(steps=steps)
 
 

@@ -53,7 +53,7 @@ class MultiStart(Minimiser):
         x, spread, converged = runs.x[order], runs.spread[order], converged[order]
         # Two runs reached the same minimum if they differ by little more than the solver's
         # tolerance.
-        tolerance = jnp.where(runs.polled.any(), SAME_ROUGH_POINT, 10 * tolerances().stalled)
+        tolerance = jnp.where(runs.is_nonsmooth.any(), SAME_ROUGH_POINT, 10 * tolerances().stalled)
         tolerance *= jnp.minimum(spread[:, None], spread)
         is_close = jnp.all(jnp.abs(x[:, None] - x) <= tolerance, axis=-1)
         is_same_minimum = is_close & converged & converged[:, None]

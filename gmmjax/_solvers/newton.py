@@ -277,7 +277,7 @@ def _update_trust_region(
     has_converged = is_minimum | (is_close_enough & cannot_improve)
     status = first_failure(
         ((state.steps == 0) & ~accepted, Status.NOT_FINITE),
-        (has_converged & model.is_deficient(point.x, first, region), Status.UNIDENTIFIED),
+        (has_converged & model.is_rank_deficient(point.x, first, region), Status.UNIDENTIFIED),
         (has_converged, Status.CONVERGED),
         (is_stuck & jnp.isinf(point.value), Status.INFEASIBLE_CONSTRAINT),
         (is_stuck & is_saddle, Status.NOT_A_MINIMUM),
@@ -310,7 +310,7 @@ def _solve_linear(criterion: Criterion, start: Array, region: Region) -> Solutio
         value=residual @ residual / 2,
         status=first_failure(
             (~finite, Status.NOT_FINITE),
-            (model.is_deficient(x, first, region), Status.UNIDENTIFIED),
+            (model.is_rank_deficient(x, first, region), Status.UNIDENTIFIED),
         ),
         steps=code(1),
         spread=norm(influence, axis=1),
@@ -336,7 +336,7 @@ class Newton(Minimiser):
         return self.by_secants
 
     def within(self, region: Region) -> Minimiser:
-        return self if region.is_everything else replace(self, linearity=Linearity())
+        return self if region.is_unrestricted else replace(self, linearity=Linearity())
 
     def for_part(self, part: slice) -> Minimiser:
         return replace(self, linearity=Linearity())
@@ -346,7 +346,7 @@ class Newton(Minimiser):
         return True
 
     def minimise(self, criterion: Criterion, start: Array, region: Region) -> Solution:
-        if criterion.is_quadratic and region.is_everything:
+        if criterion.is_quadratic and region.is_unrestricted:
             return _solve_linear(criterion, start, region)
         if not isinstance(criterion, LeastSquares):
             return self._iterate(criterion, start, region)

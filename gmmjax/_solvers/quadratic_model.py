@@ -96,7 +96,7 @@ def first_order(x: Array, local: Expansion, region: Region, min_scale: Array | f
     )
 
 
-def is_deficient(x: Array, first: FirstOrder, region: Region) -> Array:
+def is_rank_deficient(x: Array, first: FirstOrder, region: Region) -> Array:
     """Whether the Jacobian is rank deficient: some direction in which x may move has no effect."""
     return jnp.sum(first.values > 0) < jnp.sum(~first.active) - region.rank(x)
 

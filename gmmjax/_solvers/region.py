@@ -31,7 +31,7 @@ class Region(eqx.Module):
     padding: AnyArray | int | None = None
 
     @property
-    def is_everything(self) -> bool:
+    def is_unrestricted(self) -> bool:
         """Whether there are no bounds and no constraints."""
         return self.lower is None and self.constraint is None
 

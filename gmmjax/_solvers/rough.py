@@ -68,13 +68,13 @@ def _measured(
         status=first_failure(
             (~all_finite(local.value, first.scale, local.slope), Status.NOT_FINITE),
             (~region.satisfied(x, first.scale), Status.INFEASIBLE_CONSTRAINT),
-            (model.is_deficient(x, first, region), Status.UNIDENTIFIED),
+            (model.is_rank_deficient(x, first, region), Status.UNIDENTIFIED),
         ),
         optimality=jnp.maximum(model.in_standard_errors(step, spread), local.pending),
         spread=spread,
         scale=first.scale,
         active=first.active,
-        polled=jnp.array(True),
+        is_nonsmooth=jnp.array(True),
     )
     return _Visit(
         solution, local.carry, model.gradient(local), step, local.residual, first.influence

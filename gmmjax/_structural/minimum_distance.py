@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._covariance.robust import Robust
+from gmmjax._covariance.robust import Given
 from gmmjax._errors import GMMError, InputError, choose, listing
 from gmmjax._estimators import just_identified, weight_matrices
 from gmmjax._estimators.base import Method
@@ -44,15 +44,6 @@ _WEIGHT_DESCRIPTIONS: dict[WeightName, str] = {
     "diagonal": "diag(V)⁻¹",
     "identity": "the identity",
 }
-
-
-class _GivenCovariance(Robust):
-    """The covariance of the sigma points, which equals V. The user gave it, so a zero variance in
-    it is not put down to too few observations."""
-
-    @property
-    def is_estimated(self) -> bool:
-        return False
 
 
 @compiling.jit
@@ -197,7 +188,7 @@ def minimum_distance(
             _sigma_points(target_cov),
             start,
             method=method,
-            cov=_GivenCovariance(center=True),
+            cov=Given(center=True),
             weights=np.full(2 * count, 1 / (2 * count)),
             bounds=bounds,
             fixed=fixed,

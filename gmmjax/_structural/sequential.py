@@ -8,9 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.capabilities import as_covariance, is_homoskedastic
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import ConvergenceError, GMMError, InputError, Status, listing
 from gmmjax._estimators.base import Method
+from gmmjax._estimators.capabilities import can_be_stage
+from gmmjax._estimators.gmm import Stepwise
 from gmmjax._estimators.names import as_method
 from gmmjax._estimators.sequential import Sequential
 from gmmjax._fit import problem_setup
@@ -59,11 +62,11 @@ class _StageOptions(TypedDict):
 
 def _checked_method(
     method: Method | MethodName, stage: Stage, problem: Problem, count: int
-) -> Method:
+) -> Stepwise:
     """The method, bound to a stage that has `count` of the problem's moments."""
     method, size = as_method(method), len(stage.own)
     problem = replace(problem, moments=replace(problem.moments, count=count))
-    if not method.can_be_stage:
+    if not can_be_stage(method):
         raise InputError(
             f'{method.label} cannot be the method of a stage. Use "onestep", "twostep", '
             '"iterated", gj.Diagonal() or gj.Selection(matrix).'
@@ -161,7 +164,7 @@ def _fit_stages(
     **options: Unpack[_StageOptions],
 ) -> Result:
     """Fit the stages as one stack of moments, and label and test each stage's part."""
-    if problem_setup.as_covariance(options["cov"]).is_homoskedastic:
+    if is_homoskedastic(as_covariance(options["cov"])):
         raise InputError("Homoskedastic() does not apply to stacked stages. Use gj.Robust().")
     parts = {stage.label: moments_of(stage, layout) for stage in stages}
     stack, dataset = stacked(parts, layout), tables.read(data)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.capabilities import as_covariance
 from gmmjax._covariance.robust import Robust
 from gmmjax._errors import InputError, check_count
 from gmmjax._estimators.base import Method
@@ -146,9 +147,7 @@ def simulated_moments(
     if isinstance(moments, Instrumented):
         averaged = Instrumented(residual, _ignoring_row_numbers(moments.instruments))
     dataset, notes = tables.read(data), []
-    counts = frequencies.repeat_counts(
-        dataset, weights, problem_setup.as_covariance(cov), is_whole_sample
-    )
+    counts = frequencies.repeat_counts(dataset, weights, as_covariance(cov), is_whole_sample)
     if counts is not None:
         # Check the data before repeating it, so that an error names the user's own rows.
         problem_setup.read(

@@ -85,11 +85,11 @@ class _Specialised:
     def __init__(self, signature: _Signature) -> None:
         self._signature = signature
         self._identity = object()  # for its executables, which must not keep it alive
-        self._spent = costs.Cost()
+        self._spent = 0.0
         self._was_brief = False  # whether its last call on the host was
         self._compiled_loops: set[Hashable] = set()
         self._delay = 1.0
-        self._options: executables.Options | None = None  # once it is compiled whole
+        self._is_compiled = False
         self._cached: CachedTrace | None = None
 
     @functools.cached_property
@@ -134,17 +134,14 @@ class _Specialised:
             cached_traces.write(self._name, cached, codes)
         return cached
 
-    def _whole_options(self, cached: CachedTrace) -> executables.Options | None:
-        """How to compile the whole program, or `None` while that is not worth it."""
+    def _is_worth_compiling(self, cached: CachedTrace) -> bool:
+        """Whether to compile the whole program now."""
         if cached.routine is None:
-            return executables.AS_WRITTEN
+            return True
         if cached.is_watched and not self._was_brief:
-            return None
-        cost = self._spent.plus(cached.routine.cost)
-        quick = cost.calls > cost.elements and not self._compiled_loops
-        if cost.total <= costs.threshold(cached.steps, quick=quick) * self._delay:
-            return None
-        return executables.QUICK if quick else executables.AS_WRITTEN
+            return False
+        cost = self._spent + cached.routine.cost
+        return cost > costs.threshold(cached.steps) * self._delay
 
     def _interpreted(
         self,
@@ -179,9 +176,9 @@ class _Specialised:
         results = routine.interpret(run, *values)
         self._delay = run.delay(since=0)
         self._was_brief = time.perf_counter() - began < _LONGEST_UNSEEN
-        self._spent = self._spent.plus(run.cost).plus(costs.RESULT, len(results))
+        self._spent += run.cost + costs.RESULT * len(results)
         if len(self._compiled_loops) > loops:  # that time has been paid for
-            self._spent = costs.Cost()
+            self._spent = 0.0
         # A result may be a view of an argument, whose memory JAX would share. Many are repeats.
         distinct = {id(x): x if isinstance(x, Array) else np.array(x) for x in results}
         arrays = jax.device_put(distinct)
@@ -191,9 +188,8 @@ class _Specialised:
         trace = functools.cache(self._trace)  # a jaxpr is large, so it lasts for this call only
         if self._cached is None:
             self._cached = self._cached_or_traced(trace)
-        if self._options is None:
-            self._options = self._whole_options(self._cached)
-        if self._options is None:
+        self._is_compiled = self._is_compiled or self._is_worth_compiling(self._cached)
+        if not self._is_compiled:
             assert self._cached.routine is not None
             results = self._interpreted(self._cached.routine, leaves, trace, device)
         else:
@@ -202,7 +198,7 @@ class _Specialised:
                 lambda: self._name,
                 lambda: (core.jaxpr_as_fun(trace().jaxpr), self._signature.shapes),
                 device,
-                self._options,
+                executables.AS_WRITTEN,
             )(*leaves)
         return jax.tree.map(results.__getitem__, self._cached.result)
 

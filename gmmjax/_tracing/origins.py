@@ -20,6 +20,7 @@ _JAX = str(Path(jax.__file__).parent / "_")[:-1]  # with a separator at the end
 _CONTINUOUS_BY_FILE = {
     "lax/other.py": "logaddexp logaddexp2",
     "numpy/linalg.py": "det inv lstsq pinv slogdet solve tensorsolve",
+    "numpy/reductions.py": "median",
     "ops/special.py": "logsumexp",
     "scipy/linalg.py": "det expm inv solve",
     "scipy/special.py": (

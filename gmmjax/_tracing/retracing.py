@@ -31,8 +31,13 @@ def remembering() -> contextlib.AbstractContextManager[object]:
     return _GENERATION(_engine_generation)
 
 
-def retrace_if_foreign(option: object) -> None:
-    """Trace the engine again if it will call the methods of a class that the user wrote."""
+def is_users_class(option: object) -> bool:
+    """Whether an estimator or a covariance is of a class that was written outside gmmjax."""
+    return type(option).__module__.partition(".")[0] != "gmmjax"
+
+
+def retrace_if_users_class(option: object) -> None:
+    """Trace the engine again if it will call methods that the user wrote."""
     global _engine_generation
-    if type(option).__module__.partition(".")[0] != "gmmjax":
+    if is_users_class(option):
         _engine_generation = next(_GENERATIONS)

@@ -10,9 +10,10 @@ from jax import Array
 from jax.scipy.special import digamma
 
 import gmmjax as gj
-from gmmjax._errors import InputError, choose, listing, refuse_unknown
+from gmmjax._errors import InputError, choose, listing
 from gmmjax._inputs import chunks, non_data, tables
 from gmmjax._inputs.weights import Weights
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.precision import precise
 from gmmjax._typing import (
@@ -116,6 +117,7 @@ def _mixture_moments(
     return moments, start
 
 
+@checks_keywords
 @precise
 def distribution(
     family: _FamilyName,
@@ -162,7 +164,6 @@ def distribution(
         >>> print(gj.models.distribution("inverse_gaussian", [1.0, 2.0, 4.0]).estimates.round(3))
         [2.333 6.462]
     """
-    refuse_unknown(options, distribution)
     fit_options = FitOptions(
         cov=cov,
         se=se,

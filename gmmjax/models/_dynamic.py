@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Literal
 
@@ -10,11 +9,14 @@ import equinox as eqx
 import numpy as np
 
 import gmmjax as gj
+from gmmjax._covariance.capabilities import is_homoskedastic, label_sources
 from gmmjax._details import OBSERVATIONS
-from gmmjax._errors import InputError, listing, refuse_unknown
+from gmmjax._errors import InputError, listing, warn
+from gmmjax._estimators.capabilities import accepts_first_weight
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.outputs import NamedVector
 from gmmjax._inputs.weights import Weights
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import namespace
 from gmmjax._numerics.host import known
 from gmmjax._numerics.precision import precise
@@ -170,9 +172,9 @@ def _fitted_dynamics(model: PreparedPanel, theta: AnyArray, predictor: Predictor
 def _check_covariance(cov: gj.Covariance) -> None:
     """Each unit is one row to `fit`, so the covariance must treat the units, or one grouping of
     them, as independent."""
-    by_unit = cov.has_independent_rows and not cov.is_homoskedastic
-    is_one_way = len(cov.sources) == 1
-    if cov.is_serial or not (by_unit or is_one_way):
+    by_unit = cov.has_independent_rows and not is_homoskedastic(cov)
+    is_one_way = len(label_sources(cov)) == 1
+    if cov.sampling.is_serial or not (by_unit or is_one_way):
         raise InputError(
             f"A dynamic panel cannot use this {cov.name}. It takes cov=gj.Robust(), which allows "
             "any dependence within units, or gj.Cluster with one grouping of units. For "
@@ -186,7 +188,7 @@ def _check_instrument_count(model: PreparedPanel, is_efficient: bool) -> None:
     if message := model.too_many_instruments(len(model.moment_names)):
         if is_efficient:
             raise InputError(message)
-        warnings.warn(message, gj.GMMWarning, stacklevel=4)  # the caller of `dynamic_panel`
+        warn(message)  # the caller of `dynamic_panel`
         model.notes.append(message)
 
 
@@ -248,6 +250,7 @@ def _title(model: PreparedPanel) -> str:
     return f"{title}: {model.outcome.names[0]}"
 
 
+@checks_keywords
 @precise
 def dynamic_panel(
     formula: str,
@@ -327,7 +330,6 @@ def dynamic_panel(
         >>> print(f"{result.params['log(L1.emp)']:.4f} {result.tests['ar2'].stat:.2f}")
         0.1701 -0.81
     """
-    refuse_unknown(options, dynamic_panel)
     fit_options = FitOptions(
         cov=cov,
         se=se,
@@ -353,7 +355,7 @@ def dynamic_panel(
         ar_tests=ar_tests,
     )
     estimator = as_method(method_name(method, ()) or method)
-    uses_panel_weight = estimator.accepts_first_weight
+    uses_panel_weight = accepts_first_weight(estimator)
     if ahn_schmidt and uses_panel_weight and not estimator.is_efficient:
         raise InputError(
             f"{estimator.label} would keep the first step's weight, which gives Ahn and "
@@ -379,7 +381,7 @@ def dynamic_panel(
     # The gaps are zeros by now, so nothing is left to drop.
     fit_options = dataclasses.replace(fit_options, se=se, missing="raise")
     start = starting_values(dict(zip(model.names, model.start, strict=True)), start)
-    if uses_panel_weight:
+    if accepts_first_weight(estimator):
         estimator = estimator.with_first_weight(model.first_weight(), model.first_step)
 
     def moments(params: Params, unit: Units) -> NamedVector:
@@ -388,7 +390,7 @@ def dynamic_panel(
 
     result = fit_options.fit(moments, model.units, start, estimator)
     details = _details(model, result)
-    if uses_panel_weight:
+    if accepts_first_weight(estimator):
         pattern = _FIRST_WEIGHTS[settings.first_weight]
         details["First weight"] = f"(Σ Z'HZ)⁻¹, where H is {pattern}"
     keeps_first_weight = uses_panel_weight and not estimator.is_efficient

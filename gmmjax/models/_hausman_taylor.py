@@ -6,9 +6,11 @@ from typing import Literal, get_args
 import numpy as np
 
 import gmmjax as gj
-from gmmjax._errors import InputError, choose, listing, refuse_unknown, unknown
+from gmmjax._covariance.capabilities import clustered, label_sources
+from gmmjax._errors import InputError, choose, listing, unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace
 from gmmjax._numerics.precision import precise
@@ -71,7 +73,7 @@ def _variance_components(
 
 def _check_covariance(cov: gj.Covariance) -> None:
     """The rows reach `fit` sorted by unit, so nothing may depend on their order."""
-    if cov.is_serial:
+    if cov.sampling.is_serial:
         raise InputError(
             f"Hausman-Taylor cannot use {cov.name}. Leave `cov` out to allow any dependence "
             "within units."
@@ -86,6 +88,7 @@ def _endogenous_terms(endogenous: Strings, regressors: Terms) -> Terms:
     return terms
 
 
+@checks_keywords
 @precise
 def hausman_taylor(
     formula: str,
@@ -145,7 +148,6 @@ def hausman_taylor(
         >>> print(f"{result.params['log(capital)']:.2f}")
         0.64
     """
-    refuse_unknown(options, hausman_taylor)
     fit_options = FitOptions(
         cov=gj.Robust() if cov is None else cov,
         se=se,
@@ -169,7 +171,7 @@ def hausman_taylor(
     panel = Panel(data, unit, time, fit_options.drops_missing)
     outcome, design = panel.design(equation.outcome, single=True), panel.design(equation.exogenous)
     unit_weights = panel.unit_weights(weights)
-    clusters = [panel.unit_clusters(source) for source in fit_options.cov.sources]
+    clusters = [panel.unit_clusters(source) for source in label_sources(fit_options.cov)]
     xp = namespace((outcome.values, design.values, unit_weights, clusters))
     usable = ~xp.isnan(xp.concatenate([outcome.values, design.values], axis=1)).any(axis=1)
     for codes in clusters:
@@ -228,7 +230,7 @@ def hausman_taylor(
         clusters=[for_each_row(xp.nan_to_num(codes)) for codes in clusters],
     )
     if cov is None:
-        by_unit = fit_options.cov.clustered(for_each_row(np.arange(len(y))))
+        by_unit = clustered(fit_options.cov, for_each_row(np.arange(len(y))))
         fit_options = dataclasses.replace(fit_options, cov=by_unit)
     result = dataclasses.replace(fit_options, missing="raise").fit(
         gj.Instrumented(

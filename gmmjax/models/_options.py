@@ -9,7 +9,8 @@ from typing import Self, TypeAlias, cast, get_args
 import numpy as np
 
 import gmmjax as gj
-from gmmjax._errors import InputError, choose
+from gmmjax._covariance.capabilities import as_covariance, with_sources
+from gmmjax._errors import choose
 from gmmjax._inputs import missing_values, parameters
 from gmmjax._inputs.weights import SamplingWeights, Weights, are_sampled
 from gmmjax._inputs.wrappers import Absorbed
@@ -49,11 +50,7 @@ class FitOptions:
     progress: bool | None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.cov, gj.Covariance):
-            raise InputError(
-                "`cov` takes a covariance such as gj.Robust() or gj.Cluster(...), with "
-                f"parentheses, not {self.cov!r}."
-            )
+        as_covariance(self.cov)
 
     @property
     def drops_missing(self) -> bool:
@@ -91,7 +88,7 @@ class FitOptions:
         row_weights: Weights | None = weights
         if self.is_sampled and weights is not None:
             row_weights = SamplingWeights(weights)
-        return dataclasses.replace(self, weights=row_weights, cov=self.cov.with_sources(*clusters))
+        return dataclasses.replace(self, weights=row_weights, cov=with_sources(self.cov, *clusters))
 
     def fit(
         self,

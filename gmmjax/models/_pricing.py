@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 import gmmjax as gj
-from gmmjax._errors import InputError, listing, refuse_unknown
+from gmmjax._errors import InputError, listing
+from gmmjax._estimators.capabilities import is_tilting
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs import tables
 from gmmjax._inputs.weights import Weights
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import epsilon, is_traced, namespace
 from gmmjax._numerics.host import known
@@ -83,6 +85,7 @@ def _pricing_moments(
     )
 
 
+@checks_keywords
 @precise
 def euler(
     data: Data,
@@ -126,7 +129,6 @@ def euler(
         >>> print(f"{result.params['beta']:.3f} {result.params['gamma']:.2f}")
         0.992 1.32
     """
-    refuse_unknown(options, euler)
     fit_options = FitOptions(
         cov=cov,
         se=se,
@@ -155,7 +157,7 @@ def euler(
                 f"{listing(np.array(names)[is_net_rate])} must be gross rates, such as 1.01, "
                 "with growth above zero. Add 1 to net rates."
             )
-    if lags and fit_options.cov.is_serial and not fit_options.cov.needs_row_order:
+    if lags and fit_options.cov.sampling.is_serial and not fit_options.cov.sampling.needs_row_order:
         raise InputError(
             "`lags` are taken from the order of the rows, which HAC with `time` does not use. Sort "
             "the table and leave `time` out, or pass lags=0 with lagged columns as `instruments`."
@@ -204,6 +206,7 @@ def _payoff_weight(frame: ModelFrame, returns: Design, instruments: Design) -> A
     return root.T @ root
 
 
+@checks_keywords
 @precise
 def discount_factor(
     model: Strings | MomentFunction,
@@ -255,9 +258,8 @@ def discount_factor(
         >>> print(f"{result.tests['hj'].stat:.4f}")
         0.2102
     """
-    refuse_unknown(options, discount_factor)
     is_hansen_jagannathan = method_name(method, ["hj"]) == "hj"
-    if cov is _CENTRED_COV and not is_hansen_jagannathan and as_method(method).is_tilting:
+    if cov is _CENTRED_COV and not is_hansen_jagannathan and is_tilting(as_method(method)):
         cov = gj.Robust()
     fit_options = FitOptions(
         cov=cov,
@@ -324,6 +326,7 @@ def _test_alphas(
     return gj.TestResult(stat, is_tested.sum(), "all the alphas are zero", name="Wald test")
 
 
+@checks_keywords
 @precise
 def risk_premia(
     factors: Strings,
@@ -363,7 +366,6 @@ def risk_premia(
         >>> print(f"{result.params['MktRF']:.4f}")
         0.0044
     """
-    refuse_unknown(options, risk_premia)
     fit_options = FitOptions(
         cov=cov,
         se=se,

@@ -9,8 +9,9 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 import gmmjax as gj
-from gmmjax._errors import IdentificationError, InputError, Status, choose, listing, refuse_unknown
+from gmmjax._errors import IdentificationError, InputError, Status, choose, listing
 from gmmjax._inputs.weights import Weights
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import is_traced, namespace, replace
 from gmmjax._numerics.precision import precise
@@ -138,6 +139,7 @@ def _starting_index(model: SingleEquation, has_one_optimum: bool) -> AnyArray:
     return xp.log(xp.where(mean > 0, mean, 1)) * xp.ones(len(y))
 
 
+@checks_keywords
 @precise
 def exponential(
     formula: str,
@@ -180,7 +182,6 @@ def exponential(
         >>> print(result.model.predict().round(3))
         [2. 2. 6. 6.]
     """
-    refuse_unknown(options, exponential)
     fit_options = FitOptions(
         cov=cov,
         se=se,
@@ -216,6 +217,7 @@ def exponential(
     return result.annotate(title=title)
 
 
+@checks_keywords
 @precise
 def probit(
     formula: str,
@@ -253,7 +255,6 @@ def probit(
         >>> print(f"{result.model.predict().mean():.4f}")
         0.5684
     """
-    refuse_unknown(options, probit)
     fit_options = FitOptions(
         cov=cov,
         se=se,

@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 import gmmjax as gj
-from gmmjax._errors import InputError, listing, refuse_unknown, unknown
+from gmmjax._covariance.capabilities import is_homoskedastic
+from gmmjax._errors import InputError, listing, unknown
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.precision import precise
 from gmmjax._typing import (
     Bounds,
@@ -92,7 +94,7 @@ def _parameter_names(names: Sequence[str], shared: Mapping[str, Sequence[str]]) 
 
 def _gls_options(name: str | None, options: FitOptions) -> FitOptions:
     """The options under which two-step GMM is 3SLS, with its classical standard errors."""
-    if not options.cov.is_homoskedastic:
+    if not is_homoskedastic(options.cov):
         raise InputError(
             f'method="{name}" assumes homoskedastic residuals. With {options.cov.name}, use '
             'method="twostep", which is system GMM, or method="2sls".'
@@ -120,6 +122,7 @@ def _absorb_effects(
     return y, x, z, effects
 
 
+@checks_keywords
 @precise
 def system(
     equations: Mapping[str, str | MomentFunction],
@@ -180,7 +183,6 @@ def system(
     is_gls = label in ("sur", "3sls") and not is_nonlinear_sur
     if cov is None:
         cov = gj.Homoskedastic() if is_gls else gj.Robust()
-    refuse_unknown(options, system)
     fit_options = FitOptions(
         cov=cov,
         se=se,
@@ -195,7 +197,7 @@ def system(
     )
     if is_gls:
         fit_options = _gls_options(label, fit_options)
-    if is_nonlinear_sur and cov.is_homoskedastic:
+    if is_nonlinear_sur and is_homoskedastic(cov):
         raise InputError(
             f"Nonlinear SUR has sandwich standard errors, so it cannot use {cov.name}. Leave out "
             "`cov`, or pass another."

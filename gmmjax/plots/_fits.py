@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import gmmjax as gj
+from gmmjax._keywords import checks_keywords
 from gmmjax.plots._canvas import REFERENCE_LINE, as_label, axes_or_new, require_type
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ _MAX_LABELS = 60  # about what a page can hold
 _MAX_VECTOR_POINTS = 5000  # more are drawn as an image, to keep a PDF small
 
 
+@checks_keywords
 def moments(result: gj.Result, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """Plot the t-ratio of each moment, from `gj.moment_tests`, with a pointwise band of probability
     `level`. A moment that the estimate sets to zero is an open circle.
@@ -49,6 +51,7 @@ def moments(result: gj.Result, *, level: float = 0.95, ax: "Axes | None" = None)
     return ax
 
 
+@checks_keywords
 def probabilities(result: gj.Result, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the implied probability of each row or cluster, as a multiple of their mean. Those of
     zero weight are left out.

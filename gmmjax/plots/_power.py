@@ -8,6 +8,7 @@ import numpy as np
 
 import gmmjax as gj
 from gmmjax._errors import listing, unknown
+from gmmjax._keywords import checks_keywords
 from gmmjax.plots._canvas import REFERENCE_LINE, Z95, as_label, axes_or_new, require_type
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ def _format_value(label: object) -> str:
     return f"{label:g}" if isinstance(label, float) else str(label)
 
 
+@checks_keywords
 def power(
     study: gj.Study, along: str | None = None, *, size: float = 0.05, ax: "Axes | None" = None
 ) -> "Axes":

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import gmmjax as gj
+from gmmjax._keywords import checks_keywords
 from gmmjax._typing import Names, SetStatistic
 from gmmjax.plots._canvas import REFERENCE_LINE, as_label, axes_or_new, require_type
 
@@ -57,6 +58,7 @@ def _draw_contours(
     ax.set(xlabel=as_label(confidence_set.names[0]), ylabel=as_label(confidence_set.names[1]))
 
 
+@checks_keywords
 def criterion(
     result: gj.Result,
     parameters: Names,
@@ -98,6 +100,7 @@ def criterion(
     return ax
 
 
+@checks_keywords
 def pvalues(confidence_set: gj.ConfidenceSet, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the p-value of each parameter value, with the set that is not rejected.
 

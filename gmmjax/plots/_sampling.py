@@ -7,6 +7,7 @@ import numpy as np
 
 import gmmjax as gj
 from gmmjax._errors import listing, unknown
+from gmmjax._keywords import checks_keywords
 from gmmjax.plots._canvas import REFERENCE_LINE, Z95, as_label, axes_or_new, require_type
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ def _converged_fits(
     return parameter, fits
 
 
+@checks_keywords
 def sampling_distribution(
     study: gj.Study, parameter: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
@@ -92,6 +94,7 @@ def sampling_distribution(
     return ax
 
 
+@checks_keywords
 def coverage(study: gj.Study, parameter: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Plot actual against nominal coverage, with a 95% band for the simulation error.
 

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 import gmmjax as gj
-from gmmjax._errors import import_extra, refuse_unknown
+from gmmjax._errors import import_extra
+from gmmjax._keywords import checks_keywords
 from gmmjax._typing import FilePath, MethodName
 from gmmjax.plots._canvas import Z95, as_label
 
@@ -83,6 +84,7 @@ def study(
     )
 
 
+@checks_keywords
 def run(
     periods: int,
     *,
@@ -99,7 +101,6 @@ def run(
 ) -> gj.Study:
     """Run the study for one number of periods. The options from `progress` on are those of
     `gj.monte_carlo`."""
-    refuse_unknown(options, run)
     return study(
         periods,
         lambda y: estimate(y, estimators),
@@ -115,6 +116,7 @@ def run(
     )
 
 
+@checks_keywords
 def table(
     periods: Sequence[int],
     *,
@@ -133,8 +135,6 @@ def table(
     estimator. The options are those of `run`, except that each T gets a folder of its own inside
     `checkpoint`."""
     import pandas
-
-    refuse_unknown(options, table)
 
     def summary(length: int) -> pandas.DataFrame:
         folder = None if checkpoint is None else Path(checkpoint) / f"T{length}"

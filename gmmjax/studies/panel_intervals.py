@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from jax import Array
 
 import gmmjax as gj
-from gmmjax._errors import refuse_unknown
+from gmmjax._keywords import checks_keywords
 from gmmjax._typing import FilePath, Params
 from gmmjax.studies import panel
 
@@ -32,6 +32,7 @@ def tests_of_truth(y: Array) -> dict[str, gj.TestResult]:
     }
 
 
+@checks_keywords
 def run(
     periods: int,
     *,
@@ -51,7 +52,6 @@ def run(
     The options from `truth` on are those of `gj.monte_carlo`. The tests are of θ = 0.9 whatever
     `truth` is, since that describes fits and this study keeps none.
     """
-    refuse_unknown(options, run)
     return panel.study(
         periods,
         tests_of_truth,

@@ -66,7 +66,7 @@ def test_spare_columns_change_no_part_of_a_result(both, monkeypatch, instruments
     )
     formula = f"y ~ w + [x ~ {instruments}]"
     assert_same(*both(lambda: gj.models.iv(formula, sample(150), **options)))
-    assert sizes == [32]
+    assert sizes == [32, 3]
 
 
 def test_spare_columns_do_not_hide_an_unidentified_parameter():

@@ -11,12 +11,7 @@ import gmmjax as gj
 
 X = np.sin(np.arange(60.0) ** 2).reshape(30, 2)
 NULL = {"theta": 0.3}
-NOT_YET_CHECKED = {"fit", "monte_carlo", "with_se"}
-FUNCTIONS = [
-    name
-    for name in gj.__all__
-    if inspect.isfunction(getattr(gj, name)) and name not in NOT_YET_CHECKED
-]
+FUNCTIONS = [name for name in gj.__all__ if inspect.isfunction(getattr(gj, name))]
 
 
 @pytest.fixture(scope="module")

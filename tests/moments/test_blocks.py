@@ -20,7 +20,7 @@ def in_blocks(monkeypatch):
     def run(function):
         with monkeypatch.context() as patch:
             patch.setattr(binding, "block_rows", lambda *_: 100)
-            patch.setattr(hac, "_WHOLE_NUMBERS", 0)
+            patch.setattr(hac, "_MAX_UNBLOCKED_NUMBERS", 0)
             patch.setattr(hac, "_HALO", 30)
             patch.setattr(base, "_FEW_BLOCKS", 0)
             return function()

@@ -59,7 +59,6 @@ NESTED = {
     "cond": lambda x: jax.lax.cond(x > 0, shift_only, jnp.negative, x),
     "jit": jax.jit(shift_only),
     "inlined jit": jax.jit(shift_only, inline=True),
-    "piecewise": lambda x: jnp.piecewise(x, [x > 0], [shift_only, shift_only]),
     "checkpoint": jax.checkpoint(shift_only),
     "while": lambda x: jax.lax.while_loop(lambda s: s[1] < 1, once, (x, 0))[0],
 }
@@ -134,7 +133,8 @@ def test_a_local_function_for_optimistix_is_not_compiled_again(compilations, new
     gj.fit(moments, X, 0.0)
     compilations.clear(), new_programs.clear()
     np.testing.assert_allclose(gj.fit(moments, X, 0.0).estimates, [1.5])
-    assert not compilations and not new_programs
+    # optimistix converts two constants of its own each time that it is traced.
+    assert set(compilations) <= {"jit(convert_element_type)"} and not new_programs
 
 
 def contraction(y, m):
@@ -179,6 +179,7 @@ CALLERS = {
     "optimistix": lambda b: (
         optimistix.root_find(excess, optimistix.Newton(1e-12, 1e-12), jnp.ones(()), b).value
     ),
+    "piecewise": lambda b: jnp.piecewise(b, [b > 0], [compiled_supply, compiled_supply]),
     "odeint": lambda b: odeint(growth, 0.0, jnp.array([0.0, 1.0]), b)[1],
     "custom_vjp": with_rule,
 }

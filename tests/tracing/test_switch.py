@@ -63,7 +63,7 @@ EXTREMES = {
     "root of a square": (lambda b: jnp.sqrt((b * 1e200) * (b * 1e200)) / 1e200, 3),
     "two divisions": (lambda b: 1e300 * b / (1e200 * b) / (1e200 / b) * 1e100, 3),
     "a subnormal result": (lambda b: -jnp.log(jnp.exp(-b)), 715),
-    "a subnormal constant": (lambda b: b * 1e-310 * 1e300 * 1e10, 3),
+    "a subnormal array": (lambda b: jnp.exp(jnp.log(b * np.array([1e-310])) + 713.8), 3),
 }
 
 

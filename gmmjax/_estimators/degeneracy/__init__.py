@@ -8,6 +8,7 @@ those terms. Nothing here is differentiated.
 import jax.numpy as jnp
 from jax import Array
 
+from gmmjax._covariance.capabilities import is_homoskedastic
 from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.degeneracy import classification
 from gmmjax._estimators.degeneracy.jacobians import is_negligible
@@ -27,13 +28,13 @@ def before_any_estimate(problem: Problem) -> Screen:
     return not_collinear(instruments, problem.moments.count)
 
 
-def without_repeats(problem: Problem, theta: Array, screen: Screen) -> Screen:
+def without_collinear(problem: Problem, theta: Array, screen: Screen) -> Screen:
     """Drop the moments that are linear combinations of earlier ones at any given θ."""
     gram = among(classification.row_gram(problem, theta), screen.keep)
     return Screen.of(screen.keep & (independent(gram) | ~all_finite(gram)))
 
 
-def with_room(problem: Problem, screen: Screen) -> Screen:
+def with_empty_repair(problem: Problem, screen: Screen) -> Screen:
     """Give a screen an empty `Repair`, to match the pytree structure that `screened` returns."""
     if not problem.handles_degeneracy or screen.repair is not None:
         return screen
@@ -53,7 +54,7 @@ def _may_be_degenerate(problem: Problem, theta: Array, keep: Array) -> Array:
     A regression of a constant on the moments fits such a unit perfectly.
     """
     moments, cov = problem.moments, problem.cov
-    units, (mean, jacobian) = cov.finest_units(moments), moments.mean_and_jacobian(theta)
+    units, (mean, jacobian) = cov.sampling.finest_units(moments), moments.mean_and_jacobian(theta)
     gram = classification.unit_gram(problem, theta)
     root = whitener(gram, keep)
     # The regression's rounding error exceeds this tolerance where a moment is tiny beside the terms
@@ -61,7 +62,7 @@ def _may_be_degenerate(problem: Problem, theta: Array, keep: Array) -> Array:
     tolerance = epsilon() ** 0.4
     is_tiny = is_negligible(jnp.diagonal(gram), jacobian, theta, 100 * epsilon() / tolerance)
     needs_check = ~all_finite(root) | jnp.any(keep & is_tiny)
-    if not cov.is_homoskedastic:
+    if not is_homoskedastic(cov):
         fitted = units.collect(lambda block: block.combined(theta, root @ mean @ root))
         # That error also grows with the condition number of the moments' correlations.
         tolerance += 100 * epsilon() * jnp.sum(root**2 * jnp.diagonal(gram))
@@ -76,7 +77,7 @@ def screened(problem: Problem, theta: Array, earlier: Screen, *, strict: bool = 
         earlier: The screen so far.
         strict: Leave out the moments that rest on too few units even if S has an inverse.
     """
-    earlier = with_room(problem, earlier)
+    earlier = with_empty_repair(problem, earlier)
     # With more moments than rows, some are combinations of others in any sample. With more
     # parameters than moments, no weight is ever estimated.
     has_too_many_moments = problem.moments.count > problem.moments.rows

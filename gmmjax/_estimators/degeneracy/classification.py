@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gmmjax._covariance.capabilities import is_estimated, is_homoskedastic
 from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.degeneracy.jacobians import (
     UnitJacobians,
@@ -43,16 +44,16 @@ class _Grams(NamedTuple):
 
 def row_gram(problem: Problem, theta: Array) -> Array:
     """A matrix that is singular at θ only if some moments are combinations of others there."""
-    if problem.cov.is_homoskedastic:
+    if is_homoskedastic(problem.cov):
         return problem.cov.estimate(problem.moments, theta)
     return problem.moments.gram(theta) / problem.moments.nobs
 
 
 def unit_gram(problem: Problem, theta: Array) -> Array:
     """A matrix that is singular where S is, apart from centring."""
-    if problem.cov.is_homoskedastic:
+    if is_homoskedastic(problem.cov):
         return row_gram(problem, theta)
-    return problem.cov.finest_units(problem.moments).gram(theta) / problem.moments.nobs
+    return problem.cov.sampling.finest_units(problem.moments).gram(theta) / problem.moments.nobs
 
 
 def _independent_among(matrix: Array, augmentation: Array, chosen: Array) -> Array:
@@ -165,9 +166,9 @@ def _drop_thin_units(
     Returns the Gram matrix of the ordinary units, the projector on the directions in θ that affect
     none of them, and whether there are any to estimate a covariance from.
     """
-    if problem.cov.is_homoskedastic:
+    if is_homoskedastic(problem.cov):
         return grams.probe_gram, jnp.zeros_like(derivatives.single_unit_projector), jnp.array(True)
-    units, nobs = problem.cov.finest_units(problem.moments), problem.moments.nobs
+    units, nobs = problem.cov.sampling.finest_units(problem.moments), problem.moments.nobs
     is_ordinary, has_ordinary = _ordinary_units(
         units, grams.probe, grams.probe_gram, single_unit_effects, nobs
     )
@@ -225,8 +226,8 @@ def _find_thin_and_exact(
     # An exact moment may also rest on many units, as one does that defines a parameter from others.
     # If it does not hold yet, it shows as a constant.
     varying = grams.gram
-    if not problem.cov.is_homoskedastic:
-        units, nobs = problem.cov.finest_units(problem.moments), problem.moments.nobs
+    if not is_homoskedastic(problem.cov):
+        units, nobs = problem.cov.sampling.finest_units(problem.moments), problem.moments.nobs
         mean = problem.moments.mean(grams.theta) * ~has_no_variance
         varying, is_constant = centre_gram(grams.gram, mean, units, nobs)
         has_no_variance |= is_constant & has_ordinary
@@ -247,7 +248,7 @@ def _find_thin_and_exact(
 def classify(problem: Problem, theta: Array, earlier: Screen, strict: bool) -> Screen:
     """The full screen at an estimate θ: which moments are redundant, thin and exact."""
     cov, gram = problem.cov, unit_gram(problem, theta)
-    units = cov.finest_units(problem.moments)
+    units = cov.sampling.finest_units(problem.moments)
     derivatives = unit_jacobians(problem, units, theta, gram, ~earlier.redundant)
     probe = _probe_point(problem, theta, derivatives.parameter_scale)
     probe_row_gram = row_gram(problem, probe)
@@ -258,16 +259,16 @@ def classify(problem: Problem, theta: Array, earlier: Screen, strict: bool) -> S
         may_be_degenerate=jnp.array(True),
         is_imprecise=_is_imprecise(problem, probe, probe_row_gram, redundant),
     )
-    if not cov.is_estimated:
+    if not is_estimated(cov):
         return screen
-    probe_gram = unit_gram(problem, probe) if cov.has_clusters else probe_row_gram
+    probe_gram = unit_gram(problem, probe) if cov.sampling.has_clusters else probe_row_gram
     grams = _Grams(theta, gram, probe, probe_gram)
     return _find_thin_and_exact(problem, derivatives, grams, screen, strict | earlier.thin.any())
 
 
 def classify_single_unit_moments(problem: Problem, theta: Array, earlier: Screen) -> Screen:
     """Find only the moments that rest on one unit and determine a parameter of their own."""
-    units = problem.cov.finest_units(problem.moments)
+    units = problem.cov.sampling.finest_units(problem.moments)
     derivatives = unit_jacobians(problem, units, theta, unit_gram(problem, theta), earlier.keep)
     augmentation = derivatives.effects(derivatives.single_unit_projector)
     repair = _make_repair(derivatives, augmentation, derivatives.is_single_unit)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gmmjax._covariance.capabilities import is_estimated, is_homoskedastic
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
 from gmmjax._numerics.subspaces import negligible, null_projector, orthonormaliser
@@ -104,7 +105,7 @@ def unit_jacobians(
     _, is_constant = centre_gram(gram, problem.moments.mean(theta), units, problem.moments.nobs)
     is_rounding_error = is_negligible(variances, jacobian, theta, epsilon() ** 0.75)
     has_no_variance = is_single_unit | is_rounding_error
-    has_no_variance |= is_constant & (not problem.cov.is_homoskedastic)
+    has_no_variance |= is_constant & (not is_homoskedastic(problem.cov))
     scale, parameter_scale = _scales(jnp.sqrt(variances), has_no_variance, jacobian, theta)
 
     free = jnp.eye(len(theta))
@@ -113,7 +114,7 @@ def unit_jacobians(
     basis = free @ orthonormaliser(jacobian / scale[:, None] @ free)
     orthonormal, by_omega, by_omega_squared = jacobians / scale[:, None] @ basis
     single_unit_projector = null_projector(by_omega_squared - by_omega @ (orthonormal.T @ by_omega))
-    if problem.cov.is_homoskedastic or not problem.cov.is_estimated:
+    if is_homoskedastic(problem.cov) or not is_estimated(problem.cov):
         # No single unit decides any part of these covariances.
         single_unit_projector = jnp.zeros_like(single_unit_projector)
         is_single_unit = jnp.zeros_like(is_single_unit)

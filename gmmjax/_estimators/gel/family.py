@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gmmjax._covariance.capabilities import check_tilting
 from gmmjax._errors import InputError, Status
 from gmmjax._estimators.base import PLAIN_ERRORS, count_as
 from gmmjax._estimators.continuous import Continuous, Descent
@@ -38,7 +39,6 @@ class Tilting(Continuous):
 
     gamma: float = eqx.field(static=True, converter=float)
 
-    is_tilting: ClassVar[bool] = True
     profile: ClassVar[type[Profile]] = Profile
 
     def __check_init__(self) -> None:
@@ -62,14 +62,16 @@ class Tilting(Continuous):
         return ("efficient", *(form for form in PLAIN_ERRORS if form != "efficient"), "many")
 
     def describe_weight(self, problem: Problem) -> str:
-        return f"implied probabilities on {problem.cov.unit_name}, which also weight G and S"
+        return (
+            f"implied probabilities on {problem.cov.sampling.unit_name}, which also weight G and S"
+        )
 
     def bind(self, problem: Problem) -> Self:
-        problem.cov.check_tilting()
+        check_tilting(problem.cov)
         return self
 
     def criterion(self, problem: Problem, screen: Screen) -> Profile:
-        units = prepared(problem.cov.units(problem.moments), len(problem.start))
+        units = prepared(problem.cov.sampling.units(problem.moments), len(problem.start))
         dual = Dual.of(units, screen, self.gamma, problem.moments.nobs)
         return self.profile(dual, jnp.zeros(units.count))
 
@@ -93,6 +95,7 @@ class Tilting(Continuous):
         return jnp.where(is_inside, ratio, continuation + jnp.inf)
 
     def finite_objective(self, problem: Problem, theta: Array) -> Array:
+        """`objective`, continued to where it is infinite."""
         # EL's ratio grows without limit towards the edge, so the lesser of the two is continuous.
         is_inside, ratio, continuation = self._likelihood_ratios(problem, theta)
         return jnp.where(is_inside & (ratio < continuation), ratio, continuation)
@@ -145,7 +148,7 @@ class Tilting(Continuous):
         )
         return inflation * weighted.T @ gram @ weighted
 
-    def outline(self, estimate: Estimate) -> Estimate | None:
+    def with_solvers_root(self, estimate: Estimate) -> Estimate | None:
         """The solver's factor of Ω serves only under exponential tilting, where Ω is a multiple of
         S."""
         return replace(estimate, root=estimate.solution.factor) if self.gamma == 0 else None

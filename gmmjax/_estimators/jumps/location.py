@@ -289,7 +289,7 @@ def _advance(moments: Moments, region: Region, state: _SearchState) -> _SearchSt
     )
 
 
-def nowhere(moments: Moments, region: Region, start: Array) -> Location:
+def initial_location(moments: Moments, region: Region, start: Array) -> Location:
     """The location before any evaluation: the start itself, with the first steps."""
     steps = jnp.diag(_FIRST_STEP_SHARE * positive_or_one(jnp.abs(start)))
     unknown = jnp.full((), jnp.inf, start.dtype)
@@ -305,7 +305,7 @@ def nowhere(moments: Moments, region: Region, start: Array) -> Location:
 
 def locate(moments: Moments, region: Region, start: Array) -> Location:
     """Search from `start` until θ and the steps are stable, or the iterations run out."""
-    first = nowhere(moments, region, start)
+    first = initial_location(moments, region, start)
     no = jnp.array(False)
     state = _SearchState(
         found=first,

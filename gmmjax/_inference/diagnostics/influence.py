@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._errors import InputError
+from gmmjax._estimators.capabilities import for_rows
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._keywords import checks_keywords
@@ -19,7 +20,7 @@ def with_scaled_rows(fitted: Fitted, factor: Array) -> Fitted:
     frequency of zero, also takes the row out of its cluster's sum and of the autocovariances."""
     moments = replace(fitted.problem.moments.scaled(factor), in_place=False)
     problem = replace(fitted.problem, moments=moments)
-    return replace(fitted, problem=problem, method=fitted.method.for_rows(moments.mass))
+    return replace(fitted, problem=problem, method=for_rows(fitted.method, moments.mass))
 
 
 def differentiable_fit(fitted: Fitted, factor: Array) -> Fitted:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gmmjax._covariance.capabilities import for_series, has_finite_df, is_homoskedastic
 from gmmjax._errors import InputError, listing
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import nulls, outcomes
@@ -45,7 +46,7 @@ def _homoskedastic_cross_cov(one: Fitted, other: Fitted) -> Array:
 def _long_run_cov(differences: Array, fitted: Fitted) -> Array:
     """The covariance of some series, one in each row, by the fit's own covariance estimator."""
     as_moments = series(differences.T, fitted.problem.moments)
-    return fitted.estimate.cov.for_series().estimate(as_moments, jnp.zeros(0))
+    return for_series(fitted.estimate.cov).estimate(as_moments, jnp.zeros(0))
 
 
 def _difference_cov(pair: tuple[Fitted, Fitted], rows: _Positions) -> tuple[Array, Array]:
@@ -55,7 +56,7 @@ def _difference_cov(pair: tuple[Fitted, Fitted], rows: _Positions) -> tuple[Arra
     first = _influence(pair[0], rows[0], one.theta, one.jacobian)
     second = _influence(pair[1], rows[1], other.theta, other.jacobian)
     summed = first @ one.moment_cov @ first.T + second @ other.moment_cov @ second.T
-    if pair[0].problem.cov.is_homoskedastic:
+    if is_homoskedastic(pair[0].problem.cov):
         cross = first @ _homoskedastic_cross_cov(*pair) @ second.T
         return summed - cross - cross.T, summed
     differences = pair[0].problem.moments.by_row(one.theta, first)
@@ -83,7 +84,7 @@ def _rank_under_null(
     threshold = jnp.asarray(epsilon() ** 0.5)
     if not all(fitted.has_given_weight for fitted in pair):
         # With N independent units that noise is of order 1/N, and a true eigenvalue of order one.
-        units = pair[0].estimate.cov.sample_size(pair[0].problem.moments)
+        units = pair[0].estimate.cov.sampling.sample_size(pair[0].problem.moments)
         threshold = jnp.maximum(threshold, eigenvalues[-1] / jnp.sqrt(units))
     return jnp.sum(eigenvalues > threshold)
 
@@ -158,7 +159,7 @@ def hausman_test(
         )
     null = f"both fits estimate the same {listing(names)}"
     stat, cov_df = valid_if(converged, stat), None
-    if pair[0].problem.cov.has_finite_df:
+    if has_finite_df(pair[0].problem.cov):
         # Apply the larger of the two fits' small-sample corrections.
         (factor, cov_df), (other_factor, other_df) = (one.small_sample() for one in pair)
         stat, cov_df = stat / jnp.maximum(factor, other_factor), jnp.minimum(cov_df, other_df)

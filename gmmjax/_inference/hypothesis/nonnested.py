@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from gmmjax._covariance.capabilities import for_series, has_finite_df
 from gmmjax._errors import InputError
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import outcomes
@@ -40,7 +41,7 @@ def _cox_statistic(fitted: Fitted, rival: Fitted) -> tuple[Array, Array]:
     other, other_rows, _ = _overidentifying_part(rival)
     moments = fitted.problem.moments
     both = series(jnp.vstack([own_rows, other_rows]).T, moments)
-    cov, count = fitted.estimate.cov.for_series().estimate(both, jnp.zeros(0)), len(own)
+    cov, count = for_series(fitted.estimate.cov).estimate(both, jnp.zeros(0)), len(own)
     cross = cov[:count, count:]
     regression = inverse(cov[:count, :count] + jnp.eye(count) - projector) @ cross
     # What the rival's moments would be if the model's held exactly. That is independent of the
@@ -79,7 +80,7 @@ def nonnested_test(result: Result, other: Result) -> TestResult:
         True
     """
     pair = pairs.models_of(result, other, "the non-nested test")
-    if pair[0].problem.cov.has_finite_df:
+    if has_finite_df(pair[0].problem.cov):
         raise InputError(
             "The non-nested test has no form that allows for the noise of "
             f"{pair[0].problem.cov.name}. Fit both with another `cov`, or use each one's J test."

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from gmmjax._covariance.capabilities import matches
 from gmmjax._errors import InputError
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
@@ -25,7 +26,7 @@ def models_of(result: Result, other: Result, what: str) -> tuple[Fitted, Fitted]
             f"The fits have {one.moments.rows} and {two.moments.rows} rows, but {what} needs the "
             "same ones. Drop missing values before both fits."
         )
-    same_kind = one.cov.matches(two.cov) and one.moments.is_sampled == two.moments.is_sampled
+    same_kind = matches(one.cov, two.cov) and one.moments.is_sampled == two.moments.is_sampled
     if not same_kind or _weights_differ(one.moments, two.moments):
         raise InputError("The two fits differ in `cov` or `weights`. Give both the same.")
     mask, other_mask = result._rows, other._rows

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from gmmjax._covariance.capabilities import inverse_root
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference.refit import refit
 from gmmjax._tracing import compiling
@@ -20,4 +21,4 @@ def statistic(fitted: Fitted, date: Array) -> tuple[Array, Array]:
     mean, jacobian = late.mean_and_jacobian(early.estimates)
     cov = problem.cov.tuned(late, early.estimates, screen.varying, unit_free=True)
     variance = cov.estimate(late, early.estimates) / late.nobs + jacobian @ early.vcov @ jacobian.T
-    return jnp.sum((cov.inverse_root(variance, screen.keep) @ mean) ** 2), early.status
+    return jnp.sum((inverse_root(cov, variance, screen.keep) @ mean) ** 2), early.status

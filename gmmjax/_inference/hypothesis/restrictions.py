@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._errors import Status, warn
+from gmmjax._estimators.capabilities import is_tilting
 from gmmjax._estimators.quadratic import overidentification
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
@@ -141,7 +142,7 @@ def distance_test(
         >>> print(gj.distance_test(result, {"theta": 1}))
         Distance test: chi2(1) = 2.5714, p = 0.1088. Null: theta = 1.
     """
-    name = "likelihood-ratio test" if model_of(result).method.is_tilting else "distance test"
+    name = "likelihood-ratio test" if is_tilting(model_of(result).method) else "distance test"
     outcomes.refuse_reps_without_key(key, reps)
     return _test_restrictions(result, null, name, is_lm=False, key=key, reps=reps)
 

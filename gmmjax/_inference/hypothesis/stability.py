@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gmmjax._covariance.capabilities import has_finite_df
 from gmmjax._errors import InputError, Status, choose
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.fitted import Fitted
@@ -169,12 +170,12 @@ def stability_test(
     guards.require_result(result)
     rows = fitted.problem.moments.rows
     cov = fitted.problem.cov
-    if cov.has_finite_df:
+    if has_finite_df(cov):
         raise InputError(
             f"The stability test has no form that allows for the noise of {cov.name}. "
             "Give each regime its own parameters and use gj.wald_test, or fit with gj.HAC()."
         )
-    if not (cov.has_independent_rows or cov.needs_row_order):
+    if not (cov.has_independent_rows or cov.sampling.needs_row_order):
         raise InputError(
             "The stability test needs rows in time order and regimes that are independent, which "
             f"under {cov.name} they need not be. Give each regime its own parameters, and use "

@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag
 
 from gmmjax._errors import InputError
 from gmmjax._estimators import just_identified
+from gmmjax._estimators.capabilities import stages_of
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference import guards
 from gmmjax._inference.objective import Objective, bounds_of, lowest_value, own_objective
@@ -23,14 +24,14 @@ from gmmjax._typing import AnyArray
 def _needs_stage_criterion(fitted: Fitted) -> bool:
     """Whether the fit is sequential and overidentified. Stages that are all just identified solve
     one system of equations, and the test uses that system's criterion."""
-    if not fitted.method.stages:
+    if not stages_of(fitted.method):
         return False
     return not just_identified.is_solved(fitted.method, fitted.problem)
 
 
 def _stage_of_parameters(fitted: Fitted) -> np.ndarray:
     """The stage of each element of θ."""
-    sizes = [size for size, _ in fitted.method.stages]
+    sizes = [size for size, _ in stages_of(fitted.method)]
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
@@ -39,7 +40,7 @@ def _tested_stage(fitted: Fitted, involved: AnyArray) -> tuple[AnyArray, AnyArra
     whether its weight is efficient."""
     xp, stage_of = namespace(involved), _stage_of_parameters(fitted)
     stage = xp.max(xp.where(involved, stage_of, 0))
-    are_efficient = xp.array([is_efficient for _, is_efficient in fitted.method.stages])
+    are_efficient = xp.array([is_efficient for _, is_efficient in stages_of(fitted.method)])
     return stage, xp.all(~involved | (stage_of == stage)), are_efficient[stage]
 
 

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmmjax._covariance.capabilities import has_automatic_bandwidth
 from gmmjax._errors import InputError, Status, check_count, import_extra, listing, warn
+from gmmjax._estimators.capabilities import has_own_criterion
 from gmmjax._fit.fit import model_of
 from gmmjax._inference import guards, outcomes
 from gmmjax._inference.objective import Objective, bounds_of, own_objective
@@ -65,7 +67,9 @@ def _density(result: Result, prior: ParamsFunction | None) -> _Density:
             "moments in terms of the parameters that remain free."
         )
     # A criterion that holds no estimated weight is valid wherever the solver stopped.
-    needs_estimate = not fitted.method.has_own_criterion or fitted.problem.cov.is_automatic
+    needs_estimate = not has_own_criterion(fitted.method) or has_automatic_bandwidth(
+        fitted.problem.cov
+    )
     is_unusable = (result.status == Status.INVALID_INPUT) | (needs_estimate & ~result.converged)
     if outcomes.is_known_true(is_unusable):
         guards.require_converged(result, "A quasi-posterior with an estimated weight")

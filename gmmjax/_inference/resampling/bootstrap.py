@@ -162,12 +162,12 @@ class Bootstrap:
 
 def _resampler(fitted: Fitted, scheme: Scheme, block_length: int | None) -> Resampler:
     cov = fitted.estimate.cov
-    if block_length is not None and not cov.is_serial:
+    if block_length is not None and not cov.sampling.is_serial:
         raise InputError("`block_length` is for time series. Fit with cov=gj.HAC().")
-    resampler = cov.resampler(fitted.problem.moments, block_length)
+    resampler = cov.sampling.resampler(fitted.problem.moments, block_length)
     if scheme != "implied":
         return resampler
-    if cov.is_serial:
+    if cov.sampling.is_serial:
         raise InputError('scheme="implied" needs independent units. Use "recentered" with HAC.')
     probabilities = np.asarray(recentring.implied_probabilities(padded(fitted)))
     if not np.isfinite(probabilities).all():
@@ -175,7 +175,9 @@ def _resampler(fitted: Fitted, scheme: Scheme, block_length: int | None) -> Resa
             "Zero is outside the convex hull of the moments at the estimate, so they imply no "
             'probabilities. Use scheme="recentered".'
         )
-    return resampler.with_chances(owned(probabilities[: cov.unit_count(fitted.problem.moments)]))
+    return resampler.with_chances(
+        owned(probabilities[: cov.sampling.unit_count(fitted.problem.moments)])
+    )
 
 
 def _pad_if_draws_unchanged(
@@ -186,7 +188,9 @@ def _pad_if_draws_unchanged(
     if padded_fit is fitted or not has_stable_prefixes(key):
         return fitted, resampler
     moments = padded_fit.problem.moments
-    padded_resampler = resampler.padded(moments.rows, padded_fit.problem.cov.unit_count(moments))
+    padded_resampler = resampler.padded(
+        moments.rows, padded_fit.problem.cov.sampling.unit_count(moments)
+    )
     return (fitted, resampler) if padded_resampler is None else (padded_fit, padded_resampler)
 
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from gmmjax._covariance.resamplers import RowResampler
 from gmmjax._errors import InputError, check_count
+from gmmjax._estimators.capabilities import is_tilting
 from gmmjax._fit.fitted import Fitted
 from gmmjax._inference.objective import own_objective
 from gmmjax._inference.resampling.recentring import implied_probabilities
@@ -26,7 +27,9 @@ def _counts(key: Array, fitted: Fitted, probabilities: Array, mass: Array) -> Ar
     """How often each unit comes up in a sample of the same size."""
     problem, size = fitted.problem, jnp.round(mass.sum())
     has_frequencies = problem.moments.weights is not None and not problem.moments.is_sampled
-    if has_frequencies and not problem.cov.has_clusters:  # there may be more draws than rows
+    if (
+        has_frequencies and not problem.cov.sampling.has_clusters
+    ):  # there may be more draws than rows
         return jax.random.multinomial(key, size, probabilities)
     return RowResampler(probabilities, len(mass), size, len(mass)).counts(key, len(mass))
 
@@ -36,10 +39,10 @@ def _draw_ratios(
 ) -> Array:
     problem, objective = fitted.problem, own_objective(fitted)
     probabilities = implied_probabilities(fitted)
-    mass, theta = problem.cov.units(problem.moments).mass, fitted.estimate.theta
+    mass, theta = problem.cov.sampling.units(problem.moments).mass, fitted.estimate.theta
 
     def replication(key: Array) -> Array:
-        frequency = problem.cov.by_row(
+        frequency = problem.cov.sampling.by_row(
             _counts(key, fitted, probabilities, mass) / positive_or_one(mass)
         )
         drawn = replace(problem, moments=problem.moments.drawn(frequency)).prepared()
@@ -71,12 +74,12 @@ def resample(
 ) -> Array:
     """Bootstrap draws of the likelihood ratio for the `tested` parameters, for a `restriction` or,
     given neither, for the overidentifying restrictions."""
-    if not fitted.method.is_tilting:
+    if not is_tilting(fitted.method):
         raise InputError(
             f"`key` resamples the likelihood ratios of the EL family, and {fitted.method.label} "
             "has none. Leave out `key`, or use gj.wild_test or gj.bootstrap."
         )
-    if fitted.problem.cov.is_serial:
+    if fitted.problem.cov.sampling.is_serial:
         raise InputError(
             "`key` draws independent rows or clusters, which a time series does not have. Fit "
             'with method="cue" and cov=gj.EWC(), or use gj.bootstrap.'

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from gmmjax._estimators.capabilities import has_positive_probabilities
 from gmmjax._estimators.gel.dual import Dual
 from gmmjax._fit.fitted import Fitted
 from gmmjax._moments.base import Moments
@@ -65,8 +66,8 @@ def implied_probabilities(fitted: Fitted) -> Array:
     """A probability for each row or cluster (Brown and Newey, 2002). They are the fit's own if
     those are sure to be positive, and otherwise empirical likelihood's at the estimate."""
     estimate = fitted.estimate
-    if estimate.probabilities is not None and fitted.method.has_positive_probabilities:
+    if estimate.probabilities is not None and has_positive_probabilities(fitted.method):
         return estimate.probabilities
-    units = estimate.cov.units(fitted.problem.moments)
+    units = estimate.cov.sampling.units(fitted.problem.moments)
     dual = Dual.of(units, estimate.screen, _EL_POWER, fitted.problem.moments.nobs)
     return dual.probabilities(estimate.theta, dual.solve(estimate.theta))

@@ -75,7 +75,7 @@ class WildTest(eqx.Module):
         """The statistic and its p-value, given the estimate under the null, ∂h/∂θ' there, and the
         usual Wald statistic."""
         problem, screen, root = self.objective.problem, self.objective.screen, self.objective.root
-        units, nobs = problem.cov.units(problem.moments), problem.moments.nobs
+        units, nobs = problem.cov.sampling.units(problem.moments), problem.moments.nobs
         if self.reestimates_weight:
             root = whitener(screen.filled(units.gram(theta) / nobs), screen.keep)
         jacobian = problem.moments.mean_and_jacobian(theta)[1]
@@ -192,7 +192,7 @@ _compiled_evaluate = compiling.jit(_evaluate, "tested", "reps")
 def _require_applicable(result: Result, cov: Covariance, reps: int) -> None:
     guards.require_result(result)
     check_count("reps", reps)
-    if cov.is_serial:
+    if cov.sampling.is_serial:
         raise InputError(
             "The wild bootstrap needs independent rows or clusters. For a time series, fit with "
             "cov=gj.EWC(), or use gj.bootstrap."

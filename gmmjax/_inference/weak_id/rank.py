@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmmjax._covariance.capabilities import centred_form
 from gmmjax._errors import InputError
 from gmmjax._estimators import joint
 from gmmjax._estimators.weight_matrices import instrument_matrix
@@ -61,7 +62,9 @@ def _rank_test_statistic(fitted: Fitted, *, dimension: int, deficiency: int) -> 
         scale = positive_or_one(norm(root @ jacobian, axis=0))
         free = problem.region.basis(theta, scale)[:, -dimension:]
     directions = free @ principal_directions(root @ jacobian @ free).basis
-    stacked = joint.stacked_cov(moments, estimate.cov.centred(), theta, directions, project=True)
+    stacked = joint.stacked_cov(
+        moments, centred_form(estimate.cov), theta, directions, project=True
+    )
     slopes = joint.split(stacked).slopes
     stat = moments.nobs * rank_statistic(jacobian @ directions, slopes, root, deficiency)
     return valid_if(jnp.equal(problem.dimension_at(theta), dimension), stat)
@@ -114,5 +117,5 @@ def rank_test(result: Result, *, rank: int | None = None) -> TestResult:
     null = f"the Jacobian has rank {rank}, too low for {dimension} {parameters}"
     if result.df_resid is None or result.diagnostics.cov_df is not None:
         return chi2_or_hotelling(stat, df, result.diagnostics.cov_df, null, name)
-    factor, df_resid = fitted.estimate.cov.small_sample(fitted.problem.moments, count)
+    factor, df_resid = fitted.estimate.cov.sampling.small_sample(fitted.problem.moments, count)
     return TestResult(stat / (factor * df), df, null, name=name, df_denominator=df_resid)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from gmmjax._covariance.base import Covariance
+from gmmjax._covariance.capabilities import centred_form, degrees_of_freedom, is_homoskedastic
 from gmmjax._errors import InputError, Status, choose
 from gmmjax._estimators import joint
 from gmmjax._estimators.cue import CUE
@@ -80,7 +81,7 @@ class WeakTest(eqx.Module):
         if self.tables is not None:
             own, centred = self.tables
             return (centred if centre else own).joint(theta)
-        cov = self.problem.cov.centred() if centre else self.problem.cov
+        cov = centred_form(self.problem.cov) if centre else self.problem.cov
         directions = None if self.statistic == "s" else self.directions.basis
         return joint.split(joint.stacked_cov(self.problem.moments, cov, theta, directions))
 
@@ -167,9 +168,9 @@ class WeakTest(eqx.Module):
             )
             status = jnp.where(jnp.isfinite(stats).all(), code(Status.CONVERGED), status)
         count = self.objective.screen.keep.sum()
-        n, df_resid, cov_df = moments.nobs, None, self.problem.cov.degrees_of_freedom(moments)
+        n, df_resid, cov_df = moments.nobs, None, degrees_of_freedom(self.problem.cov, moments)
         if self.small_sample and cov_df is None:
-            factor, df_resid = self.problem.cov.small_sample(moments, count)
+            factor, df_resid = self.problem.cov.sampling.small_sample(moments, count)
             n /= factor
         stats *= valid_if(status == Status.CONVERGED, n)
         df_k, df_j = len(self.tested), count - len(theta)
@@ -248,8 +249,8 @@ def prepare(
     is_small = moments.count * (1 + dimension) <= _MAX_PRECOMPUTED_SIDE
     if is_reused and is_quadratic and is_small:
         own = centred = tabulated(cov)
-        if statistic == "clr" and not cov.is_homoskedastic:
-            centred = tabulated(cov.centred())
+        if statistic == "clr" and not is_homoskedastic(cov):
+            centred = tabulated(centred_form(cov))
         searched, tables = replace(searched, cov=own), (own, centred)
     objective = Objective(
         problem=searched,
@@ -259,7 +260,7 @@ def prepare(
         centre=centre,
     )
     first_root = None
-    if moments.is_affine and problem.region.is_everything and len(tested) < dimension:
+    if moments.is_affine and problem.region.is_unrestricted and len(tested) < dimension:
         instruments = instrument_matrix(moments, centre)
         first_root = (
             estimate.efficient_root if instruments is None else whitener(instruments, estimate.keep)

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gmmjax._covariance.capabilities import has_finite_df
 from gmmjax._errors import ConvergenceError, InputError, Status, choose, listing, warn
+from gmmjax._estimators.capabilities import is_tilting
 from gmmjax._fit.fit import model_of
 from gmmjax._fit.padding import padded
 from gmmjax._inference import guards, nulls, outcomes
@@ -199,7 +201,7 @@ def _test_for(
             is_reused=True,
         )
         return test, robust_tests.NAMES[statistic]
-    if statistic == "lr" and not fitted.method.is_tilting:
+    if statistic == "lr" and not is_tilting(fitted.method):
         raise InputError(
             f'{fitted.method.label} has no likelihood ratio. Use statistic="distance", or fit '
             'with method="el" or "et".'
@@ -220,10 +222,10 @@ def _test_for(
         factor=factor,
         df_resid=result.df_resid,
         draws=None if key is None else likelihood_ratios.resample(fitted, key, reps, tested),
-        is_hotelling=fitted.problem.cov.has_finite_df,
+        is_hotelling=has_finite_df(fitted.problem.cov),
         tested=tested,
     )
-    return distance, "Likelihood-ratio test" if fitted.method.is_tilting else "Distance test"
+    return distance, "Likelihood-ratio test" if is_tilting(fitted.method) else "Distance test"
 
 
 def _axes(result: Result, test: _PointTest, positions: list[int]) -> list[Axis]:

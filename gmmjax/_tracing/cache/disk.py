@@ -31,7 +31,7 @@ _SUFFIX = ".program"
 def _source_digest() -> bytes | None:
     """`None` if the package's source is not there to be read."""
     try:
-        texts = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+        texts = [path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))]
     except OSError:
         return None
     return hashlib.sha256(b"\0".join(texts)).digest() if texts else None

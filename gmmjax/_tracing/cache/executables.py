@@ -23,14 +23,8 @@ Options: TypeAlias = tuple[tuple[str, Any], ...]
 
 #: For a direct call, which must give the same answer whether NumPy or XLA runs it. XLA's algebraic
 #: simplifier would turn log(exp(x)) into x, or a / b / c into a / (b c), which overflow elsewhere.
-AS_WRITTEN: Options = (("xla_disable_hlo_passes", "algsimp"),)
-#: For a direct call on small arrays. It compiles three times faster, and the calls still dominate
-#: its running time. With large arrays it would run six times slower.
-QUICK: Options = (
-    *AS_WRITTEN,
-    ("xla_backend_optimization_level", 0),
-    ("xla_cpu_use_fusion_emitters", False),
-)
+#: Without the simplifier, the second pass would never settle, and would triple the time to compile.
+AS_WRITTEN: Options = (("xla_disable_hlo_passes", "algsimp,reshape-mover"),)
 #: For programs that run side by side, one on each core, where more threads only get in the way.
 #: The second pass that is left out would drop our barriers before XLA fuses kernels.
 FOR_BATCHES: Options = (

@@ -1,11 +1,10 @@
-"""What an operation costs on the host, and what it costs to compile.
+"""What an operation costs in NumPy, and what it costs to compile.
 
 These are nominal seconds and no clock is read, so a script makes the same choices, and gets the
 same digits, in every run. Only their ratios matter.
 """
 
 import math
-from typing import NamedTuple
 
 from jax.extend import core
 
@@ -20,45 +19,28 @@ _COSTLY = {
     *("lgamma", "igamma", "igammac", "regularized_incomplete_beta"),
 }
 _PROGRAM = 0.03  # to compile, however short it is
-_QUICK_STEP, _OPTIMISED_STEP = 8e-4, 2e-3  # to compile, with XLA's optimiser turned down or not
+_STEP = 2e-3  # to compile each operation
 
 # To compile once the host has spent the whole price is never worse than twice the best choice
 # (Karlin et al., 1988). Work that has been repeated tends to be repeated again, so a share will do.
 PATIENCE = 1 / 3
 
-
-class Cost(NamedTuple):
-    """The host's time for calls, and for the elements of arrays."""
-
-    calls: float = 0.0
-    elements: float = 0.0
-
-    @property
-    def total(self) -> float:
-        return self.calls + self.elements
-
-    def plus(self, other: "Cost", times: float = 1) -> "Cost":
-        return Cost(self.calls + times * other.calls, self.elements + times * other.elements)
+DISPATCH = 5e-5  # to hand arrays to a compiled program and take its results
+RESULT = 5e-5  # to make a JAX array from a result
 
 
-#: Of handing arrays to a compiled program and taking its results.
-DISPATCH = Cost(calls=5e-5)
-#: Of making a JAX array from a result.
-RESULT = Cost(calls=5e-5)
-
-
-def on_host(equation: core.JaxprEqn) -> Cost:
+def in_numpy(equation: core.JaxprEqn) -> float:
     if is_view(equation):
-        return Cost(calls=_CALL)
+        return _CALL
     size = max(math.prod(shape_of(x).shape) for x in (*equation.invars, *equation.outvars))
-    return Cost(_CALL, size * (_COSTLY_ELEMENT if equation.primitive.name in _COSTLY else _ELEMENT))
+    return _CALL + size * (_COSTLY_ELEMENT if equation.primitive.name in _COSTLY else _ELEMENT)
 
 
-def threshold(steps: int, *, quick: bool = False, pieces: int = 0) -> float:
+def threshold(steps: int, *, pieces: int = 0) -> float:
     """The host's time beyond which this many steps are compiled.
 
     Args:
         pieces: How many of them would otherwise be compiled one by one.
     """
-    price = _PROGRAM + steps * (_QUICK_STEP if quick else _OPTIMISED_STEP)
+    price = _PROGRAM + steps * _STEP
     return PATIENCE * (price - pieces * _PROGRAM)

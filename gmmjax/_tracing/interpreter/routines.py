@@ -10,7 +10,6 @@ import numpy as np
 
 from gmmjax._tracing import progress
 from gmmjax._tracing.interpreter import costs, pieces
-from gmmjax._tracing.interpreter.costs import Cost
 from gmmjax._tracing.interpreter.operations import Operation, Value, without_subnormals
 
 Executable: TypeAlias = Callable[..., Sequence[jax.Array]]
@@ -36,13 +35,13 @@ class Run:
         self, executable: Callable[[Hashable], Executable], compiled_loops: set[Hashable]
     ) -> None:
         self.executable, self.compiled_loops = executable, compiled_loops
-        self.cost = Cost()
+        self.cost = 0.0
         self.spent: dict[Hashable, float] = {}  # by loop
         self.strides: dict[Hashable, int] = {}
         self.compiled_whiles = 0  # how many have been run
 
     def compiled(self, name: Hashable, *operands: Value) -> list[Value]:
-        self.cost = self.cost.plus(costs.DISPATCH)
+        self.cost += costs.DISPATCH
         return list(map(to_host, self.executable(name)(*operands)))
 
     def should_compile(self, name: Hashable, threshold: float, coming: float) -> bool:
@@ -56,8 +55,8 @@ class Run:
         there is less to gain, so the host spends the whole price."""
         return 1 / costs.PATIENCE if self.compiled_whiles > since else 1
 
-    def charge(self, name: Hashable, since: Cost) -> None:
-        self.spent[name] = self.spent.get(name, 0.0) + self.cost.total - since.total
+    def charge(self, name: Hashable, since: float) -> None:
+        self.spent[name] = self.spent.get(name, 0.0) + self.cost - since
 
 
 class Step(NamedTuple):
@@ -78,10 +77,10 @@ class Routine:
     slots: list[Value]
     steps: list[Step]
     outputs: tuple[int, ...]
-    cost: Cost
+    cost: float
 
     def __call__(self, run: Run, *arguments: Value) -> list[Value]:
-        run.cost = run.cost.plus(self.cost)
+        run.cost += self.cost
         values = [run, *arguments, *self.slots[1 + len(arguments) :]]
         for operation, inputs, outputs in self.steps:
             operands = [values[slot] for slot in inputs]
@@ -139,7 +138,7 @@ class Scan:
     carried: int
 
     def __call__(self, run: Run, *operands: Value) -> list[Value]:
-        if run.should_compile(self.name, self.threshold, self.length * self.body.cost.total):
+        if run.should_compile(self.name, self.threshold, self.length * self.body.cost):
             return run.compiled(self.name, *operands)
         before, split = run.cost, self.constants + self.carried
         constants, carry = operands[: self.constants], list(operands[self.constants : split])
@@ -174,9 +173,7 @@ class While:
         for_test, for_body = constants[: self.test_constants], constants[self.test_constants :]
         inner = run.compiled_whiles
         while (running := self.test(run, *for_test, *state)[0]).any():
-            if run.should_compile(
-                self.name, self.threshold * run.delay(inner), self.body.cost.total
-            ):
+            if run.should_compile(self.name, self.threshold * run.delay(inner), self.body.cost):
                 return self._in_strides(run, constants, state)
             before = run.cost
             state = pieces.advanced(np, running, self.body(run, *for_body, *state), state)

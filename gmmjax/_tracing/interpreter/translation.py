@@ -15,7 +15,6 @@ from jax.interpreters import partial_eval
 from gmmjax._tracing import progress
 from gmmjax._tracing.cache import digests
 from gmmjax._tracing.interpreter import algebra, costs, elementwise, indexing, shapes
-from gmmjax._tracing.interpreter.costs import Cost
 from gmmjax._tracing.interpreter.operations import Operation, Value, without_subnormals
 from gmmjax._tracing.interpreter.routines import (
     Branches,
@@ -119,7 +118,7 @@ class _Translator:
         self.count = 1 + arguments
         self.constants: dict[int, Value] = {}
         self.steps: list[Step] = []
-        self.cost, self.contents = Cost(), Contents()
+        self.cost, self.contents = 0.0, Contents()
         self._numbers: dict[Hashable, list[int]] = {}  # of what has been computed
 
     def _fresh(self, count: int) -> list[int]:
@@ -185,7 +184,7 @@ class _Translator:
         if size <= _MAX_FOLDED and all(x in self.constants for x in operands):
             result = without_subnormals(operation(*(self.constants[x] for x in operands)))
             return list(map(self._constant, result if is_list else [result]))
-        self.cost = self.cost.plus(costs.on_host(equation))
+        self.cost += costs.in_numpy(equation)
         if size > self.most_held:
             self.contents = self.contents._replace(is_too_large=True)
         return self._add(operation, equation, operands, is_list)

@@ -5,7 +5,6 @@ a function of the slopes alone, and with instruments that are orthogonal to the 
 residuals' derivatives, they give the standard errors that the dummies would.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 import gmmjax as gj
-from gmmjax._errors import GMMWarning
+from gmmjax._errors import warn
 from gmmjax._numerics import least_squares
 from gmmjax._numerics.arrays import epsilon
 from gmmjax._typing import AnyArray, MethodName, Observation, Params
@@ -59,12 +58,10 @@ def _find_separated_rows(within: Within, y: np.ndarray, x: np.ndarray) -> np.nda
         if is_nonnegative or has_vanished:
             return is_zero & (fitted > _ZERO_TOLERANCE)
         target = np.maximum(fitted, 0) * is_zero
-    warnings.warn(
+    warn(
         "The search for separation (zeros that the fixed effects and regressors single out) did "
         "not converge, so no rows were dropped. If an estimate is very large, look for such rows "
-        "and drop them yourself.",
-        GMMWarning,
-        stacklevel=2,
+        "and drop them yourself."
     )
     return np.zeros_like(is_zero)
 
@@ -145,11 +142,9 @@ def _effects_at(
         if count > 1:  # the slopes are far from those of `irls_fit`, and so are the weights
             weights = irls.working_weights(y, index, is_additive)
             projection = Projection(projection.dummies, row_weights * weights)
-    warnings.warn(
+    warn(
         "The absorbed fixed effects did not converge at the estimate, so predictions are NaN. The "
-        "slopes and their standard errors are not affected.",
-        GMMWarning,
-        stacklevel=2,
+        "slopes and their standard errors are not affected."
     )
     return [np.full_like(own, np.nan) for own in levels]
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 import gmmjax as gj
+from gmmjax._covariance.capabilities import has_finite_df
 from gmmjax._details import ABSORBED
 from gmmjax._errors import GMMError, InputError, listing
 from gmmjax._inputs.wrappers import Absorbed
@@ -95,7 +96,7 @@ class Within:
 
     @property
     def degrees_of_freedom(self) -> int:
-        clusters = self.frame.clusters if self.frame.options.cov.has_clusters else []
+        clusters = self.frame.clusters if self.frame.options.cov.sampling.has_clusters else []
         return absorbing.degrees_of_freedom(self.codes, [self.used_rows_of(x) for x in clusters])
 
     def effects(self, outcome: list[np.ndarray], regressors: list[np.ndarray]) -> Effects:
@@ -125,7 +126,7 @@ class Within:
                 f"The fixed effects use {self.frame.absorbed_df:,} degrees of freedom, which these "
                 "standard errors do not allow for."
             )
-            if not self.frame.options.cov.has_finite_df:
+            if not has_finite_df(self.frame.options.cov):
                 note += " gj.with_se(result, small_sample=True) does, as reghdfe would."
             notes.append(note)
         missing = result.diagnostics.dropped - sum(dropped.values())

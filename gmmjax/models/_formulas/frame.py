@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from gmmjax._covariance.capabilities import label_sources
 from gmmjax._errors import listing
 from gmmjax._inputs import columns, labels, missing_values, tables
 from gmmjax._inputs.missing_values import missing_rows
@@ -60,8 +61,10 @@ class ModelFrame:
         self.variables, missing = matrices.read_variables(self.table, terms, self.drop, lags=lags)
         self.keep = self._has_variables = ~missing
         self.weights = None if options.weights is None else self._read_weights(options.weights)
-        are_times = options.cov.is_serial
-        self.clusters = [self._read_clusters(source, are_times) for source in options.cov.sources]
+        are_times = options.cov.sampling.is_serial
+        self.clusters = [
+            self._read_clusters(source, are_times) for source in label_sources(options.cov)
+        ]
         self.factors = [self._read_factor(name) for name in as_list(absorb)]
         self.absorbed_df = 0
         self.options = options.for_rows(self.weights, self.clusters)

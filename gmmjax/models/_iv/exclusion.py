@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 import gmmjax as gj
+from gmmjax._covariance.capabilities import for_moments, is_homoskedastic
 from gmmjax._numerics import hotelling, tall
 from gmmjax._numerics.arrays import epsilon, is_traced, namespace
 from gmmjax._numerics.host import known
@@ -60,12 +61,12 @@ class ExclusionTests:
         self.options = frame.options.for_rows(
             None if is_unweighted else self.row_weights, frame.clusters
         )
-        self.cov = self.options.cov.for_moments(len(fit.redundant))
+        self.cov = for_moments(self.options.cov, len(fit.redundant))
         self.count = columns.keep[controls:].sum()
         self.df = self.nobs - columns.keep.sum() - frame.absorbed_df
-        self.fits_one_unit_perfectly = (
-            not self.cov.is_homoskedastic and self._fits_one_unit_perfectly(frame)
-        )
+        self.fits_one_unit_perfectly = not is_homoskedastic(
+            self.cov
+        ) and self._fits_one_unit_perfectly(frame)
 
     def _fits_one_unit_perfectly(self, frame: ModelFrame) -> AnyArray | np.bool_:
         """Whether the candidates fit one row or cluster perfectly. Its residuals then say nothing
@@ -126,7 +127,7 @@ class ExclusionTests:
         """The joint covariance of the residuals' coordinates on some orthonormal columns, with one
         block for each residual."""
         xp = namespace((columns, residuals))
-        if self.cov.is_homoskedastic:
+        if is_homoskedastic(self.cov):
             stacked = xp.stack(residuals)
             return xp.kron(
                 (stacked * self.row_weights) @ stacked.T / self.nobs, xp.eye(columns.shape[1])
@@ -149,7 +150,7 @@ class ExclusionTests:
     def robust(self, target: AnyArray, name: str, null: str, df_lost: int = 0) -> gj.TestResult:
         """The F test under the fit's covariance: the Wald statistic over its degrees of freedom,
         with Stata's small-sample factor."""
-        if self.cov.is_homoskedastic:
+        if is_homoskedastic(self.cov):
             return self.classical(target, name, null, df_lost)
         coordinates, residual = self.regression(target)
         variance = self.variance(self.candidates, [residual])

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 import gmmjax as gj
+from gmmjax._covariance.capabilities import is_homoskedastic
 from gmmjax._details import EFFECTIVE_F
 from gmmjax._errors import listing
 from gmmjax._numerics import least_squares
@@ -81,7 +82,7 @@ def annotate(result: gj.Result, model: SingleEquation) -> gj.Result:
             null = f"the excluded instruments do not predict {name}"
             details[f"Partial R², {name}"] = first_stage.partial_r_squared(target)
             tests[f"first_stage:{name}"] = first_stage.classical(target, "First-stage F", null)
-            if not frame.options.cov.is_homoskedastic:
+            if not is_homoskedastic(frame.options.cov):
                 test = first_stage.robust(target, "Robust first-stage F", null)
                 tests[f"first_stage_robust:{name}"] = test
             if len(endogenous) > 1:

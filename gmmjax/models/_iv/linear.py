@@ -9,9 +9,11 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 import gmmjax as gj
-from gmmjax._errors import InputError, refuse_unknown
+from gmmjax._covariance.capabilities import is_homoskedastic, with_sources
+from gmmjax._errors import InputError
 from gmmjax._estimators.names import as_method
 from gmmjax._inputs.weights import Weights
+from gmmjax._keywords import checks_keywords
 from gmmjax._numerics.arrays import namespace, replace
 from gmmjax._numerics.host import known
 from gmmjax._numerics.precision import precise
@@ -45,6 +47,7 @@ from gmmjax.models._panel.operators import panel_equation
 _IVMethod: TypeAlias = Literal["ols", "2sls", "fuller"]
 
 
+@checks_keywords
 @precise
 def iv(
     formula: str,
@@ -94,7 +97,6 @@ def iv(
         >>> print(f"{result.params['educ']:.4f} {result.tests['first_stage:educ'].stat:.1f}")
         0.0804 104.3
     """
-    refuse_unknown(options, iv)
     fit_options = FitOptions(
         cov=cov,
         se=se,
@@ -129,7 +131,7 @@ def iv(
     result = result.annotate(title=f"{title}: {model.y.names[0]}")
     if (kappa := known(result.diagnostics.kappa)) is not None:
         result = result.annotate(details={"Kappa": kappa})
-        if name == "liml" and cov.is_homoskedastic:
+        if name == "liml" and is_homoskedastic(cov):
             stat, df = known(result.nobs) * namespace(kappa).log(kappa), result.j_test.df
             test = gj.TestResult(stat, df, result.j_test.null, name="Anderson-Rubin n log κ")
             result = result.annotate(tests={"anderson_rubin": test})
@@ -147,13 +149,13 @@ def _read_timing(
                 '`unit` is for lags, and needs `time`. For fixed effects, use absorb="firm".'
             )
         return None, options
-    if options.cov.needs_row_order:
+    if options.cov.sampling.needs_row_order:
         if unit is not None:
             raise InputError(
                 "In a panel, say what HAC should allow: gj.HAC(time=...) for dependence across "
                 "units and over time, or else gj.Cluster(...) for any dependence within a unit."
             )
-        options = dataclasses.replace(options, cov=options.cov.with_sources(time))
+        options = dataclasses.replace(options, cov=with_sources(options.cov, time))
     return Timing(time, unit), options
 
 
@@ -214,7 +216,7 @@ def _iv_estimator(name: str | None, method: gj.Method | str, cov: gj.Covariance)
     """The estimator behind a value of `method`."""
     if name == "fuller":
         return gj.LIML(1.0)
-    if name == "2sls" and cov.is_homoskedastic:
+    if name == "2sls" and is_homoskedastic(cov):
         # The second step changes nothing, and shows that the weight is efficient.
         return gj.TwoStep()
     return gj.OneStep() if name in ("ols", "2sls") else as_method(method)

@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 
+from gmmjax._covariance.capabilities import label_sources
 from gmmjax._errors import InputError, listing
 from gmmjax._numerics.arrays import float_type, is_traced, namespace
 from gmmjax._numerics.collinearity import Straightened
@@ -105,7 +106,7 @@ class PreparedPanel:
     def _choose_sample(self, designs: list[Design], options: FitOptions) -> AnyArray:
         """Set the kept units with their weights and clusters, and return the indicator of their
         usable periods."""
-        weights, sources = self.panel.unit_weights(options.weights), options.cov.sources
+        weights, sources = self.panel.unit_weights(options.weights), label_sources(options.cov)
         clusters = self.panel.unit_clusters(sources[0]) if sources else None
         xp = namespace(([design.values for design in designs], weights, clusters))
         usable: AnyArray = self.panel.present
