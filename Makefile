@@ -8,13 +8,19 @@ VENV := .venv
 BIN := $(VENV)/bin
 LOWEST := .venv-lowest
 
-.PHONY: run test test-slow test-lowest lint bench docs
+.PHONY: run test test-long test-newest test-slow test-lowest lint bench docs
 
 run: $(VENV)/.installed
 	$(BIN)/gmmjax demo $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m "not long and not slow" $(ARGS)
+
+test-long: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n 2 -m "long and not slow" $(ARGS)
+
+test-newest:
+	.ci/newest
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m slow $(ARGS)

@@ -7,19 +7,31 @@ import shutil
 import tempfile
 from importlib.metadata import version
 
+import pytest
+
 # A run starts with an empty cache of its own, which its workers and subprocesses inherit.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="gmmjax-tests-")
     atexit.register(shutil.rmtree, os.environ["XDG_CACHE_HOME"], ignore_errors=True)
 os.environ.pop("GMMJAX_NO_CACHE", None)
+os.environ.pop("GMMJAX_PLAIN", None)
 
 # The tests compile hundreds of small programs, so XLA's optimiser is turned down. An unknown flag
-# is fatal, and the second one left XLA after jaxlib 0.10.
+# is fatal, and the second one left XLA after jaxlib 0.10. Together they can miscompile, as they do
+# the derivative of `jnp.hypot`, so try a puzzling failure again with XLA_FLAGS set but empty.
 _FLAGS = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each example in a docstring traces a program of its own."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("long")
 
 
 def pytest_collection_finish():

@@ -131,16 +131,16 @@ class Problem(eqx.Module):
 
     @property
     def is_just_identified(self) -> bool:
-        """Whether no moment is left over."""
+        """Whether there are no overidentifying restrictions."""
         return self.moments.count <= self.dimension
 
     @property
     def may_invert(self) -> bool:
-        """Whether the counts allow S an inverse. A cluster's own dummy needs no cluster to spare,
-        so as many moments as there are parameters may yet turn out not to count."""
-        spare = self.dimension if self.cov.sampling.has_clusters else 0
+        """Whether the counts allow S an inverse. The moment of a cluster's own dummy holds exactly
+        and uses up no cluster, so as many moments as there are parameters may not count."""
+        excused = self.dimension if self.cov.sampling.has_clusters else 0
         rank, count = self.cov.max_rank(self.moments)[0], self.moments.count
-        return count <= rank or (count < rank + spare and count <= self.moments.rows)
+        return count <= rank or (count < rank + excused and count <= self.moments.rows)
 
     def prepared(self) -> "Problem":
         moments = precomputed(self.moments) if self.in_study else self.moments
@@ -170,8 +170,8 @@ class Estimate(eqx.Module):
         moment_cov: S at θ̂, weighted likewise, before any repair.
         root: R, where the last weight matrix is R'R.
         screen: The part that each moment plays.
-        statistic: The test of the over-identifying restrictions.
-        df: Its degrees of freedom, if they are not the number of moments to spare.
+        statistic: The test of the overidentifying restrictions.
+        df: Its degrees of freedom, if they are not the number of those restrictions.
         cov: The covariance estimator, with its bandwidth chosen.
         solution: The end of the last minimisation. Its status and steps cover all of them.
         updates: How often the weight was estimated.

@@ -9,6 +9,8 @@ import cases
 import gmmjax as gj
 from synthetic import contributions, plain, sample
 
+pytestmark = pytest.mark.long
+
 DATA = sample()
 G = contributions([0.2, 0.3], DATA)
 

@@ -11,6 +11,8 @@ from gmmjax._estimators import gmm, plans, steps
 from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._solvers.criterion import follow
 
+pytestmark = pytest.mark.long
+
 
 class Doubled(gj.Covariance):
     """Twice the robust covariance. It says nothing else about itself."""

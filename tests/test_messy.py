@@ -11,6 +11,8 @@ from bench.messy.designs import FLAWS, Design, all_pairs
 from bench.messy.problems import named, problems, run
 from bench.messy.verdicts import Outcome, judge
 
+pytestmark = pytest.mark.long
+
 SOLVABLE = [
     Design("onestep", rare="base row", trend=2, repeated="regressor", has_missing=True),
     Design(cov="cluster", se="windmeijer", inference="with_se", rare="cluster", weights="sampling"),

@@ -1,10 +1,9 @@
-"""Minimise, reweight, and minimise again.
+"""The steps of GMM: minimise, reweight, and minimise again.
 
 One loop serves every sequence of weights, so the solver is compiled once however many steps
 there are. Nothing here is differentiated.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -25,8 +24,6 @@ from gmmjax._solvers.quadratic_model import in_standard_errors
 
 _LONGEST_CYCLE = 8  # iterated GMM that returns to one of this many earlier estimates cycles
 _SLOWEST_RATE = 0.999  # keeps the sum of the remaining moves finite
-_COSTLY_WEIGHT = 20  # moments, from which forming S is a large part of a linear fit
-_SAME_FIRST_STEP = 0.5  # standard errors
 _UNDAMPED_UPDATES = 40  # iterated GMM usually settles in a quarter as many
 
 
@@ -42,7 +39,7 @@ class _Round(NamedTuple):
     """The state of the loop between two minimisations."""
 
     path: Path
-    stage: Array  # 0 is the first step; -1 is a pilot that only finds the moments' scales
+    update: Array  # of the weight: 0 in the first step, and -1 in a pilot that finds the scales
     screened: Array
     history: Array  # the latest estimates, newest first
     move: Array  # the distance between the last two, in standard errors
@@ -60,16 +57,16 @@ def _progress(state: _Round, solution: Solution) -> tuple[Array, Array, Array]:
     settled |= solution.is_nonsmooth & (move < SAME_ROUGH_POINT)
     cycling = (move > limits.stalled) & (jnp.nanmin(gaps[1:]) < limits.converged * move)
     cycling &= ~settled
-    return move, settled & (state.stage > 0), cycling & (state.stage > 2)
+    return move, settled & (state.update > 0), cycling & (state.update > 2)
 
 
-def _has_run_off(solution: Solution, start: Array) -> Array:
-    """The parameters of a failed step that have all but lost their effect on the way. Whether the
-    solver then stalls or finds them unidentified is a matter of rounding."""
+def _has_diverged(solution: Solution, start: Array) -> Array:
+    """Which parameters diverged in a failed step, until they had almost no effect on the moments.
+    Whether the solver then stalls or finds them unidentified is a matter of rounding."""
     travelled = jnp.abs(solution.x - start)
-    is_vague = solution.spread * epsilon() ** 0.25 > travelled + jnp.abs(solution.x)
-    is_vague &= jnp.isfinite(solution.optimality)  # or else no spread was measured
-    return (solution.status != Status.CONVERGED) & (travelled > 0) & is_vague
+    has_huge_error = solution.spread * epsilon() ** 0.25 > travelled + jnp.abs(solution.x)
+    has_huge_error &= jnp.isfinite(solution.optimality)  # or else no spread was measured
+    return (solution.status != Status.CONVERGED) & (travelled > 0) & has_huge_error
 
 
 class _Loop:
@@ -85,10 +82,10 @@ class _Loop:
         """The scales at a poor start can be far from those at the solution, so a pilot step finds
         them. One instrumented equation has no scales to find, and an affine model needs no pilot
         if its scales come from a regression or its weight is irrelevant."""
-        moments, products = self.problem.moments, as_instrumented(self.problem.moments)
-        if not self.plan.unit_free or (products is not None and products.equation[-1] == 0):
+        moments, instrumented = self.problem.moments, as_instrumented(self.problem.moments)
+        if not self.plan.unit_free or (instrumented is not None and instrumented.equation[-1] == 0):
             return False
-        return not (moments.is_affine and (self.plan.updates == 0 or products is not None))
+        return not (moments.is_affine and (self.plan.updates == 0 or instrumented is not None))
 
     @property
     def counts_repeats_twice(self) -> bool:
@@ -133,7 +130,7 @@ class _Loop:
         blank = problem.solver.blank(start)
         return _Round(
             path=Path(blank, blank, root, screen, code(0)),
-            stage=code(-1 if self.has_pilot else 0),
+            update=code(-1 if self.has_pilot else 0),
             screened=jnp.array(False),
             history=jnp.full((_LONGEST_CYCLE if plan.iterates else 1, len(start)), jnp.nan),
             move=jnp.array(jnp.inf),
@@ -145,13 +142,13 @@ class _Loop:
         and how far it moved."""
         path, plan = state.path, self.plan
         solution = self.problem.minimise(Quadratic(self.problem.moments, path.root), path.last.x)
-        singular = ~all_finite(path.root) & (state.stage > 0)
+        singular = ~all_finite(path.root) & (state.update > 0)
         status = first_failure((singular, Status.SINGULAR_COVARIANCE), otherwise=solution.status)
-        is_last, move = state.stage >= plan.updates, state.move
+        is_last, move = state.update >= plan.updates, state.move
         if plan.iterates:
             move, settled, cycling = _progress(state, solution)
             if self.may_damp:
-                cycling &= state.stage > _UNDAMPED_UPDATES + _LONGEST_CYCLE
+                cycling &= state.update > _UNDAMPED_UPDATES + _LONGEST_CYCLE
             status = first_failure(
                 (status != Status.CONVERGED, status),
                 (cycling, Status.CYCLING),
@@ -165,20 +162,20 @@ class _Loop:
 
     def must_stop(self, state: _Round, status: Array) -> Array:
         """A failed first step is forgiven where it only supplies a start."""
-        forgiven = (state.stage <= 0) & (self.plan.unit_free or self.plan.iterates)
+        forgiven = (state.update <= 0) & (self.plan.unit_free or self.plan.iterates)
         return (status != Status.CONVERGED) & (~forgiven | (status == Status.NOT_FINITE))
 
     def reweight(self, state: _Round, theta: Array) -> tuple[Array, Screen, Array]:
         """The next root, its screen, and whether it is for the first step again."""
         problem, plan, known = self.problem, self.plan, state.path.screen
         root, screen, again = state.path.root, known, jnp.array(False)
-        if (look := plan.screen) is not None:
+        if (screening := plan.screen) is not None:
             # Iterating can drive the variance of a thin moment to zero, so it is watched.
             is_due = ~state.screened | (plan.iterates & known.may_be_degenerate)
             if plan.iterates or self.may_repeat_first:
-                screen = lax.cond(is_due, lambda: look(problem, theta, known), lambda: known)
+                screen = lax.cond(is_due, lambda: screening(problem, theta, known), lambda: known)
             else:  # outside a branch it shares S and its factor with the weight
-                screen = look(problem, theta, known)
+                screen = screening(problem, theta, known)
         if plan.updates:
             root = next_root(problem, plan, theta, screen)
         if self.may_repeat_first:
@@ -187,36 +184,36 @@ class _Loop:
         return root, screen, again
 
     def advance(self, state: _Round) -> _Round:
-        path, stage, plan = state.path, state.stage, self.plan
+        path, update, plan = state.path, state.update, self.plan
         solution, is_last, move = self.minimise(state)
         stop = self.must_stop(state, solution.status)
-        has_run_off = _has_run_off(solution, self.problem.start)
+        has_diverged = _has_diverged(solution, self.problem.start)
         if plan.unit_free and plan.updates and not self.problem.moments.is_affine:
             # A first step that only supplies a start is worse than none if it has run off to
             # where some parameters have no effect. An efficient weight may not lead there.
-            is_lost = (solution.status == Status.UNIDENTIFIED) | has_run_off.any()
-            is_lost &= stage == 0
+            is_lost = (solution.status == Status.UNIDENTIFIED) | has_diverged.any()
+            is_lost &= update == 0
             solution = solution._replace(x=jnp.where(is_lost, self.problem.start, solution.x))
         history = jnp.concatenate([solution.x[None], state.history[:-1]])
 
         root, screen, again = unchanged = path.root, path.screen, jnp.array(False)
         if plan.updates or plan.screen is not None:
             is_unscreened = (plan.screen is not None) & ~state.screened
-            wanted = (stage >= 0) & ~stop & (~is_last | is_unscreened)
+            wanted = (update >= 0) & ~stop & (~is_last | is_unscreened)
             theta = solution.x
             if self.may_damp:
-                theta = jnp.where(stage > _UNDAMPED_UPDATES, history.mean(axis=0), theta)
+                theta = jnp.where(update > _UNDAMPED_UPDATES, history.mean(axis=0), theta)
             if plan.imposes:
                 # Left to itself, the parameter of a one-row dummy can run off to infinity. Once
                 # it has no effect at all, the screen could not tell what it belongs to.
                 wanted |= stop & is_unscreened & all_finite(theta)
-                has_vanished = stop & ((solution.spread == 0) | has_run_off) & ~solution.active
+                has_vanished = stop & ((solution.spread == 0) | has_diverged) & ~solution.active
                 theta = jnp.where(has_vanished, self.problem.start, theta)
             root, screen, again = lax.cond(
                 wanted, lambda: self.reweight(state, theta), lambda: unchanged
             )
         if self.has_pilot:
-            root = jnp.where(stage < 0, self.opening_root(solution.x, screen), root)
+            root = jnp.where(update < 0, self.opening_root(solution.x, screen), root)
         imprecise = (screen.is_imprecise, Status.NEARLY_COLLINEAR)
         solution = solution._replace(status=first_failure(imprecise, otherwise=solution.status))
         stop, again = stop | screen.is_imprecise, again & ~screen.is_imprecise
@@ -227,14 +224,14 @@ class _Loop:
             solution = solution._replace(x=jnp.where(went_astray, self.problem.start, solution.x))
         return _Round(
             path=Path(
-                first=select(stage <= 0, solution, path.first),
+                first=select(update <= 0, solution, path.first),
                 last=solution,
                 root=jnp.where(finished, path.root, root),
                 screen=screen,
-                updates=jnp.maximum(stage, 0),
+                updates=jnp.maximum(update, 0),
             ),
-            stage=jnp.where(again, stage, stage + 1),
-            screened=state.screened | (stage >= 0),
+            update=jnp.where(again, update, update + 1),
+            screened=state.screened | (update >= 0),
             history=history,
             move=move,
             finished=finished,
@@ -244,19 +241,19 @@ class _Loop:
     def is_two_solves(self) -> bool:
         """Whether two linear solves are sure to finish the plan."""
         is_linear = self.problem.moments.is_affine and self.problem.region.is_unrestricted
-        is_plain = not (self.has_pilot or self.may_repeat_first or self.problem.handles_degeneracy)
-        return is_linear and is_plain and self.plan.updates == 1 and self.problem.solver.is_quick
+        is_one_pass = not (
+            self.has_pilot or self.may_repeat_first or self.problem.handles_degeneracy
+        )
+        return is_linear and is_one_pass and self.plan.updates == 1 and self.problem.solver.is_quick
 
-    def first_solve(self) -> tuple[_Round, Solution]:
+    def in_two_solves(self) -> Path:
+        """The same rounds as `advance` takes, without its loop and branches. The fits of one sample
+        can then share the work, and a GPU need not wait for the host."""
         state = self.begin()
-        return state, self.minimise(state)[0]
-
-    def second_solve(self, state: _Round, first: Solution) -> Path:
-        """The end of the same rounds as `advance` takes, without its loop and branches. The fits
-        of one sample can then share the work, and a GPU need not wait for the host."""
+        first = self.minimise(state)[0]
         root, screen, _ = self.reweight(state, first.x)
         path = Path(first, first, root, screen, code(1))
-        last = self.minimise(state._replace(path=path, stage=code(1)))[0]
+        last = self.minimise(state._replace(path=path, update=code(1)))[0]
         stopped = state.path._replace(first=first, last=first)
         if self.plan.imposes:  # a dummy that is not yet imposed may be why the step failed
             stopped = stopped._replace(screen=screen)
@@ -264,26 +261,10 @@ class _Loop:
         return jax.tree.map(functools.partial(jnp.where, stop), stopped, path._replace(last=last))
 
 
-def _in_two_solves(loop: _Loop) -> Path:
-    problem, plan = loop.problem, loop.plan
-    state, first = loop.first_solve()
-    products = as_instrumented(problem.moments)
-    is_rescaled = plan.unit_free and products is not None and products.equation[-1] > 0
-    if not (is_rescaled and problem.in_study and problem.moments.count >= _COSTLY_WEIGHT):
-        return loop.second_solve(state, first)
-    # A study often has a two-step fit of the same sample. Its weight serves here too, at no cost,
-    # if rescaling the equations has hardly moved the first step.
-    plain = _Loop(problem, dataclasses.replace(plan, unit_free=False))
-    shared = plain.second_solve(*plain.first_solve())
-    is_near = in_standard_errors(first.x - shared.first.x, shared.last.spread) < _SAME_FIRST_STEP
-    is_near &= shared.last.status == Status.CONVERGED
-    return lax.cond(is_near, lambda: shared, lambda: loop.second_solve(state, first))
-
-
 def run(problem: Problem, plan: Plan) -> Path:
     loop = _Loop(problem, plan)
     if loop.is_two_solves:
-        return _in_two_solves(loop)
+        return loop.in_two_solves()
     if not (loop.has_pilot or plan.updates or loop.may_repeat_first):
         return loop.advance(loop.begin()).path
     return lax.while_loop(lambda state: ~state.finished, loop.advance, loop.begin()).path

@@ -18,7 +18,7 @@ from gmmjax._tracing import compiling
 
 
 def may_need_basis(problem: Problem, moment_cov: Array) -> bool:
-    """Whether S, from a first attempt, leaves any doubt."""
+    """Whether S, from a first attempt, suggests that the moments are nearly collinear."""
     if not problem.dimension <= problem.moments.count <= problem.moments.rows:
         return False
     with np.errstate(invalid="ignore"):  # S is infinite if the moments overflowed

@@ -23,19 +23,21 @@ from gmmjax._results.result import Result
 from gmmjax._tracing import compiling
 from gmmjax._tracing.analysis.dependence import Dependence
 
-_TRY = "Try another start, `bounds` that keep the parameters plausible, or gj.Solver(starts=64)."
+_REMEDIES = (
+    "Try another start, `bounds` that keep the parameters plausible, or gj.Solver(starts=64)."
+)
 
 _MESSAGES = {
     Status.MAX_STEPS: (
         "The solver ran out of steps. A parameter may be running off to infinity. "
-        f"{_TRY} To allow more steps, pass solver=gj.Solver(max_steps=...)."
+        f"{_REMEDIES} To allow more steps, pass solver=gj.Solver(max_steps=...)."
     ),
     Status.STALLED: (
         "The solver could not lower the criterion, at a point that is not a minimum with "
         "identified parameters. The equations may have no solution nearby, or the moments may not "
-        f"be smooth. {_TRY}"
+        f"be smooth. {_REMEDIES}"
     ),
-    Status.NOT_A_MINIMUM: f"The solver stopped at a saddle point or a maximum. {_TRY}",
+    Status.NOT_A_MINIMUM: f"The solver stopped at a saddle point or a maximum. {_REMEDIES}",
     Status.OUTSIDE_CONVEX_HULL: (
         "Zero is outside the convex hull of the moments at every parameter value that was tried, "
         "so no positive probabilities satisfy them. The model is badly misspecified, or has too "
@@ -162,7 +164,7 @@ def _flat(result: Result, problem: Problem) -> str:
     )
 
 
-def _runaways(result: Result, problem: Problem) -> np.ndarray:
+def _diverged(result: Result, problem: Problem) -> np.ndarray:
     """The parameters whose effect on the moments has all but vanished on the way from the start."""
     free, vanished = result._layout.free, np.zeros(len(result.names), bool)
     if problem.moments.is_affine or problem.moments.count < problem.dimension:
@@ -173,21 +175,21 @@ def _runaways(result: Result, problem: Problem) -> np.ndarray:
     return vanished
 
 
-def _no_estimate(result: Result, runaways: np.ndarray) -> str:
+def _no_estimate(result: Result, diverged: np.ndarray) -> str:
     return (
-        f"No estimate of {notes.flagged_names(result.names, runaways)} was found: the solver "
+        f"No estimate of {notes.flagged_names(result.names, diverged)} was found: the solver "
         "moved it until it had almost no effect on the moments, so the estimate may be infinite "
         "and not exist. That is separation if a regressor predicts the outcome perfectly, as a "
         "dummy does that is 1 only where a count is 0. Then drop the regressor and those rows. "
-        f"Otherwise: {_TRY}"
+        f"Otherwise: {_REMEDIES}"
     )
 
 
-def _too_rough(result: Result) -> str:
+def _stalled_at_jumps(result: Result) -> str:
     return (
-        "The moments jump, and the solver stopped at a point from which a step of "
+        "The moments are discontinuous, and the solver stopped at a point from which a step of "
         f"{float(result.diagnostics.optimality):.2g} standard errors remains. The equations may "
-        f"have no solution nearby, or a `tolerance` may be below the size of the jumps. {_TRY}"
+        f"have no solution nearby, or a `tolerance` may be below the size of the jumps. {_REMEDIES}"
     )
 
 
@@ -208,10 +210,10 @@ def error_for(result: Result, problem: Problem, kept: np.ndarray | None = None) 
         return IdentificationError(_flat(result, problem), result)
     if status == Status.NEARLY_COLLINEAR:
         return IdentificationError(_MESSAGES[status], result)
-    lost = status in (Status.UNIDENTIFIED, Status.STALLED, Status.MAX_STEPS)
-    if lost and (runaways := _runaways(result, problem)).any():
+    may_have_diverged = status in (Status.UNIDENTIFIED, Status.STALLED, Status.MAX_STEPS)
+    if may_have_diverged and (diverged := _diverged(result, problem)).any():
         error = IdentificationError if status == Status.UNIDENTIFIED else ConvergenceError
-        return error(_no_estimate(result, runaways), result)
+        return error(_no_estimate(result, diverged), result)
     if status == Status.UNIDENTIFIED:
         return IdentificationError(_unidentified(result, problem), result)
     if status == Status.SINGULAR_COVARIANCE:
@@ -225,7 +227,9 @@ def error_for(result: Result, problem: Problem, kept: np.ndarray | None = None) 
     pairs = zip(result.names, np.asarray(result.estimates), strict=True)
     last = listing((f"{name} = {value:.6g}" for name, value in pairs), 6)
     if status == Status.STALLED and problem.moments.dependence == Dependence.JUMPING:
-        return ConvergenceError(_too_rough(result) + f" The last iterate was {last}.", result)
+        return ConvergenceError(
+            _stalled_at_jumps(result) + f" The last iterate was {last}.", result
+        )
     return ConvergenceError(f"{_MESSAGES[status]} The last iterate was {last}.", result)
 
 

@@ -1,4 +1,4 @@
-"""A finished search, from which any form of standard error follows without a refit."""
+"""A fitted model, from which any form of standard error follows without a refit."""
 
 import equinox as eqx
 import jax
@@ -48,8 +48,8 @@ class Fitted(eqx.Module):
 
     @property
     def root(self) -> Array:
-        """The root of the weight behind the estimate. With no moment to spare any weight will do,
-        and one that is sure to exist and be well scaled is used."""
+        """The root of the weight behind the estimate. In a just-identified model any weight will
+        do, and one that is sure to exist and be well scaled is used."""
         if just_identified.solves_equations(self.problem):
             return jnp.diag(1 / lax.stop_gradient(self.estimate.row_scale))
         return self.estimate.root
@@ -80,7 +80,7 @@ class Fitted(eqx.Module):
             return self._from_influence()
         if se == "windmeijer":
             # Stored slopes are summed over the rows before their terms cancel, and the derivative
-            # of S cannot spare the digits that this costs with nearly collinear regressors.
+            # of S cannot afford the digits that this costs with nearly collinear regressors.
             return standard_errors.windmeijer(self.problem, estimate)
         if se == "sandwich":
             at = (estimate.theta, estimate.jacobian, self.root, estimate.moment_cov)

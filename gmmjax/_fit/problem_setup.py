@@ -132,7 +132,7 @@ def check_invertible(problem: Problem) -> None:
 
 
 def warn_of_fractions(problem: Problem) -> None:
-    """Warn the caller's caller of frequencies that are not whole numbers."""
+    """Warn of frequency weights that are not whole numbers."""
     weights = problem.moments.weights
     if weights is None or problem.moments.is_sampled or not is_estimated(problem.cov):
         return
@@ -184,11 +184,14 @@ def check_errors_for_jumps(se: ErrorForm, problem: Problem) -> None:
     jumps = problem.moments.dependence == Dependence.JUMPING
     if jumps and se == "misspecification" and not problem.is_just_identified:
         raise InputError(
-            'se="misspecification" does not apply when the moments jump and some are to spare: a '
-            "misspecified estimate is then not asymptotically normal (Hong and Li, 2024). Omit it."
+            'se="misspecification" does not apply to an overidentified model with discontinuous '
+            "moments: a misspecified estimate is then not asymptotically normal (Hong and Li, "
+            "2024). Omit it."
         )
     if jumps and se == "many" and not problem.is_just_identified:
-        raise InputError('se="many" needs second derivatives, but the moments jump. Omit it.')
+        raise InputError(
+            'se="many" needs second derivatives, which discontinuous moments lack. Omit it.'
+        )
 
 
 def checked_se(given: object, method: Method, problem: Problem) -> ErrorForm:

@@ -23,8 +23,8 @@ from gmmjax._solvers.quadratic_model import in_standard_errors, within_rounding
 
 _MIN_INVOLVEMENT = 1e-4  # the squared length in the null space that gets a parameter named
 
-# These say more than a low rank does, which is often only their consequence.
-_TELLING = (
+# These are reported before a low rank, which is often only their consequence.
+_BEFORE_RANK = (
     Status.NOT_FINITE,
     Status.INFEASIBLE_CONSTRAINT,
     Status.SINGULAR_COVARIANCE,
@@ -59,10 +59,10 @@ def _rank_of(fitted: Fitted, jacobian: Array) -> Identification:
         normals /= positive_or_one(norm(normals, axis=1))[:, None]
         matrix = jnp.concatenate([matrix, normals])
     _, values, right = svd(matrix)
-    live = reciprocal(values) > 0
-    involved = 1 - live @ right**2 > _MIN_INVOLVEMENT
+    is_nonzero = reciprocal(values) > 0
+    involved = 1 - is_nonzero @ right**2 > _MIN_INVOLVEMENT
     least = values[-1] if region.padding is None else values[len(values) - 1 - region.padding]
-    return Identification(live.sum(), values[0] / least, involved)
+    return Identification(is_nonzero.sum(), values[0] / least, involved)
 
 
 def _identification(fitted: Fitted) -> Identification:
@@ -94,15 +94,18 @@ def _is_linear_solve(fitted: Fitted) -> bool:
     return fitted.problem.moments.is_affine and fitted.problem.region.is_unrestricted
 
 
-def _yardstick(fitted: Fitted) -> Array:
-    """Where a standard error is zero, as it is for a parameter that a constraint or an exact
-    moment fixes, a step is judged beside the parameter itself."""
+def _least_scale(fitted: Fitted) -> Array:
+    """The least length against which a step is measured.
+
+    Where a standard error is zero, as it is for a parameter that a constraint or an exact
+    moment fixes, a step is judged beside the parameter itself.
+    """
     return epsilon() ** 0.5 * jnp.abs(fitted.estimate.theta)
 
 
-def _least_errors(fitted: Fitted) -> Array:
-    """Below these, a standard error is rounding error. Sums within clusters can cancel wholly, so
-    the limit is set by the rows."""
+def _rounding_in_errors(fitted: Fitted) -> Array:
+    """The size below which each standard error is only rounding error. Sums within clusters can
+    cancel wholly, so the limit is set by the rows."""
     problem, estimate = fitted.problem, fitted.estimate
     if not problem.cov.sampling.has_clusters:
         return jnp.zeros_like(estimate.theta)
@@ -131,27 +134,27 @@ def next_step(fitted: Fitted, vcov: Array | None) -> Array | None:
     """How far one more reweighting would move a two-step estimate, in standard errors."""
     if vcov is None or fitted.estimate.first_root is None or not fitted.method.is_efficient:
         return None
-    errors = jnp.maximum(safe_sqrt(jnp.diagonal(vcov)), _least_errors(fitted))
+    errors = jnp.maximum(safe_sqrt(jnp.diagonal(vcov)), _rounding_in_errors(fitted))
     return _remaining_step(fitted, fitted.estimate.efficient_root, errors)
 
 
 def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
     estimate, solution = fitted.estimate, fitted.estimate.solution
     identification = _identification(fitted)
-    spare = fitted.problem.region.padding
-    low_rank = identification.rank < len(estimate.theta) - (0 if spare is None else spare)
+    padding = fitted.problem.region.padding
+    low_rank = identification.rank < len(estimate.theta) - (0 if padding is None else padding)
     has_std_errors = ~solution.is_coarse & (vcov is not None)
 
     status, optimality = solution.status, solution.optimality
     no_variance = jnp.zeros(len(estimate.theta), bool)
     if vcov is not None:
-        errors, least = safe_sqrt(jnp.diagonal(vcov)), _least_errors(fitted)
+        errors, least = safe_sqrt(jnp.diagonal(vcov)), _rounding_in_errors(fitted)
         no_variance, errors = errors < least, jnp.maximum(errors, least)
         if _is_least_squares(fitted):
             # Nothing has measured a linear solve. A solver's own measure can be blind to a moment
             # that has all but vanished, as one does when an estimate runs off to infinity.
             remaining = _remaining_step(
-                fitted, fitted.root, jnp.maximum(errors, _yardstick(fitted))
+                fitted, fitted.root, jnp.maximum(errors, _least_scale(fitted))
             )
             was_measured = solution.is_nonsmooth | (optimality > tolerances().stalled)
             if _is_linear_solve(fitted):
@@ -164,7 +167,7 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
     usable = all_finite(estimate.jacobian, estimate.moment_cov, fitted.root)
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
-        *((status == telling, telling) for telling in _TELLING),
+        *((status == failure, failure) for failure in _BEFORE_RANK),
         ((status == Status.UNIDENTIFIED) & ~all_finite(estimate.jacobian), Status.NOT_FINITE),
         (has_std_errors & low_rank & usable, Status.UNIDENTIFIED),
         (status != Status.CONVERGED, status),

@@ -114,7 +114,7 @@ class Experiment:
             return [x for x in jax.tree.leaves(data) if is_traced(x)]
 
         def simulator() -> Program:
-            return jobs.traced(simulated, schedule.key, len(traced), self._simulate)
+            return jobs.traced(simulated, schedule.key, len(traced))
 
         members = [point for point in points if first.shares_program(point, traced)]
         floats = np.array([[point.values[name] for name in traced] for point in members])

@@ -113,7 +113,7 @@ class Batch:
 class Job:
     """Replication i is `function(fold_in(key, i), *floats)`, on any batch or device.
 
-    The program has one output more than the function: whether a fit deferred its examination.
+    The program has one output more than the function: whether the replication must be run again.
     """
 
     batch: Batch
@@ -168,8 +168,8 @@ class Job:
         return dataclasses.replace(self, batch=dataclasses.replace(self.batch, size=size))
 
 
-def traced(function: FlatFunction, key: Array, floats: int, written: object = None) -> Program:
-    """A function of a key and so many floats. `written` is the user's function, which it calls."""
+def traced(function: FlatFunction, key: Array, floats: int) -> Program:
+    """Trace a function of a key and this many floats, for one device."""
     # Weakly typed, as Python's floats are, so that tracing one changes no array's precision.
     scalars = [jax.ShapeDtypeStruct((), float_type(), weak_type=True)] * floats
     with explained("The simulation"):
@@ -202,7 +202,7 @@ def prepare(
         seen.append(structure)
         return [*map(jnp.asarray, leaves), flags.any()]
 
-    program = traced(flat, key, floats.shape[1], function)
+    program = traced(flat, key, floats.shape[1])
     vectorize = not on_cpu() if vectorize is None else vectorize
     batch = Batch(
         code=program.code,

@@ -10,6 +10,8 @@ import cases
 import gmmjax as gj
 from synthetic import FIRMS, METHODS, START, N, assert_same, figures, plain, residual, sample
 
+pytestmark = pytest.mark.long
+
 DATA = sample()
 UNIT_FREE = ["iterated", "cue", "el", "et", "hellinger", "etel"]
 seeded = settings(max_examples=8, deadline=None, derandomize=True, database=None)

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 N = 330
 LINEAR = gj.Instrumented(lambda b, d: d["y"] - d["x"] @ b, lambda d: d["z"])
 

@@ -22,6 +22,8 @@ from synthetic import (
     sample,
 )
 
+pytestmark = pytest.mark.long
+
 DATA = sample()
 DIRECTIONS = np.random.default_rng(1).normal(size=(2, N))
 

@@ -12,6 +12,8 @@ import gmmjax as gj
 from gmmjax._tracing.programs import trace
 from gmmjax._tracing.transforms.autodiff import differentiable
 
+pytestmark = pytest.mark.long
+
 RNG = np.random.default_rng(0)
 X = RNG.uniform(1, 2, 100)
 DATA = {"x": X, "y": 1 + X**0.8 + 0.1 * RNG.normal(size=100)}

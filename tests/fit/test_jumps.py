@@ -18,6 +18,8 @@ import gmmjax as gj
 from gmmjax._fit import problem_setup
 from gmmjax._tracing.analysis.dependence import Dependence
 
+pytestmark = pytest.mark.long
+
 N, TAU = 2000, 0.25
 RNG = np.random.default_rng(0)
 X = np.column_stack([np.ones(N), RNG.normal(size=(N, 9))])
@@ -169,7 +171,7 @@ def test_a_bound_holds_and_no_difference_crosses_it():
     assert result.params[1] == 1.5
 
 
-def test_misspecification_errors_are_refused_with_moments_to_spare(instrumental):
+def test_misspecification_errors_are_refused_if_overidentified(instrumental):
     with pytest.raises(gj.InputError, match="not asymptotically normal"):
         gj.with_se(instrumental, "misspecification")
 

@@ -5,6 +5,8 @@ import pytest
 
 from synthetic import run_python
 
+pytestmark = pytest.mark.long
+
 UNDER_A_MESH = """
 import json, sys, jax, jax.numpy as jnp, numpy as np, gmmjax as gj
 from synthetic import *

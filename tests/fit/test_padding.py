@@ -1,4 +1,4 @@
-"""Spare rows and columns let fits share programs, and change nothing else."""
+"""Padded rows and columns let fits share programs, and change nothing else."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,8 @@ import pytest
 
 import gmmjax as gj
 from gmmjax._fit import padding, running
+
+pytestmark = pytest.mark.long
 
 MODEL = gj.Instrumented(lambda b, d: d["y"] - jnp.exp(b[0] + b[1] * d["x"]), ["1", "z", "v"])
 
@@ -46,7 +48,7 @@ def assert_same(padded, plain):
     ],
     ids=["prewhitened", "smoothed", "clustered", "homoskedastic"],
 )
-def test_spare_rows_change_no_part_of_a_result(both, options):
+def test_padded_rows_change_no_part_of_a_result(both, options):
     assert_same(*both(lambda: gj.fit(MODEL, sample(75), np.zeros(2), **options)))
 
 
@@ -59,7 +61,7 @@ def test_spare_rows_change_no_part_of_a_result(both, options):
         ("z + v", {"cov": gj.Cluster("group")}),
     ],
 )
-def test_spare_columns_change_no_part_of_a_result(both, monkeypatch, instruments, options):
+def test_padded_columns_change_no_part_of_a_result(both, monkeypatch, instruments, options):
     sizes, solve = [], running.Runner.solve
     monkeypatch.setattr(
         running.Runner, "solve", lambda *x: sizes.append(x[1].dimension) or solve(*x)
@@ -69,7 +71,7 @@ def test_spare_columns_change_no_part_of_a_result(both, monkeypatch, instruments
     assert sizes == [32, 3]
 
 
-def test_spare_columns_do_not_hide_an_unidentified_parameter():
+def test_padded_columns_do_not_hide_an_unidentified_parameter():
     data = {"y": np.arange(100.0), "x": np.tile([1.0, -1], 50), "z": np.tile([1.0, 1, -1, -1], 25)}
     result = gj.models.iv("y ~ [x ~ z]", data, throw=False)
     assert result.status == gj.Status.UNIDENTIFIED
@@ -81,7 +83,7 @@ def test_spare_columns_do_not_hide_an_unidentified_parameter():
     [{}, {"cov": gj.HAC(lags=2)}, {"cov": gj.Cluster("group"), "weights": "count"}],
     ids=["rows", "blocks", "clusters"],
 )
-def test_spare_rows_change_no_resample(both, compilations, options):
+def test_padded_rows_change_no_resample(both, compilations, options):
     def draws(rows=75):
         result = gj.fit(lambda mean, d: d["y"] - mean, sample(rows), 0.0, **options)
         return gj.bootstrap(result, key=1, reps=20).draws

@@ -14,6 +14,8 @@ import gmmjax as gj
 import synthetic
 from synthetic import FIRMS, INSTRUMENTED, METHODS, START, figures, run_python, sample
 
+pytestmark = pytest.mark.long
+
 DATA = sample()
 
 SINGLE = """

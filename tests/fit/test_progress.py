@@ -1,5 +1,6 @@
 """A long direct fit shows what it is doing, and can be stopped."""
 
+import os
 import re
 import signal
 import subprocess
@@ -13,6 +14,8 @@ import pytest
 
 import gmmjax as gj
 from gmmjax._tracing import progress
+
+pytestmark = pytest.mark.long
 
 X = np.array([1.0, 2.0, 6.0])
 
@@ -63,3 +66,11 @@ def test_ctrl_c_stops_a_fit_and_the_next_one_works():
         finally:
             process.kill()
     assert b"compiling" in shown and output.strip() == b"[4.]"
+
+
+def test_the_switch_of_tqdm_hides_the_line():
+    script = "import gmmjax as gj; gj.fit(lambda mu, x: x - mu, [1.0, 2.0], 0.0, progress=True)"
+    variables = os.environ | {"TQDM_DISABLE": "1"}
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0 and not done.stderr

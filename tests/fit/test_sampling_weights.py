@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 N = 120
 RNG = np.random.default_rng(0)
 Z = np.c_[np.ones(N), RNG.normal(size=(N, 3))]

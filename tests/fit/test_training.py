@@ -5,8 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import gmmjax as gj
+
+pytestmark = pytest.mark.long
 
 
 def train(network, loss, steps, rate):

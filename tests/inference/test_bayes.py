@@ -8,6 +8,8 @@ from scipy import stats
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 SAMPLE = np.random.default_rng(5).normal(size=100)
 
 

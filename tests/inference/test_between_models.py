@@ -11,6 +11,8 @@ import gmmjax as gj
 from bench import size
 from synthetic import assert_nominal
 
+pytestmark = pytest.mark.long
+
 
 def test_the_nonnested_test_keeps_its_size_and_beats_j():
     def simulate(key, false):

@@ -11,6 +11,8 @@ from scipy import stats
 import cases
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 RNG = np.random.default_rng(4)
 PAIRS = RNG.normal(size=(100, 2)) + np.array([[0, 0.6]])  # two moments that disagree
 

@@ -10,6 +10,8 @@ from scipy.signal import lfilter
 import gmmjax as gj
 from synthetic import figures
 
+pytestmark = pytest.mark.long
+
 
 def gap(mean, x):
     return x - mean

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import cases
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 N = 40
 RNG = np.random.default_rng(3)
 X = np.column_stack([np.ones(N), RNG.normal(size=N)])

@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose
 import gmmjax as gj
 from bench.hard_designs import IV, START, ZERO, residual
 
+pytestmark = pytest.mark.long
+
 GROUPS = np.repeat(np.arange(20), 6)
 OLS = gj.Instrumented(residual, ["1", "x"])
 

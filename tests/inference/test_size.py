@@ -10,6 +10,8 @@ from bench import hard_designs, size
 from gmmjax.studies import panel, panel_intervals
 from synthetic import assert_nominal
 
+pytestmark = pytest.mark.long
+
 
 def test_robust_tests_keep_their_size_with_irrelevant_instruments():
     def tests(data):

@@ -11,6 +11,8 @@ import cases
 import gmmjax as gj
 from gmmjax._inference.weak_id.clr import combined_tail, conditional_tail
 
+pytestmark = pytest.mark.long
+
 CONTROLS = ["const", "exper", "expersq", "black", "smsa", "south", "smsa66"]
 CONTROLS += [f"region{i}" for i in range(2, 10)]
 

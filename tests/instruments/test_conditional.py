@@ -8,6 +8,8 @@ from scipy import optimize
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 N = 2000
 GRID = np.linspace(-2, 2, 20001)
 

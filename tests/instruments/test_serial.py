@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 ARMA = gj.Instrumented(lambda rho, d: d["y"] - rho * d["y1"], ["1", "y2"])
 
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 IV = "y ~ w + [x ~ z1 + z2]"
 DUMMIES = " + C(firm) + C(year)"
 BOTH = ["firm", "year"]

@@ -9,6 +9,8 @@ from scipy.linalg import block_diag
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 UNITS, PERIODS = 200, 4
 
 

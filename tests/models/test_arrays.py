@@ -7,6 +7,8 @@ import pytest
 import gmmjax as gj
 from gmmjax import models
 
+pytestmark = pytest.mark.long
+
 rng = np.random.default_rng(0)
 z, e = rng.normal(size=(2, 2, 300, 4))
 x = z.sum(axis=-1) / 2 + e[..., 0]

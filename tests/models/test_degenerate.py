@@ -12,6 +12,8 @@ import gmmjax as gj
 from gmmjax._numerics import machine
 from gmmjax.models import _separation
 
+pytestmark = pytest.mark.long
+
 N = 200
 
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import cases
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 FORMULA = "y ~ w + [a + b ~ z1 + z2 + z3 + z4]"
 CONTROLS, ENDOGENOUS, EXCLUDED = ["one", "w"], ["a", "b"], ["z1", "z2", "z3", "z4"]
 ROWS, FIRMS = 90, 12

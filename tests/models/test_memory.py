@@ -13,6 +13,8 @@ from gmmjax._numerics import machine
 from gmmjax.models import _formula
 from gmmjax.models._formulas import matrices
 
+pytestmark = pytest.mark.long
+
 N = 12_000
 RNG, ROWS = np.random.default_rng(0), np.arange(N)
 TABLE = pd.DataFrame({"y": RNG.random(N), "x": RNG.random(N), "id": ROWS // 4, "t": ROWS % 4})

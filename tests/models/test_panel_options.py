@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import cases
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def firms():

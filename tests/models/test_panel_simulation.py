@@ -8,6 +8,8 @@ from scipy import optimize
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 TRUTH = np.array([0.5, 1.0])
 ESTIMATORS = {
     "ahn_schmidt": {"ahn_schmidt": True},

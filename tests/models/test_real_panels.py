@@ -13,6 +13,8 @@ import gmmjax as gj
 from gmmjax._fit.fit import model_of
 from gmmjax._inference.refit import refit
 
+pytestmark = pytest.mark.long
+
 UNITS, PERIODS = 90, 7
 OPTIONS = {"gmm": {"y": (2, 3)}, "iv": ["x"], "time_effects": False}
 

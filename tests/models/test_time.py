@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 IV = "y ~ [x ~ z]"
 
 

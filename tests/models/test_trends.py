@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 N, T = 80, 9
 TREND = "year + I(year**2) + I(year**3)"
 # The cubic's columns have a condition number near 10⁹, and the Jacobian multiplies two of them.

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 N, T = 120, 5
 IV = "y ~ c + [x ~ z1 + z2]"
 PANEL = {"unit": "id", "time": "t"}

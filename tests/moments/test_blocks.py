@@ -9,6 +9,8 @@ from gmmjax._covariance import hac
 from gmmjax._moments import base, binding
 from synthetic import INSTRUMENTED, START, assert_same, contributions, sample
 
+pytestmark = pytest.mark.long
+
 ROWS = 1203  # not a multiple of the block
 DATA = sample(0, ROWS)
 WEIGHTS = np.random.default_rng(0).integers(0, 4, ROWS)

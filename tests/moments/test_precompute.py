@@ -9,6 +9,8 @@ import gmmjax as gj
 from gmmjax._fit import problem_setup
 from gmmjax._moments.precompute import Factored, precomputed
 
+pytestmark = pytest.mark.long
+
 RNG = np.random.default_rng(0)
 N, THETA, LOADINGS = 40, jnp.array([0.3, -0.7]), np.array([1.0, 2.0, 4.0])
 DATA = {

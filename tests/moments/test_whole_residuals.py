@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 RNG = np.random.default_rng(0)
 Z, (U, V) = RNG.normal(size=(240, 3)), RNG.normal(size=(2, 240))
 TABLE = pd.DataFrame(Z, columns=["a", "b", "c"]).assign(x=Z.sum(axis=1) / 2 + V)

@@ -16,6 +16,8 @@ import cases
 import gmmjax as gj
 from gmmjax.studies import panel
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def ax():

@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def ax():

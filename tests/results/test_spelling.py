@@ -7,6 +7,8 @@ import pytest
 import gmmjax as gj
 from synthetic import INSTRUMENTED, START, sample
 
+pytestmark = pytest.mark.long
+
 
 def shown():
     mroz = gj.datasets.load("mroz").dropna().rename(columns={"exper": "β"})

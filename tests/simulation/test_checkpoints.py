@@ -16,6 +16,8 @@ from gmmjax._simulation import checkpoint, folder, identity, local
 from small_study import assert_same_draws, run, simulate
 from synthetic import environment, run_python
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def study():

@@ -10,6 +10,8 @@ from gmmjax._simulation import dask_pool, dask_worker
 from gmmjax._simulation.dask_worker import Software
 from small_study import KEY, assert_same_draws, estimate, run, simulate
 
+pytestmark = pytest.mark.long
+
 LOOPBACK = {
     "host": "127.0.0.1",
     "scheduler_port": 0,

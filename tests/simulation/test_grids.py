@@ -13,6 +13,8 @@ from scipy import stats
 import gmmjax as gj
 from gmmjax._tracing.cache import executables
 
+pytestmark = pytest.mark.long
+
 GRID, REPS = {"mu": [0, 0.25, 0.5], "n": [40, 10]}, 400
 
 

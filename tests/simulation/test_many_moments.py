@@ -16,6 +16,8 @@ from gmmjax._simulation import pools
 from gmmjax._tracing.optimise import cse
 from gmmjax.studies import panel
 
+pytestmark = pytest.mark.long
+
 KEY, REPS = jax.random.key(5), 6
 PERIODS, MOMENTS, ROWS, INSTRUMENTS = 8, 27, 600, 14
 

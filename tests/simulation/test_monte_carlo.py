@@ -14,6 +14,8 @@ from gmmjax._simulation import local
 from small_study import KEY, REPS, assert_same_draws, estimate, run, simulate
 from synthetic import run_python
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def study():

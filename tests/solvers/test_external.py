@@ -12,6 +12,8 @@ import cases
 import gmmjax as gj
 from synthetic import START, plain, sample
 
+pytestmark = pytest.mark.long
+
 DATA = sample()
 
 

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 import cases
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 T = np.array([-0.6, -0.4, -0.2, 0.2, 0.4, 0.6])
 TRUTH = {"share": 0.3, "mean": [-2.0, 1.0], "scale": [0.5, 1.0]}
 BOUNDS = {"share": (0.02, 0.5), "mean": (-4, 4), "scale": (0.1, 3)}

@@ -14,6 +14,8 @@ import pytest
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 SAMPLE = Path(__file__).with_name("objects-4.pickle")
 ROWS = np.arange(40)
 X = np.sin(np.arange(80.0) ** 2).reshape(40, 2)

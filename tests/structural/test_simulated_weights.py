@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 Y, COUNTS = np.arange(5.0), np.array([5, 20, 0, 20, 5])
 
 

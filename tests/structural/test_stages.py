@@ -12,6 +12,8 @@ from scipy.linalg import block_diag
 import cases
 import gmmjax as gj
 
+pytestmark = pytest.mark.long
+
 N = 300
 
 

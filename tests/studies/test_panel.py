@@ -14,6 +14,8 @@ from gmmjax.__main__ import main
 from gmmjax.studies import panel
 from synthetic import run_python
 
+pytestmark = pytest.mark.long
+
 BASELINE = pd.read_csv(Path(panel_numpy.__file__).with_name("panel_numpy_10000.csv"))
 BASELINE = BASELINE.set_index(["T", "estimator"])
 

@@ -11,6 +11,8 @@ from jax.scipy import special
 import gmmjax as gj
 from synthetic import figures
 
+pytestmark = pytest.mark.long
+
 X = np.random.default_rng(0).gamma(4.0, size=40)
 
 

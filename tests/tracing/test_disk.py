@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ import gmmjax as gj
 from gmmjax._tracing import compiling
 from gmmjax._tracing.cache import disk, executables
 from gmmjax._tracing.transforms import literals
+
+pytestmark = pytest.mark.long
 
 X = np.array([1.0, 2.0, 6.0])
 SECRET = np.array([0.123456789, 0.987654321, 0.192837465])
@@ -169,3 +172,10 @@ def test_a_class_of_the_users_is_not_stored_since_it_may_change(cache):
 
     np.testing.assert_allclose(gj.long_run_cov(X, Doubled()), [[2 * 41 / 3]])
     assert not cache.exists()
+
+
+def test_an_edit_anywhere_in_the_package_changes_the_names_of_entries(monkeypatch):
+    read, before = Path.read_bytes, disk._source_digest()
+    edited = Path(gj.__file__)
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * (path == edited))
+    assert disk._source_digest() != before

@@ -12,6 +12,8 @@ from gmmjax._tracing import compiling
 from gmmjax._tracing.interpreter import costs, translation
 from synthetic import START, plain, sample
 
+pytestmark = pytest.mark.long
+
 ODD = np.array([0.0, -0.0, 1.0, -1.5, 2.5, 0.3, 1e30, -1e30, np.inf, -np.inf, np.nan, 7.0])
 WHOLE = np.array([0, 1, -1, 7, -7, 2, 100, -3, 5, 0, 3, -2], np.int32)
 CUBE = np.random.default_rng(0).normal(size=(3, 4, 5))

@@ -15,6 +15,8 @@ from gmmjax._tracing.programs import trace
 from gmmjax._tracing.transforms.autodiff import differentiable
 from synthetic import run_python
 
+pytestmark = pytest.mark.long
+
 RNG = np.random.default_rng(0)
 NOISE = RNG.normal(size=(2, 3, 4, 4))
 MATRICES = NOISE @ NOISE.swapaxes(-1, -2) + np.eye(4)

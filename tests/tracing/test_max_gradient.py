@@ -8,6 +8,8 @@ import pytest
 import gmmjax as gj
 from synthetic import assert_same
 
+pytestmark = pytest.mark.long
+
 RNG = np.random.default_rng(0)
 DATA = {"x": RNG.normal(size=500), "y": 1.6 + 0.25 * RNG.normal(size=500)}
 

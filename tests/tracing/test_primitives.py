@@ -1,5 +1,7 @@
 """Every primitive of JAX's is classified, and whatever is not takes the safe path."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,7 @@ from synthetic import START, plain, run_python, sample
 
 CUTS = np.array([-1.0, 0.0, 1.0])
 MATRIX = np.eye(3) + 0.1
+HAVE_OPTION = ("log_ndtr", "factorial")
 INDEX = np.array([0, 2])
 
 
@@ -98,14 +101,12 @@ def test_what_may_jump_is_never_taken_for_continuous(name):
         assert found <= expected
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", origins._CONTINUOUS_BY_FILE["scipy/special.py"].split())
 def test_the_special_functions_that_are_trusted_are_continuous(name):
     """Over a step, a continuous function changes by about as much as over its neighbours."""
     function = getattr(special, name)
-    arguments = (
-        2 if name in ["beta", "betaln", "boxcox", "boxcox1p", "kl_div", "poch", "rel_entr"] else 1
-    )
-    arguments += name.startswith("xlog")
+    arguments = len(inspect.signature(function).parameters) - (name in HAVE_OPTION)
     x = np.arange(-25, 25, 2**-10) / (25 if name == "ndtri" else 1) + 1e-4
     x = x if name in ("ndtr", "log_ndtr", "erfcx") else x[x > 0.05]
     values = np.asarray(function(x, *[1.5] * (arguments - 1)))

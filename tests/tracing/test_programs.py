@@ -17,6 +17,8 @@ import gmmjax as gj
 from gmmjax._tracing.cache.memory import Recent
 from synthetic import START, plain, sample
 
+pytestmark = pytest.mark.long
+
 X = np.array([1.0, 2.0, 6.0])
 SHIFT = 0.0
 

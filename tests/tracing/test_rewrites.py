@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gmmjax._tracing.jaxprs import evaluate, primitives
+from gmmjax._tracing.jaxprs import evaluate, primitive_names
 from gmmjax._tracing.keys import first_equals
 from gmmjax._tracing.optimise import barriers, cse, threefry
 from gmmjax._tracing.programs import trace
@@ -25,7 +25,7 @@ def run(jaxpr, args):
 
 
 def counts(jaxpr):
-    return Counter(primitives(jaxpr))
+    return Counter(primitive_names(jaxpr))
 
 
 DRAWS = {

@@ -14,6 +14,8 @@ from gmmjax._tracing.switch import PLAIN_PATH
 from gmmjax._tracing.transforms import literals
 from synthetic import START, figures, plain, sample
 
+pytestmark = pytest.mark.long
+
 NOISE = np.random.default_rng(1).normal(size=50)
 
 

@@ -79,9 +79,10 @@ def check_indices(
             length = shape_of(operand).shape[axis]
             outside = (values < 0) | (values > length - equation.params["slice_sizes"][axis])
             if outside.any():
-                bad = int(values[outside].flat[0])
+                first = int(values[outside].flat[0])
+                bad = first - length if first < 0 else max(first, length)
                 raise InputError(
-                    f"{subject} reads element {bad - length if bad < 0 else bad} of a parameter "
+                    f"{subject} reads element {bad} of a parameter "
                     f"array of length {length}. Indices run from 0 to {length - 1}: correct the "
                     "index, or give `start` more values."
                 )

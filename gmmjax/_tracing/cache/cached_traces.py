@@ -19,11 +19,11 @@ Codes: TypeAlias = Callable[[], list[Code]]
 
 
 class CachedTrace(NamedTuple):
-    """A traced function.
+    """What is needed to run a function again without tracing it.
 
     Attributes:
         result: Its result, with a number in place of each array.
-        routine: `None` if the host cannot run it.
+        routine: `None` if the interpreter cannot run it.
         steps: How many the routine has, at every depth.
         is_watched: Whether it has a solver's loop.
     """

@@ -24,7 +24,7 @@ from gmmjax._tracing.switch import is_set, shortcuts_are_on
 SWITCH = "GMMJAX_NO_CACHE"
 MAX_BYTES = 256 * 2**20
 
-_HEADER = b"gmmjax cache 1\n"
+_HEADER = b"gmmjax cache 2\n"
 _SUFFIX = ".program"
 
 

@@ -1,4 +1,4 @@
-"""Make XLA store the arrays that are dear to compute and are read more than once.
+"""Make XLA store the arrays that are costly to compute and are read more than once.
 
 On a CPU, XLA copies a chain of elementwise operations into every kernel that reads its result. A
 normal draw is some fifty of them, so a simulator that loops over periods makes the same draws

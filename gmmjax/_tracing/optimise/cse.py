@@ -1,4 +1,4 @@
-"""Do once what a program does twice, such as the first steps of two fits to one sample.
+"""Common subexpression elimination, as of the first steps of two fits to one sample.
 
 XLA merges repeated arithmetic, but not repeated factorisations, loops or branches, nor anything
 that follows from them.

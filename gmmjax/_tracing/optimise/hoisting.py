@@ -1,4 +1,4 @@
-"""Split a function of θ and a row into the part that needs no θ, and the rest."""
+"""Hoist out of a function of θ and a row the part that needs no θ."""
 
 from typing import NamedTuple
 

@@ -11,15 +11,18 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from gmmjax._tracing.jaxprs import Atom, downstream, shape_of
+from gmmjax._tracing.primitives import known_name
 from gmmjax._tracing.programs import Code, Program
 from gmmjax._tracing.transforms.autodiff import differentiable
 
 _MAX_TERMS = 8  # each takes its own kernels
-_DEEPEST = 12  # operations from the output, which also bounds the search
+_MAX_DEPTH = 12  # operations from the output, which also bounds the search
 _SAME_ELEMENTS = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "copy"}
 
 
-class _Found(NamedTuple):
+class _TermVariables(NamedTuple):
+    """A term, as the variables of the jaxpr that it is made of."""
+
     first: int
     length: int
     vector: Atom  # a single number stands for that many copies of itself
@@ -51,23 +54,23 @@ def _size(atom: Atom) -> int:
 
 class _Reader:
     def __init__(self, jaxpr: core.Jaxpr) -> None:
-        self.makers = {x: equation for equation in jaxpr.eqns for x in equation.outvars}
+        self.producers = {x: equation for equation in jaxpr.eqns for x in equation.outvars}
 
-    def terms(self, atom: Atom, first: int, length: int, depth: int) -> list[_Found]:
+    def terms(self, atom: Atom, first: int, length: int, depth: int) -> list[_TermVariables]:
         """The terms of an array that fills `length` places from `first` on."""
-        maker = self.makers.get(atom) if isinstance(atom, core.Var) else None
-        if maker is not None and _size(atom) > 1 and depth < _DEEPEST:
-            is_real = all(jnp.issubdtype(shape_of(x).dtype, jnp.floating) for x in maker.invars)
-            found = self._of_operation(maker, first, length, depth + 1) if is_real else []
+        producer = self.producers.get(atom) if isinstance(atom, core.Var) else None
+        if producer is not None and _size(atom) > 1 and depth < _MAX_DEPTH:
+            is_real = all(jnp.issubdtype(shape_of(x).dtype, jnp.floating) for x in producer.invars)
+            found = self._of_operation(producer, first, length, depth + 1) if is_real else []
             if 0 < len(found) <= _MAX_TERMS:
                 return found
-        return [_Found(first, length, atom)]
+        return [_TermVariables(first, length, atom)]
 
     def _of_operation(
-        self, maker: core.JaxprEqn, first: int, length: int, depth: int
-    ) -> list[_Found]:
-        name, operands = maker.primitive.name, maker.invars
-        if name == "concatenate" and maker.params["dimension"] == 0:
+        self, producer: core.JaxprEqn, first: int, length: int, depth: int
+    ) -> list[_TermVariables]:
+        name, operands = known_name(producer), producer.invars
+        if name == "concatenate" and producer.params["dimension"] == 0:
             found = []
             for operand in operands:
                 found += self.terms(operand, first, _size(operand), depth)
@@ -76,15 +79,15 @@ class _Reader:
         if any(_size(x) not in (1, length) for x in operands):
             return []
 
-        def of(operand: Atom) -> list[_Found]:
+        def of(operand: Atom) -> list[_TermVariables]:
             return self.terms(operand, first, length, depth)
 
-        def negated(operand: Atom) -> list[_Found]:
+        def negated(operand: Atom) -> list[_TermVariables]:
             return [x._replace(sign=-x.sign) for x in of(operand)]
 
         if name in _SAME_ELEMENTS:
-            is_rounded = shape_of(operands[0]).dtype != shape_of(maker.outvars[0]).dtype
-            is_reordered = name == "reshape" and maker.params["dimensions"] is not None
+            is_rounded = shape_of(operands[0]).dtype != shape_of(producer.outvars[0]).dtype
+            is_reordered = name == "reshape" and producer.params["dimensions"] is not None
             return [] if is_rounded or is_reordered else of(operands[0])
         if name == "neg":
             return negated(operands[0])
