@@ -33,8 +33,9 @@ def test_the_bases_stay_small(base):
 
 
 def test_covariances_and_methods_are_asked_for_interfaces_and_not_for_their_class():
+    """`Tilting` is the interface of the EL family."""
     classes = descendants(gj.Covariance) | descendants(gj.Method)
-    variants = {cls.__name__ for cls in classes if not cls.__abstractmethods__}
+    variants = {cls.__name__ for cls in classes if not cls.__abstractmethods__} - {"Tilting"}
     sniffed = [
         f"{path}:{call.lineno}"
         for path, call in nodes(ast.Call)

@@ -35,7 +35,7 @@ def _arguments() -> argparse.Namespace:
 
 def _compile_quickly() -> None:
     """Compiling takes most of the time. The workers inherit these flags."""
-    flags = "--xla_backend_optimization_level=0"
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if version("jaxlib").startswith("0.10."):  # later, this flag is unknown and so fatal
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)

@@ -20,7 +20,6 @@ from gmmjax._numerics.implicit import replaced_if
 from gmmjax._problem import Estimate, Problem
 from gmmjax._tracing import compiling
 from gmmjax._tracing.analysis.dependence import Dependence
-from gmmjax._tracing.switch import shortcuts_are_on
 from gmmjax._typing import AnyArray, ErrorForm, PyTree
 
 
@@ -92,8 +91,7 @@ class Runner(eqx.Module):
         """Solve, and solve again if the moments prove nearly collinear or degenerate. Nearly
         collinear ones are replaced, so the problem may come back in another basis."""
         # Most samples need only the shorter program, which just notices degenerate moments.
-        defers = shortcuts_are_on()
-        attempt = self._solve_with_padding(replace(problem, handles_degeneracy=not defers))
+        attempt = self._solve_with_padding(replace(problem, handles_degeneracy=False))
 
         basis = None
         if conditioning.may_need_basis(problem, attempt.estimate.moment_cov):
@@ -103,9 +101,9 @@ class Runner(eqx.Module):
         stays_collinear = basis is not None and not self.method.allows_any_basis
         if basis is not None and self.method.allows_any_basis:
             problem = replace(problem, moments=rebased(problem.moments, basis))
-            attempt = self._solve_with_padding(replace(problem, handles_degeneracy=not defers))
+            attempt = self._solve_with_padding(replace(problem, handles_degeneracy=False))
 
-        if defers and (stays_collinear or attempt.estimate.screen.may_be_degenerate):
+        if stays_collinear or attempt.estimate.screen.may_be_degenerate:
             attempt = self._solve_with_padding(problem)
         return problem, attempt
 

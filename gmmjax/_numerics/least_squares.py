@@ -4,7 +4,7 @@ A column that the earlier ones span gets a coefficient of zero.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -129,7 +129,7 @@ def null_space(matrix: AnyArray) -> AnyArray:
 
 def rank_of(inverse: AnyArray) -> AnyArray:
     """The rank of a matrix, from its `gram_inverse`."""
-    return (inverse.diagonal() > 0).sum()
+    return cast(AnyArray, (inverse.diagonal() > 0).sum())
 
 
 def sensitivity(jacobian: AnyArray, root: AnyArray) -> AnyArray:

@@ -75,6 +75,7 @@ def test_endog_and_orthog_of_ivreg2(workers):
     )
 
 
+@pytest.mark.long
 def test_controls_are_partialled_out_where_their_cue_runs_off():
     card = cases.data("card")
     cell = card["region"] * 100 + card["educ"] + card["exper"] + 6
