@@ -13,7 +13,7 @@ from gmmjax._inputs import parameters
 from gmmjax._inputs.parameters import Layout
 from gmmjax._numerics.arrays import is_traced
 from gmmjax._solvers.criterion import Minimiser
-from gmmjax._solvers.external import Optax, Optimistix
+from gmmjax._solvers.external import Optax, Optimistix, update_key
 from gmmjax._solvers.multistart import MultiStart
 from gmmjax._solvers.newton import Newton
 from gmmjax._solvers.region import Region
@@ -125,7 +125,7 @@ def minimiser(
             )
         local = Optimistix(optimizer, dependence >= Dependence.KINKED, **settings)
     elif hasattr(optimizer, "init") and hasattr(optimizer, "update"):
-        local = Optax(optimizer, **settings)
+        local = Optax(optimizer, update_key(optimizer, len(layout.free)), **settings)
     elif optimizer is not None:
         raise InputError(
             f"`solver` cannot be {optimizer!r}. Pass gj.Solver(...), an optax optimiser such as "

@@ -27,7 +27,8 @@ from gmmjax._inputs.wrappers import (
 from gmmjax._numerics.arrays import float_type
 from gmmjax._tracing.analysis.indices import check_indices
 from gmmjax._tracing.programs import Program, trace
-from gmmjax._tracing.transforms.autodiff import differentiable, rules_of
+from gmmjax._tracing.transforms.autodiff import differentiable
+from gmmjax._tracing.transforms.custom_rules import rules_of
 from gmmjax._tracing.transforms.literals import numbers_as_data
 from gmmjax._typing import Column, MomentFunction, ParamsFunction
 

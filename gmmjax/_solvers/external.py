@@ -1,6 +1,7 @@
 """Minimisers from optax and optimistix. Their own reports of success are not used."""
 
 import abc
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gmmjax._errors import Status, import_extra
-from gmmjax._numerics.arrays import all_finite, select, tolerances
+from gmmjax._numerics.arrays import all_finite, float_type, select, tolerances
 from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution, code, first_failure
 from gmmjax._solvers.region import Region
+from gmmjax._tracing.keys import array_key
+from gmmjax._tracing.programs import trace
 from gmmjax._tracing.progress import watched_loop
 from gmmjax._typing import PyTree
 
@@ -90,10 +93,24 @@ class External(Minimiser):
         """Refine a point that is near a minimum. Returns it and the number of steps taken."""
 
 
+def update_key(optimiser: Any, size: int) -> Hashable:
+    """What one update of an optax optimiser computes now, for this many parameters."""
+    import optax
+
+    def update(x: Array) -> list[Array]:
+        step = optax.with_extra_args_support(optimiser).update
+        return jax.tree.leaves(step(x, optimiser.init(x), x, value=x[0], grad=x, value_fn=jnp.sum))
+
+    program, _ = trace(update, [jax.ShapeDtypeStruct((size,), float_type())], 1)
+    return program.code, tuple(map(array_key, program.constants))
+
+
 class Optax(External):
     """Runs an optax optimiser on the criterion per observation, clipping to any bounds."""
 
     optimiser: Any = eqx.field(static=True)
+    #: From `update_key`. It changes with any global that a schedule reads, as `optimiser` does not.
+    key: Hashable = eqx.field(static=True)
 
     def within(self, region: Region) -> Minimiser | None:
         return self if region.constraint is None else None

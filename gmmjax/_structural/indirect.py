@@ -18,6 +18,7 @@ from gmmjax._numerics.arrays import is_traced, replace
 from gmmjax._results.result import Result
 from gmmjax._structural import frequencies
 from gmmjax._structural.minimum_distance import WeightName, minimum_distance
+from gmmjax._tracing.retracing import traced_afresh
 from gmmjax._typing import (
     Bounds,
     ByParameter,
@@ -104,6 +105,7 @@ def indirect_inference(
         order = np.array([result.names.index(name) for name in names])
         return jnp.where(result.converged, result.estimates[order], jnp.nan)
 
+    @traced_afresh
     def estimates(params: Params, key: Array, count: int) -> Array:
         samples = jax.vmap(lambda key: simulate(params, key))(jax.random.split(key, count))
         return jax.vmap(estimate)(samples)
@@ -112,6 +114,7 @@ def indirect_inference(
         return dict(zip(names, estimates(params, matching_key, draws).mean(axis=0), strict=True))
 
     @eqx.filter_jit
+    @traced_afresh
     def weighted_size(params: Params) -> Array:
         def size(key: Array) -> Scalar:
             result = _auxiliary_fit(auxiliary, simulate(params, key))

@@ -7,8 +7,13 @@ definition of a function that one of them calls.
 
 import contextlib
 import itertools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
+
+_Arguments = ParamSpec("_Arguments")
+_Output = TypeVar("_Output")
 
 # Its value is part of the key of all that JAX remembers.
 _GENERATION = jax.make_user_context(default_value=None)
@@ -19,6 +24,16 @@ _engine_generation: int | None = None
 def afresh() -> contextlib.AbstractContextManager[object]:
     """Inside, JAX uses no trace that it made before."""
     return _GENERATION(next(_GENERATIONS))
+
+
+def traced_afresh(function: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:
+    """The function, with each call inside `afresh`."""
+
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Output:
+        with afresh():
+            return function(*args, **kwargs)
+
+    return call
 
 
 def engine_generation() -> int | None:

@@ -5,6 +5,7 @@ import gc
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import optimistix
 import pandas as pd
 import pytest
@@ -177,7 +178,13 @@ def with_rule(b):
 compiled_supply = jax.jit(lambda b: supply(b))
 with_rule.defvjp(lambda b: (supply(b), None), lambda _, g: (compiled_supply(g),))
 
+with_sparse_rule = jax.custom_jvp(lambda b, other: supply(b) + 0 * other)
+with_sparse_rule.defjvp(
+    lambda x, dx: (supply(x[0]), compiled_supply(1.0) * dx[0]), symbolic_zeros=True
+)
+
 CALLERS = {
+    "symbolic zeros": lambda b: with_sparse_rule(b, jnp.asarray(X)[0]),
     "optimistix": lambda b: (
         optimistix.root_find(excess, optimistix.Newton(1e-12, 1e-12), jnp.ones(()), b).value
     ),
@@ -199,6 +206,16 @@ def test_a_changed_object_or_a_redefined_function_is_used(name, monkeypatch):
     check(2)
     monkeypatch.setitem(globals(), "supply", lambda b: 4 * b)
     check(4)
+
+
+def test_a_schedule_is_read_again(monkeypatch):
+    solver = gj.Solver(optax.sgd(lambda count: SHIFT), max_steps=1)
+
+    def estimate(rate):
+        monkeypatch.setitem(globals(), "SHIFT", rate)
+        return gj.fit(lambda mu, x: x - mu, X, 0, solver=solver, throw=False).params
+
+    assert estimate(0.0) == 0 < estimate(0.5)
 
 
 def test_a_primitive_of_the_users_own_is_compiled_again(monkeypatch):

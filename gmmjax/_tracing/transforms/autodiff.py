@@ -7,7 +7,7 @@ in its shape, they are central differences.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax
@@ -22,7 +22,6 @@ from gmmjax._errors import InputError, listing
 from gmmjax._numerics.arrays import epsilon, holds_floats
 from gmmjax._numerics.rules import batched_with, custom_jvp, protected
 from gmmjax._tracing.jaxprs import (
-    HIGH_LEVEL,
     AnyJaxpr,
     Atom,
     FlatFunction,
@@ -32,62 +31,29 @@ from gmmjax._tracing.jaxprs import (
     opened,
     primitive_names,
     shape_of,
-    with_some_given,
 )
-from gmmjax._tracing.keys import parameters_key
-from gmmjax._tracing.origins import is_library_source, outside_libraries
 from gmmjax._tracing.primitives import Kind, kind_of
-from gmmjax._tracing.programs import Code, Program, Rules, trace
-from gmmjax._tracing.retracing import afresh
+from gmmjax._tracing.programs import Code, Program, trace
+from gmmjax._tracing.transforms.custom_rules import (
+    CUSTOM,
+    as_jaxpr,
+    calls_with_users_rules,
+    derivative_of,
+    float_outputs,
+    rules_of,
+    with_fresh_rules,
+)
 from gmmjax._tracing.workarounds.lapack_deadlock import guarded, needs_guards
 from gmmjax._tracing.workarounds.max_gradient import POSITION, by_position
 from gmmjax._typing import AnyArray, PyTree
 
 _ONE_MODE = {"while", "custom_vjp_call"}
-_CUSTOM = {"custom_vjp_call", "custom_jvp_call", HIGH_LEVEL}
 # JAX lacks a first or a second derivative of these smooth functions, in some operand.
 _FEW_DERIVATIVES = {
     *("igamma", "igammac", "igamma_grad_a", "regularized_incomplete_beta", "polygamma", "zeta"),
     "scatter-mul",
 }
 _Jacobian: TypeAlias = Callable[..., Callable[..., PyTree]]  # like `jax.jacfwd`
-_HIGHEST_ORDER = 4  # a fit takes two derivatives of the moments, and its Hessian takes two more
-
-
-def _restrict(function: FlatFunction, args: Sequence[Array], moving: Sequence[int]) -> FlatFunction:
-    """The float outputs as a function of the arguments at `moving`."""
-
-    restricted = with_some_given(function, args, moving)
-    return lambda *values: list(filter(holds_floats, restricted(*values)))
-
-
-def _derivative(
-    called: AnyJaxpr, forward: bool, moving: Sequence[int] | None = None
-) -> core.ClosedJaxpr | None:
-    """The jaxpr of the derivative in one mode, or `None` if JAX cannot take it.
-
-    Args:
-        moving: The arguments to take it in. The default is all the floats.
-    """
-    jaxpr, constants = opened(called), getattr(called, "consts", ())
-    if moving is None:
-        moving = [i for i, x in enumerate(jaxpr.invars) if holds_floats(shape_of(x))]
-
-    def derivative(*args: Array) -> Sequence[Array]:
-        function = _restrict(functools.partial(jax.core.eval_jaxpr, jaxpr, constants), args, moving)
-        point = [args[i] for i in moving]
-        if forward:
-            return jax.jvp(function, point, point)[1]
-        out, pull_back = jax.vjp(function, *point)
-        return pull_back(out)
-
-    try:
-        with afresh():  # this calls the user's derivative rules
-            traced = jax.make_jaxpr(derivative)(*(x.aval for x in jaxpr.invars))
-    except (TypeError, ValueError, RuntimeError):
-        return None
-    # Under `jit` a forward derivative of a `custom_vjp` traces, and fails only when it is run.
-    return None if "custom_lin" in primitive_names(traced) else traced
 
 
 def _by_differences(
@@ -118,9 +84,9 @@ def _by_differences(
 def _mode(jaxpr: core.Jaxpr, moving: Sequence[int], order: int) -> tuple[FlatFunction, _Jacobian]:
     """The function in a form that has a Jacobian in these arguments, and how to take that."""
     function = functools.partial(evaluate, jaxpr)
-    if _derivative(jaxpr, True, moving) is not None:
+    if derivative_of(jaxpr, True, moving) is not None:
         return function, jax.jacfwd
-    if _derivative(jaxpr, False, moving) is not None:
+    if derivative_of(jaxpr, False, moving) is not None:
         return function, jax.jacrev
     if order > 1:
         return function, _by_differences
@@ -140,7 +106,7 @@ def _through_jacobian(jaxpr: core.Jaxpr, order: int) -> FlatFunction:
         function, jacobian = _mode(jaxpr, moving, order)
 
         def both(*args: Array) -> list[Array]:
-            restricted, argnums = _restrict(function, args, moving), tuple(range(len(moving)))
+            restricted, argnums = float_outputs(function, args, moving), tuple(range(len(moving)))
             partial = jacobian(lambda *x: (restricted(*x),) * 2, argnums, has_aux=True)
             blocks, values = partial(*(args[i] for i in moving))
             return [*values, *jax.tree.leaves(blocks)]
@@ -178,17 +144,6 @@ def _traced(function: FlatFunction, shapes: Sequence[PyTree], order: int) -> Fla
     return lambda *args: adapted()(*program.constants, *args)
 
 
-def _alone(like: core.Jaxpr, equation: core.JaxprEqn) -> core.Jaxpr:
-    """One operation as a function of its variables."""
-    variables = [x for x in equation.invars if not isinstance(x, core.Literal)]
-    return like.replace(
-        invars=list(dict.fromkeys(variables)),
-        outvars=equation.outvars,
-        eqns=[equation],
-        effects=equation.effects,
-    )
-
-
 def _piecewise(jaxpr: core.Jaxpr) -> FlatFunction:
     """Treat each operation by itself, for a program that mixes the two kinds."""
 
@@ -199,7 +154,7 @@ def _piecewise(jaxpr: core.Jaxpr) -> FlatFunction:
             return x.val if isinstance(x, core.Literal) else values[x]
 
         for equation in jaxpr.eqns:
-            piece = _alone(jaxpr, equation)
+            piece = as_jaxpr(jaxpr, equation)
             out = _in_both_modes(piece)(*map(read, piece.invars))
             values.update(zip(equation.outvars, out, strict=True))
         return [jnp.asarray(read(x)) for x in jaxpr.outvars]
@@ -222,19 +177,19 @@ def _may_lack_derivatives(jaxpr: AnyJaxpr | None) -> bool:
 def _has_second_derivative(jaxpr: core.Jaxpr, argument: int) -> bool:
     if not holds_floats(shape_of(jaxpr.invars[argument])):
         return True
-    first = _derivative(jaxpr, True, [argument])
-    return first is not None and _derivative(first, True, [argument]) is not None
+    first = derivative_of(jaxpr, True, [argument])
+    return first is not None and derivative_of(first, True, [argument]) is not None
 
 
 def _in_both_modes(jaxpr: core.Jaxpr, order: int = 1) -> FlatFunction:
     has_one_mode = not _ONE_MODE.isdisjoint(primitive_names(jaxpr))
     if order == 1:
         is_complete = not has_one_mode or all(
-            _derivative(jaxpr, forward) is not None for forward in (True, False)
+            derivative_of(jaxpr, forward) is not None for forward in (True, False)
         )
     else:  # to try a derivative's own derivatives would take longer than it could save
         is_complete = not (
-            has_one_mode or _may_lack_derivatives(jaxpr) or _calls_with_users_rules(jaxpr)
+            has_one_mode or _may_lack_derivatives(jaxpr) or calls_with_users_rules(jaxpr)
         )
     return functools.partial(evaluate, jaxpr) if is_complete else _through_jacobian(jaxpr, order)
 
@@ -273,56 +228,18 @@ def _in_pieces(jaxpr: core.Jaxpr) -> FlatFunction:
     return inlined
 
 
-def _users_rule(equation: core.JaxprEqn) -> str | None:
-    """Where a custom operation's derivative rule is written, unless that is in JAX or gmmjax."""
-    if equation.primitive.name == HIGH_LEVEL:
-        kind = type(equation.params["_prim"])
-        return None if kind.__module__.startswith("jax.") else kind.__qualname__
-    rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
-    source = rule.debug_info.func_src_info
-    return None if is_library_source(source) else source
-
-
-def _calls_with_users_rules(jaxpr: AnyJaxpr) -> list[tuple[Hashable, core.JaxprEqn]]:
-    """The operations with a rule that the user may have written, each with what identifies it."""
-    calls: list[tuple[Hashable, core.JaxprEqn]] = []
-    for equation in outside_libraries(jaxpr):
-        if equation.primitive.name in _CUSTOM and (source := _users_rule(equation)) is not None:
-            calls.append(((source, parameters_key(equation)), equation))
-    return calls
-
-
-def rules_of(jaxpr: core.Jaxpr) -> Rules:
-    """The derivatives that show what the custom rules in a jaxpr compute.
-
-    A rule can call functions with rules of their own, which a higher derivative uses. They are
-    followed until they only repeat those of a lower order.
-    """
-    if not _CUSTOM.intersection(primitive_names(jaxpr)):
-        return ()
-    rules: list[core.ClosedJaxpr | None] = []
-    pending, seen = [jaxpr], {key for key, _ in _calls_with_users_rules(jaxpr)}
-    for _ in range(_HIGHEST_ORDER):
-        found = [_derivative(x, "custom_vjp_call" not in primitive_names(x)) for x in pending]
-        rules += found
-        calls = [call for x in found if x is not None for call in _calls_with_users_rules(x)]
-        pending = [_alone(jaxpr, equation) for key, equation in calls if key not in seen]
-        seen.update(key for key, _ in calls)
-    return tuple(rules)
-
-
 def differentiable(program: Program) -> Program:
     """The program in a form that has both modes and every order, that is safe under `vmap`, and
     whose key covers its custom rules. Its first argument is θ."""
     jaxpr, theta = program.code.jaxpr, len(program.constants)
-    is_plain = {*_ONE_MODE, *_CUSTOM, *POSITION}.isdisjoint(primitive_names(jaxpr))
+    is_plain = {*_ONE_MODE, *CUSTOM, *POSITION}.isdisjoint(primitive_names(jaxpr))
     if is_plain and not needs_guards(jaxpr) and not _may_lack_derivatives(jaxpr):
         return program
     rules = program.code.rules or rules_of(jaxpr)
 
     @functools.cache
     def adapted() -> FlatFunction:
-        changed = by_position(jaxpr)
+        changed = by_position(with_fresh_rules(jaxpr))
         if any(x is None or needs_guards(x) for x in (jaxpr, *rules)):
             changed = guarded(changed, rules=True)
         is_in_doubt = any(map(_may_lack_derivatives, (jaxpr, *rules)))

@@ -1,0 +1,133 @@
+"""Read what the custom derivative rules in a program compute, by tracing its derivatives."""
+
+import functools
+from collections.abc import Hashable, Sequence
+
+import jax
+from jax import Array
+from jax.extend import core, linear_util
+
+from gmmjax._numerics.arrays import holds_floats
+from gmmjax._tracing.jaxprs import (
+    HIGH_LEVEL,
+    AnyJaxpr,
+    FlatFunction,
+    opened,
+    primitive_names,
+    shape_of,
+    with_some_given,
+)
+from gmmjax._tracing.keys import parameters_key
+from gmmjax._tracing.origins import is_library_source, outside_libraries
+from gmmjax._tracing.primitives import known_name
+from gmmjax._tracing.programs import Rules
+from gmmjax._tracing.retracing import afresh, traced_afresh
+from gmmjax._tracing.transforms.rewriting import each_rewritten
+
+CUSTOM = {"custom_vjp_call", "custom_jvp_call", HIGH_LEVEL}
+_HIGHEST_ORDER = 4  # a fit takes two derivatives of the moments, and its Hessian takes two more
+
+
+def float_outputs(
+    function: FlatFunction, args: Sequence[Array], moving: Sequence[int]
+) -> FlatFunction:
+    """The float outputs as a function of the arguments at `moving`."""
+
+    restricted = with_some_given(function, args, moving)
+    return lambda *values: list(filter(holds_floats, restricted(*values)))
+
+
+def derivative_of(
+    called: AnyJaxpr, forward: bool, moving: Sequence[int] | None = None
+) -> core.ClosedJaxpr | None:
+    """The jaxpr of the derivative in one mode, or `None` if JAX cannot take it.
+
+    Args:
+        moving: The arguments to take it in. The default is all the floats.
+    """
+    jaxpr, constants = opened(called), getattr(called, "consts", ())
+    if moving is None:
+        moving = [i for i, x in enumerate(jaxpr.invars) if holds_floats(shape_of(x))]
+
+    def derivative(*args: Array) -> Sequence[Array]:
+        function = float_outputs(
+            functools.partial(jax.core.eval_jaxpr, jaxpr, constants), args, moving
+        )
+        point = [args[i] for i in moving]
+        if forward:
+            return jax.jvp(function, point, point)[1]
+        out, pull_back = jax.vjp(function, *point)
+        return pull_back(out)
+
+    try:
+        with afresh():  # this calls the user's derivative rules
+            traced = jax.make_jaxpr(derivative)(*(x.aval for x in jaxpr.invars))
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    # Under `jit` a forward derivative of a `custom_vjp` traces, and fails only when it is run.
+    return None if "custom_lin" in primitive_names(traced) else traced
+
+
+def as_jaxpr(like: core.Jaxpr, equation: core.JaxprEqn) -> core.Jaxpr:
+    """One operation as a function of its variables."""
+    variables = [x for x in equation.invars if not isinstance(x, core.Literal)]
+    return like.replace(
+        invars=list(dict.fromkeys(variables)),
+        outvars=equation.outvars,
+        eqns=[equation],
+        effects=equation.effects,
+    )
+
+
+def _users_rule(equation: core.JaxprEqn) -> str | None:
+    """Where a custom operation's derivative rule is written, unless that is in JAX or gmmjax."""
+    if equation.primitive.name == HIGH_LEVEL:
+        kind = type(equation.params["_prim"])
+        return None if kind.__module__.startswith("jax.") else kind.__qualname__
+    rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
+    source = rule.debug_info.func_src_info
+    return None if is_library_source(source) else source
+
+
+def calls_with_users_rules(jaxpr: AnyJaxpr) -> list[tuple[Hashable, core.JaxprEqn]]:
+    """The operations with a rule that the user may have written, each with what identifies it."""
+    calls: list[tuple[Hashable, core.JaxprEqn]] = []
+    for equation in outside_libraries(jaxpr):
+        if equation.primitive.name in CUSTOM and (source := _users_rule(equation)) is not None:
+            calls.append(((source, parameters_key(equation)), equation))
+    return calls
+
+
+def rules_of(jaxpr: core.Jaxpr) -> Rules:
+    """The derivatives that show what the custom rules in a jaxpr compute.
+
+    A rule can call functions with rules of their own, which a higher derivative uses. They are
+    followed until they only repeat those of a lower order.
+    """
+    if not CUSTOM.intersection(primitive_names(jaxpr)):
+        return ()
+    rules: list[core.ClosedJaxpr | None] = []
+    pending, seen = [jaxpr], {key for key, _ in calls_with_users_rules(jaxpr)}
+    for _ in range(_HIGHEST_ORDER):
+        found = [derivative_of(x, "custom_vjp_call" not in primitive_names(x)) for x in pending]
+        rules += found
+        calls = [call for x in found if x is not None for call in calls_with_users_rules(x)]
+        pending = [as_jaxpr(jaxpr, equation) for key, equation in calls if key not in seen]
+        seen.update(key for key, _ in calls)
+    return tuple(rules)
+
+
+def _with_fresh_rule(equation: core.JaxprEqn) -> core.JaxprEqn:
+    if known_name(equation) != "custom_jvp_call" or not equation.params["symbolic_zeros"]:
+        return equation
+    if _users_rule(equation) is None:
+        return equation
+    rule = equation.params["jvp_jaxpr_fun"]
+    rule = linear_util.wrap_init(traced_afresh(rule.call_wrapped), debug_info=rule.debug_info)
+    return equation.replace(params=equation.params | {"jvp_jaxpr_fun": rule})
+
+
+def with_fresh_rules(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """JAX traces a rule with `symbolic_zeros` again for each set of operands that vary, whenever
+    that set first comes up. This makes it see the user's globals as they then are."""
+    return each_rewritten(jaxpr, _with_fresh_rule)
