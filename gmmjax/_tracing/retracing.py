@@ -8,9 +8,11 @@ definition of a function that one of them calls.
 import contextlib
 import itertools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
+
+from gmmjax._tracing.workarounds.unbounded_cache import drop_traces
 
 _Arguments = ParamSpec("_Arguments")
 _Output = TypeVar("_Output")
@@ -19,11 +21,21 @@ _Output = TypeVar("_Output")
 _GENERATION = jax.make_user_context(default_value=None)
 _GENERATIONS = itertools.count()
 _engine_generation: int | None = None
+_GENERATIONS_BETWEEN_CLEANUPS = 100  # their traces take a few megabytes
+
+
+class _SingleUse(NamedTuple):
+    """A generation that no later call shares."""
+
+    number: int
 
 
 def afresh() -> contextlib.AbstractContextManager[object]:
     """Inside, JAX uses no trace that it made before."""
-    return _GENERATION(next(_GENERATIONS))
+    generation = _SingleUse(next(_GENERATIONS))
+    if generation.number % _GENERATIONS_BETWEEN_CLEANUPS == 0:
+        drop_traces(lambda setting: isinstance(setting, _SingleUse))
+    return _GENERATION(generation)
 
 
 def traced_afresh(function: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:

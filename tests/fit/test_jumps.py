@@ -51,7 +51,7 @@ def test_quantile_regression_from_zeros(vertex):
     assert_allclose(result.std_errors, true_errors(X), rtol=0.2)
     # Hall and Sheather's bandwidth here is 1.55 n^(1/6) standard errors.
     assert_allclose(result.diagnostics.jump_bandwidth / true_errors(X), 5.5, rtol=0.25)
-    assert "moments jump; bandwidth" in result.summary()
+    assert "discontinuous moments; bandwidth" in result.summary()
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(1000, 1), (-1e5, 1), (0, 1e-7), (0, 1e6)])

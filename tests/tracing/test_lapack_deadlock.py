@@ -62,7 +62,17 @@ def fixed_point(a):
     return optimistix.fixed_point(lambda x, a: jnp.cos(a @ x / 50), solver, ONES, a).value
 
 
+def by_custom_root(a):
+    """From JAX 0.12 this is one operation, which hides its factorisations."""
+
+    def solve(matvec, right):
+        return jnp.linalg.solve(jax.jacfwd(matvec)(right), right)
+
+    return lax.custom_root(lambda x: a @ x - 1, ONES, lambda *_: jnp.linalg.solve(a, ONES), solve)
+
+
 DIFFERENTIABLE = {
+    "custom_root": by_custom_root,
     "solve": lambda a: jnp.linalg.solve(a, ONES),
     "cholesky": lambda a: linalg.cho_solve(linalg.cho_factor(a), ONES),
     "slogdet": lambda a: jnp.linalg.slogdet(a)[1],

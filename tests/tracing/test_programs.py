@@ -16,6 +16,7 @@ from jax.interpreters import batching, mlir
 
 import gmmjax as gj
 from gmmjax._tracing.cache.memory import Recent
+from gmmjax._tracing.programs import trace
 from synthetic import START, plain, sample
 
 pytestmark = pytest.mark.long
@@ -238,6 +239,18 @@ def test_a_covariance_of_the_users_own_is_read_again(monkeypatch):
         monkeypatch.setitem(globals(), "SHIFT", value)
         result = gj.fit(lambda mu, x: x - mu, X, 0, cov=Inflated())
         np.testing.assert_allclose(result.vcov, (1 + value) * X.var() / 3)
+
+
+def test_tracing_afresh_leaves_nothing_behind():
+    def jaxprs_after(count):
+        for _ in range(count):
+            trace(lambda x: [jnp.sin(x)], [1.0], 1)
+        gc.collect()
+        return sum(type(x) is core.Jaxpr for x in gc.get_objects())
+
+    # JAX's other caches are full by then.
+    before = jaxprs_after(2500)
+    assert jaxprs_after(1000) < before + 200
 
 
 def test_old_programs_are_dropped():

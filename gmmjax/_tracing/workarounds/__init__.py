@@ -1,1 +1,1 @@
-"""Rewrites that avoid faults of JAX. Each names the versions that need it."""
+"""Ways round faults of JAX. Each names the versions that need it."""

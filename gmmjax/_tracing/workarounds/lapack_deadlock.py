@@ -39,8 +39,16 @@ from gmmjax._typing import PyTree
 # These show their operations when they are transformed.
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_lin", "custom_vmap_call"}
 
-GUARD = core.Primitive(GUARD_NAME)
-GUARD.multiple_results = True
+
+class _Guard(core.Primitive):
+    multiple_results = True
+
+    def is_high(self, *operands: object, **parameters: object) -> bool:
+        """Whether JAX must expand it before compiling. What it holds is expanded with it, later."""
+        return False
+
+
+GUARD = _Guard(GUARD_NAME)
 
 
 def _is_safe(equation: core.JaxprEqn) -> bool:
