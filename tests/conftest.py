@@ -24,11 +24,11 @@ def compilations():
 @pytest.fixture
 def new_programs(monkeypatch):
     """The names of gmmjax's functions that are called in a way that the process has not seen."""
-    names, make = [], compiling._Specialised
+    names, make = [], compiling._Specialisation
 
     def listen(signature):
         names.append(signature.function.__name__)
         return make(signature)
 
-    monkeypatch.setattr(compiling, "_Specialised", listen)
+    monkeypatch.setattr(compiling, "_Specialisation", listen)
     return names

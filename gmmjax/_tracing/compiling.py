@@ -37,7 +37,8 @@ from gmmjax._typing import PyTree
 _Output = TypeVar("_Output")
 
 _MAX_PROGRAMS = 64
-_LONGEST_UNSEEN = 1.0  # seconds; a longer fit stays with the host, which can show it and stop it
+# Seconds. A longer fit stays in the interpreter, where it can be shown and stopped.
+_MAX_UNINTERRUPTED = 1.0
 
 
 def current_trace() -> object:
@@ -73,22 +74,22 @@ class _Signature(NamedTuple):
         return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in self.types]
 
 
-class _Recording(NamedTuple):
+class _Traced(NamedTuple):
     jaxpr: core.ClosedJaxpr
     cached: CachedTrace
     pieces: dict[Hashable, core.JaxprEqn]
 
 
-class _Specialised:
+class _Specialisation:
     """One function at one signature, in whichever forms it has been needed."""
 
     def __init__(self, signature: _Signature) -> None:
         self._signature = signature
         self._identity = object()  # for its executables, which must not keep it alive
-        self._spent = 0.0
-        self._was_brief = False  # whether its last call on the host was
+        self._spent = 0.0  # nominal seconds in the interpreter
+        self._was_short = False  # whether its last call took under `_MAX_UNINTERRUPTED`
         self._compiled_loops: set[Hashable] = set()
-        self._delay = 1.0
+        self._patience = 1.0  # a factor on the time after which it is compiled
         self._is_compiled = False
         self._cached: CachedTrace | None = None
 
@@ -107,9 +108,9 @@ class _Specialised:
         call.__name__ = signature.function.__name__ if self._name else PRIVATE_CALL
         return jax.jit(call)
 
-    def _trace(self) -> _Recording:
+    def _trace(self) -> _Traced:
         with progress.compiling():
-            # The host has no weak types, and both ways to run must give the same. The function is
+            # NumPy has no weak types, and both ways to run must give the same. The function is
             # a new one each time, or JAX would keep the jaxpr.
             trace = jax.make_jaxpr(
                 lambda *leaves: jax.tree.map(_strong, self._signature(*leaves)), return_shape=True
@@ -118,14 +119,14 @@ class _Specialised:
             numbers = itertools.count()
             result = jax.tree.map(lambda _: next(numbers), shapes)
             if jax.default_backend() != "cpu" or traced.effects or not shortcuts_are_on():
-                return _Recording(traced, CachedTrace(result), {})
+                return _Traced(traced, CachedTrace(result), {})
             routine, contents, parts = translate(traced)
             if contents.is_too_large:
-                return _Recording(traced, CachedTrace(result), {})
+                return _Traced(traced, CachedTrace(result), {})
             cached = CachedTrace(result, routine, contents.steps, contents.is_watched)
-            return _Recording(traced, cached, parts)
+            return _Traced(traced, cached, parts)
 
-    def _cached_or_traced(self, trace: Callable[[], _Recording]) -> CachedTrace:
+    def _cached_or_traced(self, trace: Callable[[], _Traced]) -> CachedTrace:
         if self._name is None:
             return trace().cached
         codes = functools.cache(lambda: digests.codes_in(self._signature))
@@ -138,16 +139,16 @@ class _Specialised:
         """Whether to compile the whole program now."""
         if cached.routine is None:
             return True
-        if cached.is_watched and not self._was_brief:
+        if cached.is_watched and not self._was_short:
             return False
         cost = self._spent + cached.routine.cost
-        return cost > costs.threshold(cached.steps) * self._delay
+        return cost > costs.threshold(cached.steps) * self._patience
 
     def _interpreted(
         self,
         routine: Routine,
         leaves: Sequence[Any],
-        trace: Callable[[], _Recording],
+        trace: Callable[[], _Traced],
         device: jax.Device,
     ) -> list[Array]:
         @functools.cache
@@ -174,8 +175,8 @@ class _Specialised:
             for x, kind in zip(leaves, self._signature.types, strict=True)
         ]
         results = routine.interpret(run, *values)
-        self._delay = run.delay(since=0)
-        self._was_brief = time.perf_counter() - began < _LONGEST_UNSEEN
+        self._patience = run.delay(since=0)
+        self._was_short = time.perf_counter() - began < _MAX_UNINTERRUPTED
         self._spent += run.cost + costs.RESULT * len(results)
         if len(self._compiled_loops) > loops:  # that time has been paid for
             self._spent = 0.0
@@ -208,7 +209,7 @@ def _strong(array: Any) -> Array:
     return jax.lax.convert_element_type(array, kind.dtype) if kind.weak_type else array
 
 
-_PROGRAMS: Recent[_Specialised] = Recent(_MAX_PROGRAMS)
+_PROGRAMS: Recent[_Specialisation] = Recent(_MAX_PROGRAMS)
 
 
 def _only_device(leaves: Sequence[Any]) -> jax.Device | None:
@@ -237,7 +238,9 @@ def jit(function: Callable[..., _Output], *static: str) -> Callable[..., _Output
         signature = _Signature(
             function, held, arguments, tuple(map(jax.typeof, leaves)), settings()
         )
-        program = _PROGRAMS.get((signature, engine_generation()), lambda: _Specialised(signature))
+        program = _PROGRAMS.get(
+            (signature, engine_generation()), lambda: _Specialisation(signature)
+        )
         device = _only_device(leaves)
         with remembering():
             return program.jitted(*leaves) if device is None else program.directly(leaves, device)

@@ -9,6 +9,8 @@ import scipy.special
 from jax.scipy import special
 
 import gmmjax as gj
+from gmmjax._tracing.programs import trace
+from gmmjax._tracing.transforms.autodiff import differentiable
 from synthetic import figures
 
 pytestmark = pytest.mark.long
@@ -128,3 +130,15 @@ def test_the_gradient_of_such_a_fit():
 def test_a_function_with_no_derivative_is_refused_by_name():
     with pytest.raises(gj.InputError, match=r"no first derivative.*incomplete_beta.*custom_jvp"):
         gj.fit(lambda a, x: (x < 4) - special.betainc(a, 2.0, 0.5), X, 1.0)
+
+
+@pytest.mark.parametrize(("unit", "shift"), [(1e-9, 0), (1e-6, 0), (1e6, 0), (1, 3 - 1e-13)])
+def test_differences_depend_on_neither_the_unit_nor_the_origin(unit, shift):
+    def function(a):
+        return [special.gammaincc(a / unit + shift, 2.0)]
+
+    point = (3.0 - shift) * unit
+    program = differentiable(trace(function, [point], 1)[0])
+    found = jax.jit(jax.grad(jax.grad(lambda a: program(a)[0])))(point) * unit**2
+    values = scipy.special.gammaincc(3 + 1e-3 * np.arange(-1, 2), 2)
+    np.testing.assert_allclose(found, np.diff(values, 2)[0] / 1e-6, rtol=1e-4)

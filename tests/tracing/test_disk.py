@@ -26,8 +26,8 @@ SECRET = np.array([0.123456789, 0.987654321, 0.192837465])
 SCRIPT = """
 import json, sys, jax, jax.numpy as jnp, numpy as np, gmmjax as gj
 from gmmjax._tracing import compiling
-work, trace = [], compiling._Specialised._trace
-compiling._Specialised._trace = lambda self: work.append("trace") or trace(self)
+work, trace = [], compiling._Specialisation._trace
+compiling._Specialisation._trace = lambda self: work.append("trace") or trace(self)
 def listen(event, duration, **details):
     if "backend_compile" in event and "__call__" in details["fun_name"]:
         work.append("compile")
@@ -55,9 +55,9 @@ def forget():
 
 @pytest.fixture
 def traces(monkeypatch):
-    seen, trace = [], compiling._Specialised._trace
+    seen, trace = [], compiling._Specialisation._trace
     monkeypatch.setattr(
-        compiling._Specialised, "_trace", lambda self: seen.append(1) or trace(self)
+        compiling._Specialisation, "_trace", lambda self: seen.append(1) or trace(self)
     )
     return seen
 

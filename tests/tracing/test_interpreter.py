@@ -213,7 +213,7 @@ def test_a_fit_that_is_repeated_is_compiled_and_gives_the_same(options, compilat
     first = fit()
     assert not compilations
     monkeypatch.setattr(costs, "PATIENCE", 1e-6)
-    monkeypatch.setattr(compiling, "_LONGEST_UNSEEN", np.inf)
+    monkeypatch.setattr(compiling, "_MAX_UNINTERRUPTED", np.inf)
     fit()
     last = fit()
     assert compilations

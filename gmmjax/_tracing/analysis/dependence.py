@@ -48,7 +48,7 @@ _WITHOUT_BRANCH_CUTS = {
 _COMPLEX = (np.complex64, np.complex128)
 
 
-def _joined(parts: Iterable[Dependence]) -> Dependence:
+def _join(parts: Iterable[Dependence]) -> Dependence:
     """That of a value which is made from values like these."""
     kinds = set(parts) - {Dependence.NONE}
     if Dependence.JUMPING in kinds and len(kinds) > 1:
@@ -92,7 +92,7 @@ def _of_operation(
     equation: core.JaxprEqn, inputs: list[Dependence], is_continuous: Callable[[], bool]
 ) -> list[Dependence]:
     """For an operation that holds no function to look into."""
-    name, kind, given = known_name(equation), _kind_here(equation, inputs), _joined(inputs)
+    name, kind, given = known_name(equation), _kind_here(equation, inputs), _join(inputs)
     count, kinked = len(equation.outvars), max(given, Dependence.KINKED)
     if kind in (Kind.MOVE, Kind.LINEAR):
         return [given] * count
@@ -121,11 +121,11 @@ def _outputs(
     return [lookup(known, x) for x in jaxpr.outvars]
 
 
-def _settled(
+def _fixed_point(
     advance: Callable[[list[Dependence]], list[Dependence]], state: list[Dependence]
 ) -> list[Dependence]:
     """The dependence of a loop's state after any number of rounds."""
-    while (new := list(map(_joined, zip(state, advance(state), strict=True)))) != state:
+    while (new := list(map(_join, zip(state, advance(state), strict=True)))) != state:
         state = new
     return state
 
@@ -135,13 +135,13 @@ def _of_while(
 ) -> list[Dependence]:
     first, last = while_layout(equation)
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
-    state = _settled(
+    state = _fixed_point(
         lambda x: _outputs(body, [*inputs[first:last], *x], in_continuous), inputs[last:]
     )
     (rounds,) = _outputs(test, [*inputs[:first], *state], in_continuous)
     if rounds and rounds > Dependence.KINKED:
         rounds = Dependence.JUMPING
-    return [_at_least(Dependence.SMOOTH, _joined([x, rounds])) for x in state]
+    return [_at_least(Dependence.SMOOTH, _join([x, rounds])) for x in state]
 
 
 def _of_scan(
@@ -153,7 +153,7 @@ def _of_scan(
         given = [*inputs[:constants], *state, *inputs[constants + carried :]]
         return _outputs(equation.params["jaxpr"], given, in_continuous)
 
-    state = _settled(lambda x: results(x)[:carried], inputs[constants : constants + carried])
+    state = _fixed_point(lambda x: results(x)[:carried], inputs[constants : constants + carried])
     return [_at_least(Dependence.SMOOTH, x) for x in (*state, *results(state)[carried:])]
 
 
@@ -178,7 +178,7 @@ def _of_equation(
         return [_at_least(Dependence.SMOOTH, x) for x in _outputs(called, inputs, is_continuous())]
     if name == "cond":
         branches = [_outputs(x, inputs[1:], is_continuous()) for x in parameters["branches"]]
-        either = (_joined([inputs[0], *x]) for x in zip(*branches, strict=True))
+        either = (_join([inputs[0], *x]) for x in zip(*branches, strict=True))
         return [_at_least(Dependence.SMOOTH, x) for x in either]
     if name == "while":
         return _of_while(equation, inputs, is_continuous())
@@ -233,7 +233,7 @@ def of_outputs(program: Program) -> Dependence:
     """That of all outputs together, for a program as it was first traced. Up to `KINKED` it is
     sure to be no rougher than this says."""
     known = of_variables(program)
-    return _joined(lookup(known, x) for x in program.code.jaxpr.outvars)
+    return _join(lookup(known, x) for x in program.code.jaxpr.outvars)
 
 
 def has_inner_solver(program: Program) -> bool:

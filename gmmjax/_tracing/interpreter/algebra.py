@@ -48,6 +48,8 @@ def _product(
 def _dot(equation: core.JaxprEqn) -> Operation | None:
     if np.result_type(operand_type(equation), operand_type(equation, 1)) != result_type(equation):
         return None
+    if isinstance(equation.params["precision"], lax.DotAlgorithm | lax.DotAlgorithmPreset):
+        return None  # which may round the operands first
     summed, stacked = equation.params["dimension_numbers"]
     shapes = operand_shape(equation), operand_shape(equation, 1)
     free = [

@@ -31,7 +31,7 @@ def _stride(loop: core.JaxprEqn) -> FlatFunction:
     body = core.jaxpr_as_fun(loop.params["body_jaxpr"])
     first, last = while_layout(loop)
 
-    def stride(most: Array, *operands: Array) -> list[Array]:
+    def stride(max_rounds: Array, *operands: Array) -> list[Array]:
         def advance(rounds: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
             left, running, state = rounds
             state = advanced(jnp, running, body(*operands[first:last], *state), state)
@@ -41,7 +41,7 @@ def _stride(loop: core.JaxprEqn) -> FlatFunction:
         _, running, state = lax.while_loop(
             lambda rounds: (rounds[0] > 0) & rounds[1].any(),
             advance,
-            (most, test(*operands[:first], *state)[0], state),
+            (max_rounds, test(*operands[:first], *state)[0], state),
         )
         return [running.any(), *state]
 

@@ -46,7 +46,7 @@ _NUMPY_TYPES = {np.dtype(code) for code in "?bhilqBHILQfdFD"}
 _MAX_FOLDED = 1024  # numbers; a larger constant is made anew in each call, and not stored
 # NumPy stores arrays that XLA would never form. Beyond this many numbers, and twice the size of the
 # largest argument, that could exhaust the memory.
-_MAX_HELD = 2**24
+_MAX_ARRAY_SIZE = 2**24
 _RUN = 0  # the slot of the `Run`
 
 
@@ -113,8 +113,10 @@ def _loop_key(equation: core.JaxprEqn) -> Hashable:
 class _Translator:
     """Writes one routine. Each value gets a number of its own, and `finish` gives it a slot."""
 
-    def __init__(self, arguments: int, pieces: dict[Hashable, core.JaxprEqn], most: int) -> None:
-        self.arguments, self.pieces, self.most_held = arguments, pieces, most
+    def __init__(
+        self, arguments: int, pieces: dict[Hashable, core.JaxprEqn], max_size: int
+    ) -> None:
+        self.arguments, self.pieces, self.max_size = arguments, pieces, max_size
         self.count = 1 + arguments
         self.constants: dict[int, Value] = {}
         self.steps: list[Step] = []
@@ -185,7 +187,7 @@ class _Translator:
             result = without_subnormals(operation(*(self.constants[x] for x in operands)))
             return list(map(self._constant, result if is_list else [result]))
         self.cost += costs.in_numpy(equation)
-        if size > self.most_held:
+        if size > self.max_size:
             self.contents = self.contents._replace(is_too_large=True)
         return self._add(operation, equation, operands, is_list)
 
@@ -209,7 +211,7 @@ class _Translator:
         return name
 
     def _nested(self, called: AnyJaxpr) -> tuple[Routine, Contents]:
-        return _routine(called, self.pieces, self.most_held)
+        return _routine(called, self.pieces, self.max_size)
 
     def _branches(self, equation: core.JaxprEqn, operands: tuple[int, ...]) -> list[int]:
         branches = equation.params["branches"]
@@ -284,10 +286,10 @@ class _Translator:
 
 
 def _routine(
-    called: AnyJaxpr, pieces: dict[Hashable, core.JaxprEqn], most_held: int
+    called: AnyJaxpr, pieces: dict[Hashable, core.JaxprEqn], max_size: int
 ) -> tuple[Routine, Contents]:
     count = len(opened(called).invars)
-    translator = _Translator(count, pieces, most_held)
+    translator = _Translator(count, pieces, max_size)
     routine = translator.finish(translator.call(called, range(1, 1 + count)))
     return routine, translator.contents.plus(Contents(steps=len(routine.steps)))
 
@@ -297,7 +299,7 @@ def translate(traced: core.ClosedJaxpr) -> Translation:
     jaxpr = opened(traced)
     pruned, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
     pieces: dict[Hashable, core.JaxprEqn] = {}
-    most_held = max(_MAX_HELD, 2 * _largest(jaxpr.invars))
+    max_size = max(_MAX_ARRAY_SIZE, 2 * _largest(jaxpr.invars))
     with np.errstate(all="ignore"):
-        routine, contents = _routine(core.ClosedJaxpr(pruned, traced.consts), pieces, most_held)
+        routine, contents = _routine(core.ClosedJaxpr(pruned, traced.consts), pieces, max_size)
     return Translation(routine, contents, pieces)

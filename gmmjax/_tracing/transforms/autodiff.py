@@ -13,13 +13,14 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
 from gmmjax._errors import InputError, listing
-from gmmjax._numerics.arrays import epsilon, holds_floats
+from gmmjax._numerics.arrays import holds_floats
+from gmmjax._numerics.differences import value_and_jacobian
 from gmmjax._numerics.rules import batched_with, custom_jvp, protected
 from gmmjax._tracing.jaxprs import (
     AnyJaxpr,
@@ -63,30 +64,24 @@ def _by_differences(
 
     def jacobian(*args: Array) -> PyTree:
         flat, unravel = ravel_pytree(args)
-        # Such a function's own error, from a solver's tolerance, is far above rounding.
-        steps = epsilon() ** 0.25 * jnp.where(flat == 0, 1, jnp.maximum(jnp.abs(flat), 0.01))
-        moves = jnp.concatenate([jnp.diag(steps), -jnp.diag(steps), jnp.zeros((1, len(flat)))])
-        values = lax.map(lambda move: function(*unravel(flat + move))[0], moves)
+        values, derivatives = value_and_jacobian(lambda x: function(*unravel(x))[0], flat)
+        edges = np.cumsum([x.size for x in args])[:-1]
 
-        def blocks(stack: Array) -> list[Array]:
-            ahead, behind = jnp.split(jnp.moveaxis(stack[:-1], 0, -1), 2, axis=-1)
-            edges = np.cumsum([x.size for x in args])[:-1]
-            parts = jnp.split((ahead - behind) / (2 * steps), edges, axis=-1)
-            return [
-                part.reshape(stack.shape[1:] + x.shape) for part, x in zip(parts, args, strict=True)
-            ]
+        def blocks(derivative: Array) -> list[Array]:
+            parts = zip(jnp.split(derivative, edges, axis=-1), args, strict=True)
+            return [part.reshape(derivative.shape[:-1] + x.shape) for part, x in parts]
 
-        return list(map(blocks, values)), [stack[-1] for stack in values]
+        return list(map(blocks, derivatives)), values
 
     return jacobian
 
 
-def _mode(jaxpr: core.Jaxpr, moving: Sequence[int], order: int) -> tuple[FlatFunction, _Jacobian]:
+def _mode(jaxpr: core.Jaxpr, varying: Sequence[int], order: int) -> tuple[FlatFunction, _Jacobian]:
     """The function in a form that has a Jacobian in these arguments, and how to take that."""
     function = functools.partial(evaluate, jaxpr)
-    if derivative_of(jaxpr, True, moving) is not None:
+    if derivative_of(jaxpr, True, varying) is not None:
         return function, jax.jacfwd
-    if derivative_of(jaxpr, False, moving) is not None:
+    if derivative_of(jaxpr, False, varying) is not None:
         return function, jax.jacrev
     if order > 1:
         return function, _by_differences
@@ -101,14 +96,14 @@ def _through_jacobian(jaxpr: core.Jaxpr, order: int) -> FlatFunction:
     floats = [i for i, x in enumerate(jaxpr.outvars) if holds_floats(shape_of(x))]
 
     @functools.cache
-    def with_jacobians(moving: tuple[int, ...]) -> FlatFunction:
+    def with_jacobians(varying: tuple[int, ...]) -> FlatFunction:
         """From the arguments to the float outputs and then their Jacobians, in one evaluation."""
-        function, jacobian = _mode(jaxpr, moving, order)
+        function, jacobian = _mode(jaxpr, varying, order)
 
         def both(*args: Array) -> list[Array]:
-            restricted, argnums = float_outputs(function, args, moving), tuple(range(len(moving)))
+            restricted, argnums = float_outputs(function, args, varying), tuple(range(len(varying)))
             partial = jacobian(lambda *x: (restricted(*x),) * 2, argnums, has_aux=True)
-            blocks, values = partial(*(args[i] for i in moving))
+            blocks, values = partial(*(args[i] for i in varying))
             return [*values, *jax.tree.leaves(blocks)]
 
         return _traced(both, [x.aval for x in jaxpr.invars], order + 1)
@@ -116,10 +111,10 @@ def _through_jacobian(jaxpr: core.Jaxpr, order: int) -> FlatFunction:
     def rule(
         args: Sequence[Array], tangents: Sequence[Array]
     ) -> tuple[list[Array], list[AnyArray]]:
-        moving = tuple(
+        varying = tuple(
             i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and holds_floats(t)
         )
-        results = with_jacobians(moving)(*args) if moving else []
+        results = with_jacobians(varying)(*args) if varying else []
         values, jacobians = dict(zip(floats, results, strict=False)), iter(results[len(floats) :])
         out = protected(lambda out: [batched_with(y, args) for y in out])(results[: len(floats)])
         if len(values) < len(jaxpr.outvars):
@@ -128,7 +123,7 @@ def _through_jacobian(jaxpr: core.Jaxpr, order: int) -> FlatFunction:
         def push(y: Array) -> AnyArray:
             if not holds_floats(y):
                 return np.zeros(y.shape, jax.dtypes.float0)
-            terms = (jnp.tensordot(next(jacobians), tangents[i], args[i].ndim) for i in moving)
+            terms = (jnp.tensordot(next(jacobians), tangents[i], args[i].ndim) for i in varying)
             return sum(terms, jnp.zeros_like(y)).astype(y.dtype)
 
         return out, [push(y) for y in out]
@@ -242,8 +237,8 @@ def differentiable(program: Program) -> Program:
         changed = by_position(with_fresh_rules(jaxpr))
         if any(x is None or needs_guards(x) for x in (jaxpr, *rules)):
             changed = guarded(changed, rules=True)
-        is_in_doubt = any(map(_may_lack_derivatives, (jaxpr, *rules)))
-        if is_in_doubt and theta < len(jaxpr.invars) and not _has_second_derivative(jaxpr, theta):
+        may_lack_some = any(map(_may_lack_derivatives, (jaxpr, *rules)))
+        if may_lack_some and theta < len(jaxpr.invars) and not _has_second_derivative(jaxpr, theta):
             return _through_jacobian(changed, order=1)
         return _in_both_modes(changed)
 

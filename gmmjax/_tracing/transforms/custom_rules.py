@@ -29,31 +29,31 @@ _HIGHEST_ORDER = 4  # a fit takes two derivatives of the moments, and its Hessia
 
 
 def float_outputs(
-    function: FlatFunction, args: Sequence[Array], moving: Sequence[int]
+    function: FlatFunction, args: Sequence[Array], varying: Sequence[int]
 ) -> FlatFunction:
-    """The float outputs as a function of the arguments at `moving`."""
+    """The float outputs as a function of the arguments at `varying`."""
 
-    restricted = with_some_given(function, args, moving)
+    restricted = with_some_given(function, args, varying)
     return lambda *values: list(filter(holds_floats, restricted(*values)))
 
 
 def derivative_of(
-    called: AnyJaxpr, forward: bool, moving: Sequence[int] | None = None
+    called: AnyJaxpr, forward: bool, varying: Sequence[int] | None = None
 ) -> core.ClosedJaxpr | None:
     """The jaxpr of the derivative in one mode, or `None` if JAX cannot take it.
 
     Args:
-        moving: The arguments to take it in. The default is all the floats.
+        varying: The arguments to take it in. The default is all the floats.
     """
     jaxpr, constants = opened(called), getattr(called, "consts", ())
-    if moving is None:
-        moving = [i for i, x in enumerate(jaxpr.invars) if holds_floats(shape_of(x))]
+    if varying is None:
+        varying = [i for i, x in enumerate(jaxpr.invars) if holds_floats(shape_of(x))]
 
     def derivative(*args: Array) -> Sequence[Array]:
         function = float_outputs(
-            functools.partial(jax.core.eval_jaxpr, jaxpr, constants), args, moving
+            functools.partial(jax.core.eval_jaxpr, jaxpr, constants), args, varying
         )
-        point = [args[i] for i in moving]
+        point = [args[i] for i in varying]
         if forward:
             return jax.jvp(function, point, point)[1]
         out, pull_back = jax.vjp(function, *point)
