@@ -97,11 +97,10 @@ def gram_matrices(jaxpr, within=()):
             )
 
 
-def test_two_fits_of_one_panel_share_one_gram_matrix_and_add_one_for_each_newton_step():
+def test_a_panel_forms_one_gram_matrix_for_each_weight_and_each_newton_step():
     batch = job_of(simulate_panel, panel.estimate).batch
     jaxpr = cse.without_repeats(batch.code.jaxpr, batch.equal_constants)
-    # The one in a branch is for first steps that differ.
-    assert sorted(set(x) for x in gram_matrices(jaxpr)) == [set(), {"cond"}, {"while"}]
+    assert sorted(set(x) for x in gram_matrices(jaxpr)) == [set(), set(), {"while"}]
 
 
 @pytest.mark.parametrize(("method", "most_waits"), [("twostep", 0), ("cue", 1), ("et", 3)])
