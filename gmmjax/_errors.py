@@ -90,6 +90,22 @@ def _is_in_package(frame: FrameType) -> bool:
     return frame.f_globals.get("__name__", "").partition(".")[0] == "gmmjax"
 
 
+def refuse_retired(option: object, retired: str) -> None:
+    """Refuse a user's estimator or covariance that defines a member which nothing reads any more.
+
+    Args:
+        retired: Such members of its base class, with spaces between.
+    """
+    ours = [kind for kind in type(option).__mro__ if kind.__module__.startswith("gmmjax.")]
+    defined = [name for name in retired.split() if hasattr(type(option), name)]
+    unread = [name for name in defined if not any(hasattr(kind, name) for kind in ours)]
+    if unread:
+        raise InputError(
+            f"{type(option).__name__} defines {listing(unread)}, which gmmjax no longer reads. See "
+            '"Adding an estimator or a covariance" in the manual for what to subclass instead.'
+        )
+
+
 def warn(message: str) -> None:
     """Issue a `GMMWarning` at the user's own line, however many of our calls lie between."""
     frame, depth = sys._getframe(), 1

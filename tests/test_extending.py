@@ -123,6 +123,20 @@ def test_what_a_covariance_has_not_declared_is_refused_by_name(call):
         call()
 
 
+def test_a_member_that_is_no_longer_read_is_refused_by_name():
+    class Noisy(Doubled):
+        is_noisy: ClassVar[bool] = True
+
+    class WithFormula(Tapered):
+        def vcov(self, problem, estimate):
+            return jnp.eye(1)
+
+    with pytest.raises(gj.InputError, match="Noisy defines is_noisy"):
+        fit(cov=Noisy())
+    with pytest.raises(gj.InputError, match="WithFormula defines vcov"):
+        fit(method=WithFormula())
+
+
 def test_a_covariance_of_independent_rows_is_bootstrapped_by_row():
     own, usual = (gj.bootstrap(f, key=0, reps=40) for f in (fit(cov=DoubledForRows()), fit()))
     np.testing.assert_allclose(own.conf_int(), usual.conf_int())

@@ -1,7 +1,7 @@
 """What the rest of the package asks of any covariance, beyond the members of `Covariance`.
 
 Each function gives the answer of a covariance that has the interface in question, and for any other
-the answer that assumes least.
+the answer that assumes least. A few concern one kind alone, such as `Homoskedastic`.
 """
 
 from jax import Array
@@ -20,11 +20,19 @@ from gmmjax._covariance.cosines import EWC
 from gmmjax._covariance.homoskedastic import Homoskedastic
 from gmmjax._covariance.robust import Given, Robust
 from gmmjax._covariance.sampling import USUAL_COVARIANCES
-from gmmjax._errors import InputError
+from gmmjax._errors import InputError, refuse_retired
 from gmmjax._moments.base import Moments
 from gmmjax._numerics.linalg import among, reflect_negative, whitener
-from gmmjax._tracing.retracing import is_users_class, retrace_if_users_class
+from gmmjax._tracing.retracing import is_users_class, retrace_engine
 from gmmjax._typing import ColumnSource
+
+# Members that any covariance could define in version 0.2, and that now belong to an interface.
+_RETIRED = (
+    "by_row centred check_tilting cluster_counts clustered degrees_of_freedom finest_units "
+    "for_moments for_series has_clusters inverse_root is_automatic is_estimated is_homoskedastic "
+    "is_noisy is_serial is_valid matches needs_row_order resampler sample_size small_sample "
+    "sources unit_count unit_name units width with_sources"
+)
 
 
 def as_covariance(cov: object) -> Covariance:
@@ -34,7 +42,9 @@ def as_covariance(cov: object) -> Covariance:
             "`cov` takes gj.Robust(), gj.Homoskedastic(), gj.Cluster(...), gj.HAC(), "
             f"gj.EWC() or gj.MovingAverage(...), with parentheses, not {cov!r}."
         )
-    retrace_if_users_class(cov)
+    if is_users_class(cov):
+        refuse_retired(cov, _RETIRED)
+        retrace_engine()
     return cov
 
 

@@ -75,7 +75,7 @@ class Method(eqx.Module):
             'step. Use method="cue", or gj.OneStep(weight=result.weight).'
         )
 
-    def vcov(self, problem: Problem, estimate: Estimate, se: ErrorForm) -> Array | None:
+    def own_vcov(self, problem: Problem, estimate: Estimate, se: ErrorForm) -> Array | None:
         """The covariance of θ̂, if the estimator has its own formula for this value of `se`."""
         return None
 
@@ -106,12 +106,12 @@ class HasFastErrors(Method):
     """An estimator whose standard errors a study can find without S at the estimate."""
 
     @abc.abstractmethod
-    def with_solvers_root(self, estimate: Estimate) -> Estimate | None:
+    def with_weight_from_last_step(self, estimate: Estimate) -> Estimate | None:
         """The estimate with a root and a statistic that do not need that S, if it can have them.
         The root may be off by a factor, and by as much as the solver's last step."""
 
 
-def count_as(released: type[Method], *classes: type[Method]) -> None:
+def register_as_subclass(released: type[Method], *classes: type[Method]) -> None:
     """Keep an `isinstance` relation that users may rely on, without inheriting any behaviour."""
     for cls in classes:
         # Equinox's metaclass turns `register` off, as it would skip the checks of abstract fields.

@@ -30,7 +30,7 @@ def has_own_criterion(method: Method) -> TypeGuard[Continuous]:
     return isinstance(method, Continuous)
 
 
-def holds_weight_still(method: Method) -> TypeGuard[Stepwise]:
+def is_stepwise(method: Method) -> TypeGuard[Stepwise]:
     """Whether its estimate minimises ḡ'Wḡ with its last weight held still."""
     return isinstance(method, Stepwise)
 

@@ -116,7 +116,7 @@ class Continuous(HasFastErrors):
     def gradient_variance(self, problem: Problem, estimate: Estimate, directions: Array) -> Array:
         """n D'S⁻¹D in some directions, where D is the Jacobian less its regression on ḡ."""
 
-    def vcov(self, problem: Problem, estimate: Estimate, se: ErrorForm) -> Array | None:
+    def own_vcov(self, problem: Problem, estimate: Estimate, se: ErrorForm) -> Array | None:
         return self._vcov_with_many_moments(problem, estimate) if se == "many" else None
 
     def _vcov_with_many_moments(self, problem: Problem, estimate: Estimate) -> Array:

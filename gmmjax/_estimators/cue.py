@@ -169,7 +169,7 @@ class CUE(Continuous):
         status = first_failure((is_flat, Status.FLAT_CRITERION), otherwise=solution.status)
         return Descent(preliminary, solution._replace(status=status))
 
-    def with_solvers_root(self, estimate: Estimate) -> Estimate:
+    def with_weight_from_last_step(self, estimate: Estimate) -> Estimate:
         # At a minimum the solver's last step changes the criterion by its square.
         solution = estimate.solution
         return replace(estimate, root=solution.factor, statistic=2 * solution.value)

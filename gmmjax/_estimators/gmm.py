@@ -236,7 +236,7 @@ class TwoStep(TwoWeights, HasFastErrors):
     def plan(self, problem: Problem) -> Plan:
         return self.plan_of(problem, 1)
 
-    def with_solvers_root(self, estimate: Estimate) -> Estimate:
+    def with_weight_from_last_step(self, estimate: Estimate) -> Estimate:
         return estimate
 
 

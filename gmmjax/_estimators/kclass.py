@@ -115,7 +115,7 @@ class LIML(Method):
         theta = searched.last.x - directions @ inverse(normal[1:, 1:]) @ normal[1:, 0]
         return replace(describe(problem, searched, theta, root, efficient=False), kappa=kappa)
 
-    def vcov(self, problem: Problem, estimate: Estimate, se: ErrorForm) -> Array:
+    def own_vcov(self, problem: Problem, estimate: Estimate, se: ErrorForm) -> Array:
         if se == "many":
             return self._vcov_with_many_moments(problem, estimate)
         assert estimate.kappa is not None

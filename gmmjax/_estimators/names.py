@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-from gmmjax._errors import InputError, choose
+from gmmjax._errors import InputError, choose, refuse_retired
 from gmmjax._estimators.base import Method
 from gmmjax._estimators.cue import CUE
 from gmmjax._estimators.gel.family import EL, ET, ETEL, CressieRead
 from gmmjax._estimators.gmm import Iterated, OneStep, TwoStep
 from gmmjax._estimators.kclass import LIML
-from gmmjax._tracing.retracing import retrace_if_users_class
+from gmmjax._tracing.retracing import is_users_class, retrace_engine
 from gmmjax._typing import MethodName
 
 _METHODS: dict[MethodName, Callable[[], Method]] = {
@@ -22,6 +22,12 @@ _METHODS: dict[MethodName, Callable[[], Method]] = {
     "etel": ETEL,
     "liml": LIML,
 }
+# Members that any estimator could define in version 0.2, and that now belong to an interface.
+_RETIRED = (
+    "accepts_first_weight approach can_be_stage criterion finite_objective for_rows has_first_step "
+    "has_fixed_weight has_own_criterion holds_weight_still is_tilting reads_rows stages vcov "
+    "vcov_with_many_moments with_first_weight"
+)
 
 
 def as_method(method: object) -> Method:
@@ -33,6 +39,8 @@ def as_method(method: object) -> Method:
             "with cov=gj.Homoskedastic()."
         )
     if isinstance(method, Method):
-        retrace_if_users_class(method)
+        if is_users_class(method):
+            refuse_retired(method, _RETIRED)
+            retrace_engine()
         return method
     return _METHODS[choose("method", method, _METHODS)]()

@@ -10,7 +10,7 @@ from jax import Array
 from gmmjax._covariance.base import Covariance
 from gmmjax._errors import InputError
 from gmmjax._estimators import degeneracy, weight_matrices
-from gmmjax._estimators.base import count_as
+from gmmjax._estimators.base import register_as_subclass
 from gmmjax._estimators.gmm import TwoStep, TwoWeights
 from gmmjax._estimators.plans import Plan, Screening, partialled
 from gmmjax._estimators.steps import Path
@@ -218,7 +218,7 @@ class Regularized(_Inefficient):
         return replace(estimate, statistic=factor * statistic, df=factor * expected)
 
 
-count_as(TwoStep, Diagonal, Regularized)
+register_as_subclass(TwoStep, Diagonal, Regularized)
 
 
 def _checked_positive(

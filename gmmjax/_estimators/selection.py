@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from gmmjax._errors import InputError
 from gmmjax._estimators import weight_matrices
-from gmmjax._estimators.base import count_as
+from gmmjax._estimators.base import register_as_subclass
 from gmmjax._estimators.gmm import OneStep, OneWeight
 from gmmjax._estimators.plans import Plan
 from gmmjax._numerics.arrays import norm, positive_or_one, replace
@@ -64,4 +64,4 @@ class Selection(OneWeight):
         return Plan(0, given=root)
 
 
-count_as(OneStep, Selection)
+register_as_subclass(OneStep, Selection)

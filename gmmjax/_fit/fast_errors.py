@@ -1,7 +1,7 @@
 """The standard errors, J and status of a fit, without the Gram matrix S at its estimate.
 
-A study keeps nothing else of a fit, so XLA then never forms that matrix. The sandwich M S M' needs
-only the k series M g_i. An efficient weight minimises it, so a weight that is off by ε changes it
+If a study reads only these, XLA never forms that matrix. The sandwich M S M' needs only
+the k series M g_i. An efficient weight minimises it, so a weight that is off by ε changes it
 by ε², which for the solver's last step is rounding error.
 """
 
@@ -49,7 +49,7 @@ def fast_errors(fitted: Fitted) -> FastErrors | None:
         return None
     if not _is_worthwhile(fitted):
         return None
-    estimate = method.with_solvers_root(fitted.estimate)
+    estimate = method.with_weight_from_last_step(fitted.estimate)
     if estimate is None:
         return None
     problem = fitted.problem.prepared()

@@ -67,7 +67,7 @@ class Fitted(eqx.Module):
         """The covariance of θ̂, before any repair."""
         problem, estimate, se = self.problem.prepared(), self.estimate, self.se
         is_solved = just_identified.is_solved(self.method, problem)
-        if not is_solved and (own := self.method.vcov(problem, estimate, se)) is not None:
+        if not is_solved and (own := self.method.own_vcov(problem, estimate, se)) is not None:
             return own
         if just_identified.solves_equations(problem) and se == "misspecification":
             moment_cov = for_series(estimate.cov).estimate(problem.moments, estimate.theta)

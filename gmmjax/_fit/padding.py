@@ -67,7 +67,7 @@ def _can_be_copied(tree: PyTree) -> bool:
     return not any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in arrays)
 
 
-def _decides_alike(padded: Problem, problem: Problem) -> bool:
+def _has_same_count_checks(padded: Problem, problem: Problem) -> bool:
     """Whether all that the engine concludes from counts alone is the same for the two."""
 
     def conclusions(problem: Problem) -> tuple[bool, ...]:
@@ -105,7 +105,7 @@ def padded_problem(problem: Problem) -> Problem:
     data = tuple(extended(x, rows, np.asarray(x)[0]) for x in moments.data)
     moments = moments.with_rows({"data": data, "weights": extended(weights, rows)}, rows)
     padded = replace(problem, moments=moments, cov=cov)
-    return padded if _decides_alike(padded, problem) else problem
+    return padded if _has_same_count_checks(padded, problem) else problem
 
 
 def padded(fitted: Fitted) -> Fitted:
@@ -179,7 +179,7 @@ def with_padded_columns(problem: Problem, method: Method, se: ErrorForm) -> Prob
     )
     region = Region(padding=np.asarray(parameters - size))
     padded = replace(problem, moments=moments, region=region, start=np.zeros(parameters))
-    return padded if _decides_alike(padded, problem) else problem
+    return padded if _has_same_count_checks(padded, problem) else problem
 
 
 def without_padded_columns(outputs: _Outputs, problem: Problem) -> _Outputs:

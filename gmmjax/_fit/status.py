@@ -7,7 +7,7 @@ from jax import Array
 
 from gmmjax._errors import Status
 from gmmjax._estimators import just_identified
-from gmmjax._estimators.capabilities import holds_weight_still
+from gmmjax._estimators.capabilities import is_stepwise
 from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import (
     all_finite,
@@ -86,7 +86,7 @@ def _remaining_step(fitted: Fitted, root: Array, errors: Array) -> Array:
 def _is_least_squares(fitted: Fitted) -> bool:
     """Whether the estimate must leave no Gauss-Newton step under its own weight."""
     problem, method = fitted.problem, fitted.method
-    least_squares = holds_weight_still(method) or just_identified.is_solved(method, problem)
+    least_squares = is_stepwise(method) or just_identified.is_solved(method, problem)
     return least_squares and problem.region.lower is None
 
 

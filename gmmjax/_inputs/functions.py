@@ -25,9 +25,11 @@ from gmmjax._inputs.wrappers import (
     sees_whole_sample,
 )
 from gmmjax._numerics.arrays import float_type
+from gmmjax._tracing.analysis import dependence
 from gmmjax._tracing.analysis.indices import check_indices
 from gmmjax._tracing.programs import Program, trace
 from gmmjax._tracing.transforms.autodiff import differentiable
+from gmmjax._tracing.transforms.checked_derivatives import with_checked_derivative
 from gmmjax._tracing.transforms.custom_rules import rules_of
 from gmmjax._tracing.transforms.literals import numbers_as_data
 from gmmjax._typing import Column, MomentFunction, ParamsFunction
@@ -110,8 +112,11 @@ def trace_of_parameters(function: ParamsFunction, layout: Layout, subject: str) 
         return [outputs.as_vector(function(layout.params(theta)), "h")[0]]
 
     with explained(subject, layout):
-        program = numbers_as_data(trace(flat, [_theta_shape(layout)], 1)[0], rules_of)
+        as_written, _ = trace(flat, [_theta_shape(layout)], 1)
+        program = numbers_as_data(as_written, rules_of)
     check_indices(program, [], subject)
+    if dependence.of_outputs(as_written) >= dependence.Dependence.JUMPING:
+        return with_checked_derivative(differentiable(program))
     return differentiable(program)
 
 

@@ -1,4 +1,4 @@
-"""Central differences, for the higher derivatives that JAX lacks."""
+"""Central differences, for the derivatives that JAX lacks."""
 
 from collections.abc import Callable
 
@@ -15,15 +15,18 @@ _MIN_SIZE = 0.01  # that an argument is taken to have, if it is small only by ch
 
 
 def value_and_jacobian(
-    function: Callable[[Array], list[Array]], x: Array
+    function: Callable[[Array], list[Array]], x: Array, stretch: float = 1
 ) -> tuple[list[Array], list[Array]]:
     """The outputs at a vector x, and their derivatives with x along a last axis.
 
     A step is in proportion to its element of x, so that units do not matter. An element may also
     be near zero by chance, and its step then changes nothing but noise. So a small one gets a
     second, wider step, which is used where the first shows no change.
+
+    Args:
+        stretch: A factor on all the steps.
     """
-    share = epsilon() ** _STEP_EXPONENT
+    share = stretch * epsilon() ** _STEP_EXPONENT
     size = jnp.where(x == 0, 1, jnp.abs(x))
     steps, wide_steps = share * size, share * jnp.maximum(size, _MIN_SIZE)
     is_small = size < _MIN_SIZE

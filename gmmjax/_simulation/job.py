@@ -186,7 +186,7 @@ def prepare(
     size: int | None,
     vectorize: bool | None,
     *,
-    handles_degeneracy: bool = False,
+    defers: bool = True,
 ) -> Job:
     """Trace `function(key, *floats[point])`, and choose the kind of batch that suits the hardware.
 
@@ -194,9 +194,9 @@ def prepare(
     waits for its slowest lane. So do those anywhere whose draws a `vmap` would change.
     """
     seen: list[PyTreeDef] = []
+    defers = defers and shortcuts_are_on()
 
     def flat(key: Array, *floats: Array) -> list[Array]:
-        defers = shortcuts_are_on() and not handles_degeneracy
         with deferred() if defers else contextlib.nullcontext(RerunFlags()) as flags:
             leaves, structure = jax.tree.flatten(function(key, *floats))
         seen.append(structure)
@@ -220,16 +220,18 @@ def prepare(
     )
 
 
-def with_degeneracy_handled(job: Job, function: Callable[..., PyTree], key: Array) -> Job:
+def with_nothing_deferred(job: Job, function: Callable[..., PyTree], key: Array) -> Job:
     """The job of the same function, with nothing deferred."""
     size, vectorize = job.batch.size, job.batch.vectorize
     again = prepare(function, key, job.floats, size, vectorize)
-    is_comparable = all(map(has_key, all_equations(job.batch.code.jaxpr)))
+    # A function that is called back may be a new object in each trace.
+    equations = all_equations(job.batch.code.jaxpr)
+    is_comparable = all(has_key(x) and "callback" not in x.params for x in equations)
     has_other_code = is_comparable and again.batch != job.batch
     if has_other_code or not same_values(again.constants, job.constants):
         raise InputError(
             "The simulation gave another program when it was traced again, for the replications "
-            "with degenerate moments. It may draw from NumPy or change a global. Make such values "
+            "that must be run again. It may draw from NumPy or change a global. Make such values "
             "once, outside the simulator and the estimators."
         )
-    return prepare(function, key, job.floats, size, vectorize, handles_degeneracy=True)
+    return prepare(function, key, job.floats, size, vectorize, defers=False)

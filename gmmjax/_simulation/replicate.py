@@ -97,7 +97,7 @@ def _make_pool(task: Task, schedule: Schedule) -> RerunPool:
         task.job if schedule.batch_size else pools.widen_to_memory(task.job, reps, site), reps
     )
     return RerunPool(
-        site, job, lambda: jobs.with_degeneracy_handled(job, task.function, schedule.key)
+        site, job, lambda: jobs.with_nothing_deferred(job, task.function, schedule.key)
     )
 
 

@@ -28,8 +28,8 @@ from gmmjax._tracing.interpreter import costs, pieces
 from gmmjax._tracing.interpreter.routines import Executable, Routine, Run, to_host
 from gmmjax._tracing.interpreter.translation import translate
 from gmmjax._tracing.jaxprs import FlatFunction
-from gmmjax._tracing.origins import PRIVATE_CALL
-from gmmjax._tracing.retracing import engine_generation, remembering
+from gmmjax._tracing.origins import CALL_WITH_DATA
+from gmmjax._tracing.retracing import engine_generation, reusing_engine_traces
 from gmmjax._tracing.switch import shortcuts_are_on
 from gmmjax._tracing.transforms.meshes import with_automatic_axes
 from gmmjax._typing import PyTree
@@ -89,7 +89,7 @@ class _Specialisation:
         self._spent = 0.0  # nominal seconds in the interpreter
         self._was_short = False  # whether its last call took under `_MAX_UNINTERRUPTED`
         self._compiled_loops: set[Hashable] = set()
-        self._patience = 1.0  # a factor on the time after which it is compiled
+        self._threshold_factor = 1.0  # a factor on the time after which it is compiled
         self._is_compiled = False
         self._cached: CachedTrace | None = None
 
@@ -105,7 +105,7 @@ class _Specialisation:
         def call(*leaves: Array) -> PyTree:
             return with_automatic_axes(signature.__call__, leaves)
 
-        call.__name__ = signature.function.__name__ if self._name else PRIVATE_CALL
+        call.__name__ = signature.function.__name__ if self._name else CALL_WITH_DATA
         return jax.jit(call)
 
     def _trace(self) -> _Traced:
@@ -123,7 +123,7 @@ class _Specialisation:
             routine, contents, parts = translate(traced)
             if contents.is_too_large:
                 return _Traced(traced, CachedTrace(result), {})
-            cached = CachedTrace(result, routine, contents.steps, contents.is_watched)
+            cached = CachedTrace(result, routine, contents.steps, contents.has_solver_loop)
             return _Traced(traced, cached, parts)
 
     def _cached_or_traced(self, trace: Callable[[], _Traced]) -> CachedTrace:
@@ -139,10 +139,10 @@ class _Specialisation:
         """Whether to compile the whole program now."""
         if cached.routine is None:
             return True
-        if cached.is_watched and not self._was_short:
+        if cached.has_solver_loop and not self._was_short:
             return False
         cost = self._spent + cached.routine.cost
-        return cost > costs.threshold(cached.steps) * self._patience
+        return cost > costs.threshold(cached.steps) * self._threshold_factor
 
     def _interpreted(
         self,
@@ -175,10 +175,10 @@ class _Specialisation:
             for x, kind in zip(leaves, self._signature.types, strict=True)
         ]
         results = routine.interpret(run, *values)
-        self._patience = run.delay(since=0)
+        self._threshold_factor = run.threshold_factor(since=0)
         self._was_short = time.perf_counter() - began < _MAX_UNINTERRUPTED
         self._spent += run.cost + costs.RESULT * len(results)
-        if len(self._compiled_loops) > loops:  # that time has been paid for
+        if len(self._compiled_loops) > loops:  # so earlier time no longer predicts later calls
             self._spent = 0.0
         # A result may be a view of an argument, whose memory JAX would share. Many are repeats.
         distinct = {id(x): x if isinstance(x, Array) else np.array(x) for x in results}
@@ -242,7 +242,7 @@ def jit(function: Callable[..., _Output], *static: str) -> Callable[..., _Output
             (signature, engine_generation()), lambda: _Specialisation(signature)
         )
         device = _only_device(leaves)
-        with remembering():
+        with reusing_engine_traces():
             return program.jitted(*leaves) if device is None else program.directly(leaves, device)
 
     return call

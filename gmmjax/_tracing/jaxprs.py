@@ -39,13 +39,17 @@ HIGH_LEVEL = "call_hi_primitive"
 _EXPANSIONS: dict[int, core.ClosedJaxpr] = {}  # by the identity of the object
 
 
-def opened(jaxpr: AnyJaxpr) -> core.Jaxpr:
+def inner_jaxpr(jaxpr: AnyJaxpr) -> core.Jaxpr:
     """The jaxpr inside a closed one. From JAX 0.12 the two are one class."""
     return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr))
 
 
 def is_float(atom: Atom) -> bool:
     return jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), jax.numpy.inexact)
+
+
+def is_complex(atom: Atom) -> bool:
+    return jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), jax.numpy.complexfloating)
 
 
 def is_precise_float(atom: Atom) -> bool:
@@ -101,7 +105,7 @@ def nested(equation: core.JaxprEqn) -> Iterable[AnyJaxpr]:
 
 def all_equations(jaxpr: AnyJaxpr) -> Iterator[core.JaxprEqn]:
     """All operations, nested ones included."""
-    for equation in opened(jaxpr).eqns:
+    for equation in inner_jaxpr(jaxpr).eqns:
         yield equation
         for inner in nested(equation):
             yield from all_equations(inner)
@@ -153,7 +157,7 @@ def while_layout(equation: core.JaxprEqn) -> tuple[int, int]:
 def scan_layout(equation: core.JaxprEqn) -> tuple[int, int]:
     """How many of a scan's operands are constant, and how many are carried. The rest have one axis
     more than its body sees, as do the results that are not carried."""
-    body = opened(equation.params["jaxpr"])
+    body = inner_jaxpr(equation.params["jaxpr"])
 
     def whole(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
         return sum(shape_of(a).ndim == shape_of(b).ndim for a, b in zip(outer, inner, strict=True))

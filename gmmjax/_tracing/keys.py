@@ -17,8 +17,8 @@ from gmmjax._tracing.jaxprs import (
     AnyJaxpr,
     Atom,
     expansion,
+    inner_jaxpr,
     is_of_equinox,
-    opened,
 )
 from gmmjax._tracing.primitives import known_name, package_of
 
@@ -126,7 +126,7 @@ def _atom_key(atom: Atom, name: Callable[[core.Var], Hashable]) -> Hashable:
 
 def structure(jaxpr: AnyJaxpr) -> Structure:
     constants = tuple(map(array_key, getattr(jaxpr, "consts", ())))
-    jaxpr = opened(jaxpr)
+    jaxpr = inner_jaxpr(jaxpr)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: i for i, variable in enumerate(inputs)}
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import AnyJaxpr, nested, opened
+from gmmjax._tracing.jaxprs import AnyJaxpr, inner_jaxpr, nested
 
 #: The name of a call of gmmjax's whose code may have some of the user's data written into it.
-PRIVATE_CALL = "with_unknown_constants"
+CALL_WITH_DATA = "with_unknown_constants"
 #: The name of a call of the user's that gmmjax has built again.
 USERS_CALL = "users_function"
 
@@ -19,7 +19,7 @@ _JAX = str(Path(jax.__file__).parent / "_")[:-1]  # with a separator at the end
 # they are continuous wherever they are finite. Any other function is judged by its operations.
 _CONTINUOUS_BY_FILE = {
     "lax/other.py": "logaddexp logaddexp2",
-    "numpy/linalg.py": "det inv lstsq pinv slogdet solve tensorsolve",
+    "numpy/linalg.py": "det inv slogdet solve tensorsolve",
     "numpy/reductions.py": "median",
     "ops/special.py": "logsumexp",
     "scipy/linalg.py": "det expm inv solve",
@@ -37,7 +37,7 @@ _OURS = str(Path(__file__).parents[1] / "_")[:-1]
 
 
 def source_file(jaxpr: AnyJaxpr) -> str:
-    return opened(jaxpr).debug_info.func_filename or ""
+    return inner_jaxpr(jaxpr).debug_info.func_filename or ""
 
 
 def is_from_jax(jaxpr: AnyJaxpr) -> bool:
@@ -50,7 +50,7 @@ def is_from_user(jaxpr: AnyJaxpr) -> bool:
 
 
 def is_continuous_function(jaxpr: AnyJaxpr) -> bool:
-    return (source_file(jaxpr), opened(jaxpr).debug_info.func_name) in _CONTINUOUS
+    return (source_file(jaxpr), inner_jaxpr(jaxpr).debug_info.func_name) in _CONTINUOUS
 
 
 def is_in_continuous_function(equation: core.JaxprEqn) -> bool:
@@ -75,7 +75,7 @@ def is_library_call(equation: core.JaxprEqn) -> bool:
 
 def outside_libraries(jaxpr: AnyJaxpr) -> Iterator[core.JaxprEqn]:
     """All operations, nested ones included, except those inside a library's compiled function."""
-    for equation in opened(jaxpr).eqns:
+    for equation in inner_jaxpr(jaxpr).eqns:
         yield equation
         if not is_library_call(equation):
             for inner in nested(equation):
@@ -97,6 +97,6 @@ def may_hold_data(jaxpr: AnyJaxpr) -> bool:
         constants += [x.val for x in equation.invars if isinstance(x, core.Literal)]
         if not is_library_call(equation):
             constants += _constants([*equation.params.values(), *nested(equation)])
-        elif PRIVATE_CALL in equation.params["name"]:
+        elif CALL_WITH_DATA in equation.params["name"]:
             return True
     return any(getattr(x, "size", 1) > 1 for x in constants)

@@ -29,7 +29,7 @@ class Kind(enum.Enum):
     #: Constant between its jumps.
     STEP = enum.auto()
     #: Smooth between its jumps.
-    RAMP = enum.auto()
+    PIECEWISE_SMOOTH = enum.auto()
     #: Its first result is sorted, and the others follow that order.
     SORT = enum.auto()
     #: Calls the jaxprs among its parameters.
@@ -134,20 +134,20 @@ _classify(Kind.STEP, "platform_index", "platforms")
 _classify(Kind.STEP, "reduce_and reduce_or reduce_xor", "axes")
 _classify(Kind.STEP, "round", "rounding_method")
 
-_classify(Kind.RAMP, "atan2 atan2pi nextafter rem")
+_classify(Kind.PIECEWISE_SMOOTH, "atan2 atan2pi nextafter rem")
 # The signs, the order or the pivots of these factors can change abruptly.
-_classify(Kind.RAMP, "geqp3 geqrf hessenberg householder_product lu", "use_magma")
+_classify(Kind.PIECEWISE_SMOOTH, "geqp3 geqrf hessenberg householder_product lu", "use_magma")
 _classify(
-    Kind.RAMP,
+    Kind.PIECEWISE_SMOOTH,
     "eig",
     "compute_left_eigenvectors compute_right_eigenvectors enable_eigvec_derivs implementation",
 )
-_classify(Kind.RAMP, "eigh", "algorithm lower sort_eigenvalues subset_by_index")
-_classify(Kind.RAMP, "ormqr", "left transpose")
-_classify(Kind.RAMP, "qr", "full_matrices pivoting use_magma")
-_classify(Kind.RAMP, "schur", "compute_schur_vectors select_callable sort_eig_vals")
-_classify(Kind.RAMP, "svd", "algorithm compute_uv full_matrices subset_by_index")
-_classify(Kind.RAMP, "tridiagonal", "lower")
+_classify(Kind.PIECEWISE_SMOOTH, "eigh", "algorithm lower sort_eigenvalues subset_by_index")
+_classify(Kind.PIECEWISE_SMOOTH, "ormqr", "left transpose")
+_classify(Kind.PIECEWISE_SMOOTH, "qr", "full_matrices pivoting use_magma")
+_classify(Kind.PIECEWISE_SMOOTH, "schur", "compute_schur_vectors select_callable sort_eig_vals")
+_classify(Kind.PIECEWISE_SMOOTH, "svd", "algorithm compute_uv full_matrices subset_by_index")
+_classify(Kind.PIECEWISE_SMOOTH, "tridiagonal", "lower")
 
 _classify(Kind.SORT, "sort", "dimension is_stable num_keys")
 _classify(Kind.SORT, "top_k", "axis is_stable k")

@@ -74,7 +74,7 @@ class Code:
         return sum(getattr(x.aval, "size", 0) for e in self.jaxpr.eqns for x in e.outvars)
 
     @functools.cached_property
-    def is_private(self) -> bool:
+    def may_hold_data(self) -> bool:
         """Whether what is compiled from it may hold some of the user's data."""
         return any(x is None or may_hold_data(x) for x in (self.jaxpr, *self.rules))
 

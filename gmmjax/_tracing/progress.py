@@ -10,7 +10,7 @@ from typing import TypeAlias, TypeVar
 from jax import Array, lax
 from tqdm import tqdm
 
-from gmmjax._tracing.jaxprs import AnyJaxpr, opened
+from gmmjax._tracing.jaxprs import AnyJaxpr, inner_jaxpr
 
 _State = TypeVar("_State")
 _Figures: TypeAlias = tuple[Array, Array]
@@ -42,7 +42,7 @@ def watched_loop(
 
 def is_watched(test: AnyJaxpr) -> bool:
     """Whether this is the test of a `watched_loop`."""
-    return opened(test).debug_info.func_name == "_watched_test"
+    return inner_jaxpr(test).debug_info.func_name == "_watched_test"
 
 
 class _Display:

@@ -53,7 +53,7 @@ def engine_generation() -> int | None:
     return _engine_generation
 
 
-def remembering() -> contextlib.AbstractContextManager[object]:
+def reusing_engine_traces() -> contextlib.AbstractContextManager[object]:
     """Undo `afresh`, for gmmjax's own functions, which are long to trace and read no global."""
     return _GENERATION(_engine_generation)
 
@@ -63,8 +63,7 @@ def is_users_class(option: object) -> bool:
     return type(option).__module__.partition(".")[0] != "gmmjax"
 
 
-def retrace_if_users_class(option: object) -> None:
-    """Trace the engine again if it will call methods that the user wrote."""
+def retrace_engine() -> None:
+    """Trace gmmjax's own functions again, since they will call methods that the user wrote."""
     global _engine_generation
-    if is_users_class(option):
-        _engine_generation = next(_GENERATIONS)
+    _engine_generation = next(_GENERATIONS)

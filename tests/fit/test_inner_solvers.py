@@ -142,3 +142,33 @@ def test_a_loop_that_the_user_has_mapped_over_rows():
     moments = gj.Instrumented(gj.WholeSample(residuals), lambda d: d["x"] ** jnp.arange(4))
     result = gj.fit(moments, DATA, {"level": 0.0, "power": 1.0})
     assert_allclose(result.estimates, fit(jnp.sqrt).estimates, rtol=1e-6)
+
+
+def by_bisection(a):
+    def halve(_, ends):
+        middle = ends.mean()
+        return jnp.where(middle**2 < a, ends.at[0].set(middle), ends.at[1].set(middle))
+
+    return lax.fori_loop(0, 60, halve, jnp.array([0.0, 4.0])).mean()
+
+
+def test_a_bisection_in_a_function_of_the_parameters():
+    def figures(sqrt):
+        free, restricted = (
+            gj.fit(lambda b, d: [d["x"] - b[0], d["y"] / 2 - b[1]], DATA, [1.0, 1.0], constraint=c)
+            for c in (None, lambda b: sqrt(b[0]) - b[1])
+        )
+        return [
+            *gj.delta_method(free, lambda b: sqrt(b[0]) + b[1]).std_errors,
+            gj.wald_test(free, lambda b: sqrt(b[0]) - 1.2).stat,
+            *restricted.estimates,
+            *restricted.std_errors,
+        ]
+
+    assert_allclose(figures(by_bisection), figures(jnp.sqrt), rtol=1e-5)
+
+
+def test_a_jump_beside_the_estimate_does_not_pass_for_a_slope():
+    result = gj.fit(lambda mean, x: x - mean, X, 0.0)
+    stepped = gj.delta_method(result, lambda mean: mean + (mean > X.mean() + 1e-6))
+    assert_allclose(stepped.std_errors, result.std_errors)

@@ -189,3 +189,16 @@ def test_a_design_that_changes_when_traced_again_is_refused():
 
     with pytest.raises(gj.InputError, match="draw from NumPy"):
         gj.monte_carlo(simulate, fit_with_dummy, key=0, reps=12)
+
+
+def test_a_simulator_with_a_callback_can_be_traced_again_for_reruns():
+    def simulate(key):
+        x = jax.random.normal(key, (30,))
+        return jax.pure_callback(lambda x: np.exp(x), x, x)
+
+    def repeated(x):
+        return gj.fit(lambda mean, x: [x - mean, 2 * (x - mean)], x, 0.0)
+
+    draws = gj.monte_carlo(simulate, repeated, key=0, reps=2).draws["fit"]
+    means = [simulate(jax.random.fold_in(jax.random.key(0), i)).mean() for i in range(2)]
+    np.testing.assert_allclose(draws["estimates"][:, 0], means)

@@ -87,6 +87,9 @@ DEPENDENCES = {
     "fewer bits": (lambda x: lax.reduce_precision(x, 5, 3), Dependence.MAY_JUMP),
     "a mantissa": (lambda x: jnp.frexp(x)[0], Dependence.MAY_JUMP),
     "NaN replaced": (lambda x: jnp.nan_to_num(jnp.sqrt(x), nan=1), Dependence.MAY_JUMP),
+    "a sign as a quotient": (lambda x: x / jnp.abs(x), Dependence.JUMPING),
+    "the same by a root": (lambda x: jnp.sqrt(x**2) / x, Dependence.JUMPING),
+    "a cut-off": (lambda x: jnp.linalg.pinv(MATRIX * x, rtol=0.8), Dependence.MAY_JUMP),
     "a branch cut": (lambda x: jnp.log(1j * x - 1).imag, Dependence.MAY_JUMP),
 }
 
@@ -135,13 +138,18 @@ def test_an_unknown_operation_may_jump_is_not_linear_and_is_left_to_xla(forget):
 
     def conclusions():
         program, _ = trace(function, [CUTS], 1)
-        foreign = translate(jax.make_jaxpr(function)(CUTS)).contents.foreign
+        foreign = translate(jax.make_jaxpr(function)(CUTS)).contents.in_xla
         linear = linear_elements(program, [True] * 3).positions
         return dependence.of_outputs(program), linear, foreign
 
     assert conclusions() == (Dependence.SMOOTH, (0, 1), 0)
     forget("cumsum")
     assert conclusions() == (Dependence.MAY_JUMP, (), 1)
+
+
+def test_a_parameter_inside_a_complex_exponential_is_not_linear():
+    program, _ = trace(lambda b: [b[0] + jnp.exp(1j * b[0]).real + b[1]], [CUTS[:2]], 1)
+    assert linear_elements(program, [True] * 2).positions == (1,)
 
 
 def test_an_unknown_factorisation_gets_one_matrix_at_a_time(forget, monkeypatch):

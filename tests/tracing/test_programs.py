@@ -209,6 +209,16 @@ def test_a_changed_object_or_a_redefined_function_is_used(name, monkeypatch):
     check(4)
 
 
+def test_a_result_keeps_the_rule_with_which_it_was_fitted(monkeypatch):
+    def fit(function):
+        return gj.fit(lambda b, x: [x - function(b), x**2 - 1.5 * function(b) ** 2], X, 1.0)
+
+    expected = gj.lm_test(fit(lambda b: b), {"theta": 2.0}).stat
+    results = [fit(with_rule) for _ in range(2)]  # the second needs no derivative to be traced
+    monkeypatch.setitem(CALIBRATION, "rate", 0.0)
+    np.testing.assert_allclose(gj.lm_test(results[1], {"theta": 2.0}).stat, expected)
+
+
 def test_a_schedule_is_read_again(monkeypatch):
     solver = gj.Solver(optax.sgd(lambda count: SHIFT), max_steps=1)
 

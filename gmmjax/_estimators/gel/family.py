@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from gmmjax._covariance.capabilities import check_tilting
 from gmmjax._errors import InputError, Status
-from gmmjax._estimators.base import PLAIN_ERRORS, count_as
+from gmmjax._estimators.base import PLAIN_ERRORS, register_as_subclass
 from gmmjax._estimators.continuous import Continuous, Descent
 from gmmjax._estimators.gel.dual import Dual
 from gmmjax._estimators.gel.profile import Profile, TiltedLikelihood
@@ -148,7 +148,7 @@ class Tilting(Continuous):
         )
         return inflation * weighted.T @ gram @ weighted
 
-    def with_solvers_root(self, estimate: Estimate) -> Estimate | None:
+    def with_weight_from_last_step(self, estimate: Estimate) -> Estimate | None:
         """The solver's factor of Ω serves only under exponential tilting, where Ω is a multiple of
         S."""
         return replace(estimate, root=estimate.solution.factor) if self.gamma == 0 else None
@@ -258,4 +258,4 @@ class ETEL(Tilting):
         """ETEL is no saddle-point problem: its θ does not minimise what its λ maximises."""
 
 
-count_as(CressieRead, EL, ET, ETEL)
+register_as_subclass(CressieRead, EL, ET, ETEL)

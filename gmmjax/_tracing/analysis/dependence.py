@@ -2,9 +2,9 @@
 
 import enum
 from collections.abc import Callable, Iterable, Sequence
+from typing import cast
 
 import jax
-import numpy as np
 from jax.extend import core
 
 from gmmjax._errors import InputError
@@ -14,9 +14,10 @@ from gmmjax._tracing.jaxprs import (
     Atom,
     callee,
     downstream,
+    inner_jaxpr,
+    is_complex,
     is_float,
     is_precise_float,
-    opened,
     primitive_names,
     scan_layout,
     while_layout,
@@ -45,7 +46,6 @@ _WITHOUT_BRANCH_CUTS = {
     *("conj", "real", "imag", "div", "square", "integer_pow", "fft", "reduce_prod", "cumprod"),
     *("exp", "expm1", "sin", "cos", "sinh", "cosh", "stop_gradient", "triangular_solve"),
 }
-_COMPLEX = (np.complex64, np.complex128)
 
 
 def _join(parts: Iterable[Dependence]) -> Dependence:
@@ -71,7 +71,7 @@ def _kind_here(equation: core.JaxprEqn, inputs: Sequence[Dependence]) -> Kind:
     if name in ("eq", "ne") and not all(inputs) and max(inputs) <= Dependence.SMOOTH:
         return Kind.KINK  # a smooth value equals a constant only at single points
     if kind in (Kind.OPAQUE, Kind.UNKNOWN, Kind.NESTED):
-        return Kind.RAMP if any(map(is_float, equation.outvars)) else Kind.STEP
+        return Kind.PIECEWISE_SMOOTH if any(map(is_float, equation.outvars)) else Kind.STEP
     if _is_rounded(equation):
         return Kind.STEP
     if kind is Kind.STEP and not any(map(is_float, equation.invars)):
@@ -83,8 +83,7 @@ def _kind_here(equation: core.JaxprEqn, inputs: Sequence[Dependence]) -> Kind:
     if name == "div" and not inputs[1]:
         return Kind.LINEAR
     if kind is Kind.SMOOTH and name not in _WITHOUT_BRANCH_CUTS:
-        is_complex = any(getattr(x.aval, "dtype", bool) in _COMPLEX for x in equation.invars)
-        return Kind.RAMP if is_complex else kind
+        return Kind.PIECEWISE_SMOOTH if any(map(is_complex, equation.invars)) else kind
     return kind
 
 
@@ -116,7 +115,7 @@ def _of_operation(
 def _outputs(
     called: AnyJaxpr, inputs: Sequence[Dependence], in_continuous: bool
 ) -> list[Dependence]:
-    jaxpr = opened(called)
+    jaxpr = inner_jaxpr(called)
     known = _propagate(jaxpr, inputs, in_continuous or is_continuous_function(jaxpr))
     return [lookup(known, x) for x in jaxpr.outvars]
 
@@ -189,6 +188,30 @@ def _of_equation(
     return _of_operation(equation, inputs, is_continuous)
 
 
+def _is_sign(equation: core.JaxprEqn, magnitudes: dict[core.Var, Atom]) -> bool:
+    """Whether it is u / |u| or |u| / u, which jumps although it holds no comparison."""
+    if known_name(equation) != "div" or not all(isinstance(x, core.Var) for x in equation.invars):
+        return False
+    numerator, divisor = cast(list[core.Var], equation.invars)
+    return magnitudes.get(divisor) is numerator or magnitudes.get(numerator) is divisor
+
+
+def _magnitudes(jaxpr: core.Jaxpr) -> dict[core.Var, Atom]:
+    """For each variable that is |u| or √(u²), the variable u."""
+    squares: dict[Atom, Atom] = {}
+    magnitudes: dict[core.Var, Atom] = {}
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, equation.invars
+        is_product = name == "mul" and operands[0] is operands[1]
+        if is_product or name == "square" or (name == "integer_pow" and equation.params["y"] == 2):
+            squares[equation.outvars[0]] = operands[0]
+        elif name == "abs":
+            magnitudes[equation.outvars[0]] = operands[0]
+        elif name == "sqrt" and isinstance(operands[0], core.Var) and operands[0] in squares:
+            magnitudes[equation.outvars[0]] = squares[operands[0]]
+    return magnitudes
+
+
 def _propagate(
     jaxpr: core.Jaxpr, inputs: Sequence[Dependence], in_continuous: bool
 ) -> dict[core.Var, Dependence]:
@@ -198,6 +221,7 @@ def _propagate(
         in_continuous: Whether this is part of a function that is known not to jump.
     """
     known, knows_callers = dict(zip(jaxpr.invars, inputs, strict=True)), not is_from_jax(jaxpr)
+    magnitudes = _magnitudes(jaxpr)
     for equation in jaxpr.eqns:
         given = [lookup(known, x) for x in equation.invars]
         if not any(given):
@@ -208,6 +232,9 @@ def _propagate(
                 "The moment function stores a value that depends on the parameters in a jax.Ref, "
                 "of which JAX cannot take the Jacobian. Use an array, as in x = x.at[i].set(value)."
             )
+        if _is_sign(equation, magnitudes):
+            known[equation.outvars[0]] = Dependence.JUMPING
+            continue
 
         def is_continuous(equation: core.JaxprEqn = equation) -> bool:
             return in_continuous or (knows_callers and is_in_continuous_function(equation))
@@ -230,8 +257,8 @@ def of_variables(program: Program) -> dict[core.Var, Dependence]:
 
 
 def of_outputs(program: Program) -> Dependence:
-    """That of all outputs together, for a program as it was first traced. Up to `KINKED` it is
-    sure to be no rougher than this says."""
+    """That of all outputs together, for a program as it was first traced. Up to `KINKED` it
+    has no jump, except perhaps where some part of it divides by zero."""
     known = of_variables(program)
     return _join(lookup(known, x) for x in program.code.jaxpr.outvars)
 

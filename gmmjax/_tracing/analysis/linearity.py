@@ -17,9 +17,10 @@ from gmmjax._tracing.jaxprs import (
     CALLED,
     AnyJaxpr,
     Atom,
+    inner_jaxpr,
+    is_complex,
     is_float,
     is_precise_float,
-    opened,
     scan_layout,
     shape_of,
 )
@@ -68,6 +69,8 @@ def _in_numpy(equation: core.JaxprEqn, inputs: Sequence[_Value]) -> list[np.ndar
     atoms = [*equation.invars, *equation.outvars]
     if name not in BUILDERS or any(getattr(x.aval, "size", 0) > _MAX_FOLLOWED for x in atoms):
         return None
+    if any(map(is_complex, atoms)):  # positions are kept as real numbers
+        return None
     if any(map(is_float, atoms)) and not _moves_elements(equation, inputs):
         return None
     for value, atom in zip(inputs, equation.invars, strict=True):
@@ -98,7 +101,7 @@ class _LinearityReader:
         self.products: list[tuple[_Elements, _Elements]] = []
 
     def run(self, called: AnyJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
-        jaxpr = opened(called)
+        jaxpr = inner_jaxpr(called)
         constants = map(_constant, getattr(called, "consts", ()), jaxpr.constvars)
         known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
 

@@ -25,13 +25,13 @@ class CachedTrace(NamedTuple):
         result: Its result, with a number in place of each array.
         routine: `None` if the interpreter cannot run it.
         steps: How many the routine has, at every depth.
-        is_watched: Whether it has a solver's loop.
+        has_solver_loop: Whether it has a solver's loop.
     """
 
     result: PyTree
     routine: Routine | None = None
     steps: int = 0
-    is_watched: bool = False
+    has_solver_loop: bool = False
 
 
 def _module(kind: type[Any], fields: dict[str, object]) -> object:

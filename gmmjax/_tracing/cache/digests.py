@@ -47,7 +47,7 @@ def _described(thing: Any) -> object:
             raise _Nameless
         return thing.name
     if isinstance(thing, Code):
-        if thing.is_private:
+        if thing.may_hold_data:
             raise _Nameless
         return thing.key
     if isinstance(thing, Structure):

@@ -50,7 +50,7 @@ class Run:
             self.compiled_loops.add(name)
         return name in self.compiled_loops
 
-    def delay(self, since: int) -> float:
+    def threshold_factor(self, since: int) -> float:
         """The factor on a threshold, given an earlier `compiled_whiles`. Around a compiled loop
         there is less to gain, so the host spends the whole price."""
         return 1 / costs.PATIENCE if self.compiled_whiles > since else 1
@@ -103,7 +103,7 @@ class Routine:
 
 
 @dataclasses.dataclass(frozen=True)
-class Foreign:
+class InXLA:
     """An operation that is left to XLA."""
 
     name: Hashable
@@ -156,7 +156,7 @@ class While:
     """A loop that goes on in compiled form once the host has spent over `threshold` on it.
 
     Attributes:
-        is_watched: Whether it is a solver's, whose state begins with its steps and criterion.
+        is_solver: Whether it is a solver's, whose state begins with its steps and criterion.
     """
 
     name: Hashable
@@ -165,7 +165,7 @@ class While:
     body: Routine
     test_constants: int
     body_constants: int
-    is_watched: bool
+    is_solver: bool
 
     def __call__(self, run: Run, *operands: Value) -> list[Value]:
         split = self.test_constants + self.body_constants
@@ -173,7 +173,9 @@ class While:
         for_test, for_body = constants[: self.test_constants], constants[self.test_constants :]
         inner = run.compiled_whiles
         while (running := self.test(run, *for_test, *state)[0]).any():
-            if run.should_compile(self.name, self.threshold * run.delay(inner), self.body.cost):
+            if run.should_compile(
+                self.name, self.threshold * run.threshold_factor(inner), self.body.cost
+            ):
                 return self._in_strides(run, constants, state)
             before = run.cost
             state = pieces.advanced(np, running, self.body(run, *for_body, *state), state)
@@ -195,5 +197,5 @@ class While:
         return state
 
     def _report(self, state: list[Value]) -> None:
-        if self.is_watched:
+        if self.is_solver:
             progress.report_step(int(state[0].max()), float(state[1].min()))

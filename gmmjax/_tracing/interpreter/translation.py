@@ -1,6 +1,6 @@
 """From a jaxpr to a `Routine`.
 
-Calls are opened, an operation that repeats another is left out, and what needs only constants is
+Calls are inlined, an operation that repeats another is left out, and what needs only constants is
 computed now. Nothing is differentiated afterwards, so custom rules no longer matter.
 """
 
@@ -18,7 +18,7 @@ from gmmjax._tracing.interpreter import algebra, costs, elementwise, indexing, s
 from gmmjax._tracing.interpreter.operations import Operation, Value, without_subnormals
 from gmmjax._tracing.interpreter.routines import (
     Branches,
-    Foreign,
+    InXLA,
     Routine,
     Scan,
     Step,
@@ -30,7 +30,7 @@ from gmmjax._tracing.jaxprs import (
     Atom,
     all_equations,
     callee,
-    opened,
+    inner_jaxpr,
     scan_layout,
     shape_of,
 )
@@ -54,15 +54,15 @@ class Contents(NamedTuple):
     """What some operations hold, at every depth."""
 
     steps: int = 0
-    foreign: int = 0
-    is_watched: bool = False  # whether a solver's loop is among them
+    in_xla: int = 0
+    has_solver_loop: bool = False  # whether a solver's loop is among them
     is_too_large: bool = False  # for NumPy, outside any loop that can be compiled by itself
 
     def plus(self, other: "Contents") -> "Contents":
         return Contents(
             steps=self.steps + other.steps,
-            foreign=self.foreign + other.foreign,
-            is_watched=self.is_watched or other.is_watched,
+            in_xla=self.in_xla + other.in_xla,
+            has_solver_loop=self.has_solver_loop or other.has_solver_loop,
             is_too_large=self.is_too_large or other.is_too_large,
         )
 
@@ -72,7 +72,7 @@ class Contents(NamedTuple):
         the solver's steps."""
         if self.is_too_large:
             return -math.inf
-        return math.inf if self.is_watched else costs.threshold(self.steps, pieces=self.foreign)
+        return math.inf if self.has_solver_loop else costs.threshold(self.steps, pieces=self.in_xla)
 
 
 class Translation(NamedTuple):
@@ -140,7 +140,7 @@ class _Translator:
         return self._constant(to_host(np.array(value, shape_of(atom).dtype) if is_numpy else value))
 
     def call(self, called: AnyJaxpr, operands: Sequence[int]) -> list[int]:
-        jaxpr = opened(called)
+        jaxpr = inner_jaxpr(called)
         constants = map(self._given, getattr(called, "consts", ()), jaxpr.constvars)
         numbers = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *operands), strict=True))
 
@@ -180,8 +180,8 @@ class _Translator:
         if name in BUILDERS and _has_numpy_types(equation):
             operation = BUILDERS[name](equation)
         if operation is None:
-            self.contents = self.contents.plus(Contents(foreign=1))
-            return self._add(Foreign(self._named(equation)), equation, (_RUN, *operands))
+            self.contents = self.contents.plus(Contents(in_xla=1))
+            return self._add(InXLA(self._named(equation)), equation, (_RUN, *operands))
         size, is_list = _largest(equation.outvars), equation.primitive.multiple_results
         if size <= _MAX_FOLDED and all(x in self.constants for x in operands):
             result = without_subnormals(operation(*(self.constants[x] for x in operands)))
@@ -240,9 +240,9 @@ class _Translator:
         parameters = equation.params
         test, of_test = self._nested(parameters["cond_jaxpr"])
         body, of_body = self._nested(parameters["body_jaxpr"])
-        contents, is_watched = of_test.plus(of_body), progress.is_watched(parameters["cond_jaxpr"])
+        contents, is_solver = of_test.plus(of_body), progress.is_watched(parameters["cond_jaxpr"])
         as_loop = contents._replace(
-            is_watched=contents.is_watched or is_watched, is_too_large=False
+            has_solver_loop=contents.has_solver_loop or is_solver, is_too_large=False
         )
         self.contents = self.contents.plus(as_loop)
         # Most of these loops are long and never compiled, so a number saves reading them again.
@@ -257,7 +257,7 @@ class _Translator:
             body=body,
             test_constants=parameters["cond_nconsts"],
             body_constants=parameters["body_nconsts"],
-            is_watched=is_watched,
+            is_solver=is_solver,
         )
 
     def finish(self, outputs: Sequence[int]) -> Routine:
@@ -288,7 +288,7 @@ class _Translator:
 def _routine(
     called: AnyJaxpr, pieces: dict[Hashable, core.JaxprEqn], max_size: int
 ) -> tuple[Routine, Contents]:
-    count = len(opened(called).invars)
+    count = len(inner_jaxpr(called).invars)
     translator = _Translator(count, pieces, max_size)
     routine = translator.finish(translator.call(called, range(1, 1 + count)))
     return routine, translator.contents.plus(Contents(steps=len(routine.steps)))
@@ -296,7 +296,7 @@ def _routine(
 
 def translate(traced: core.ClosedJaxpr) -> Translation:
     """The routine of a jaxpr that has no effects. Calling it returns NumPy arrays."""
-    jaxpr = opened(traced)
+    jaxpr = inner_jaxpr(traced)
     pruned, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
     pieces: dict[Hashable, core.JaxprEqn] = {}
     max_size = max(_MAX_ARRAY_SIZE, 2 * _largest(jaxpr.invars))

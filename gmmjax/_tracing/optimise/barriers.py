@@ -11,7 +11,7 @@ import jax
 from jax import Array, lax
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import AnyJaxpr, Atom, opened
+from gmmjax._tracing.jaxprs import AnyJaxpr, Atom, inner_jaxpr
 from gmmjax._tracing.transforms.rewriting import calling, rewritten, with_equations
 
 _MIN_SIZE = 256  # numbers; for fewer, one more kernel costs more than it saves
@@ -68,7 +68,7 @@ def _length(equation: core.JaxprEqn, lengths: dict[core.Var, int]) -> int:
 
 
 def _length_of_call(called: AnyJaxpr, inputs: list[int]) -> int:
-    jaxpr = opened(called)
+    jaxpr = inner_jaxpr(called)
     lengths = dict(zip(jaxpr.invars, inputs, strict=True))
     for equation in jaxpr.eqns:
         lengths |= dict.fromkeys(filter(_is_large, equation.outvars), _length(equation, lengths))

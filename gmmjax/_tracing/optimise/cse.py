@@ -8,7 +8,7 @@ from collections.abc import Hashable, Sequence
 
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import Atom, opened
+from gmmjax._tracing.jaxprs import Atom, inner_jaxpr
 from gmmjax._tracing.keys import signature
 from gmmjax._tracing.primitives import known_name
 from gmmjax._tracing.transforms.rewriting import rewritten
@@ -18,7 +18,7 @@ _LONG_CALL = 100  # operations; a fit has more, and a function of `jax.numpy` ha
 
 def _is_long_call(equation: core.JaxprEqn) -> bool:
     is_call = known_name(equation) == "jit"
-    return is_call and len(opened(equation.params["jaxpr"]).eqns) >= _LONG_CALL
+    return is_call and len(inner_jaxpr(equation.params["jaxpr"]).eqns) >= _LONG_CALL
 
 
 class _Merger:
@@ -35,19 +35,19 @@ class _Merger:
             return atom if isinstance(atom, core.Literal) else values[atom]
 
         for equation in jaxpr.eqns:
-            handle = self._open if _is_long_call(equation) else self._add
+            handle = self._inline if _is_long_call(equation) else self._add
             results = handle(equation, list(map(read, equation.invars)))
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _open(self, call: core.JaxprEqn, operands: list[Atom]) -> list[Atom]:
+    def _inline(self, call: core.JaxprEqn, operands: list[Atom]) -> list[Atom]:
         closed = call.params["jaxpr"]
-        body = opened(closed)
+        body = inner_jaxpr(closed)
         pairs = zip(closed.consts, body.constvars, strict=True)
         return self.run(body, [*(core.Literal(value, x.aval) for value, x in pairs), *operands])
 
     def _add(self, equation: core.JaxprEqn, operands: list[Atom]) -> list[Atom]:
-        # A function may be opened twice, so its variables cannot be kept.
+        # A function may be inlined twice, so its variables cannot be kept.
         results = [core.Var(x.aval) for x in equation.outvars]
         equation = equation.replace(invars=operands, outvars=results)
         key = object() if equation.effects else signature(equation, lambda variable: variable)

@@ -6,6 +6,7 @@ way, which gives higher orders. Where JAX has none of those, as for the gamma di
 in its shape, they are central differences.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -22,25 +23,27 @@ from gmmjax._errors import InputError, listing
 from gmmjax._numerics.arrays import holds_floats
 from gmmjax._numerics.differences import value_and_jacobian
 from gmmjax._numerics.rules import batched_with, custom_jvp, protected
+from gmmjax._tracing.cache.memory import Recent
 from gmmjax._tracing.jaxprs import (
     AnyJaxpr,
     Atom,
     FlatFunction,
     all_equations,
     evaluate,
+    inner_jaxpr,
     is_float,
-    opened,
     primitive_names,
     shape_of,
 )
 from gmmjax._tracing.primitives import Kind, kind_of
-from gmmjax._tracing.programs import Code, Program, trace
+from gmmjax._tracing.programs import Code, Program, Rules, trace
 from gmmjax._tracing.transforms.custom_rules import (
     CUSTOM,
     as_jaxpr,
     calls_with_users_rules,
     derivative_of,
     float_outputs,
+    has_late_rules,
     rules_of,
     with_fresh_rules,
 )
@@ -55,6 +58,8 @@ _FEW_DERIVATIVES = {
     "scatter-mul",
 }
 _Jacobian: TypeAlias = Callable[..., Callable[..., PyTree]]  # like `jax.jacfwd`
+
+_WITH_RULES_READ: Recent[Code] = Recent(16)
 
 
 def _by_differences(
@@ -162,7 +167,7 @@ def _is_limited(equation: core.JaxprEqn) -> bool:
     if equation.primitive.name in _FEW_DERIVATIVES:
         return True
     is_of_floats = any(map(is_float, equation.invars)) and any(map(is_float, equation.outvars))
-    return is_of_floats and kind_of(equation) in (Kind.RAMP, Kind.OPAQUE, Kind.UNKNOWN)
+    return is_of_floats and kind_of(equation) in (Kind.PIECEWISE_SMOOTH, Kind.OPAQUE, Kind.UNKNOWN)
 
 
 def _may_lack_derivatives(jaxpr: AnyJaxpr | None) -> bool:
@@ -199,8 +204,8 @@ def _no_derivative(jaxpr: core.Jaxpr) -> InputError:
     limited = {x.primitive.name for x in all_equations(jaxpr) if _is_limited(x)}
     return InputError(
         "JAX has no first derivative of this function. The cause is among its operations "
-        f"{listing(sorted(limited))}. Give that part a derivative with `jax.custom_jvp`, or hold "
-        "the parameters that reach it still with `fixed`."
+        f"{listing(sorted(limited))}. Give that part a derivative with `jax.custom_jvp`, or list "
+        "the parameters that reach it in `fixed`."
     )
 
 
@@ -216,11 +221,30 @@ def _in_pieces(jaxpr: core.Jaxpr) -> FlatFunction:
     def inlined(*args: Array) -> list[Array]:
         values = dict(zip(jaxpr.invars, args, strict=True))
         given = [x.val if isinstance(x, core.Literal) else values[x] for x in equation.invars]
-        inner = functools.partial(jax.core.eval_jaxpr, opened(closed), closed.consts)
+        inner = functools.partial(jax.core.eval_jaxpr, inner_jaxpr(closed), closed.consts)
         out = dict(zip(equation.outvars, _traced(inner, given, 1)(*given), strict=True)) | values
         return [x.val if isinstance(x, core.Literal) else out[x] for x in jaxpr.outvars]
 
     return inlined
+
+
+def _adapted(jaxpr: core.Jaxpr, rules: Rules, theta: int) -> FlatFunction:
+    changed = by_position(with_fresh_rules(jaxpr))
+    if any(x is None or needs_guards(x) for x in (jaxpr, *rules)):
+        changed = guarded(changed, rules=True)
+    may_lack_some = any(map(_may_lack_derivatives, (jaxpr, *rules)))
+    if may_lack_some and theta < len(jaxpr.invars) and not _has_second_derivative(jaxpr, theta):
+        return _through_jacobian(changed, order=1)
+    return _in_both_modes(changed)
+
+
+def _with_rules_read(code: Code, theta: int) -> Code:
+    """Trace the derivative in θ now. Otherwise a later test of the result could be the first to
+    call the user's rules, after a global that they read has changed."""
+    types = [x.aval for x in code.jaxpr.invars]
+    with contextlib.suppress(InputError):  # it is raised again if the derivative is needed
+        derivative_of(jax.make_jaxpr(code.run)(*types), True, [theta])
+    return code
 
 
 def differentiable(program: Program) -> Program:
@@ -231,15 +255,8 @@ def differentiable(program: Program) -> Program:
     if is_plain and not needs_guards(jaxpr) and not _may_lack_derivatives(jaxpr):
         return program
     rules = program.code.rules or rules_of(jaxpr)
-
-    @functools.cache
-    def adapted() -> FlatFunction:
-        changed = by_position(with_fresh_rules(jaxpr))
-        if any(x is None or needs_guards(x) for x in (jaxpr, *rules)):
-            changed = guarded(changed, rules=True)
-        may_lack_some = any(map(_may_lack_derivatives, (jaxpr, *rules)))
-        if may_lack_some and theta < len(jaxpr.invars) and not _has_second_derivative(jaxpr, theta):
-            return _through_jacobian(changed, order=1)
-        return _in_both_modes(changed)
-
-    return Program(program.constants, Code(jaxpr, lambda *args: adapted()(*args), rules))
+    adapted = functools.cache(lambda: _adapted(jaxpr, rules, theta))
+    code = Code(jaxpr, lambda *args: adapted()(*args), rules)
+    if theta < len(jaxpr.invars) and has_late_rules(jaxpr):
+        code = _WITH_RULES_READ.get((code, theta), lambda: _with_rules_read(code, theta))
+    return Program(program.constants, code)

@@ -12,7 +12,7 @@ from gmmjax._tracing.jaxprs import (
     HIGH_LEVEL,
     AnyJaxpr,
     FlatFunction,
-    opened,
+    inner_jaxpr,
     primitive_names,
     shape_of,
     with_some_given,
@@ -45,7 +45,7 @@ def derivative_of(
     Args:
         varying: The arguments to take it in. The default is all the floats.
     """
-    jaxpr, constants = opened(called), getattr(called, "consts", ())
+    jaxpr, constants = inner_jaxpr(called), getattr(called, "consts", ())
     if varying is None:
         varying = [i for i, x in enumerate(jaxpr.invars) if holds_floats(shape_of(x))]
 
@@ -115,6 +115,14 @@ def rules_of(jaxpr: core.Jaxpr) -> Rules:
         pending = [as_jaxpr(jaxpr, equation) for key, equation in calls if key not in seen]
         seen.update(key for key, _ in calls)
     return tuple(rules)
+
+
+def has_late_rules(jaxpr: core.Jaxpr) -> bool:
+    """Whether JAX will call a rule of the user's again after `rules_of` has traced it."""
+    return any(
+        x.primitive.name != "custom_jvp_call" or x.params["symbolic_zeros"]
+        for _, x in calls_with_users_rules(jaxpr)
+    )
 
 
 def _with_fresh_rule(equation: core.JaxprEqn) -> core.JaxprEqn:

@@ -21,7 +21,7 @@ from gmmjax._tracing.jaxprs import (
     Atom,
     FlatFunction,
     bind,
-    opened,
+    inner_jaxpr,
     scan_layout,
     shape_of,
     while_layout,
@@ -73,8 +73,10 @@ class _Templates:
             return tuple(map(self._nested, value))
         if id(value) not in self._done:
             self.has_constants |= bool(getattr(value, "consts", ()))
-            inner = self.of(opened(value))
-            self._done[id(value)] = inner if opened(value) is value else value.replace(jaxpr=inner)
+            inner = self.of(inner_jaxpr(value))
+            self._done[id(value)] = (
+                inner if inner_jaxpr(value) is value else value.replace(jaxpr=inner)
+            )
         return self._done[id(value)]
 
     def _operands(self, equation: core.JaxprEqn) -> list[Atom]:
@@ -105,7 +107,7 @@ class _Templates:
 
 def _filled(template: AnyJaxpr, numbers: Sequence[Array], *args: Array) -> list[Array]:
     """Run a template. What its nested functions close over, JAX passes to them as arguments."""
-    jaxpr = opened(template)
+    jaxpr = inner_jaxpr(template)
     inputs = (*getattr(template, "consts", ()), *args)
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 

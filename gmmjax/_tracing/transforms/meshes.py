@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend import core
 from jax.sharding import AbstractMesh
 
-from gmmjax._tracing.jaxprs import AnyJaxpr, Atom, opened
+from gmmjax._tracing.jaxprs import AnyJaxpr, Atom, inner_jaxpr
 from gmmjax._tracing.keys import as_numpy
 from gmmjax._tracing.transforms.rewriting import calling, rewritten
 from gmmjax._typing import PyTree
@@ -94,7 +94,7 @@ def _mentions_mesh(jaxpr: AnyJaxpr) -> bool:
     return any(
         any(_is_on_mesh(x.aval) for x in (*equation.invars, *equation.outvars))
         or any(map(_mentions_mesh, core.jaxprs_in_params(equation.params)))
-        for equation in opened(jaxpr).eqns
+        for equation in inner_jaxpr(jaxpr).eqns
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import jax
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import opened
+from gmmjax._tracing.jaxprs import inner_jaxpr
 from gmmjax._tracing.primitives import Kind, kind_of
 
 #: Changes one jaxpr, whose nested ones are done. It keeps the types of inputs and outputs.
@@ -57,7 +57,7 @@ def rewritten(jaxpr: core.Jaxpr, rule: Rule) -> core.Jaxpr:
         return equation if is_same else equation.replace(params=params)
 
     def of_jaxpr(value: Any) -> Any:
-        if (inner := opened(value)) is not value:
+        if (inner := inner_jaxpr(value)) is not value:
             return value if visit(inner) is inner else value.replace(jaxpr=visit(inner))
         return rule(with_equations(value, [of_equation(x) for x in value.eqns]))
 

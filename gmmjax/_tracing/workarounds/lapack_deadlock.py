@@ -25,9 +25,9 @@ from gmmjax._tracing.jaxprs import (
     AnyJaxpr,
     bind,
     expansion,
+    inner_jaxpr,
     is_float,
     is_of_equinox,
-    opened,
     shape_of,
     with_some_given,
 )
@@ -86,14 +86,14 @@ def _may_factorise(equation: core.JaxprEqn) -> bool:
 def needs_guards(jaxpr: AnyJaxpr) -> bool:
     return any(
         _may_factorise(equation) or any(map(needs_guards, core.jaxprs_in_params(equation.params)))
-        for equation in opened(jaxpr).eqns
+        for equation in inner_jaxpr(jaxpr).eqns
         if not _is_safe(equation)
     )
 
 
 def _guarded_once(equation: core.JaxprEqn) -> core.JaxprEqn:
     """A rewrite reaches inside a guard too. Guards of guards would double with each derivative."""
-    jaxpr = opened(equation.params["jaxpr"])
+    jaxpr = inner_jaxpr(equation.params["jaxpr"])
     for inner in jaxpr.eqns:
         is_all = inner.invars == jaxpr.invars and inner.outvars == jaxpr.outvars
         if is_all and inner.primitive is GUARD:
@@ -172,7 +172,7 @@ def _batched(
     operands: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.ClosedJaxpr
 ) -> tuple[list[Array], list[int]]:
     function = core.jaxpr_as_fun(jaxpr)
-    if any(map(_is_unknown_on_matrix, opened(jaxpr).eqns)):
+    if any(map(_is_unknown_on_matrix, inner_jaxpr(jaxpr).eqns)):
         # Its axes cannot be told apart later, so the loop is made now.
         batched = [i for i, axis in enumerate(axes) if axis is not None]
         lanes = [jnp.moveaxis(operands[i], cast(int, axes[i]), 0) for i in batched]
@@ -202,7 +202,7 @@ def _as_loop(equation: core.JaxprEqn) -> core.JaxprEqn:
 
 
 def _with_loops(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    return core.ClosedJaxpr(each_rewritten(opened(closed), _as_loop), closed.consts)
+    return core.ClosedJaxpr(each_rewritten(inner_jaxpr(closed), _as_loop), closed.consts)
 
 
 def _run_on_cpu(*operands: Array, jaxpr: core.ClosedJaxpr) -> list[Array]:
