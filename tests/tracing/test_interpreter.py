@@ -194,7 +194,7 @@ def test_a_long_loop_goes_on_in_compiled_form(compilations):
 
 
 def test_an_array_that_xla_would_never_form_is_not_formed(compilations, monkeypatch):
-    monkeypatch.setattr(translation, "_MAX_HELD", 100)
+    monkeypatch.setattr(translation, "_MAX_ARRAY_SIZE", 100)
     total = compiling.jit(lambda x: jnp.abs(x[:, None] - x).sum())(np.arange(20.0))
     assert float(total) == 2660 and len(compilations) == 1
 
