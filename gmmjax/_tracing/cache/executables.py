@@ -47,19 +47,22 @@ class _Sized(NamedTuple):
 _KEPT: Recent[_Sized] = Recent(_MAX_OPERATIONS, lambda kept: kept.operations + _MIN_OPERATIONS)
 
 
+def _is_option(name: str, value: Any) -> bool:
+    if name == "xla_disable_hlo_passes":  # every version has it, and trying takes a compilation
+        return True
+    try:
+        jax.jit(jax.lax.optimization_barrier).lower(0.0).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
 def cpu_options(wanted: Options) -> dict[str, Any]:
     """Those of the options that this version of XLA knows, and none on an accelerator."""
-    known: dict[str, Any] = {}
     if jax.default_backend() != "cpu":
-        return known
-    for name, value in wanted:
-        try:
-            jax.jit(jax.lax.optimization_barrier).lower(0.0).compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+        return {}
+    return {name: value for name, value in wanted if _is_option(name, value)}
 
 
 @functools.cache
