@@ -131,7 +131,7 @@ def bootstrapped(data: Any, draws: int = 60) -> dict[str, Any]:
         "implied": (moments, recentring.implied_probabilities(fitted)),
     }
     for name, (population, chances) in populations.items():
-        resampler = RowResampler(chances, moments.rows)
+        resampler = RowResampler(chances, units=moments.rows, draws=moments.rows, room=moments.rows)
         refits = jax.lax.map(
             lambda key, r=resampler, p=population: refit(fitted, r.draw(key, p)),
             jax.random.split(data["key"], draws),
