@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._errors import Status
-from gmmjax._numerics.arrays import all_finite, only_if, replace, select, tolerances
+from gmmjax._numerics.arrays import all_finite, epsilon, only_if, replace, select, tolerances
 from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution, code, first_failure
 from gmmjax._solvers.external import External
@@ -119,7 +119,9 @@ def _advance(criterion: Criterion, region: Region, state: _State) -> _State:
 
     here = point.solution
     has_left = ~(model.in_standard_errors(here.x - state.best.x, here.spread) < _SAME_PLACE)
-    is_best = is_first | is_outside | has_left | (here.optimality < state.best.optimality)
+    # Points between the same two jumps are equally good, and rounding must not choose among them.
+    is_better = here.optimality < state.best.optimality * (1 - epsilon() ** 0.5)
+    is_best = is_first | is_outside | has_left | is_better
     has_closed_in = (share < 0.5) & ~(share * here.optimality > _CLOSED_IN)
     is_smooth_there = here.optimality <= tolerances().converged ** 1.5
     is_feasible = here.status != Status.INFEASIBLE_CONSTRAINT
