@@ -4,43 +4,21 @@ It is also a valid pytree, in which row i of every table belongs to observation 
 only when that reading fails, as it does when the moment function asks for a column by name.
 """
 
-from typing import Any
-
-import jax
+import re
 
 from gmmjax._errors import InputError
 from gmmjax._inputs.non_data import JOIN_CHUNKS
 
-
-def error() -> InputError:
-    return InputError(
-        f"`data` holds tables with the same columns, which look like chunks of one. {JOIN_CHUNKS}"
-    )
+_INDEXED_BY_NAME = re.compile(r"(list|tuple) indices must be integers or slices, not (str|list)")
 
 
-class _RefusesNames:
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str | list):
-            raise error()
-        return super().__getitem__(key)  # type: ignore[misc]
+def error(cause: Exception | None = None) -> InputError:
+    """The advice to join the chunks, with the error that they gave when read as they are."""
+    found = "`data` holds tables with the same columns, which look like chunks of one."
+    detail = "" if cause is None else f" As they stand: {cause}"
+    return InputError(f"{found} {JOIN_CHUNKS}{detail}")
 
 
-class _List(_RefusesNames, list[Any]):
-    pass
-
-
-class _Tuple(_RefusesNames, tuple[Any, ...]):
-    pass
-
-
-jax.tree_util.register_pytree_node(_List, lambda rows: (rows, None), lambda _, rows: _List(rows))
-jax.tree_util.register_pytree_node(_Tuple, lambda rows: (rows, None), lambda _, rows: _Tuple(rows))
-
-
-def refusing_names(observation: Any) -> Any:
-    """The same list or tuple, which explains the mistake if it is indexed by a column's name."""
-    if type(observation) is list:
-        return _List(observation)
-    if type(observation) is tuple:
-        return _Tuple(observation)
-    return observation
+def is_indexing_by_name(failure: Exception) -> bool:
+    """Whether the failure is Python's for a list or a tuple that was indexed by column names."""
+    return isinstance(failure, TypeError) and _INDEXED_BY_NAME.fullmatch(str(failure)) is not None

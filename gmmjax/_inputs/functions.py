@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, errors
 
 from gmmjax._errors import GMMError, InputError, unknown
-from gmmjax._inputs import columns, outputs
+from gmmjax._inputs import chunks, columns, outputs
 from gmmjax._inputs.factors import factors_of
 from gmmjax._inputs.parameters import Layout
 from gmmjax._inputs.tables import Dataset
@@ -226,6 +226,8 @@ def trace_moments(moments: _Moments, data: Dataset, layout: Layout, rows: int) -
             try:
                 traced = _trace(moments, data, layout, rows, True)
             except (TypeError, IndexError, ValueError):
+                if data.may_be_chunks and chunks.is_indexing_by_name(error):
+                    raise chunks.error(error) from error
                 if _advice(error) is None and _works_on_whole_sample(moments, data, layout, rows):
                     raise InputError(_WHOLE_SAMPLE) from error
                 raise

@@ -26,6 +26,7 @@ class Dataset:
     labels: Sequence[str]  # how messages name each column
     names: Sequence[Hashable]  # how options name them; empty unless the data has named columns
     build: Callable[[Sequence[AnyArray], bool], Observation]  # see `factors.Build`
+    may_be_chunks: bool = False  # whether it is a pytree of tables with the same columns
 
     @property
     def rows(self) -> int:
@@ -198,7 +199,7 @@ def _checked(dataset: Dataset, data: Data) -> Dataset:
         return _with_checked_columns(dataset, data)
     except InputError as error:
         if are_chunks(data):
-            raise InputError(f"{chunks.error()} As they stand: {error}") from None
+            raise chunks.error(error) from None
         raise
 
 
@@ -254,15 +255,14 @@ def _from_named_columns(pairs: Sequence[tuple[Hashable, Column]]) -> Dataset:
     return Dataset([column for _, column in pairs], labels, names, build)
 
 
-def _from_tree(data: Data, may_be_chunks: bool) -> Dataset:
+def _from_tree(data: Data) -> Dataset:
     leaves, structure = jax.tree.flatten_with_path(data, is_leaf=columns.is_number_list)
 
     def build(values: Sequence[AnyArray], whole: bool) -> Observation:
-        observation = jax.tree.unflatten(structure, values)
-        return chunks.refusing_names(observation) if may_be_chunks else observation
+        return jax.tree.unflatten(structure, values)
 
     labels = [f"The array data{jax.tree_util.keystr(path)}" for path, _ in leaves]
-    return Dataset([leaf for _, leaf in leaves], labels, [], build)
+    return Dataset([leaf for _, leaf in leaves], labels, [], build, are_chunks(data))
 
 
 def read(data: Data) -> Dataset:
@@ -274,5 +274,4 @@ def read(data: Data) -> Dataset:
         non_data.refuse(data)
     if pairs is None and isinstance(data, Mapping) and all(map(_is_column, data.values())):
         pairs = list(data.items())
-    dataset = _from_tree(data, are_chunks(data)) if pairs is None else _from_named_columns(pairs)
-    return _checked(dataset, data)
+    return _checked(_from_tree(data) if pairs is None else _from_named_columns(pairs), data)

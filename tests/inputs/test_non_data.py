@@ -98,3 +98,13 @@ def test_tables_with_the_same_columns_can_still_be_paired_by_row(container):
 
     pair = container(part.reset_index(drop=True) for part in HALVES)
     assert gj.fit(moments, pair, 0.0).params == pytest.approx(Y[30:].mean() - Y[:30].mean())
+
+
+@pytest.mark.parametrize("container", [list, tuple])
+def test_tables_with_the_same_columns_keep_their_pytree_structure(container):
+    def moments(means, pair):
+        return jax.tree.map(lambda mean, y: y - mean, means, pair)
+
+    pair = container([{"y": Y[:30]}, {"y": Y[30:]}])
+    result = gj.fit(moments, pair, container([{"y": 0.0}, {"y": 0.0}]))
+    np.testing.assert_allclose(result.estimates, [Y[:30].mean(), Y[30:].mean()])
