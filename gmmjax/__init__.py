@@ -173,6 +173,7 @@ _MOVED = {
     "_families.bases": "_instruments.bases",
     "_inference.bayes": "_inference.quasi_bayes.posterior",
     "_inference.bootstrap": "_inference.resampling.bootstrap",
+    "_inference.delta": "_results.estimates",
     "_inference.influence": "_inference.diagnostics.fragility",
     "_inference.sets": "_inference.weak_id.sets",
     "_inference.stability": "_inference.hypothesis.stability",

@@ -235,3 +235,10 @@ def test_a_pickled_result_of_version_4():
     np.testing.assert_allclose(result.mean_moments, x.mean(axis=0) - float(result.params))
     assert (result.diagnostics.cov_df, result.diagnostics.periods, result.df_resid) == (8, 60, 7)
     assert "F(1, 8)" in str(result.j_test) and "F(1, 7)" in str(gj.wald_test(result, {"theta": 0}))
+
+
+def test_estimates_open_from_the_module_that_first_defined_them():
+    stored = pickle.dumps(gj.Estimates([1.0], [[4.0]]), protocol=2)  # which names modules in text
+    older = stored.replace(b"gmmjax._results.estimates", b"gmmjax._inference.delta")
+    assert older != stored
+    assert pickle.loads(older).std_errors.tolist() == [2.0]
