@@ -102,7 +102,8 @@ def refuse_retired(option: object, retired: str) -> None:
     if unread:
         raise InputError(
             f"{type(option).__name__} defines {listing(unread)}, which gmmjax no longer reads. See "
-            '"Adding an estimator or a covariance" in the manual for what to subclass instead.'
+            '"Adding an estimator or a covariance" in the manual for what to subclass instead. If '
+            "the name only happens to match, rename it."
         )
 
 

@@ -137,6 +137,14 @@ def test_a_member_that_is_no_longer_read_is_refused_by_name():
         fit(method=WithFormula())
 
 
+def test_a_setting_with_the_name_of_such_a_member_is_told_to_change_it():
+    class Wide(Doubled):
+        width: float = 2.0
+
+    with pytest.raises(gj.InputError, match=r"Wide defines width.*rename it"):
+        fit(cov=Wide())
+
+
 def test_a_covariance_of_independent_rows_is_bootstrapped_by_row():
     own, usual = (gj.bootstrap(f, key=0, reps=40) for f in (fit(cov=DoubledForRows()), fit()))
     np.testing.assert_allclose(own.conf_int(), usual.conf_int())
