@@ -188,7 +188,7 @@ def _check_instrument_count(model: PreparedPanel, is_efficient: bool) -> None:
     if message := model.too_many_instruments(len(model.moment_names)):
         if is_efficient:
             raise InputError(message)
-        warn(message)  # the caller of `dynamic_panel`
+        warn(message)
         model.notes.append(message)
 
 

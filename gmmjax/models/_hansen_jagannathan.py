@@ -51,8 +51,8 @@ def _product_eigenvalues(left: AnyArray, right: AnyArray) -> AnyArray:
 def test(result: gj.Result, is_restricted: bool) -> gj.TestResult:
     """The Hansen-Jagannathan distance δ, with its p-value.
 
-    Under the null, n δ² is a sum of χ²(1) variables, weighted by the eigenvalues of (W -
-    WG(G'WG)⁻¹G'W) S (Jagannathan and Wang, 1996).
+    Under the null, n δ² is a sum of χ²(1) variables, weighted by the eigenvalues of
+    (W - WG(G'WG)⁻¹G'W) S (Jagannathan and Wang, 1996).
     """
     mean, weight, nobs = known((result.mean_moments, result.weight, result.nobs))
     xp = namespace((mean, weight))

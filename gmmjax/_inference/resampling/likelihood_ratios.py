@@ -27,9 +27,8 @@ def _counts(key: Array, fitted: Fitted, probabilities: Array, mass: Array) -> Ar
     """How often each unit comes up in a sample of the same size."""
     problem, size = fitted.problem, jnp.round(mass.sum())
     has_frequencies = problem.moments.weights is not None and not problem.moments.is_sampled
-    if (
-        has_frequencies and not problem.cov.sampling.has_clusters
-    ):  # there may be more draws than rows
+    if has_frequencies and not problem.cov.sampling.has_clusters:
+        # There may be more draws than rows.
         return jax.random.multinomial(key, size, probabilities)
     return RowResampler(probabilities, len(mass), size, len(mass)).counts(key, len(mass))
 

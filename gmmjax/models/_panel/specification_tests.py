@@ -206,8 +206,8 @@ def all_tests(
     """Sargan's test, the tests of serial correlation and the difference-in-Hansen tests.
 
     Args:
-        vcov_along: From some directions, one in each column, to the covariance of the estimate's
-            coordinates in them.
+        vcov_in_directions: From some directions, one in each column, to the covariance of the
+            estimate's coordinates in them.
         is_classical: Whether the fit's standard errors assume the first weight to be efficient.
     """
     fields = result.estimates, result.vcov, result.mean_moments, result.jacobian, result.weight
