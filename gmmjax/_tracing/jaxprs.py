@@ -148,6 +148,15 @@ def bind(equation: core.JaxprEqn, operands: Sequence[ArrayLike]) -> list[Array]:
     return list(results) if primitive.multiple_results else [results]
 
 
+def reorders_axes(equation: core.JaxprEqn) -> bool:
+    """Whether a `reshape` or a `broadcast_in_dim` also transposes its operand."""
+    name = equation.primitive.name
+    if name == "broadcast_in_dim":
+        axes = list(equation.params["broadcast_dimensions"])
+        return axes != sorted(axes)
+    return name == "reshape" and equation.params["dimensions"] is not None
+
+
 def while_layout(equation: core.JaxprEqn) -> tuple[int, int]:
     """Where the constants of a loop's body begin among its operands, and where its state does."""
     first = equation.params["cond_nconsts"]

@@ -43,6 +43,9 @@ IN_TERMS = {
 }
 WHOLE = {
     "an outer product": lambda t, d: jnp.outer(d["z"], jnp.sin(t * d["x"])),
+    "transposed by a broadcast": lambda t, d: jax.lax.broadcast_in_dim(
+        jnp.outer(d["z"], d["z"][:2]) * error(t, d), (2, 3), (1, 0)
+    ),
     "many numbers": lambda t, d: [jnp.cos(j * error(t, d)) for j in range(12)],
     "compiled": jax.jit(lambda t, d: d["z"] * error(t, d)),
     "instrumented": gj.Instrumented(error, lambda d: jnp.tanh(d["z"])),

@@ -167,6 +167,12 @@ def test_an_operation_gives_what_xla_gives(name, compilations):
     assert_same(actual, jax.jit(function)(*arguments))
 
 
+def test_a_broadcast_may_transpose():
+    x = np.arange(6.0).reshape(2, 3)
+    found = compiling.jit(lambda x: lax.broadcast_in_dim(x, (3, 2), (1, 0)))(x)
+    np.testing.assert_array_equal(found, x.T)
+
+
 def test_float32_stays_float32():
     for name in ("angles", "running", "products", "transforms"):
         x, function = CASES[name]

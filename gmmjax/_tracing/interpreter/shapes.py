@@ -15,6 +15,7 @@ from gmmjax._tracing.interpreter.operations import (
     result_shape,
     result_type,
 )
+from gmmjax._tracing.jaxprs import reorders_axes
 
 _Shape = tuple[int, ...]
 
@@ -26,7 +27,9 @@ def _repeated(aligned: _Shape, shape: _Shape, x: Value) -> Value:
     return result
 
 
-def _broadcast(equation: core.JaxprEqn) -> Operation:
+def _broadcast(equation: core.JaxprEqn) -> Operation | None:
+    if reorders_axes(equation):
+        return None
     shape = result_shape(equation)
     lengths = dict(
         zip(equation.params["broadcast_dimensions"], operand_shape(equation), strict=True)
@@ -48,9 +51,7 @@ def _iota(equation: core.JaxprEqn) -> Operation:
 
 
 def _reshape(equation: core.JaxprEqn) -> Operation | None:
-    if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
-        return None
-    return methodcaller("reshape", result_shape(equation))
+    return None if reorders_axes(equation) else methodcaller("reshape", result_shape(equation))
 
 
 def _reverse(equation: core.JaxprEqn) -> Operation:

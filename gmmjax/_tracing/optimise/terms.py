@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.extend import core
 
-from gmmjax._tracing.jaxprs import Atom, downstream, shape_of
+from gmmjax._tracing.jaxprs import Atom, downstream, reorders_axes, shape_of
 from gmmjax._tracing.primitives import known_name
 from gmmjax._tracing.programs import Code, Program
 from gmmjax._tracing.transforms.autodiff import differentiable
@@ -87,8 +87,7 @@ class _Reader:
 
         if name in _SAME_ELEMENTS:
             is_rounded = shape_of(operands[0]).dtype != shape_of(producer.outvars[0]).dtype
-            is_reordered = name == "reshape" and producer.params["dimensions"] is not None
-            return [] if is_rounded or is_reordered else of(operands[0])
+            return [] if is_rounded or reorders_axes(producer) else of(operands[0])
         if name == "neg":
             return negated(operands[0])
         if name in ("add", "sub"):
