@@ -26,7 +26,7 @@ def without_subnormals(value: Value) -> Value:
         return value
     smallest = np.finfo(value.dtype).smallest_normal
     is_tiny = (value < smallest) & (value > -smallest)
-    if not is_tiny.any() or not value[is_tiny].any():
+    if not is_tiny.any() or not (is_tiny & (value != 0)).any():  # a mask is slow to index with
         return value
     return np.where(is_tiny, np.copysign(value.dtype.type(0), value), value)
 
