@@ -7,7 +7,7 @@ definition of a function that one of them calls.
 
 import contextlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -17,25 +17,33 @@ from gmmjax._tracing.workarounds.unbounded_cache import drop_traces
 _Arguments = ParamSpec("_Arguments")
 _Output = TypeVar("_Output")
 
-# Its value is part of the key of all that JAX remembers.
-_GENERATION = jax.make_user_context(default_value=None)
-_GENERATIONS = itertools.count()
-_engine_generation: int | None = None
-_GENERATIONS_BETWEEN_CLEANUPS = 100  # their traces take a few megabytes
 
-
-class _SingleUse(NamedTuple):
-    """A generation that no later call shares."""
+class _Generation(NamedTuple):
+    """Part of the key of all that JAX remembers, so no two generations share a trace."""
 
     number: int
 
 
+_GENERATION = jax.make_user_context(default_value=None)
+_NUMBERS = itertools.count()
+_GENERATIONS_BETWEEN_CLEANUPS = 100  # their traces take a few megabytes
+_engine_generation: _Generation | None = None
+
+
+def _is_expired(setting: object) -> bool:
+    return isinstance(setting, _Generation) and setting != _engine_generation
+
+
+def _new_generation() -> _Generation:
+    number = next(_NUMBERS)
+    if number % _GENERATIONS_BETWEEN_CLEANUPS == 0:
+        drop_traces(_is_expired)
+    return _Generation(number)
+
+
 def afresh() -> contextlib.AbstractContextManager[object]:
     """Inside, JAX uses no trace that it made before."""
-    generation = _SingleUse(next(_GENERATIONS))
-    if generation.number % _GENERATIONS_BETWEEN_CLEANUPS == 0:
-        drop_traces(lambda setting: isinstance(setting, _SingleUse))
-    return _GENERATION(generation)
+    return _GENERATION(_new_generation())
 
 
 def traced_afresh(function: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:
@@ -48,7 +56,7 @@ def traced_afresh(function: Callable[_Arguments, _Output]) -> Callable[_Argument
     return call
 
 
-def engine_generation() -> int | None:
+def engine_generation() -> Hashable:
     """A trace of gmmjax's own functions is used again for as long as this stays the same."""
     return _engine_generation
 
@@ -66,4 +74,4 @@ def is_users_class(option: object) -> bool:
 def retrace_engine() -> None:
     """Trace gmmjax's own functions again, since they will call methods that the user wrote."""
     global _engine_generation
-    _engine_generation = next(_GENERATIONS)
+    _engine_generation = _new_generation()

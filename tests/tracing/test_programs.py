@@ -15,6 +15,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 import gmmjax as gj
+from gmmjax._tracing import retracing
 from gmmjax._tracing.cache.memory import Recent
 from gmmjax._tracing.programs import trace
 from synthetic import START, plain, sample
@@ -251,10 +252,21 @@ def test_a_covariance_of_the_users_own_is_read_again(monkeypatch):
         np.testing.assert_allclose(result.vcov, (1 + value) * X.var() / 3)
 
 
-def test_tracing_afresh_leaves_nothing_behind():
+def trace_as_user():
+    trace(lambda x: [jnp.sin(x)], [1.0], 1)
+
+
+def trace_as_engine():
+    retracing.retrace_engine()
+    with retracing.reusing_engine_traces():
+        jax.make_jaxpr(lambda x: jnp.sin(x))(1.0)
+
+
+@pytest.mark.parametrize("trace_once", [trace_as_user, trace_as_engine])
+def test_tracing_afresh_leaves_nothing_behind(trace_once):
     def jaxprs_after(count):
         for _ in range(count):
-            trace(lambda x: [jnp.sin(x)], [1.0], 1)
+            trace_once()
         gc.collect()
         return sum(type(x) is core.Jaxpr for x in gc.get_objects())
 
