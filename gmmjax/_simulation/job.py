@@ -29,6 +29,7 @@ from gmmjax._tracing.optimise import barriers, cse, threefry
 from gmmjax._tracing.programs import Code, Program, trace
 from gmmjax._tracing.switch import shortcuts_are_on
 from gmmjax._tracing.transforms import meshes
+from gmmjax._tracing.transforms.custom_rules import with_fresh_rules
 from gmmjax._tracing.transforms.literals import numbers_as_data
 from gmmjax._tracing.workarounds import lapack_deadlock
 from gmmjax._typing import PyTree
@@ -93,6 +94,8 @@ class Batch:
             jaxpr = cse.without_repeats(jaxpr, self.equal_constants)
             if on_cpu():
                 jaxpr = barriers.computed_once(threefry.unrolled(jaxpr))
+        if self.vectorize:
+            jaxpr = with_fresh_rules(jaxpr)
         if lapack_deadlock.needs_guards(jaxpr):
             jaxpr = lapack_deadlock.guarded(jaxpr, rules=False)
 

@@ -20,6 +20,7 @@ from gmmjax._tracing.jaxprs import (
     inner_jaxpr,
     is_of_equinox,
 )
+from gmmjax._tracing.origins import has_users_batching_rule
 from gmmjax._tracing.primitives import known_name, package_of
 
 _MAX_COMPARED = 2**20  # numbers; a larger array is taken to differ from all others
@@ -95,7 +96,9 @@ def _is_rule(equation: core.JaxprEqn, value: object) -> bool:
 
 def has_key(equation: core.JaxprEqn) -> bool:
     """Whether its parameters say what it computes. A primitive of the user's own is compiled by
-    Python code, which may read anything."""
+    Python code, which may read anything, and so is a `custom_vmap` rule for each size of batch."""
+    if has_users_batching_rule(equation):
+        return False
     return package_of(equation.primitive) is not None or is_of_equinox(equation)
 
 

@@ -49,6 +49,12 @@ def is_from_user(jaxpr: AnyJaxpr) -> bool:
     return not source_file(jaxpr).startswith((_JAX, _OURS))
 
 
+def has_users_batching_rule(equation: core.JaxprEqn) -> bool:
+    """Whether it calls a `custom_vmap` function other than our own factorisations."""
+    is_custom = equation.primitive.name == "custom_vmap_call"
+    return is_custom and not source_file(equation.params["call"]).startswith(_OURS)
+
+
 def is_continuous_function(jaxpr: AnyJaxpr) -> bool:
     return (source_file(jaxpr), inner_jaxpr(jaxpr).debug_info.func_name) in _CONTINUOUS
 

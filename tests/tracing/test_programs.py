@@ -220,6 +220,21 @@ def test_a_result_keeps_the_rule_with_which_it_was_fitted(monkeypatch):
     np.testing.assert_allclose(gj.lm_test(results[1], {"theta": 2.0}).stat, expected)
 
 
+def test_a_changed_rule_for_vmap_is_used(monkeypatch):
+    """Only the rule changes, and a compiled helper holds the change."""
+    function = jax.custom_batching.custom_vmap(lambda x: 2 * x)
+    function.def_vmap(lambda size, batched, x: (compiled_supply(x), True))
+
+    def simulate(key):
+        return function(jnp.sign(jax.random.uniform(key)))
+
+    for rate in (1.0, 2.0):
+        monkeypatch.setitem(CALIBRATION, "rate", rate)
+        np.testing.assert_allclose(gj.fit(lambda mu, x: function(x) - mu, X, 0).params, 3 * rate)
+        study = gj.monte_carlo(simulate, lambda x: x, key=0, reps=2, vectorize=True)
+        np.testing.assert_allclose(study.draws["fit"]["value"], rate)
+
+
 def test_a_schedule_is_read_again(monkeypatch):
     solver = gj.Solver(optax.sgd(lambda count: SHIFT), max_steps=1)
 

@@ -251,7 +251,8 @@ def differentiable(program: Program) -> Program:
     """The program in a form that has both modes and every order, that is safe under `vmap`, and
     whose key covers its custom rules. Its first argument is θ."""
     jaxpr, theta = program.code.jaxpr, len(program.constants)
-    is_plain = {*_ONE_MODE, *CUSTOM, *POSITION}.isdisjoint(primitive_names(jaxpr))
+    special = {*_ONE_MODE, *CUSTOM, *POSITION, "custom_vmap_call"}
+    is_plain = special.isdisjoint(primitive_names(jaxpr))
     if is_plain and not needs_guards(jaxpr) and not _may_lack_derivatives(jaxpr):
         return program
     rules = program.code.rules or rules_of(jaxpr)

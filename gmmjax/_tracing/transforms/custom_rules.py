@@ -18,7 +18,7 @@ from gmmjax._tracing.jaxprs import (
     with_some_given,
 )
 from gmmjax._tracing.keys import parameters_key
-from gmmjax._tracing.origins import is_library_source, outside_libraries
+from gmmjax._tracing.origins import has_users_batching_rule, is_library_source, outside_libraries
 from gmmjax._tracing.primitives import known_name
 from gmmjax._tracing.programs import Rules
 from gmmjax._tracing.retracing import afresh, traced_afresh
@@ -126,6 +126,9 @@ def has_late_rules(jaxpr: core.Jaxpr) -> bool:
 
 
 def _with_fresh_rule(equation: core.JaxprEqn) -> core.JaxprEqn:
+    if has_users_batching_rule(equation) and known_name(equation):
+        batched = traced_afresh(equation.params["rule"])
+        return equation.replace(params=equation.params | {"rule": batched})
     if known_name(equation) != "custom_jvp_call" or not equation.params["symbolic_zeros"]:
         return equation
     if _users_rule(equation) is None:
@@ -136,6 +139,7 @@ def _with_fresh_rule(equation: core.JaxprEqn) -> core.JaxprEqn:
 
 
 def with_fresh_rules(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    """JAX traces a rule with `symbolic_zeros` again for each set of operands that vary, whenever
-    that set first comes up. This makes it see the user's globals as they then are."""
+    """JAX traces a `custom_vmap` rule for each batch, and a rule with `symbolic_zeros` for each set
+    of operands that vary, whenever that comes up. This makes them see the user's globals as they
+    then are."""
     return each_rewritten(jaxpr, _with_fresh_rule)
