@@ -18,6 +18,7 @@ import gmmjax as gj
 from gmmjax._tracing import retracing
 from gmmjax._tracing.cache.memory import Recent
 from gmmjax._tracing.programs import trace
+from gmmjax._tracing.transforms.autodiff import differentiable
 from synthetic import START, plain, sample
 
 pytestmark = pytest.mark.long
@@ -210,14 +211,41 @@ def test_a_changed_object_or_a_redefined_function_is_used(name, monkeypatch):
     check(4)
 
 
-def test_a_result_keeps_the_rule_with_which_it_was_fitted(monkeypatch):
+@pytest.mark.parametrize("name", ["custom_vjp", "symbolic zeros"])
+def test_a_result_keeps_the_rule_with_which_it_was_fitted(name, monkeypatch):
     def fit(function):
         return gj.fit(lambda b, x: [x - function(b), x**2 - 1.5 * function(b) ** 2], X, 1.0)
 
     expected = gj.lm_test(fit(lambda b: b), {"theta": 2.0}).stat
-    results = [fit(with_rule) for _ in range(2)]  # the second needs no derivative to be traced
+    results = [fit(CALLERS[name]) for _ in range(2)]  # the second traces no fit
     monkeypatch.setitem(CALIBRATION, "rate", 0.0)
     np.testing.assert_allclose(gj.lm_test(results[1], {"theta": 2.0}).stat, expected)
+
+
+def test_a_changed_formula_for_the_parameters_alone_is_used(monkeypatch):
+    function = jax.custom_jvp(lambda b, x: x - 2 * b)
+
+    def rule(primals, tangents):
+        db, dx = tangents
+        is_sparse = isinstance(dx, jax.custom_derivatives.SymbolicZero)
+        return function(*primals), -supply(db) if is_sparse else dx - 2 * db
+
+    function.defjvp(rule, symbolic_zeros=True)
+    for rate in (2.5, 2.0):
+        monkeypatch.setitem(CALIBRATION, "rate", rate)
+        np.testing.assert_allclose(gj.fit(function, X, 0.0, throw=False).jacobian, -rate)
+
+
+def test_a_changed_rule_that_only_a_second_derivative_uses_makes_another_program(monkeypatch):
+    sine, cosine = jax.custom_jvp(jnp.sin), jax.custom_jvp(jnp.cos)
+    sine.defjvps(lambda db, _, b: cosine(b) * db)
+    cosine.defjvps(lambda db, _, b: -supply(jnp.sin(b)) * db)
+
+    def code(rate):
+        monkeypatch.setitem(CALIBRATION, "rate", rate)
+        return differentiable(trace(lambda b: [sine(b)], [1.0], 1)[0]).code
+
+    assert code(1.0) == code(1.0) != code(2.0)
 
 
 def test_a_changed_rule_for_vmap_is_used(monkeypatch):

@@ -255,7 +255,7 @@ def differentiable(program: Program) -> Program:
     is_plain = special.isdisjoint(primitive_names(jaxpr))
     if is_plain and not needs_guards(jaxpr) and not _may_lack_derivatives(jaxpr):
         return program
-    rules = program.code.rules or rules_of(jaxpr)
+    rules = program.code.rules or rules_of(jaxpr, theta)
     adapted = functools.cache(lambda: _adapted(jaxpr, rules, theta))
     code = Code(jaxpr, lambda *args: adapted()(*args), rules)
     if theta < len(jaxpr.invars) and has_late_rules(jaxpr):

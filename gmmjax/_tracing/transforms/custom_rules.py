@@ -13,6 +13,7 @@ from gmmjax._tracing.jaxprs import (
     AnyJaxpr,
     FlatFunction,
     inner_jaxpr,
+    is_float,
     primitive_names,
     shape_of,
     with_some_given,
@@ -86,7 +87,9 @@ def _users_rule(equation: core.JaxprEqn) -> str | None:
         return None if kind.__module__.startswith("jax.") else kind.__qualname__
     rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
     source = rule.debug_info.func_src_info
-    return None if is_library_source(source) else source
+    # `defjvps` and `custom_gradient` wrap the user's rules in a function of this file of JAX's.
+    is_wrapped = "custom_derivatives.py" in source
+    return None if is_library_source(source) and not is_wrapped else source
 
 
 def calls_with_users_rules(jaxpr: AnyJaxpr) -> list[tuple[Hashable, core.JaxprEqn]]:
@@ -98,18 +101,32 @@ def calls_with_users_rules(jaxpr: AnyJaxpr) -> list[tuple[Hashable, core.JaxprEq
     return calls
 
 
-def rules_of(jaxpr: core.Jaxpr) -> Rules:
+def _shown_derivative(
+    jaxpr: core.Jaxpr, varying: Sequence[int] | None = None
+) -> core.ClosedJaxpr | None:
+    return derivative_of(jaxpr, "custom_vjp_call" not in primitive_names(jaxpr), varying)
+
+
+def rules_of(jaxpr: core.Jaxpr, theta: int) -> Rules:
     """The derivatives that show what the custom rules in a jaxpr compute.
 
     A rule can call functions with rules of their own, which a higher derivative uses. They are
     followed until they only repeat those of a lower order.
+
+    Args:
+        theta: The position of θ among the arguments.
     """
     if not CUSTOM.intersection(primitive_names(jaxpr)):
         return ()
     rules: list[core.ClosedJaxpr | None] = []
-    pending, seen = [jaxpr], {key for key, _ in calls_with_users_rules(jaxpr)}
+    calls = calls_with_users_rules(jaxpr)
+    # A rule that is told which operands vary may have a formula of its own for θ alone.
+    is_told = any(equation.params.get("symbolic_zeros", True) for _, equation in calls)
+    if is_told and any(map(is_float, jaxpr.invars[theta : theta + 1])):
+        rules.append(_shown_derivative(jaxpr, [theta]))
+    pending, seen = [jaxpr], {key for key, _ in calls}
     for _ in range(_HIGHEST_ORDER):
-        found = [derivative_of(x, "custom_vjp_call" not in primitive_names(x)) for x in pending]
+        found = list(map(_shown_derivative, pending))
         rules += found
         calls = [call for x in found if x is not None for call in calls_with_users_rules(x)]
         pending = [as_jaxpr(jaxpr, equation) for key, equation in calls if key not in seen]
@@ -118,11 +135,9 @@ def rules_of(jaxpr: core.Jaxpr) -> Rules:
 
 
 def has_late_rules(jaxpr: core.Jaxpr) -> bool:
-    """Whether JAX will call a rule of the user's again after `rules_of` has traced it."""
-    return any(
-        x.primitive.name != "custom_jvp_call" or x.params["symbolic_zeros"]
-        for _, x in calls_with_users_rules(jaxpr)
-    )
+    """Whether the derivative in θ will call a rule of the user's again, after `rules_of` has traced
+    it. JAX keeps the trace only of a `custom_jvp`."""
+    return any(x.primitive.name != "custom_jvp_call" for _, x in calls_with_users_rules(jaxpr))
 
 
 def _with_fresh_rule(equation: core.JaxprEqn) -> core.JaxprEqn:

@@ -195,18 +195,18 @@ def _called(template: AnyJaxpr, numbers: Sequence[Array], operands: list[Array])
 
 
 def numbers_as_data(
-    program: Program, rules_of: Callable[[core.Jaxpr], Rules] = lambda jaxpr: ()
+    program: Program, rules_of: Callable[[core.Jaxpr, int], Rules] = lambda *_: ()
 ) -> Program:
     """The same program, with its floats and all arrays of its nested functions among its constants.
 
     Args:
-        rules_of: Gives the `Code.rules` of a jaxpr.
+        rules_of: Gives the `Code.rules` of a jaxpr, from it and the position of θ.
     """
     if not shortcuts_are_on():
         return program
     templates = _Templates()
     jaxpr = templates.of(program.code.jaxpr)
-    template = Code(jaxpr, rules=rules_of(jaxpr))
+    template = Code(jaxpr, rules=rules_of(jaxpr, len(program.constants)))
     if not templates.numbers and not templates.has_constants:
         return Program(program.constants, template)
     numbers = owned(np.array(templates.numbers), float_type())
