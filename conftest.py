@@ -5,9 +5,10 @@ import gc
 import os
 import shutil
 import tempfile
-from importlib.metadata import version
 
 import pytest
+
+from bench.xla_flags import compile_quickly
 
 # A run starts with an empty cache of its own, which its workers and subprocesses inherit.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -16,13 +17,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 os.environ.pop("GMMJAX_NO_CACHE", None)
 os.environ.pop("GMMJAX_PLAIN", None)
 
-# The tests compile hundreds of small programs, so XLA's optimiser is turned down. An unknown flag
-# is fatal, and the last one left XLA after jaxlib 0.10. With the first it can miscompile, as it
-# does the derivative of `jnp.hypot`, so try a puzzling failure again with XLA_FLAGS set but empty.
-_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-if version("jaxlib").startswith("0.10."):
-    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _FLAGS)
+compile_quickly()
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 

@@ -15,6 +15,7 @@ from statistics import mean
 from bench.generated.blocks import Shape
 from bench.generated.checks import Report, check
 from bench.generated.functions import Design
+from bench.xla_flags import compile_quickly
 
 # Each compiled program holds memory mappings, of which Linux allows a process about 65,000.
 _SEEDS_PER_PROCESS = 50
@@ -31,14 +32,6 @@ def _arguments() -> argparse.Namespace:
     if arguments.first < 0 or min(arguments.count, arguments.workers) < 1:
         parser.error("--count and --workers must be positive, and --first must not be negative")
     return arguments
-
-
-def _compile_quickly() -> None:
-    """Compiling takes most of the time. The workers inherit these flags."""
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    if version("jaxlib").startswith("0.10."):  # later, this flag is unknown and so fatal
-        flags += " --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def _reports(seeds: range, workers: int) -> Iterator[Report]:
@@ -93,7 +86,7 @@ def _print_totals(reports: list[Report]) -> None:
 def main() -> int:
     arguments, reports = _arguments(), []
     if not arguments.optimised:
-        _compile_quickly()
+        compile_quickly()  # the workers inherit the flags
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.pop("GMMJAX_NO_CACHE", None)
     seeds = range(arguments.first, arguments.first + arguments.count)
