@@ -37,9 +37,6 @@ IN_TERMS = {
     "a number from each element": lambda t, d: 2 * (d["z"] - error(t, d)),
     "several parts": lambda t, d: {"a": error(t, d) ** 2 - 1, "b": d["z"] * error(t, d), "c": t},
     "a matrix": lambda t, d: jnp.outer(d["z"], d["z"][:2]) * error(t, d),
-    "transposed by a broadcast": lambda t, d: (
-        jax.lax.broadcast_in_dim(jnp.outer(d["z"], d["z"][:2]), (2, 3), (1, 0)) * error(t, d)
-    ),
     "an index": lambda t, d: d["z"] * (d["y"] - t[d["group"]] ** 2),
     "a key": lambda t, d: d["z"] * (error(t, d) + jax.random.normal(d["key"])),
     "a loop": halved_until_small,

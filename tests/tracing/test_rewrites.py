@@ -9,7 +9,7 @@ import pytest
 
 from gmmjax._tracing.jaxprs import evaluate, primitive_names
 from gmmjax._tracing.keys import first_equals
-from gmmjax._tracing.optimise import barriers, cse, threefry
+from gmmjax._tracing.optimise import barriers, cse, terms, threefry
 from gmmjax._tracing.programs import trace
 
 KEY = jax.random.key(3)
@@ -106,3 +106,12 @@ def test_an_effect_is_never_merged():
     run(cse.without_repeats(jaxpr, ()), args)
     jax.effects_barrier()
     assert len(calls) == 2
+
+
+@pytest.mark.parametrize(("axes", "has_terms"), [((1, 2), True), ((2, 1), False)])
+def test_terms_are_not_read_through_a_transposing_broadcast(axes, has_terms):
+    def function(theta, x):
+        return [jax.lax.broadcast_in_dim(theta * x, (1, 2, 2), axes).ravel()]
+
+    program, _ = trace(function, [1.0, np.ones((2, 2))], 2)
+    assert (terms.as_terms(program) is not None) == has_terms
