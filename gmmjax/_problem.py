@@ -12,7 +12,7 @@ from gmmjax._covariance.capabilities import inverse_root
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import prepared
 from gmmjax._moments.precompute import precomputed
-from gmmjax._numerics.arrays import epsilon, norm, positive_or_one, replace
+from gmmjax._numerics.arrays import diagonal, epsilon, norm, positive_or_one, replace
 from gmmjax._numerics.linalg import left_inverse
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution
 from gmmjax._solvers.region import Region
@@ -214,5 +214,5 @@ class Estimate(eqx.Module):
     def row_scale(self) -> Array:
         """Divisors that free the Jacobian's rows of their units. The second term stands in for
         the standard deviation of a moment that the estimate fits exactly."""
-        deviation = jnp.sqrt(jnp.abs(jnp.diagonal(self.moment_cov)))
+        deviation = jnp.sqrt(jnp.abs(diagonal(self.moment_cov)))
         return positive_or_one(deviation + 1e-4 * jnp.abs(self.jacobian) @ jnp.abs(self.theta))

@@ -16,8 +16,7 @@ from gmmjax._moments.base import Moments
 from gmmjax._moments.binding import series
 from gmmjax._moments.kinds import InstrumentedMoments, as_instrumented
 from gmmjax._numerics.arrays import is_traced, replace
-from gmmjax._numerics.linalg import eigh, inverse, whitener
-from gmmjax._numerics.subspaces import orthonormaliser
+from gmmjax._numerics.linalg import eigh, inverse, orthonormaliser, whitener
 from gmmjax._problem import Estimate, Problem
 from gmmjax._typing import ErrorForm, Scalar
 

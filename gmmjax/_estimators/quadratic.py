@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._moments.base import Moments
+from gmmjax._numerics.arrays import matmul, matvec, vecmat
 from gmmjax._numerics.subspaces import principal_directions
 from gmmjax._problem import Problem
 from gmmjax._solvers.criterion import Expansion, LeastSquares
@@ -40,11 +41,11 @@ class Quadratic(LeastSquares):
 
     def _expansion(self, mean: Array, jacobian: Array) -> Expansion:
         root = jnp.sqrt(self.size) * self.root
-        residual = root @ mean
+        residual = matvec(root, mean)
         zero = jnp.zeros(())
         return Expansion(
-            value=residual @ residual / 2,
-            root=root @ jacobian,
+            value=jnp.sum(residual**2) / 2,
+            root=matmul(root, jacobian),
             residual=residual,
             slope=jnp.zeros(jacobian.shape[1]),
             pending=zero,
@@ -54,12 +55,12 @@ class Quadratic(LeastSquares):
     def curvature(self, x: Array, local: Expansion) -> Array:
         if self.moments.is_affine:
             return jnp.zeros((len(x), len(x)))
-        coefficients = local.residual @ self.root / jnp.sqrt(self.size)
+        coefficients = vecmat(local.residual, self.root) / jnp.sqrt(self.size)
         return self.moments.total(lambda block, mass: block.curvature(x, coefficients, mass))
 
     def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         # Dependence between rows is ignored, since a test of convergence needs only a rough scale.
-        return self.moments.mean_square(x, combinations @ self.root)
+        return self.moments.mean_square(x, matmul(combinations, self.root))
 
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
         if self.moments.plane is not None:

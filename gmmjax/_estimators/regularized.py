@@ -15,7 +15,7 @@ from gmmjax._estimators.gmm import TwoStep, TwoWeights
 from gmmjax._estimators.plans import Plan, Screening, partialled
 from gmmjax._estimators.steps import Path
 from gmmjax._moments.kinds import as_instrumented
-from gmmjax._numerics.arrays import epsilon, is_traced, positive_or_one, replace
+from gmmjax._numerics.arrays import diagonal, epsilon, is_traced, positive_or_one, replace
 from gmmjax._numerics.linalg import among, inverse, reflect_negative, unit_scale
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._typing import Matrix, Scalar, Vector
@@ -96,7 +96,7 @@ class Diagonal(_Inefficient):
         return self.with_first_weight(weight) if self.has_default_weight else self
 
     def root(self, problem: Problem, matrix: Array) -> Array:
-        return jnp.diag(unit_scale(matrix) * (jnp.diagonal(matrix) != 0))
+        return jnp.diag(unit_scale(matrix) * (diagonal(matrix) != 0))
 
 
 class Regularized(_Inefficient):
@@ -197,7 +197,7 @@ class Regularized(_Inefficient):
             if self.quadrature is None
             else jnp.sqrt(jnp.asarray(self.quadrature))
         )
-        scale = scale / jnp.sqrt(positive_or_one(scale**2 @ jnp.diagonal(matrix)))
+        scale = scale / jnp.sqrt(positive_or_one(scale**2 @ diagonal(matrix)))
         # λ / (λ² + α) is the real part of 1 / (λ + i√α), which does not square the condition
         # number. The real shift outweighs rounding, so that the root exists and is smooth.
         shift = max(16 * (8 + count) * epsilon(), 2e-12) + 1j * jnp.sqrt(self._penalty(problem))

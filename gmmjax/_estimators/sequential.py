@@ -23,8 +23,8 @@ from gmmjax._estimators.gmm import Stepwise, TwoWeights, describe
 from gmmjax._estimators.quadratic import overidentification
 from gmmjax._estimators.steps import Path
 from gmmjax._moments.base import Moments
-from gmmjax._numerics.arrays import positive_or_one, replace
-from gmmjax._numerics.linalg import among, independent, left_inverse
+from gmmjax._numerics.arrays import diagonal, positive_or_one, replace
+from gmmjax._numerics.linalg import independent, left_inverse
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import code, first_failure
 from gmmjax._solvers.region import Region
@@ -135,11 +135,11 @@ def _test_only_stage(problem: Problem, usable: Array) -> _StageFit:
     cov = problem.cov.tuned(moments, no_parameters, usable, True)
     moment_cov = cov.estimate(moments, no_parameters)
     # A moment that the earlier stages fit exactly is left with rounding error for a variance.
-    varies = jnp.diagonal(moment_cov) > jnp.finfo(
-        no_parameters.dtype
-    ).eps ** 0.6 * moments.mean_square(no_parameters)
+    varies = diagonal(moment_cov) > jnp.finfo(no_parameters.dtype).eps ** 0.6 * moments.mean_square(
+        no_parameters
+    )
     keep = degeneracy.without_collinear(problem, no_parameters, Screen.of(usable & varies)).keep
-    keep &= independent(among(moment_cov, keep)) | (not cov.is_definite)
+    keep &= independent(moment_cov, keep) | (not cov.is_definite)
     root, selection = inverse_root(cov, moment_cov, keep), jnp.zeros((0, moments.count))
     whitened = root @ moments.mean(no_parameters)
     return _StageFit(

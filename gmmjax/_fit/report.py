@@ -13,7 +13,7 @@ from gmmjax._fit.fitted import Fitted
 from gmmjax._fit.status import judge, next_step
 from gmmjax._inputs.parameters import Layout
 from gmmjax._moments.base import Basis
-from gmmjax._numerics.arrays import replace, safe_sqrt
+from gmmjax._numerics.arrays import diagonal, replace, safe_sqrt
 from gmmjax._numerics.implicit import valid_if
 from gmmjax._numerics.linalg import among, reflect_negative
 from gmmjax._problem import Estimate
@@ -151,7 +151,7 @@ def report(
     if optima is not None:
         stopping_rule = ok & ~(lax.stop_gradient(j_test).pvalue < _STOPPING_SIZE)
         optima = optima._replace(x=embed(optima.x, values))
-    errors = jnp.zeros_like(estimate.theta) if vcov is None else safe_sqrt(jnp.diagonal(vcov))
+    errors = jnp.zeros_like(estimate.theta) if vcov is None else safe_sqrt(diagonal(vcov))
     first_step = None if estimate.first_step is None else embed(estimate.first_step, values)
     given = in_given_basis(estimate, moments.basis)
     return Report(

@@ -11,13 +11,15 @@ from gmmjax._estimators.capabilities import is_stepwise
 from gmmjax._fit.fitted import Fitted
 from gmmjax._numerics.arrays import (
     all_finite,
+    diagonal,
     epsilon,
+    matvec,
     norm,
     positive_or_one,
     safe_sqrt,
     tolerances,
 )
-from gmmjax._numerics.linalg import among, reciprocal, reflect_negative, svd
+from gmmjax._numerics.linalg import among, reflect_negative, svd
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors, within_rounding
 
@@ -58,8 +60,8 @@ def _rank_of(fitted: Fitted, jacobian: Array) -> Identification:
         normals = region.normals(fitted.estimate.theta) / scale
         normals /= positive_or_one(norm(normals, axis=1))[:, None]
         matrix = jnp.concatenate([matrix, normals])
-    _, values, right = svd(matrix)
-    is_nonzero = reciprocal(values) > 0
+    _, values, inverse_values, right = svd(matrix)
+    is_nonzero = inverse_values > 0
     involved = 1 - is_nonzero @ right**2 > _MIN_INVOLVEMENT
     least = values[-1] if region.padding is None else values[len(values) - 1 - region.padding]
     return Identification(is_nonzero.sum(), values[0] / least, involved)
@@ -78,8 +80,9 @@ def _identification(fitted: Fitted) -> Identification:
 def _remaining_step(fitted: Fitted, root: Array, errors: Array) -> Array:
     """The Gauss-Newton step under a weight, in standard errors."""
     estimate = fitted.estimate
-    step = fitted.problem.influence(estimate.theta, estimate.jacobian, root) @ estimate.mean
-    settled = within_rounding(estimate.theta, root @ estimate.jacobian, step)
+    step = matvec(fitted.problem.influence(estimate.theta, estimate.jacobian, root), estimate.mean)
+    whitened = root @ estimate.jacobian
+    settled = within_rounding(estimate.theta, whitened, matvec(whitened, step))
     return jnp.where(settled, 0, in_standard_errors(step, errors))
 
 
@@ -134,7 +137,7 @@ def next_step(fitted: Fitted, vcov: Array | None) -> Array | None:
     """How far one more reweighting would move a two-step estimate, in standard errors."""
     if vcov is None or fitted.estimate.first_root is None or not fitted.method.is_efficient:
         return None
-    errors = jnp.maximum(safe_sqrt(jnp.diagonal(vcov)), _rounding_in_errors(fitted))
+    errors = jnp.maximum(safe_sqrt(diagonal(vcov)), _rounding_in_errors(fitted))
     return _remaining_step(fitted, fitted.estimate.efficient_root, errors)
 
 
@@ -148,7 +151,7 @@ def judge(fitted: Fitted, vcov: Array | None, valid: Array) -> Judgement:
     status, optimality = solution.status, solution.optimality
     no_variance = jnp.zeros(len(estimate.theta), bool)
     if vcov is not None:
-        errors, least = safe_sqrt(jnp.diagonal(vcov)), _rounding_in_errors(fitted)
+        errors, least = safe_sqrt(diagonal(vcov)), _rounding_in_errors(fitted)
         no_variance, errors = errors < least, jnp.maximum(errors, least)
         if _is_least_squares(fitted):
             # Nothing has measured a linear solve. A solver's own measure can be blind to a moment

@@ -1,6 +1,8 @@
 """Small helpers for arrays and pytrees, and the tolerances of the working precision."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -16,8 +18,10 @@ if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
 T = TypeVar("T")
+Values = TypeVar("Values", bound=AnyArray)
 Record = TypeVar("Record", bound="DataclassInstance")
 
+_MAX_SMALL_PRODUCT = 2048  # multiplications, which take as long as a call to a library
 _MIN_PADDED_SIZE = 64  # the smallest standard size, when those are the powers of two
 
 
@@ -85,8 +89,8 @@ def extended(array: AnyArray, length: int, fill: AnyArray | int = 0, axis: int =
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    """Choose between two pytrees. `jnp.where` would compile the condition again for each leaf."""
-    return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
+    """Choose between two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -103,7 +107,33 @@ def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def all_finite(*arrays: Array) -> Array:
-    return jnp.isfinite(jnp.concatenate([jnp.ravel(array) for array in arrays])).all()
+    return functools.reduce(operator.and_, (jnp.isfinite(array).all() for array in arrays))
+
+
+def diagonal(matrix: Values) -> Values:
+    """The diagonal of a square matrix. `jnp.diagonal` gathers it, which takes two more kernels."""
+    if isinstance(matrix, np.ndarray):
+        return np.diagonal(matrix)
+    size = len(matrix)
+    return jax.lax.slice(matrix.ravel(), (0,), (size * size,), (size + 1,))
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector` for a matrix that has no axis of observations. XLA merges this form with
+    the arithmetic around it, where `@` is a kernel of its own or a call to a library."""
+    return jnp.sum(matrix * vector, axis=1)
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    """`vector @ matrix`, in the form of `matvec`."""
+    return jnp.sum(vector[:, None] * matrix, axis=0)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right`, in the form of `matvec` if both are small."""
+    if left.size * right.shape[1] > _MAX_SMALL_PRODUCT:
+        return left @ right
+    return jnp.sum(left[:, :, None] * right, axis=1)
 
 
 def positive_or_one(x: Array) -> Array:

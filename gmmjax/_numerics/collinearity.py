@@ -13,7 +13,7 @@ import numpy as np
 
 from gmmjax._numerics import tall
 from gmmjax._numerics.arrays import namespace
-from gmmjax._numerics.linalg import among, independent, residual_maker
+from gmmjax._numerics.linalg import independent, residual_maker
 from gmmjax._typing import AnyArray, Scalar
 
 # Data often passes through single precision, as it does in Stata's files.
@@ -86,7 +86,7 @@ def straighten(gram_of: Callable[[np.ndarray], np.ndarray], is_whole: np.ndarray
     if Straightened(keep, mixing).is_needed:
         # The errors of the columns and of the Jacobian multiply, so milder cases now matter too.
         eps = float(np.finfo(gram.dtype).eps)
-        mildly_collinear = keep & ~independent(among(gram, keep), rounding=eps**0.3)
+        mildly_collinear = keep & ~independent(gram, keep, rounding=eps**0.3)
         mixing[mildly_collinear] = residual_maker(gram, keep)[mildly_collinear] @ mixing
     return Straightened(keep, mixing)
 

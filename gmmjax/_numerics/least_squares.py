@@ -36,7 +36,7 @@ def straighten_fully(
     keep, mixing = straight = straighten(gram_of, is_whole)
     if straight.is_needed:
         gram = among(gram_of(mixing), keep)
-        mildly_collinear = keep & ~independent(gram, _MILD_COLLINEARITY)
+        mildly_collinear = keep & ~independent(gram, rounding=_MILD_COLLINEARITY)
         mixing[mildly_collinear] = residual_maker(gram, keep)[mildly_collinear] @ mixing
     return Straightened(keep, mixing)
 

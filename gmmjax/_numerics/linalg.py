@@ -10,7 +10,7 @@ The functions that are typed with `Values` keep a NumPy array on the host, and c
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,10 @@ import numpy as np
 from jax import Array, lax
 
 from gmmjax._numerics import by_hand, host
-from gmmjax._numerics.arrays import norm, positive_or_one, tolerances
+from gmmjax._numerics.arrays import Values, diagonal, norm, positive_or_one, tolerances
 from gmmjax._numerics.rules import custom_jvp
+from gmmjax._numerics.subroutines import lane_by_lane, subroutine
 from gmmjax._typing import AnyArray, PyTree
-
-Values = TypeVar("Values", bound=AnyArray)
 
 _LARGEST_BATCHED_SVD = 32  # rows or columns; CUDA takes larger matrices one after another
 
@@ -34,20 +33,11 @@ def _library(matrix: AnyArray) -> ModuleType:
 def _factorisation(
     function: Callable[[Array], PyTree], lane: Callable[[Array], PyTree] | None = None
 ) -> Callable[[AnyArray], PyTree]:
-    """Wrap a factorisation so that, under `vmap` on a CPU, it takes one matrix at a time.
+    """Wrap a call to LAPACK so that, under `vmap` on a CPU, it takes one matrix at a time.
 
     On an accelerator the batch is vectorised, through `lane` in place of `function` if it is given.
     """
-    single = jax.custom_batching.custom_vmap(function)
-
-    @single.def_vmap
-    def batched(size: int, in_batched: list[bool], matrices: Array) -> tuple[PyTree, PyTree]:
-        out = lax.platform_dependent(
-            matrices, cpu=lambda stack: lax.map(single, stack), default=jax.vmap(lane or function)
-        )
-        return out, jax.tree.map(lambda _: True, out)
-
-    return jax.jit(single)
+    return jax.jit(lane_by_lane(function, on_accelerator=lane or function))
 
 
 def _finite(matrix: Values) -> Values:
@@ -78,10 +68,31 @@ def _batched_svd(matrix: Array) -> tuple[Array, Array, Array]:
 _svd = _factorisation(_library_svd, _batched_svd)
 
 
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin factors U, s and V'. Not differentiable."""
+class Singular(NamedTuple):
+    """The thin singular value decomposition, U diag(s) V'."""
+
+    left: Array  # U
+    values: Array  # s, in descending order
+    inverse_values: Array  # 1 / s, with zero for the values that are zero up to rounding
+    right: Array  # V'
+
+
+@subroutine
+def svd(matrix: Array) -> Singular:
+    """Not differentiable."""
     matrix = _finite(matrix)
-    return by_hand.svd_of_column(matrix) if matrix.shape[1] == 1 <= len(matrix) else _svd(matrix)
+    is_column = matrix.shape[1] == 1 <= len(matrix)
+    left, values, right = by_hand.svd_of_column(matrix) if is_column else _svd(matrix)
+    is_nonzero = values > tolerances().rank * values[:1]
+    return Singular(left, values, jnp.where(is_nonzero, 1 / positive_or_one(values), 0), right)
+
+
+@subroutine
+def scaled_svd(matrix: Array) -> tuple[Array, Singular]:
+    """The length of each column, or one for a column of zeros, and the `svd` of the matrix with its
+    columns divided by those."""
+    scale = positive_or_one(norm(matrix, axis=0))
+    return scale, svd(matrix / scale)
 
 
 @_factorisation
@@ -137,7 +148,7 @@ def among(matrix: Values, chosen: AnyArray) -> Values:
 def unit_scale(matrix: Values) -> Values:
     """The factors that turn a covariance into a correlation matrix."""
     xp = _library(matrix)
-    variances = xp.abs(xp.diagonal(matrix))
+    variances = xp.abs(diagonal(matrix))
     divisors = xp.where(variances > 0, variances, 1)
     return divisors**-0.5 if xp is np else xp.asarray(lax.rsqrt(divisors))
 
@@ -147,38 +158,48 @@ def _rounding_error(matrix: AnyArray) -> float:
     return max((8 + len(matrix)) * float(np.finfo(matrix.dtype).eps), 1e-13)
 
 
-def _is_dependent(inverse_factor: AnyArray, rounding: float) -> AnyArray:
-    """Which variables are linear combinations of earlier ones, given L⁻¹ for their correlations R.
+def _cholesky_root(
+    matrix: AnyArray, chosen: AnyArray, ridge: AnyArray | float, rounding: AnyArray | float
+) -> tuple[AnyArray, AnyArray]:
+    """The inverse Cholesky factor of the chosen variables, with zeros for the others, and which of
+    them are not linear combinations of earlier ones. `ridge` is added to their correlations R.
 
-    Row j of L⁻¹ has squared length |c|² / c'Rc, where c takes variable j's regression residual on
-    the earlier ones. The variable is dependent when c'Rc is at the level of rounding.
+    Where LL' = R, row j of L⁻¹ has squared length |c|² / c'Rc, and c takes variable j's regression
+    residual on the earlier ones. The variable is dependent when c'Rc is at the level of `rounding`.
     """
-    return ~(rounding * (inverse_factor**2).sum(axis=1) < 0.25)
+    xp = _library(matrix)
+    scale = unit_scale(matrix)
+    both = chosen & chosen[:, None]
+    identity = xp.eye(len(matrix), dtype=scale.dtype)
+    correlation = xp.where(both, matrix * scale * scale[:, None], identity)
+    factor = _inverse_cholesky(correlation + ridge * identity)
+    is_independent = chosen & (rounding * (factor**2).sum(axis=1) < 0.25)
+    return xp.where(both, factor * scale, 0), is_independent
 
 
-def independent(matrix: Values, rounding: float = 0.0) -> Values:
+_traced_cholesky_root = subroutine(_cholesky_root)
+
+
+def _factorised(
+    matrix: AnyArray, chosen: AnyArray, *, has_ridge: bool, rounding: float = 0.0
+) -> tuple[AnyArray, AnyArray]:
+    """`_cholesky_root`, with a ridge of the size of rounding error or with none."""
+    rounding = max(rounding, _rounding_error(matrix))
+    ridge = rounding if has_ridge else 0.0
+    if isinstance(matrix, np.ndarray):
+        return _cholesky_root(matrix, chosen, ridge, rounding)
+    return _traced_cholesky_root(lax.stop_gradient(matrix), chosen, ridge, rounding)
+
+
+def independent(matrix: Values, chosen: AnyArray | None = None, *, rounding: float = 0.0) -> Values:
     """Which variables of a covariance matrix are not combinations of earlier ones.
 
     Args:
+        chosen: The variables to consider, if not all. No other counts as independent.
         rounding: The error to allow for in the correlations, if more than arithmetic leaves.
     """
-    xp = _library(matrix)
-    matrix = matrix if xp is np else lax.stop_gradient(matrix)
-    scale = unit_scale(matrix)
-    correlation = matrix * scale * scale[:, None]
-    rounding = max(rounding, _rounding_error(correlation))
-    ridge = rounding * xp.eye(len(matrix), dtype=correlation.dtype)
-    return xp.logical_not(_is_dependent(_inverse_cholesky(correlation + ridge), rounding))
-
-
-def _whiten(matrix: AnyArray, keep: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """`whitener` without its check, and whether the check fails."""
-    xp = _library(matrix)
-    scale = unit_scale(matrix)
-    both = keep & keep[:, None]
-    identity = xp.eye(len(matrix), dtype=scale.dtype)
-    factor = _inverse_cholesky(xp.where(both, matrix * scale * scale[:, None], identity))
-    return xp.where(both, factor * scale, 0), xp.any(_is_dependent(factor, _rounding_error(factor)))
+    chosen = _library(matrix).ones(len(matrix), bool) if chosen is None else chosen
+    return _factorised(matrix, chosen, has_ridge=True, rounding=rounding)[1]
 
 
 @custom_jvp
@@ -187,8 +208,8 @@ def whitener(matrix: Array, keep: Array) -> Array:
 
     It is NaN if that block of S is singular or indefinite.
     """
-    root, is_singular = _whiten(jnp.asarray(matrix), keep)
-    return jnp.where(is_singular, jnp.nan, root)
+    root, is_independent = _factorised(jnp.asarray(matrix), keep, has_ridge=False)
+    return jnp.where(jnp.any(keep & ~is_independent), jnp.nan, root)
 
 
 @whitener.defjvp
@@ -207,7 +228,7 @@ def gram_whitener(gram: Values) -> Values:
         return gram
     xp = _library(gram)
     keep = independent(gram)
-    root = _whiten(gram, keep)[0] if xp is np else whitener(gram, keep)
+    root = _factorised(gram, keep, has_ridge=False)[0] if xp is np else whitener(gram, keep)
     # A failed factorisation keeps no variable, which is right only for a matrix of zeros.
     is_factorised = xp.isfinite(gram).all() & (keep.any() | (gram == 0).all())
     return xp.where(is_factorised, root, xp.nan)
@@ -220,9 +241,10 @@ def gram_inverse(gram: AnyArray) -> AnyArray:
 
 
 def residual_maker(gram: Values, keep: AnyArray) -> Values:
-    """The matrix whose row j takes variable j's residual on the earlier variables in `keep`."""
+    """The matrix whose row j takes variable j's residual on the earlier variables in `keep`. Not
+    differentiable."""
     xp = _library(gram)
-    root = _whiten(gram, keep)[0]
+    root, _ = _factorised(gram, keep, has_ridge=False)
     return xp.eye(len(gram)) - xp.triu(root @ gram, 1).T @ root
 
 
@@ -249,18 +271,21 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return result, -result @ tangents[0] @ result
 
 
-def reciprocal(singular_values: Array) -> Array:
-    """1 / s, with zero for the values that are zero up to rounding."""
-    is_nonzero = singular_values > tolerances().rank * jnp.max(singular_values, initial=0)
-    return jnp.where(is_nonzero, 1 / positive_or_one(singular_values), 0)
+def orthonormaliser(matrix: Array) -> Array:
+    """B such that the columns of `matrix @ B` are an orthonormal basis of those of `matrix`. It has
+    a column of zeros for each dimension that they lack. Not differentiable."""
+    return _orthonormaliser(*scaled_svd(matrix))
+
+
+def _orthonormaliser(scale: Array, singular: Singular) -> Array:
+    return singular.right.T * singular.inverse_values / scale[:, None]
 
 
 @custom_jvp
 def left_inverse(matrix: Array) -> Array:
     """(A'A)⁻¹A' without forming A'A. Directions that A does not span get zero."""
-    scale = positive_or_one(norm(matrix, axis=0))
-    left, values, right = svd(matrix / scale)
-    return (right.T * reciprocal(values)) @ left.T / scale[:, None]
+    scale, singular = scaled_svd(matrix)
+    return _orthonormaliser(scale, singular) @ singular.left.T
 
 
 @left_inverse.defjvp

@@ -8,21 +8,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
-from gmmjax._numerics.linalg import reciprocal, svd
+from gmmjax._numerics.arrays import epsilon
+from gmmjax._numerics.linalg import scaled_svd, svd
 
 
 def negligible() -> float:
     """A length that counts as zero beside a length of one. It allows for the loss of half the
     digits to ill conditioning."""
     return epsilon() ** 0.5
-
-
-def orthonormaliser(matrix: Array) -> Array:
-    """B such that the columns of `matrix @ B` are an orthonormal basis of those of `matrix`."""
-    scale = positive_or_one(norm(matrix, axis=0))
-    _, values, right = svd(matrix / scale)
-    return right.T * reciprocal(values) / scale[:, None]
 
 
 class Directions(NamedTuple):
@@ -40,15 +33,13 @@ def principal_directions(matrix: Array) -> Directions:
     size = matrix.shape[1]
     if size == 1 or size > len(matrix):
         return Directions(jnp.eye(size), jnp.eye(size))
-    matrix = lax.stop_gradient(jnp.where(jnp.isfinite(matrix), matrix, 0))
-    scale = positive_or_one(norm(matrix, axis=0))
-    _, _, right = svd(matrix / scale)
-    return Directions(right.T / scale[:, None], right * scale)
+    scale, singular = scaled_svd(lax.stop_gradient(jnp.where(jnp.isfinite(matrix), matrix, 0)))
+    return Directions(singular.right.T / scale[:, None], singular.right * scale)
 
 
 def row_projector(matrix: Array) -> Array:
     """The projector on the span of the rows of a matrix whose scale is about one."""
-    _, values, right = svd(matrix)
+    _, values, _, right = svd(matrix)
     return (right.T * (values > negligible())) @ right
 
 

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
-from gmmjax._numerics.linalg import eigh, reciprocal, svd
+from gmmjax._numerics.arrays import diagonal, epsilon, matmul, matvec, norm, positive_or_one, vecmat
+from gmmjax._numerics.linalg import eigh, svd
 from gmmjax._solvers.criterion import Criterion, Expansion
 from gmmjax._solvers.region import Region
+from gmmjax._typing import AnyArray
 
 # Levenberg-Marquardt dampings. The scaled singular values are at most about one, so the first
 # gives a short gradient step, and the last is below the square of any that counts as non-zero.
@@ -27,19 +28,25 @@ class FirstOrder(NamedTuple):
     scale: Array  # the length of each column of the root
     active: Array  # the coordinates held by a bound
     left: Array  # U
-    values: Array  # s, with zero for directions that have no effect on the criterion
-    inverse_values: Array
+    values: Array  # s
+    inverse_values: Array  # with zero for directions that have no effect on the criterion
     right: Array  # V'
+    to_x: Array  # row j is the move in x for a unit step in whitened coordinate j
     descent: Array  # the negative gradient when whitened, which is the Gauss-Newton step
 
     def step(self, whitened: Array) -> Array:
         """Convert a move in whitened coordinates to a move in x."""
-        return jnp.where(self.active, 0, (self.inverse_values * whitened) @ self.right / self.scale)
+        return vecmat(whitened, self.to_x)
 
     @property
     def influence(self) -> Array:
         """The matrix that maps the residual to minus the Gauss-Newton step."""
-        return (self.right.T * self.inverse_values) @ self.left.T / self.scale[:, None]
+        return matmul(self.left, self.to_x).T
+
+    @property
+    def change(self) -> Array:
+        """What the Gauss-Newton step adds to the residual."""
+        return matvec(self.left, self.descent)
 
 
 class SecondOrder(NamedTuple):
@@ -67,43 +74,41 @@ class SecondOrder(NamedTuple):
 
 
 def gradient(local: Expansion) -> Array:
-    return local.residual @ local.root + local.slope
+    return vecmat(local.residual, local.root) + local.slope
 
 
 def first_order(x: Array, local: Expansion, region: Region, min_scale: Array | float) -> FirstOrder:
     """The Gauss-Newton model at x, in the directions that the region allows. No parameter's scale
     is taken to be less than `min_scale`."""
-    scale = jnp.maximum(norm(local.root, axis=0), min_scale)
-    divisor = positive_or_one(scale)
-    active = region.active(x, gradient(local), divisor)
-    left, values, right = svd(region.along(x, local.root / divisor, divisor, active))
-    inverse_values = reciprocal(values)
+    scale = positive_or_one(jnp.maximum(norm(local.root, axis=0), min_scale))
+    active = region.active(x, gradient(local), scale)
+    left, values, inverse_values, right = svd(region.along(x, local.root / scale, scale, active))
     if region.constraint is not None:
         # The projection leaves rounding error in the directions that it removes.
         free = len(x) - region.rank(x) - active.sum()
         inverse_values = jnp.where(jnp.arange(len(values)) < free, inverse_values, 0)
-    is_nonzero = inverse_values > 0
-    slope = inverse_values * (right @ jnp.where(active, 0, local.slope / divisor))
-    descent = jnp.where(is_nonzero, -(local.residual @ left) - slope, 0)
+    to_x = jnp.where(active, 0, inverse_values[:, None] * right / scale)
+    descent = -vecmat(local.residual, left) - matvec(to_x, jnp.where(active, 0, local.slope))
     return FirstOrder(
-        scale=divisor,
+        scale=scale,
         active=active,
         left=left,
-        values=values * is_nonzero,
+        values=values,
         inverse_values=inverse_values,
         right=right,
-        descent=descent,
+        to_x=to_x,
+        descent=jnp.where(inverse_values > 0, descent, 0),
     )
 
 
 def is_rank_deficient(x: Array, first: FirstOrder, region: Region) -> Array:
     """Whether the Jacobian is rank deficient: some direction in which x may move has no effect."""
-    return jnp.sum(first.values > 0) < jnp.sum(~first.active) - region.rank(x)
+    return jnp.sum(first.inverse_values > 0) < jnp.sum(~first.active) - region.rank(x)
 
 
-def within_rounding(x: Array, root: Array, step: Array) -> Array:
-    """Whether a step changes the residual by less than the rounding of x does."""
-    return jnp.all(jnp.abs(root @ step) <= 16 * epsilon() * (jnp.abs(root) @ jnp.abs(x)))
+def within_rounding(x: Array, root: Array, change: Array) -> Array:
+    """Whether a change in the residual is less than the rounding of x makes."""
+    return jnp.all(jnp.abs(change) <= 16 * epsilon() * matvec(jnp.abs(root), jnp.abs(x)))
 
 
 def in_standard_errors(step: Array, spread: Array) -> Array:
@@ -121,16 +126,15 @@ def second_order(
     """Add the criterion's curvature to the Gauss-Newton model, and measure the remaining step."""
     # The curvature is taken at the residual that a Gauss-Newton step would leave. At a minimum that
     # is the actual residual. On the wall of a narrow valley the actual one would swamp the result.
-    minimum_residual = local.residual + first.left @ first.descent
-    curvature = criterion.curvature(x, local._replace(residual=minimum_residual))
+    curvature = criterion.curvature(x, local._replace(residual=local.residual + first.change))
     if region.constraint is not None:
         curvature += region.constraint_curvature(x, gradient(local), first.scale, first.active)
     is_usable = jnp.isfinite(curvature) & ~first.active & ~first.active[:, None]
     curvature = jnp.where(is_usable, curvature, 0)
-    to_x = first.right * first.inverse_values[:, None] / first.scale
-    hessian = jnp.eye(len(to_x)) + to_x @ curvature @ to_x.T
+    hessian = jnp.eye(len(first.values)) + matmul(matmul(first.to_x, curvature), first.to_x.T)
     values, vectors = eigh(hessian)
-    newton = vectors @ (first.descent @ vectors / jnp.maximum(jnp.abs(values), epsilon() ** 0.5))
+    reflected = jnp.maximum(jnp.abs(values), epsilon() ** 0.5)
+    newton = matvec(vectors, vecmat(first.descent, vectors) / reflected)
 
     # Along curvature c < 0 the model loses half the criterion's value at distance √(value / -c).
     def escape_length(c: Array) -> Array:
@@ -138,10 +142,10 @@ def second_order(
 
     noise = 100 * epsilon() ** 0.5  # in an eigenvalue, of which the Gauss-Newton part is one
     is_saddle = (values[0] < -noise) & criterion.knows_curvature
-    escape = jnp.where(is_saddle, first.step(vectors[:, 0] * escape_length(values[0])), 0)
+    escape = jnp.where(is_saddle, first.step(vectors[:, 0]) * escape_length(values[0]), 0)
     if region.constraint is None and criterion.knows_curvature:
         # A parameter with no first-order effect, such as σ at zero in a model of σ².
-        own_curvature = jnp.diagonal(curvature)
+        own_curvature = diagonal(curvature)
         escape += jnp.where(
             jnp.all(local.root == 0, axis=0) & (own_curvature < 0), escape_length(own_curvature), 0
         )
@@ -151,7 +155,7 @@ def second_order(
     # only the Gauss-Newton step shows that this is no minimum.
     spread = jnp.sqrt(criterion.variance(x, local, first.influence))
     longer = jnp.maximum(jnp.abs(first.step(newton)), jnp.abs(first.step(first.descent)))
-    is_rounding_error = within_rounding(x, local.root, first.step(first.descent))
+    is_rounding_error = within_rounding(x, local.root, first.change)
     optimality = jnp.where(is_rounding_error, 0, in_standard_errors(longer, spread))
     return SecondOrder(
         hessian=hessian,
@@ -163,25 +167,27 @@ def second_order(
     )
 
 
-def _decrease(first: FirstOrder, second: SecondOrder, whitened: Array) -> Array:
-    return jnp.sum(whitened * (first.descent - whitened @ second.hessian / 2), axis=-1)
-
-
 def predicted_decrease(first: FirstOrder, second: SecondOrder, step: Array) -> Array:
     """The decrease in the criterion that the model predicts for a step in x."""
-    return _decrease(first, second, first.values * (first.right @ (first.scale * step)))
+    whitened = _nonzero_values(first) * matvec(first.right, first.scale * step)
+    return jnp.sum(whitened * (first.descent - matvec(second.hessian, whitened) / 2))
 
 
-def _damped_steps(first: FirstOrder) -> Array:
-    """Levenberg-Marquardt steps, from the most damped to the least."""
-    return first.descent * first.values**2 / (first.values**2 + _DAMPINGS)
+def _nonzero_values(first: FirstOrder) -> Array:
+    return jnp.where(first.inverse_values > 0, first.values, 0)
+
+
+def _damped(first: FirstOrder, damping: AnyArray) -> Array:
+    """The Levenberg-Marquardt step for one damping, or for each in a column."""
+    return first.descent * first.values**2 / (first.values**2 + damping)
 
 
 def shortest_step(first: FirstOrder, decrease: Array) -> Array:
     """The shortest step for which the Gauss-Newton model promises this decrease, or NaN."""
-    steps = _damped_steps(first)
-    enough = _decrease(first, SecondOrder.skipped(first), steps) >= decrease
-    return jnp.where(enough.any(), first.step(steps[jnp.argmax(enough)]), jnp.nan)
+    dampings = jnp.asarray(np.append(_DAMPINGS, np.nan), float)  # the last, if no other will do
+    steps = _damped(first, dampings[:, None])
+    is_enough = jnp.sum(steps * (first.descent - steps / 2), axis=1) >= decrease
+    return first.step(_damped(first, dampings[jnp.argmax(is_enough | jnp.isnan(dampings))]))
 
 
 def step_within(first: FirstOrder, second: SecondOrder, radius: Array) -> Array:
@@ -191,7 +197,9 @@ def step_within(first: FirstOrder, second: SecondOrder, radius: Array) -> Array:
     cost next to nothing given the decomposition, and the Gauss-Newton direction taken as far as
     allowed, for where the curvature is negative.
     """
-    candidates = jnp.vstack([second.newton, _damped_steps(first), first.descent * _MAX_MULTIPLE])
-    lengths = norm(candidates * first.inverse_values, axis=1)
-    candidates *= jnp.minimum(1, radius / positive_or_one(lengths))[:, None]
-    return first.step(candidates[jnp.argmax(_decrease(first, second, candidates))])
+    damped = _damped(first, _DAMPINGS)
+    candidates = jnp.vstack([second.newton, damped, first.descent * _MAX_MULTIPLE])
+    share = jnp.minimum(1, radius / positive_or_one(norm(candidates * first.inverse_values, 1)))
+    curved = share[:, None] * matmul(candidates, second.hessian) / 2
+    best = jnp.argmax(share * jnp.sum(candidates * (first.descent - curved), axis=1))
+    return first.step(share[best] * candidates[best])

@@ -149,7 +149,7 @@ class Region(eqx.Module):
         normals = self.normals(x)
         scale, frozen = lax.stop_gradient((scale, normals / scale))
         frozen = frozen / positive_or_one(norm(frozen, axis=1))[:, None]
-        _, _, right = svd(jnp.concatenate([frozen, jnp.zeros((len(x), len(x)))]))
+        right = svd(jnp.concatenate([frozen, jnp.zeros((len(x), len(x)))])).right
         along = right.T * (jnp.arange(len(x)) >= self.rank(x)) / scale[:, None]
         dual = self._dual_normals(lax.stop_gradient(x), scale, jnp.zeros(len(x), bool)).T
         return along - dual @ _inverse_on_independent(normals @ dual) @ normals @ along

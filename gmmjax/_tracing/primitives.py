@@ -121,6 +121,7 @@ _classify(Kind.SMOOTH, "sharding_constraint", "context_mesh layout unconstrained
 _classify(Kind.SMOOTH, "symmetric_product", "alpha beta")
 _classify(Kind.SMOOTH, "triangular_solve", "conjugate_a left_side lower transpose_a unit_diagonal")
 _classify(Kind.SMOOTH, "tridiagonal_solve", "perturb_singular")
+_classify(Kind.SMOOTH, "xla_metadata_value", "xla_metadata_kvs")
 
 _classify(Kind.KINK, "abs bessel_i0e bessel_i1e clamp max min")
 _classify(Kind.KINK, "cummax cummin", "axis reverse")

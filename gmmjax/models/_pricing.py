@@ -321,7 +321,7 @@ def _test_alphas(
     is_tested = least_squares.span(columns, row_weights).keep[factors.shape[1] :]
     vcov = xp.where(is_tested & is_tested[:, None], vcov, 0)
     # The covariance has been through several products, and so has more than the usual rounding.
-    has_inverse = (independent(vcov, epsilon() ** 0.6) == is_tested).all()
+    has_inverse = (independent(vcov, rounding=epsilon() ** 0.6) == is_tested).all()
     stat = xp.where(has_inverse, alphas @ gram_inverse(vcov) @ alphas, np.nan)[()]
     return gj.TestResult(stat, is_tested.sum(), "all the alphas are zero", name="Wald test")
 

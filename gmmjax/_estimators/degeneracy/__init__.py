@@ -12,7 +12,7 @@ from gmmjax._covariance.capabilities import is_homoskedastic
 from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.degeneracy import classification
 from gmmjax._estimators.degeneracy.jacobians import is_negligible
-from gmmjax._numerics.arrays import all_finite, epsilon, only_if
+from gmmjax._numerics.arrays import all_finite, diagonal, epsilon, only_if
 from gmmjax._numerics.linalg import among, independent, whitener
 from gmmjax._problem import Problem, Repair, Screen
 
@@ -60,12 +60,12 @@ def _may_be_degenerate(problem: Problem, theta: Array, keep: Array) -> Array:
     # The regression's rounding error exceeds this tolerance where a moment is tiny beside the terms
     # that it is computed from.
     tolerance = epsilon() ** 0.4
-    is_tiny = is_negligible(jnp.diagonal(gram), jacobian, theta, 100 * epsilon() / tolerance)
+    is_tiny = is_negligible(diagonal(gram), jacobian, theta, 100 * epsilon() / tolerance)
     needs_check = ~all_finite(root) | jnp.any(keep & is_tiny)
     if not is_homoskedastic(cov):
         fitted = units.collect(lambda block: block.combined(theta, root @ mean @ root))
         # That error also grows with the condition number of the moments' correlations.
-        tolerance += 100 * epsilon() * jnp.sum(root**2 * jnp.diagonal(gram))
+        tolerance += 100 * epsilon() * jnp.sum(root**2 * diagonal(gram))
         needs_check |= jnp.any((jnp.abs(1 - fitted) < tolerance) & (units.mass > 0))
     return needs_check & all_finite(gram, jacobian)
 

@@ -26,7 +26,7 @@ from gmmjax._estimators.degeneracy.jacobians import (
 )
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import as_instrumented
-from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one
+from gmmjax._numerics.arrays import all_finite, diagonal, epsilon, norm, positive_or_one
 from gmmjax._numerics.collinearity import is_nothing
 from gmmjax._numerics.linalg import among, gram_whitener, independent, left_inverse, residual_maker
 from gmmjax._numerics.subspaces import negligible, null_projector, row_projector
@@ -58,7 +58,7 @@ def unit_gram(problem: Problem, theta: Array) -> Array:
 
 def _independent_among(matrix: Array, augmentation: Array, chosen: Array) -> Array:
     """The chosen moments that are linearly independent of earlier ones under `matrix` + FF'."""
-    return chosen & independent(among(matrix + augmentation @ augmentation.T, chosen))
+    return independent(matrix + augmentation @ augmentation.T, chosen)
 
 
 def _probe_point(problem: Problem, theta: Array, parameter_scale: Array) -> Array:
@@ -101,7 +101,7 @@ def _is_imprecise(problem: Problem, probe: Array, gram: Array, redundant: Array)
         is_whole = weight_matrices.is_whole(moments, probe)
     mixing = residual_maker(gram, ~redundant)
     residual_size = jnp.sqrt(moments.mean_square(probe, mixing))
-    is_nonzero = ~is_nothing(residual_size, mixing, jnp.sqrt(jnp.diagonal(gram)), is_whole)
+    is_nonzero = ~is_nothing(residual_size, mixing, jnp.sqrt(diagonal(gram)), is_whole)
     return jnp.any(redundant & is_nonzero & jnp.isfinite(residual_size))
 
 
@@ -193,7 +193,7 @@ def _supported_moments(
     The others are taken in order of strength as instruments, which is how far those directions move
     them relative to their size.
     """
-    supported = keep & independent(among(ordinary_gram, keep))
+    supported = independent(ordinary_gram, keep)
     residuals = residual_maker(ordinary_gram, supported)
     sizes = jnp.sqrt(jnp.abs(jnp.sum(residuals @ gram * residuals, axis=1)))
     strength = norm(residuals @ augmentation, axis=1) / positive_or_one(sizes)
@@ -208,7 +208,7 @@ def _find_thin_and_exact(
     """Sort the moments that are not redundant into thin, exact and ordinary ones."""
     keep, (strong, weak) = screen.keep, _augmentation_strengths(problem)
     # A variance that is negligible beside the one at the probe was fitted away.
-    has_no_variance = jnp.diagonal(grams.gram) < negligible() * jnp.diagonal(grams.probe_gram)
+    has_no_variance = diagonal(grams.gram) < negligible() * diagonal(grams.probe_gram)
     grams = grams._replace(
         gram=among(grams.gram, keep & ~has_no_variance), probe_gram=among(grams.probe_gram, keep)
     )
@@ -241,7 +241,7 @@ def _find_thin_and_exact(
 
     candidates = keep & (derivatives.is_single_unit | has_no_variance)
     repair = _make_repair(derivatives, augmentation, candidates)
-    exact = repair.imposed | (varies & keep & ~independent(among(grams.gram, keep)))
+    exact = repair.imposed | (varies & keep & ~independent(grams.gram, keep))
     return screen._replace(keep=keep, exact=exact, repair=repair)
 
 

@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from gmmjax._covariance.capabilities import is_estimated, is_homoskedastic
 from gmmjax._moments.base import Moments
-from gmmjax._numerics.arrays import epsilon, norm, positive_or_one
-from gmmjax._numerics.subspaces import negligible, null_projector, orthonormaliser
+from gmmjax._numerics.arrays import diagonal, epsilon, norm, positive_or_one
+from gmmjax._numerics.linalg import orthonormaliser
+from gmmjax._numerics.subspaces import negligible, null_projector
 from gmmjax._problem import Problem
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -32,7 +33,7 @@ def is_negligible(variances: Array, jacobian: Array, theta: Array, share: float)
 def centre_gram(gram: Array, mean: Array, units: Moments, nobs: Array) -> tuple[Array, Array]:
     """The units' Gram matrix about their mean, and which moments are constant across units."""
     about_mean = gram - jnp.outer(mean, mean) * nobs / units.mass.sum()
-    return about_mean, jnp.diagonal(about_mean) < epsilon() ** 0.8 * jnp.diagonal(gram)
+    return about_mean, diagonal(about_mean) < epsilon() ** 0.8 * diagonal(gram)
 
 
 class UnitJacobians(NamedTuple):
@@ -90,7 +91,7 @@ def unit_jacobians(
     problem: Problem, units: Moments, theta: Array, gram: Array, included: Array
 ) -> UnitJacobians:
     """Measure the `included` moments at θ, given the units' Gram matrix there."""
-    variances = jnp.diagonal(gram)
+    variances = diagonal(gram)
     omega = golden_sequence(units.rows)
     factors = jnp.stack([jnp.ones_like(omega), omega, omega**2])
     jacobians = lax.map(lambda factor: units.weighted_jacobian(theta, factor), factors)

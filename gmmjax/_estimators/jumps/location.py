@@ -17,7 +17,7 @@ from gmmjax._estimators.jumps import bandwidth
 from gmmjax._estimators.jumps.probing import Probe, effective_size, sum_and_chi_square, take_probe
 from gmmjax._moments.base import Moments
 from gmmjax._moments.differenced import Stencil
-from gmmjax._numerics.arrays import all_finite, epsilon, norm, positive_or_one, select
+from gmmjax._numerics.arrays import all_finite, diagonal, epsilon, norm, positive_or_one, select
 from gmmjax._numerics.linalg import among, inverse, whitener
 from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Expansion, code
@@ -180,7 +180,7 @@ def _update_steps(
 ) -> _StepUpdate:
     """Rescale the steps towards `widening` times the bandwidth, and decorrelate them."""
     # Around tied rows a step would shrink until rounding hid it.
-    min_factors = epsilon() ** 0.6 * jnp.abs(state.theta / jnp.diagonal(stencil.steps))
+    min_factors = epsilon() ** 0.6 * jnp.abs(state.theta / diagonal(stencil.steps))
     factors = bandwidth.growth_factors(probe, widening, size)
     factors = jnp.maximum(factors, jnp.minimum(min_factors, 1))
 
@@ -194,7 +194,7 @@ def _update_steps(
     # instruments look the same, so after many iterations this test is given up.
     effects = probe.slopes / positive_or_one(norm(probe.slopes, axis=0))
     by_effects = _decorrelation(effects.T @ effects, is_short_enough & (noise < 0.5))
-    is_collinear = jnp.any(jnp.diagonal(by_effects) > _COLLINEAR_LENGTHENING)
+    is_collinear = jnp.any(diagonal(by_effects) > _COLLINEAR_LENGTHENING)
     is_collinear &= state.iterations < _ITERATIONS_BEFORE_RELAXING
     decorrelation = jnp.where(is_collinear, by_effects, by_rows)
 
@@ -215,7 +215,7 @@ def _steps_without_effect(
 
     A step in a direction that has no effect grows until rounding would give it one.
     """
-    imbalance = jnp.max(jnp.abs(stencil.steps / jnp.diagonal(stencil.steps)), axis=1)
+    imbalance = jnp.max(jnp.abs(stencil.steps / diagonal(stencil.steps)), axis=1)
     is_degenerate = jnp.any(imbalance > epsilon() ** -0.5) & update.is_short_enough.all()
     # Decorrelation has mixed that step into the earlier ones, so it is the last that stands out.
     index = jnp.arange(len(state.theta))
@@ -230,11 +230,11 @@ def _steps_are_stable(
     region: Region, update: _StepUpdate, trend: Array, iterations: Array
 ) -> Array:
     """Whether each step is held by the bounds, or has its proper length and direction."""
-    is_bounded = jnp.diagonal(_stencil_within(region, update.steps).steps / update.steps) < 1
+    is_bounded = diagonal(_stencil_within(region, update.steps).steps / update.steps) < 1
     has_no_trend = jnp.abs(trend) < jnp.log(_NOISE_FACTOR)
     is_relaxed = iterations > _ITERATIONS_BEFORE_RELAXING
     has_proper_length = has_no_trend & (update.is_short_enough | is_relaxed)
-    is_uncorrelated = jnp.diagonal(update.decorrelation) ** 2 < 1 + _RIDGE + update.noise
+    is_uncorrelated = diagonal(update.decorrelation) ** 2 < 1 + _RIDGE + update.noise
     return jnp.all((has_proper_length & is_uncorrelated) | is_bounded)
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from gmmjax._moments.base import Block, Moments
 from gmmjax._moments.differenced import Stencil, changes
-from gmmjax._numerics.arrays import positive_or_one
+from gmmjax._numerics.arrays import diagonal, positive_or_one
 from gmmjax._numerics.linalg import among, gram_whitener
 
 # A row's squares are trimmed to the larger of these two limits.
@@ -122,12 +122,12 @@ def take_probe(moments: Moments, theta: Array, stencil: Stencil) -> Probe:
     sum_of_squares = jnp.sum(whitened**2, axis=(1, 2))
     mean_square_changes = sum_of_squares / positive_or_one(jnp.einsum("jaa->j", whitened))
 
-    inverse_variances = 1 / positive_or_one(jnp.diagonal(trimmed_gram))
+    inverse_variances = 1 / positive_or_one(diagonal(trimmed_gram))
     products = among(jnp.tensordot(inverse_variances, sums.trimmed_products, 1), is_finite)
-    length = jnp.sqrt(positive_or_one(jnp.diagonal(products)))
+    length = jnp.sqrt(positive_or_one(diagonal(products)))
     return Probe(
         root=root,
-        scale=jnp.sqrt(jnp.diagonal(gram) / moments.nobs),
+        scale=jnp.sqrt(diagonal(gram) / moments.nobs),
         residual=root @ sums.values[0],
         chi_square=_chi_square(sums.values[0], sums.gram),
         slopes=root @ central.T / 2,

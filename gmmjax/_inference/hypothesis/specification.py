@@ -20,7 +20,7 @@ from gmmjax._moments.views import rebased
 from gmmjax._numerics import hotelling
 from gmmjax._numerics.arrays import epsilon, replace
 from gmmjax._numerics.implicit import valid_if
-from gmmjax._numerics.linalg import among, independent, inverse, left_inverse
+from gmmjax._numerics.linalg import independent, inverse, left_inverse
 from gmmjax._numerics.precision import full_precision
 from gmmjax._results.estimates import Estimates
 from gmmjax._results.hypothesis import TestResult, chi2_or_hotelling
@@ -71,7 +71,7 @@ def _c_statistic(fitted: Fitted, suspect: Array) -> tuple[Array, Array, Array]:
     _, stat, status = trusted.minimum(objective.problem.region, [estimate.theta])
     # A redundant moment that is trusted may stand in for a suspect one.
     is_trusted = ~suspect & ~estimate.screen.thin
-    is_independent = independent(among(screen.filled(estimate.moment_cov), is_trusted))
+    is_independent = independent(screen.filled(estimate.moment_cov), is_trusted)
     repeats_suspect = jnp.any(is_independent & screen.redundant)
     df = jnp.where(repeats_suspect, 0, jnp.sum(suspect & estimate.keep))
     return valid_if(df > 0, jnp.maximum(lowest_value(fitted) - stat, 0)), df, status

@@ -39,7 +39,10 @@ from gmmjax._tracing.origins import is_from_jax
 from gmmjax._tracing.primitives import known_name
 
 BUILDERS = elementwise.BUILDERS | shapes.BUILDERS | indexing.BUILDERS | algebra.BUILDERS
-_IDENTITIES = {"stop_gradient", "copy", "name", "optimization_barrier", "device_put"}
+_IDENTITIES = {
+    *("stop_gradient", "copy", "name", "optimization_barrier", "device_put"),
+    "xla_metadata_value",
+}
 _INTERPRETED = {*BUILDERS, *_IDENTITIES, "cond", "while", "scan", "platform_index"}
 
 _NUMPY_TYPES = {np.dtype(code) for code in "?bhilqBHILQfdFD"}
