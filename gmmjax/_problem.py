@@ -8,11 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
-from gmmjax._covariance.capabilities import inverse_root
-from gmmjax._moments.base import Moments
+from gmmjax._covariance.capabilities import inverse_root, is_gram_of, is_homoskedastic
+from gmmjax._moments.base import Moments, Summary
 from gmmjax._moments.kinds import prepared
 from gmmjax._moments.precompute import precomputed
-from gmmjax._numerics.arrays import diagonal, epsilon, norm, positive_or_one, replace
+from gmmjax._numerics.arrays import (
+    diagonal,
+    epsilon,
+    matmul,
+    matvec,
+    norm,
+    positive_or_one,
+    replace,
+)
 from gmmjax._numerics.linalg import left_inverse
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution
 from gmmjax._solvers.region import Region
@@ -146,12 +154,29 @@ class Problem(eqx.Module):
         moments = precomputed(self.moments) if self.in_study else self.moments
         return replace(self, moments=prepared(moments, len(self.start)))
 
+    def summary(self, theta: Array) -> Summary:
+        """The moments at θ, with a `gram` that is singular where S is, apart from centring."""
+        moments, cov = self.moments, self.cov
+        if is_gram_of(cov, moments):
+            return moments.summary(theta)
+        return Summary(theta, *moments.mean_and_jacobian(theta), self.unit_gram(theta))
+
+    def unit_gram(self, theta: Array) -> Array:
+        """The `gram` of `summary` by itself."""
+        if is_homoskedastic(self.cov):
+            return self.cov.estimate(self.moments, theta)
+        return self.cov.sampling.finest_units(self.moments).gram(theta) / self.moments.nobs
+
+    def moment_cov(self, cov: Covariance, at: Summary) -> Array:
+        """S at the point of a summary, from a tuned copy of the problem's covariance."""
+        return at.gram if is_gram_of(cov, self.moments) else cov.estimate(self.moments, at.theta)
+
     def minimise(self, criterion: Criterion, start: Array) -> Solution:
         return self.solver.minimise(criterion, start, self.region)
 
     def influence(self, theta: Array, jacobian: Array, root: Array) -> Array:
         """M = (G'WG)⁻¹G'W for W = root' root, within the constraints: θ̂ - θ ≈ -M ḡ(θ)."""
-        return self.whitened_influence(theta, root @ jacobian) @ root
+        return matmul(self.whitened_influence(theta, matmul(root, jacobian)), root)
 
     def whitened_influence(self, theta: Array, whitened: Array) -> Array:
         """The same matrix for moments that are already multiplied by the root."""
@@ -215,4 +240,6 @@ class Estimate(eqx.Module):
         """Divisors that free the Jacobian's rows of their units. The second term stands in for
         the standard deviation of a moment that the estimate fits exactly."""
         deviation = jnp.sqrt(jnp.abs(diagonal(self.moment_cov)))
-        return positive_or_one(deviation + 1e-4 * jnp.abs(self.jacobian) @ jnp.abs(self.theta))
+        return positive_or_one(
+            deviation + 1e-4 * matvec(jnp.abs(self.jacobian), jnp.abs(self.theta))
+        )

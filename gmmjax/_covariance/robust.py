@@ -24,7 +24,6 @@ class Robust(Centrable, Paddable):
     def estimate(self, moments: Moments, theta: Array, times: Array | None = None) -> Array:
         mean = self.centre(moments, theta)
         if times is None and self.is_gram_of(moments):
-            # The screen forms this very matrix, and XLA then forms and factorises it once.
             return moments.gram(theta) / moments.nobs
 
         def term(block: Moments, mass: Array) -> Array:

@@ -15,7 +15,7 @@ from gmmjax._estimators.plans import Plan
 from gmmjax._estimators.quadratic import Quadratic, overidentification
 from gmmjax._estimators.steps import Path
 from gmmjax._moments.kinds import as_instrumented
-from gmmjax._numerics.arrays import replace
+from gmmjax._numerics.arrays import matvec, replace
 from gmmjax._numerics.implicit import known_value
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import follow
@@ -41,12 +41,13 @@ def describe(
         unit_free: Whether to standardise the moments before a bandwidth is chosen.
     """
     moments = problem.moments
-    mean, jacobian = moments.mean_and_jacobian(theta)
+    at = problem.summary(theta)
+    mean, jacobian = at.mean, at.jacobian
     cov = problem.cov.tuned(moments, theta, path.screen.varying, unit_free)
-    moment_cov = cov.estimate(moments, theta)
+    moment_cov = problem.moment_cov(cov, at)
     root = path.screen.inverse_root(cov, moment_cov) if root is None else root
     if efficient:
-        statistic = moments.nobs * jnp.sum((root @ mean) ** 2)
+        statistic = moments.nobs * jnp.sum(matvec(root, mean) ** 2)
     elif not problem.may_invert:
         statistic = jnp.array(jnp.nan)
     else:

@@ -40,7 +40,7 @@ def search(method: Method, problem: Problem) -> PyTree:
         if problem.moments.count < problem.dimension:
             return path
         # The estimate does not need the screen, but tests that weight the moments do.
-        screen = degeneracy.screened(problem, path.last.x, path.screen)
+        screen = degeneracy.screened(problem, problem.summary(path.last.x), path.screen)
         return path._replace(screen=screen._replace(redundant=path.screen.redundant))
     if problem.is_just_identified:
         problem = replace(problem, start=steps.run(problem, _SOLVE_PLAN).last.x)
@@ -59,9 +59,9 @@ def _estimate_at_root(method: Method, problem: Problem, path: Path) -> Estimate:
     theta: Array = path.last.x
     if moments.count == problem.dimension:
         theta, _ = follow(Quadratic(moments, path.root), problem.region, path.last)
-    mean, jacobian = moments.mean_and_jacobian(theta)
+    at = problem.summary(theta)
     cov = problem.cov.tuned(moments, theta, path.screen.varying_or_thin, method.is_unit_free)
-    moment_cov = cov.estimate(moments, theta)
+    moment_cov = problem.moment_cov(cov, at)
     root = method.fixed_root(problem, path.screen)
     if root is None:
         filled = path.screen.filled(moment_cov)
@@ -69,11 +69,11 @@ def _estimate_at_root(method: Method, problem: Problem, path: Path) -> Estimate:
     multipliers = probabilities = None
     if isinstance(method, Tilting):
         units = cov.sampling.units(moments)
-        multipliers, probabilities = jnp.zeros_like(mean), units.shares(units.mass)
+        multipliers, probabilities = jnp.zeros_like(at.mean), units.shares(units.mass)
     return Estimate(
         theta=theta,
-        mean=mean,
-        jacobian=jacobian,
+        mean=at.mean,
+        jacobian=at.jacobian,
         moment_cov=moment_cov,
         root=root,
         screen=path.screen,

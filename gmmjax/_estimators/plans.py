@@ -2,19 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
 from gmmjax._estimators import degeneracy, weight_matrices
-from gmmjax._moments.base import Moments
+from gmmjax._moments.base import Moments, Summary
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Problem, Screen
 
 Reweight = Callable[[Covariance, Array, Screen], Array]  # (estimator, S, screen) -> root
 FromInstruments = Callable[[Array, Screen], Array]  # (Z'Z/n, screen) -> root
-Screening = Callable[[Problem, Array, Screen], Screen]  # (problem, θ, what is known) -> screen
+
+
+class Screening(Protocol):
+    """From the moments at an estimate and the screen so far to the new screen, if one is due."""
+
+    def __call__(
+        self, problem: Problem, at: Summary, earlier: Screen, *, is_due: Array | bool = True
+    ) -> Screen: ...
+
 
 MAX_UPDATES = 1000  # of the weight, in iterated GMM
 
@@ -87,7 +96,10 @@ def first_root(problem: Problem, plan: Plan, screen: Screen) -> Array:
     return screen.imposing(root) if plan.imposes else root
 
 
-def next_root(problem: Problem, plan: Plan, theta: Array, screen: Screen) -> Array:
-    """The root of the weight estimated at θ."""
+def next_root(
+    problem: Problem, plan: Plan, theta: Array, screen: Screen, at: Summary | None = None
+) -> Array:
+    """The root of the weight estimated at θ. `at` is the summary there, if that is known."""
     cov = problem.cov.tuned(problem.moments, theta, screen.varying, plan.unit_free or plan.iterates)
-    return plan.reweight(cov, cov.estimate(problem.moments, theta), screen)
+    moment_cov = cov.estimate(problem.moments, theta) if at is None else problem.moment_cov(cov, at)
+    return plan.reweight(cov, moment_cov, screen)

@@ -1,5 +1,7 @@
 """The GMM criterion for a given weight."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -34,7 +36,7 @@ class Quadratic(LeastSquares):
         return self.moments.is_affine
 
     def value(self, x: Array) -> Array:
-        return self.size * jnp.sum((self.root @ self.moments.mean(x)) ** 2) / 2
+        return self.size * jnp.sum(matvec(self.root, self.moments.mean(x)) ** 2) / 2
 
     def local(self, x: Array, carry: PyTree, count: Array) -> Expansion:
         return self._expansion(*self.moments.mean_and_jacobian(x))
@@ -52,20 +54,33 @@ class Quadratic(LeastSquares):
             carry=None,
         )
 
+    def _curvature_term(self, x: Array, residual: Array) -> Callable[[Moments, Array], Array]:
+        coefficients = vecmat(residual, self.root) / jnp.sqrt(self.size)
+        return lambda block, mass: block.curvature(x, coefficients, mass)
+
     def curvature(self, x: Array, local: Expansion) -> Array:
         if self.moments.is_affine:
             return jnp.zeros((len(x), len(x)))
-        coefficients = vecmat(local.residual, self.root) / jnp.sqrt(self.size)
-        return self.moments.total(lambda block, mass: block.curvature(x, coefficients, mass))
+        return self.moments.total(self._curvature_term(x, local.residual))
 
     def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         # Dependence between rows is ignored, since a test of convergence needs only a rough scale.
         return self.moments.mean_square(x, matmul(combinations, self.root))
 
+    def curvature_and_variance(
+        self, x: Array, local: Expansion, residual: Array, combinations: Array
+    ) -> tuple[Array, Array]:
+        """Both from one pass over the rows."""
+        term, rows = self._curvature_term(x, residual), matmul(combinations, self.root)
+        curvature, squares = self.moments.total(
+            lambda block, mass: (term(block, mass), block.squares(x, rows, mass))
+        )
+        return curvature, squares / self.size
+
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
         if self.moments.plane is not None:
             return super().conditions(x, inner)
-        coefficients = self.root @ self.moments.mean(x) @ self.root
+        coefficients = vecmat(matvec(self.root, self.moments.mean(x)), self.root)
 
         def term(block: Moments, mass: Array) -> Array:
             return jax.grad(lambda theta: block.combined(theta, coefficients) @ mass)(x)
@@ -73,7 +88,7 @@ class Quadratic(LeastSquares):
         return self.moments.total(term), None
 
     def frame(self, x: Array) -> Array | None:
-        return principal_directions(self.root @ self.moments.mean_and_jacobian(x)[1]).basis
+        return principal_directions(matmul(self.root, self.moments.mean_and_jacobian(x)[1])).basis
 
 
 class _InOnePass(Quadratic):

@@ -169,15 +169,19 @@ class _Loop:
         """The next root, its screen, and whether it is for the first step again."""
         problem, plan, known = self.problem, self.plan, state.path.screen
         root, screen, again = state.path.root, known, jnp.array(False)
-        if (screening := plan.screen) is not None:
+        at = None
+        if (screening := plan.screen) is not None and plan.iterates:
             # Iterating can drive the variance of a thin moment to zero, so it is watched.
-            is_due = ~state.screened | (plan.iterates & known.may_be_degenerate)
-            if plan.iterates or self.may_repeat_first:
-                screen = lax.cond(is_due, lambda: screening(problem, theta, known), lambda: known)
-            else:  # outside a branch it shares S and its factor with the weight
-                screen = screening(problem, theta, known)
+            screen = lax.cond(
+                ~state.screened | known.may_be_degenerate,
+                lambda: screening(problem, problem.summary(theta), known),
+                lambda: known,
+            )
+        elif screening is not None:
+            at = problem.summary(theta)
+            screen = screening(problem, at, known, is_due=~state.screened)
         if plan.updates:
-            root = next_root(problem, plan, theta, screen)
+            root = next_root(problem, plan, theta, screen, at)
         if self.may_repeat_first:
             again = ~state.screened & self.changes_first(known, screen)
             root = jnp.where(again, self.opening_root(theta, screen), root)

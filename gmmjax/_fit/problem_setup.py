@@ -231,7 +231,10 @@ def checked_se(given: object, method: Method, problem: Problem) -> ErrorForm:
 def is_valid(problem: Problem, unchecked: tuple[jax.Array, ...]) -> jax.Array:
     """The checks that are made on the device, where values may not be known beforehand."""
     moments, region = problem.moments, problem.region
-    checks = [problem.start == region.clip(problem.start), *map(jnp.isfinite, unchecked)]
+    checks = [problem.start == region.clip(problem.start)]
+    for rows in {len(x) for x in unchecked}:  # a long reduction takes kernels, so columns share one
+        columns = [x.reshape(rows, -1) for x in unchecked if len(x) == rows]
+        checks.append(jnp.stack([jnp.isfinite(x).all(axis=1) for x in columns]).all(axis=0))
     if moments.weights is not None:
         checks += [moments.weights >= 0, jnp.isfinite(moments.mass.sum()), moments.nobs > 0]
     checks.append(jnp.asarray(problem.cov.sampling.has_enough_units(moments)))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gmmjax._numerics.arrays import matmul
 from gmmjax._numerics.linalg import inverse
 from gmmjax._problem import Estimate, Problem
 from gmmjax._typing import ErrorForm
@@ -21,7 +22,7 @@ DESCRIPTIONS: dict[ErrorForm, str] = {
 def sandwich(problem: Problem, theta: Array, jacobian: Array, root: Array, cov: Array) -> Array:
     """(G'WG)⁻¹ G'W S W G (G'WG)⁻¹ / n."""
     influence = problem.influence(theta, jacobian, root)
-    return influence @ cov @ influence.T / problem.moments.nobs
+    return matmul(matmul(influence, cov), influence.T) / problem.moments.nobs
 
 
 def _whitened_variance(estimate: Estimate, root: Array, is_filled: bool) -> Array:
@@ -35,9 +36,9 @@ def _whitened_variance(estimate: Estimate, root: Array, is_filled: bool) -> Arra
 
 def from_weight(problem: Problem, estimate: Estimate, root: Array, is_filled: bool) -> Array:
     """(G'WG)⁻¹ / n. `is_filled` says that W is the screen's efficient weight."""
-    influence = problem.whitened_influence(estimate.theta, root @ estimate.jacobian)
+    influence = problem.whitened_influence(estimate.theta, matmul(root, estimate.jacobian))
     variance = _whitened_variance(estimate, root, is_filled)
-    return influence @ variance @ influence.T / problem.moments.nobs
+    return matmul(matmul(influence, variance), influence.T) / problem.moments.nobs
 
 
 def windmeijer(problem: Problem, estimate: Estimate) -> Array:
@@ -54,7 +55,7 @@ def windmeijer(problem: Problem, estimate: Estimate) -> Array:
     pull = root.T @ (root @ estimate.mean)
     change = root @ jax.jacfwd(lambda theta: cov.estimate(moments, theta, pull))(first)
     # D is `influence` times `change`.
-    influence = problem.whitened_influence(estimate.theta, root @ estimate.jacobian)
+    influence = problem.whitened_influence(estimate.theta, matmul(root, estimate.jacobian))
     variance = _whitened_variance(estimate, root, is_filled=True)
     feedback = change @ influence
     if estimate.first_root is None:

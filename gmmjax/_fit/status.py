@@ -13,13 +13,15 @@ from gmmjax._numerics.arrays import (
     all_finite,
     diagonal,
     epsilon,
+    matmul,
     matvec,
     norm,
     positive_or_one,
     safe_sqrt,
     tolerances,
+    vecmat,
 )
-from gmmjax._numerics.linalg import among, reflect_negative, svd
+from gmmjax._numerics.linalg import among, reflect_negative, scaled_svd, svd
 from gmmjax._solvers.criterion import first_failure
 from gmmjax._solvers.quadratic_model import in_standard_errors, within_rounding
 
@@ -54,15 +56,15 @@ class Judgement(NamedTuple):
 
 def _rank_of(fitted: Fitted, jacobian: Array) -> Identification:
     region = fitted.problem.region
-    scale = positive_or_one(norm(jacobian, axis=0))
-    matrix = jacobian / scale
-    if region.constraint is not None:
+    if region.constraint is None:
+        _, (_, values, inverse_values, right) = scaled_svd(jacobian)
+    else:
+        scale = positive_or_one(norm(jacobian, axis=0))
         normals = region.normals(fitted.estimate.theta) / scale
         normals /= positive_or_one(norm(normals, axis=1))[:, None]
-        matrix = jnp.concatenate([matrix, normals])
-    _, values, inverse_values, right = svd(matrix)
+        _, values, inverse_values, right = svd(jnp.concatenate([jacobian / scale, normals]))
     is_nonzero = inverse_values > 0
-    involved = 1 - is_nonzero @ right**2 > _MIN_INVOLVEMENT
+    involved = 1 - vecmat(is_nonzero, right**2) > _MIN_INVOLVEMENT
     least = values[-1] if region.padding is None else values[len(values) - 1 - region.padding]
     return Identification(is_nonzero.sum(), values[0] / least, involved)
 
@@ -72,7 +74,7 @@ def _identification(fitted: Fitted) -> Identification:
     estimate = fitted.estimate
     kept = jnp.where(estimate.screen.redundant[:, None], 0, estimate.jacobian)
     plain = _rank_of(fitted, kept / estimate.row_scale[:, None])
-    weighted = _rank_of(fitted, fitted.root @ estimate.jacobian)
+    weighted = _rank_of(fitted, matmul(fitted.root, estimate.jacobian))
     involved = jnp.where(plain.rank <= weighted.rank, plain.unidentified, weighted.unidentified)
     return Identification(jnp.minimum(plain.rank, weighted.rank), plain.condition, involved)
 
@@ -81,7 +83,7 @@ def _remaining_step(fitted: Fitted, root: Array, errors: Array) -> Array:
     """The Gauss-Newton step under a weight, in standard errors."""
     estimate = fitted.estimate
     step = matvec(fitted.problem.influence(estimate.theta, estimate.jacobian, root), estimate.mean)
-    whitened = root @ estimate.jacobian
+    whitened = matmul(root, estimate.jacobian)
     settled = within_rounding(estimate.theta, whitened, matvec(whitened, step))
     return jnp.where(settled, 0, in_standard_errors(step, errors))
 

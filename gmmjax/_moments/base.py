@@ -50,6 +50,15 @@ class Basis(NamedTuple):
     backward: Array
 
 
+class Summary(NamedTuple):
+    """The moments at θ: their mean, its Jacobian, and a mean of their outer products."""
+
+    theta: Array
+    mean: Array
+    jacobian: Array
+    gram: Array
+
+
 class Weighting(TypedDict):
     """The fields of `Moments` that say how much each row counts."""
 
@@ -240,6 +249,16 @@ class Moments(eqx.Module):
         sums, jacobian = self.total(lambda block, mass: block.sums_and_jacobian(theta, mass))
         return sums / self.nobs, jacobian / self.nobs
 
+    def summary(self, theta: Array) -> Summary:
+        """ḡ(θ), G and the mean of g g', from one pass over the rows."""
+        if self.plane is not None:
+            return Summary(theta, *self.mean_and_jacobian(theta), self.gram(theta) / self.nobs)
+
+        def term(block: Moments, mass: Array) -> tuple[Array, Array, Array]:
+            return *block.sums_and_jacobian(theta, mass), block.outer_products(theta, mass)
+
+        return Summary(theta, *(total / self.nobs for total in self.total(term)))
+
     def prefers_reverse(self, parameters: int) -> bool:
         """Whether to take the Jacobian in reverse mode, with one pass for each moment."""
         return parameters > self.count
@@ -259,12 +278,18 @@ class Moments(eqx.Module):
 
         return self.add_up(term)
 
+    def outer_products(self, theta: Array, weights: Array) -> Array:
+        """Σ w_i g_i g_i'. Call it on a block."""
+        values = self.contributions(theta)
+        return values @ (values * weights).T
+
     def gram(self, theta: Array, factor: Array | None = None) -> Array:
         """Σ w_i g_i g_i', with a further factor in each row if one is given."""
 
         def term(block: Block) -> Array:
-            values, mass = block.moments.contributions(theta), block.moments.mass * block.own
-            return values @ (values * (mass if factor is None else mass * block.cut(factor))).T
+            mass = block.moments.mass * block.own
+            weights = mass if factor is None else mass * block.cut(factor)
+            return block.moments.outer_products(theta, weights)
 
         return self.add_up(term)
 
@@ -278,12 +303,12 @@ class Moments(eqx.Module):
             return jnp.zeros((len(theta), len(theta)))
         return jax.hessian(lambda t: self.combined(t, coefficients) @ weights)(theta)
 
+    def squares(self, theta: Array, combinations: Array | None, weights: Array) -> Array:
+        """Σ w_i g_i², or the same for each of some combinations of g. Call it on a block."""
+        if combinations is None:
+            return self.contributions(theta) ** 2 @ weights
+        return self.combined(theta, combinations) ** 2 @ weights
+
     def mean_square(self, theta: Array, combinations: Array | None = None) -> Array:
         """The mean square of each moment, or of each of some combinations of them."""
-
-        def term(block: Moments, mass: Array) -> Array:
-            if combinations is None:
-                return block.contributions(theta) ** 2 @ mass
-            return block.combined(theta, combinations) ** 2 @ mass
-
-        return self.total(term) / self.nobs
+        return self.total(lambda block, mass: block.squares(theta, combinations, mass)) / self.nobs

@@ -5,7 +5,7 @@ import functools
 import operator
 from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -89,8 +89,8 @@ def extended(array: AnyArray, length: int, fill: AnyArray | int = 0, axis: int =
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    """Choose between two pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    """Choose between two pytrees. `jnp.where` would compile the condition again for each leaf."""
+    return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
 
 
 def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -113,9 +113,9 @@ def all_finite(*arrays: Array) -> Array:
 def diagonal(matrix: Values) -> Values:
     """The diagonal of a square matrix. `jnp.diagonal` gathers it, which takes two more kernels."""
     if isinstance(matrix, np.ndarray):
-        return np.diagonal(matrix)
+        return cast(Values, matrix.diagonal())
     size = len(matrix)
-    return jax.lax.slice(matrix.ravel(), (0,), (size * size,), (size + 1,))
+    return cast(Values, jax.lax.slice(matrix.ravel(), (0,), (size * size,), (size + 1,)))
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from gmmjax._numerics import tall
 from gmmjax._numerics.arrays import namespace
-from gmmjax._numerics.linalg import independent, residual_maker
+from gmmjax._numerics.linalg import among, independent, residual_maker
 from gmmjax._typing import AnyArray, Scalar
 
 # Data often passes through single precision, as it does in Stata's files.

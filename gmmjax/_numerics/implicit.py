@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from gmmjax._numerics.arrays import matmul, matvec, vecmat
 from gmmjax._numerics.linalg import inverse
 from gmmjax._numerics.precision import precise
 from gmmjax._numerics.rules import protected
@@ -54,9 +55,13 @@ def _root_jvp(
     in_args = _tangent(lambda args: residual(flat, args), args, tangents[1], flat)
     axes = None if frame is None else frame(*jax.lax.stop_gradient((root, args)))
     if axes is None:
-        return root, unravel(-inverse(jax.jacfwd(residual)(flat, args)) @ in_args)
-    slopes = jax.jacfwd(lambda step: residual(flat + axes @ step, args) @ axes)
-    return root, unravel(-axes @ (inverse(slopes(jnp.zeros_like(flat))) @ (in_args @ axes)))
+        return root, unravel(-matvec(inverse(jax.jacfwd(residual)(flat, args)), in_args))
+
+    def along(axis: Array) -> Array:
+        return jax.jvp(lambda x: residual(x, args), (flat,), (axis,))[1]
+
+    slopes = matmul(axes.T, jax.vmap(along, 1, 1)(axes))
+    return root, unravel(-matvec(axes, matvec(inverse(slopes), vecmat(in_args, axes))))
 
 
 def implicit_root(

@@ -10,7 +10,7 @@ The functions that are typed with `Values` keep a NumPy array on the host, and c
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from gmmjax._numerics import by_hand, host
-from gmmjax._numerics.arrays import Values, diagonal, norm, positive_or_one, tolerances
+from gmmjax._numerics.arrays import Values, diagonal, matmul, norm, positive_or_one, tolerances
 from gmmjax._numerics.rules import custom_jvp
 from gmmjax._numerics.subroutines import lane_by_lane, subroutine
 from gmmjax._typing import AnyArray, PyTree
@@ -177,18 +177,19 @@ def _cholesky_root(
     return xp.where(both, factor * scale, 0), is_independent
 
 
-_traced_cholesky_root = subroutine(_cholesky_root)
+@subroutine
+def _traced_cholesky_root(matrix: Array, *settings: Array) -> tuple[AnyArray, AnyArray]:
+    return _cholesky_root(lax.stop_gradient(matrix), *settings)
 
 
 def _factorised(
-    matrix: AnyArray, chosen: AnyArray, *, has_ridge: bool, rounding: float = 0.0
-) -> tuple[AnyArray, AnyArray]:
+    matrix: Values, chosen: AnyArray, *, has_ridge: bool, rounding: float = 0.0
+) -> tuple[Values, Values]:
     """`_cholesky_root`, with a ridge of the size of rounding error or with none."""
     rounding = max(rounding, _rounding_error(matrix))
     ridge = rounding if has_ridge else 0.0
-    if isinstance(matrix, np.ndarray):
-        return _cholesky_root(matrix, chosen, ridge, rounding)
-    return _traced_cholesky_root(lax.stop_gradient(matrix), chosen, ridge, rounding)
+    factorise = _cholesky_root if isinstance(matrix, np.ndarray) else _traced_cholesky_root
+    return cast(tuple[Values, Values], factorise(matrix, chosen, ridge, rounding))
 
 
 def independent(matrix: Values, chosen: AnyArray | None = None, *, rounding: float = 0.0) -> Values:
@@ -285,15 +286,15 @@ def _orthonormaliser(scale: Array, singular: Singular) -> Array:
 def left_inverse(matrix: Array) -> Array:
     """(A'A)⁻¹A' without forming A'A. Directions that A does not span get zero."""
     scale, singular = scaled_svd(matrix)
-    return _orthonormaliser(scale, singular) @ singular.left.T
+    return matmul(_orthonormaliser(scale, singular), singular.left.T)
 
 
 @left_inverse.defjvp
 def _left_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (matrix,), (change,) = primals, tangents
     result = left_inverse(matrix)
-    outside = change.T - change.T @ matrix @ result
-    return result, result @ (result.T @ outside - change @ result)
+    outside = change.T - matmul(matmul(change.T, matrix), result)
+    return result, matmul(result, matmul(result.T, outside) - matmul(change, result))
 
 
 def reflect_negative(matrix: Array) -> tuple[Array, Array]:

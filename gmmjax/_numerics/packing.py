@@ -32,7 +32,7 @@ class Packing(Generic[T]):
         ]
 
     def pack(self, tree: T) -> list[Array]:
-        leaves = self._structure.flatten_up_to(tree)
+        leaves = jax.tree.leaves(tree)
         return [jnp.stack([jnp.asarray(leaves[i], float) for i in stack]) for stack in self._stacks]
 
     def unpack(self, arrays: list[Array]) -> T:
@@ -41,4 +41,4 @@ class Packing(Generic[T]):
             for stack, array in zip(self._stacks, arrays, strict=True)
             for position, leaf in zip(stack, jnp.unstack(array), strict=True)
         }
-        return self._structure.unflatten(leaves[i] for i in range(len(leaves)))
+        return jax.tree.unflatten(self._structure, [leaves[i] for i in range(len(leaves))])

@@ -28,7 +28,7 @@ def _over_lanes(function: _Function, is_batched: PyTree, args: PyTree) -> PyTree
 
     def lane(own: list[PyTree]) -> PyTree:
         chosen = [shared if x is None else x for x, shared in zip(own, leaves, strict=True)]
-        return function(*structure.unflatten(chosen))
+        return function(*jax.tree.unflatten(structure, chosen))
 
     return lax.map(lane, [x if flag else None for x, flag in zip(leaves, flags, strict=True)])
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmmjax._numerics.arrays import epsilon
+from gmmjax._numerics.arrays import epsilon, matmul
 from gmmjax._numerics.linalg import scaled_svd, svd
+from gmmjax._numerics.subroutines import subroutine
 
 
 def negligible() -> float:
@@ -37,10 +38,11 @@ def principal_directions(matrix: Array) -> Directions:
     return Directions(singular.right.T / scale[:, None], singular.right * scale)
 
 
+@subroutine
 def row_projector(matrix: Array) -> Array:
     """The projector on the span of the rows of a matrix whose scale is about one."""
     _, values, _, right = svd(matrix)
-    return (right.T * (values > negligible())) @ right
+    return matmul(right.T * (values > negligible()), right)
 
 
 def null_projector(matrix: Array) -> Array:

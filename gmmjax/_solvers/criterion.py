@@ -69,6 +69,13 @@ class Criterion(eqx.Module):
     def variance(self, x: Array, local: Expansion, combinations: Array) -> Array:
         """The sampling variance of each element of `combinations @ residual`."""
 
+    def curvature_and_variance(
+        self, x: Array, local: Expansion, residual: Array, combinations: Array
+    ) -> tuple[Array, Array]:
+        """`curvature` as if the residual were the given one, and `variance`."""
+        curvature = self.curvature(x, local._replace(residual=residual))
+        return curvature, self.variance(x, local, combinations)
+
     def outer(self, x: Array, inner: PyTree) -> Array:
         """`value`, given the solution of the inner problem."""
         return self.value(x)

@@ -126,7 +126,8 @@ def second_order(
     """Add the criterion's curvature to the Gauss-Newton model, and measure the remaining step."""
     # The curvature is taken at the residual that a Gauss-Newton step would leave. At a minimum that
     # is the actual residual. On the wall of a narrow valley the actual one would swamp the result.
-    curvature = criterion.curvature(x, local._replace(residual=local.residual + first.change))
+    residual = local.residual + first.change
+    curvature, variance = criterion.curvature_and_variance(x, local, residual, first.influence)
     if region.constraint is not None:
         curvature += region.constraint_curvature(x, gradient(local), first.scale, first.active)
     is_usable = jnp.isfinite(curvature) & ~first.active & ~first.active[:, None]
@@ -153,7 +154,7 @@ def second_order(
     # Both the Newton and the Gauss-Newton step must be short. Where the criterion flattens towards
     # an asymptote, the Newton step stays finite while the standard errors grow without limit, and
     # only the Gauss-Newton step shows that this is no minimum.
-    spread = jnp.sqrt(criterion.variance(x, local, first.influence))
+    spread = jnp.sqrt(variance)
     longer = jnp.maximum(jnp.abs(first.step(newton)), jnp.abs(first.step(first.descent)))
     is_rounding_error = within_rounding(x, local.root, first.change)
     optimality = jnp.where(is_rounding_error, 0, in_standard_errors(longer, spread))

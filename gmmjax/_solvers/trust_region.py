@@ -215,7 +215,7 @@ def _correction(old: _Point, proposal: _Proposal, trial: _Trial) -> _Correction:
 
 def _next_radius(old: _Point, proposal: _Proposal, trial: _Trial) -> Array:
     first, moved = trial.point.first, proposal.x - old.x
-    # As a multiple of the step, the radius carries over from the old point's scale to the new one's.
+    # As a multiple of the step, the radius carries over from the old scale to the new.
     multiple = proposal.radius / norm(old.first.scale * moved)
     factor = jnp.where(trial.share > _GOOD_SHARE, jnp.fmax(multiple, _GROWTH_AFTER_GOOD), multiple)
     factor = jnp.where(trial.share < _POOR_SHARE, 1 / _SHRINK_AFTER_POOR, factor)
@@ -295,16 +295,17 @@ class TrustRegion:
                 correction_length=jnp.zeros(()),
             )
 
-        if self.criterion.has_curvature:  # it weights its moments evenly, so has no narrow valley
-            return _State(*move(), state.steps + 1)
-        correction = _correction(old, last, trial)
-
-        def correct() -> tuple[list[Array], _Proposal]:
+        def correct(correction: _Correction) -> tuple[list[Array], _Proposal]:
             step = jnp.where(correction.is_worthwhile, correction.step, 0)  # for `vmap`
             x = region.project(last.x + step, trial.point.first.scale)
             return state.point, last._replace(x=x, correction_length=correction.length)
 
-        return _State(*lax.cond(correction.is_worthwhile, correct, move), state.steps + 1)
+        if self.criterion.has_curvature:  # it weights its moments evenly, so has no narrow valley
+            packed, proposal = move()
+        else:
+            correction = _correction(old, last, trial)
+            packed, proposal = lax.cond(correction.is_worthwhile, lambda: correct(correction), move)
+        return _State(packed, proposal, state.steps + 1)
 
     def _run_after(self, earlier: _State) -> _State:
         """A run from the start, which is the cautious one if there was one before."""

@@ -32,7 +32,8 @@ def test_the_svd_for_a_batch_on_a_gpu(matrix):
 
 @pytest.mark.parametrize("scale", [0, 1e-200, 1, 1e200])
 def test_the_svd_of_a_column(scale):
-    check_svd(linalg.svd(jnp.asarray(scale * TALL[:, :1])), scale * TALL[:, :1])
+    left, values, _, right = linalg.svd(jnp.asarray(scale * TALL[:, :1]))
+    check_svd((left, values, right), scale * TALL[:, :1])
 
 
 @pytest.mark.parametrize("size", [1, 2])

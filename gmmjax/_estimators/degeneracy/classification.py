@@ -14,29 +14,37 @@ because it was fitted. So no decision turns on whether rounding gave exactly zer
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from gmmjax._covariance.capabilities import is_estimated, is_homoskedastic
 from gmmjax._estimators import weight_matrices
 from gmmjax._estimators.degeneracy.jacobians import (
     UnitJacobians,
-    centre_gram,
     golden_sequence,
+    is_constant,
     unit_jacobians,
 )
-from gmmjax._moments.base import Moments
+from gmmjax._moments.base import Moments, Summary
 from gmmjax._moments.kinds import as_instrumented
-from gmmjax._numerics.arrays import all_finite, diagonal, epsilon, norm, positive_or_one
+from gmmjax._numerics.arrays import all_finite, diagonal, epsilon, matmul, norm, positive_or_one
 from gmmjax._numerics.collinearity import is_nothing
-from gmmjax._numerics.linalg import among, gram_whitener, independent, left_inverse, residual_maker
+from gmmjax._numerics.linalg import (
+    among,
+    independent,
+    left_inverse,
+    residual_maker,
+    whitener,
+)
+from gmmjax._numerics.subroutines import subroutine
 from gmmjax._numerics.subspaces import negligible, null_projector, row_projector
 from gmmjax._problem import Problem, Repair, Screen
 
 
 class _Grams(NamedTuple):
-    """The estimate and the probe, each with the units' Gram matrix there."""
+    """The estimate and the probe, each with the units' Gram matrix there, and ḡ at the first."""
 
     theta: Array
+    mean: Array
     gram: Array
     probe: Array
     probe_gram: Array
@@ -49,13 +57,7 @@ def row_gram(problem: Problem, theta: Array) -> Array:
     return problem.moments.gram(theta) / problem.moments.nobs
 
 
-def unit_gram(problem: Problem, theta: Array) -> Array:
-    """A matrix that is singular where S is, apart from centring."""
-    if is_homoskedastic(problem.cov):
-        return row_gram(problem, theta)
-    return problem.cov.sampling.finest_units(problem.moments).gram(theta) / problem.moments.nobs
-
-
+@subroutine
 def _independent_among(matrix: Array, augmentation: Array, chosen: Array) -> Array:
     """The chosen moments that are linearly independent of earlier ones under `matrix` + FF'."""
     return independent(matrix + augmentation @ augmentation.T, chosen)
@@ -106,23 +108,25 @@ def _is_imprecise(problem: Problem, probe: Array, gram: Array, redundant: Array)
 
 
 def _ordinary_units(
-    units: Moments, probe: Array, gram: Array, single_unit_effects: Array, nobs: Array
+    units: Moments, grams: _Grams, single_unit_effects: Array, spanning: Array, nobs: Array
 ) -> tuple[Array, Array]:
     """The units with a leverage below one, and whether any moment rests on them.
 
     A unit has a leverage of one if some combination of the moments is zero in every other unit. The
-    moments that determine parameters of their own are partialled out first.
+    moments that determine parameters of their own are partialled out first. `spanning` holds
+    the moments that are independent at the probe.
     """
-    root = gram_whitener(gram + single_unit_effects @ single_unit_effects.T)
-    root -= root @ single_unit_effects @ left_inverse(root @ single_unit_effects) @ root
+    root = whitener(grams.probe_gram + single_unit_effects @ single_unit_effects.T, spanning)
+    whitened = root @ single_unit_effects
+    root -= whitened @ left_inverse(whitened) @ root
 
     def leverage(block: Moments) -> Array:
-        return block.mass * jnp.sum(block.combined(probe, root) ** 2, axis=0) / nobs
+        return block.mass * jnp.sum(block.combined(grams.probe, root) ** 2, axis=0) / nobs
 
     leverages = units.collect(leverage)
     is_ordinary = leverages < 1 - epsilon() ** 0.25
     # Leverages add up to the rank, which is a whole number.
-    return is_ordinary, jnp.sum(leverages * is_ordinary) > 0.5
+    return is_ordinary, leverages @ is_ordinary > 0.5
 
 
 def _exact_directions(
@@ -132,14 +136,16 @@ def _exact_directions(
     varying = _independent_among(gram, augmentation, keep)
     augmented = among(gram + augmentation @ augmentation.T, keep)
     combinations = residual_maker(augmented, varying) * derivatives.scale
-    combinations *= ((keep & ~varying) / positive_or_one(norm(combinations, axis=1)))[:, None]
-    return row_projector(combinations @ derivatives.in_basis(derivatives.jacobians[0]))
+    factors = (keep & ~varying) / positive_or_one(norm(combinations, axis=1))
+    return row_projector(factors[:, None] * matmul(combinations, derivatives.orthonormal))
 
 
 def _make_repair(derivatives: UnitJacobians, augmentation: Array, candidates: Array) -> Repair:
     """The repair that imposes those candidates which the augmentation can satisfy one by one."""
-    imposed = _independent_among(jnp.zeros(()), augmentation, candidates)
-    moves = augmentation @ left_inverse((augmentation * imposed[:, None]).T).T
+    gram = augmentation @ augmentation.T
+    imposed = independent(gram, candidates)
+    root = whitener(gram, imposed)
+    moves = gram @ root.T @ root
     return Repair(augmentation, imposed, jnp.eye(len(augmentation)) - moves, derivatives.scale)
 
 
@@ -169,15 +175,11 @@ def _drop_thin_units(
     if is_homoskedastic(problem.cov):
         return grams.probe_gram, jnp.zeros_like(derivatives.single_unit_projector), jnp.array(True)
     units, nobs = problem.cov.sampling.finest_units(problem.moments), problem.moments.nobs
-    is_ordinary, has_ordinary = _ordinary_units(
-        units, grams.probe, grams.probe_gram, single_unit_effects, nobs
-    )
-    full_rank = lax.map(
-        lambda gram: _independent_among(gram, single_unit_effects, keep),
-        jnp.stack([grams.gram, grams.probe_gram]),
-    )
+    at_estimate = _independent_among(grams.gram, single_unit_effects, keep)
+    at_probe = _independent_among(grams.probe_gram, single_unit_effects, keep)
+    is_ordinary, has_ordinary = _ordinary_units(units, grams, single_unit_effects, at_probe, nobs)
     # With no ordinary units there are simply too many moments, which the fit will report.
-    must_drop = has_ordinary & (strict | jnp.any(keep & ~full_rank))
+    must_drop = has_ordinary & (strict | jnp.any(keep & ~(at_estimate & at_probe)))
     is_ordinary |= ~must_drop
     jacobian = units.weighted_jacobian(grams.theta, is_ordinary) * keep[:, None] / nobs
     ordinary_gram = units.gram(grams.probe, is_ordinary) / nobs
@@ -198,7 +200,8 @@ def _supported_moments(
     sizes = jnp.sqrt(jnp.abs(jnp.sum(residuals @ gram * residuals, axis=1)))
     strength = norm(residuals @ augmentation, axis=1) / positive_or_one(sizes)
     order = jnp.argsort(jnp.where(supported, -jnp.inf, -strength), stable=True)
-    chosen = _independent_among(ordinary_gram[order][:, order], augmentation[order], keep[order])
+    augmented = ordinary_gram + augmentation @ augmentation.T
+    chosen = independent(augmented[order[:, None], order], keep[order])
     return jnp.zeros_like(keep).at[order].set(chosen)
 
 
@@ -228,9 +231,9 @@ def _find_thin_and_exact(
     varying = grams.gram
     if not is_homoskedastic(problem.cov):
         units, nobs = problem.cov.sampling.finest_units(problem.moments), problem.moments.nobs
-        mean = problem.moments.mean(grams.theta) * ~has_no_variance
-        varying, is_constant = centre_gram(grams.gram, mean, units, nobs)
-        has_no_variance |= is_constant & has_ordinary
+        mean = grams.mean * ~has_no_variance
+        varying = grams.gram - jnp.outer(mean, mean) * (nobs / units.mass.sum())
+        has_no_variance |= has_ordinary & is_constant(diagonal(grams.gram), mean, units, nobs)
     strength = weak * has_ordinary
     varying = among(varying, ~has_no_variance)
     directions += strength * _exact_directions(derivatives, varying, augmentation, keep)
@@ -245,11 +248,10 @@ def _find_thin_and_exact(
     return screen._replace(keep=keep, exact=exact, repair=repair)
 
 
-def classify(problem: Problem, theta: Array, earlier: Screen, strict: bool) -> Screen:
-    """The full screen at an estimate θ: which moments are redundant, thin and exact."""
-    cov, gram = problem.cov, unit_gram(problem, theta)
-    units = cov.sampling.finest_units(problem.moments)
-    derivatives = unit_jacobians(problem, units, theta, gram, ~earlier.redundant)
+def classify(problem: Problem, at: Summary, earlier: Screen, strict: bool) -> Screen:
+    """The full screen at an estimate: which moments are redundant, thin and exact."""
+    cov, theta = problem.cov, at.theta
+    derivatives = unit_jacobians(problem, at, ~earlier.redundant)
     probe = _probe_point(problem, theta, derivatives.parameter_scale)
     probe_row_gram = row_gram(problem, probe)
     redundant = _redundant_moments(problem, probe_row_gram, derivatives, earlier.redundant)
@@ -261,15 +263,14 @@ def classify(problem: Problem, theta: Array, earlier: Screen, strict: bool) -> S
     )
     if not is_estimated(cov):
         return screen
-    probe_gram = unit_gram(problem, probe) if cov.sampling.has_clusters else probe_row_gram
-    grams = _Grams(theta, gram, probe, probe_gram)
+    probe_gram = problem.unit_gram(probe) if cov.sampling.has_clusters else probe_row_gram
+    grams = _Grams(theta, at.mean, at.gram, probe, probe_gram)
     return _find_thin_and_exact(problem, derivatives, grams, screen, strict | earlier.thin.any())
 
 
-def classify_single_unit_moments(problem: Problem, theta: Array, earlier: Screen) -> Screen:
+def classify_single_unit_moments(problem: Problem, at: Summary, earlier: Screen) -> Screen:
     """Find only the moments that rest on one unit and determine a parameter of their own."""
-    units = problem.cov.sampling.finest_units(problem.moments)
-    derivatives = unit_jacobians(problem, units, theta, unit_gram(problem, theta), earlier.keep)
+    derivatives = unit_jacobians(problem, at, earlier.keep)
     augmentation = derivatives.effects(derivatives.single_unit_projector)
     repair = _make_repair(derivatives, augmentation, derivatives.is_single_unit)
     return earlier._replace(exact=repair.imposed, repair=repair)
