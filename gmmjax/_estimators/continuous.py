@@ -22,7 +22,7 @@ from gmmjax._numerics.subspaces import principal_directions
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Criterion, Solution, first_failure, hessian
 from gmmjax._solvers.newton import Newton
-from gmmjax._solvers.saddle import Approach, Saddle, Slopes
+from gmmjax._solvers.saddle import Approach, Saddle, SaddleFunction
 from gmmjax._typing import ErrorForm
 
 # Below either count, a Gram matrix is a small part of a Newton step's cost, and not worth avoiding.
@@ -68,23 +68,23 @@ class Continuous(HasFastErrors):
             cov = Iterated().estimate(problem, preliminary).cov
         return replace(problem, cov=cov)
 
-    def slopes(self, problem: Problem, screen: Screen) -> Slopes | None:
-        """The gradient of L(θ, λ), if the criterion is the maximum of some L over λ."""
+    def saddle_function(self, problem: Problem, screen: Screen) -> SaddleFunction | None:
+        """L(θ, λ), if the criterion is the maximum of some L over λ."""
         return None
 
     def head_start(self, problem: Problem, start: Array, root: Array, screen: Screen) -> Approach:
         """Where to start Newton's method, given the two-step estimate and its weight's root."""
         moments, region, solver = problem.moments, problem.region, problem.solver
-        mean, slopes = moments.mean(start), self.slopes(problem, screen)
+        mean, function = moments.mean(start), self.saddle_function(problem, screen)
         two_step = Approach(start, -(root @ mean) @ root)
         costly_count = max(_COSTLY_MOMENTS, _COSTLY_MOMENTS_PER_PARAMETER * len(start))
-        if slopes is None or moments.count < costly_count:
+        if function is None or moments.count < costly_count:
             return two_step
         if not isinstance(solver, Newton) or region.constraint is not None:
             return two_step
 
         def near_saddle() -> Approach:
-            near = Saddle(slopes, root, moments.nobs).approach(start, mean, solver.max_steps)
+            near = Saddle(function, root, moments.nobs).approach(start, mean, solver.max_steps)
             is_usable = jnp.all(region.clip(near.theta) == near.theta) & ~screen.may_be_degenerate
             return select(is_usable, near, two_step)
 

@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmmjax._covariance.base import Covariance
-from gmmjax._covariance.capabilities import is_homoskedastic
+from gmmjax._covariance.capabilities import is_gram_of, is_homoskedastic
 from gmmjax._errors import Status
 from gmmjax._estimators import joint
 from gmmjax._estimators.base import PLAIN_ERRORS
 from gmmjax._estimators.continuous import Continuous, Descent
+from gmmjax._estimators.gel.dual import Dual
 from gmmjax._estimators.gmm import describe
 from gmmjax._moments.base import Moments
-from gmmjax._numerics.arrays import epsilon, replace
+from gmmjax._numerics.arrays import epsilon, matmul, matvec, replace, vecmat
 from gmmjax._numerics.linalg import whitener
 from gmmjax._numerics.subspaces import principal_directions
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Criterion, Expansion, Solution, first_failure, follow
-from gmmjax._solvers.saddle import Slopes
+from gmmjax._solvers.saddle import Curvatures, SaddleFunction
 from gmmjax._typing import ErrorForm
 
 
@@ -30,12 +31,31 @@ class _Carry(NamedTuple):
     root: Array  # of S(θ)⁻¹
 
 
-class Updated(Criterion):
-    """(n/2) ḡ'S(θ)⁻¹ḡ, which is the maximum over λ of n (λ'ḡ - λ'Sλ/2).
+class _AnyCovariance(NamedTuple):
+    """L(θ, λ) = -n (λ'ḡ + λ'Sλ/2), whose maximum over λ is CUE's criterion.
 
     In that form the derivatives need only the vector S(θ)λ, never those of the whole matrix.
-    Where S is not positive definite the value is NaN, and the solver steps back.
     """
+
+    moments: Moments
+    cov: Covariance
+
+    def slopes(self, theta: Array, multipliers: Array) -> tuple[Array, Array]:
+        def value(x: Array) -> tuple[Array, Array]:
+            mean, product = self.moments.mean(x), self.cov.estimate(self.moments, x, multipliers)
+            return multipliers @ (mean + product / 2), mean + product
+
+        in_theta, in_multipliers = jax.grad(value, has_aux=True)(theta)
+        return -self.moments.nobs * in_theta, -self.moments.nobs * in_multipliers
+
+    def curvatures(self, theta: Array, multipliers: Array) -> Curvatures:
+        differentiate = jax.jacfwd(lambda x: (self.slopes(x, multipliers),) * 2, has_aux=True)
+        (theta_hessian, cross), (in_theta, _) = differentiate(theta)
+        return Curvatures(in_theta, cross, theta_hessian)
+
+
+class Updated(Criterion):
+    """(n/2) ḡ'S(θ)⁻¹ḡ. Where S is not positive definite it is NaN, and the solver steps back."""
 
     moments: Moments
     cov: Covariance
@@ -47,20 +67,19 @@ class Updated(Criterion):
     def size(self) -> Array:
         return self.moments.nobs
 
+    @property
+    def saddle_function(self) -> SaddleFunction:
+        """If S is a Gram matrix, L belongs to the EL family. Its second derivatives then have a
+        formula, which with many parameters is ten times as fast as differentiating twice."""
+        if is_gram_of(self.cov, self.moments):
+            return Dual.of(self.moments, self.screen, gamma=1.0, nobs=self.size)
+        return _AnyCovariance(self.moments, self.cov)
+
     def root(self, x: Array) -> Array:
         return whitener(self.screen.filled(self.cov.estimate(self.moments, x)), self.screen.keep)
 
     def value(self, x: Array) -> Array:
-        return self.size * jnp.sum((self.root(x) @ self.moments.mean(x)) ** 2) / 2
-
-    def saddle_gradient(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
-        """The gradient of the saddle function in θ, per observation, and S(θ)λ."""
-
-        def saddle(theta: Array) -> tuple[Array, Array]:
-            product = self.cov.estimate(self.moments, theta, multipliers)
-            return multipliers @ (self.moments.mean(theta) - product / 2), product
-
-        return jax.grad(saddle, has_aux=True)(x)
+        return self.size * jnp.sum(matvec(self.root(x), self.moments.mean(x)) ** 2) / 2
 
     def first_carry(self, x: Array) -> _Carry:
         return _Carry(jnp.zeros((len(x), len(x))), jnp.zeros((self.moments.count,) * 2))
@@ -71,23 +90,17 @@ class Updated(Criterion):
     def local(self, x: Array, carry: _Carry, count: Array) -> Expansion:
         mean, jacobian = self.moments.mean_and_jacobian(x)
         root, n = self.root(x), self.size
-        whitened = root @ mean
-
-        def gradient(theta: Array) -> tuple[tuple[Array, Array], Array]:
-            slope, product = self.saddle_gradient(theta, whitened @ root)
-            return (slope, product), slope
-
-        (hessian, product), slope = jax.jacfwd(gradient, has_aux=True)(x)
-        whitened_jacobian, cross = root @ jacobian, root @ (jacobian - product)
-        curvature = n * (hessian + cross.T @ cross - whitened_jacobian.T @ whitened_jacobian)
-        value, zero = n * whitened @ whitened / 2, jnp.zeros(())
+        whitened = matvec(root, mean)
+        slope, cross, theta_hessian = self.saddle_function.curvatures(x, -vecmat(whitened, root))
+        gauss_newton, cross = jnp.sqrt(n) * matmul(root, jacobian), matmul(root, cross)
+        hessian = theta_hessian + matmul(cross.T, cross) / n
         return Expansion(
-            value=value,
-            root=jnp.sqrt(n) * whitened_jacobian,
+            value=n * jnp.sum(whitened**2) / 2,
+            root=gauss_newton,
             residual=jnp.zeros_like(mean),
-            slope=n * slope,
-            pending=zero,
-            carry=_Carry(curvature, root),
+            slope=slope,
+            pending=jnp.zeros(()),
+            carry=_Carry(hessian - matmul(gauss_newton.T, gauss_newton), root),
         )
 
     def curvature(self, x: Array, local: Expansion) -> Array:
@@ -101,7 +114,8 @@ class Updated(Criterion):
 
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
         root = self.root(x)
-        return self.size * self.saddle_gradient(x, root @ self.moments.mean(x) @ root)[0], None
+        multipliers = -vecmat(matvec(root, self.moments.mean(x)), root)
+        return self.saddle_function.slopes(x, multipliers)[0], None
 
 
 class CUE(Continuous):
@@ -138,19 +152,10 @@ class CUE(Continuous):
     def criterion(self, problem: Problem, screen: Screen) -> Updated:
         return Updated(problem.moments, problem.cov, screen)
 
-    def slopes(self, problem: Problem, screen: Screen) -> Slopes | None:
+    def saddle_function(self, problem: Problem, screen: Screen) -> SaddleFunction | None:
         if is_homoskedastic(problem.cov) or not problem.cov.is_definite:
             return None
-        criterion = self.criterion(problem, screen)
-
-        def slopes(theta: Array, multipliers: Array) -> tuple[Array, Array]:
-            """The gradient of the saddle function, with λ given the sign that it has in the EL
-            family."""
-            in_theta, product = criterion.saddle_gradient(theta, -multipliers)
-            size = criterion.size
-            return size * in_theta, size * (product - problem.moments.mean(theta))
-
-        return slopes
+        return self.criterion(problem, screen).saddle_function
 
     def minimise(self, problem: Problem, start: Array, root: Array, screen: Screen) -> Solution:
         start = self.head_start(problem, start, root, screen).theta

@@ -8,8 +8,7 @@ This only supplies a start: Newton's method then checks the point in full. Where
 not shrink quickly the attempt is dropped, so hard problems are solved as if it had not been made.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +16,6 @@ from jax import Array, lax
 
 from gmmjax._numerics.arrays import norm, tolerances
 from gmmjax._numerics.linalg import whitener
-
-#: From θ and λ to ∂L/∂θ and ∂L/∂λ. They are NaN outside the domain of L.
-Slopes: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 # Lengths are in standard errors.
 _MAX_MOVE = 1.5  # of θ in one step
@@ -33,6 +29,23 @@ _SLOWEST_RATE = 0.6  # at a slower rate of convergence, Gram matrices are cheape
 
 _MAX_UNDAMPED_TILT = 0.3  # the root mean square of a change in λ'g that needs no damping
 _MAX_GRADIENT_GROWTH = 4  # a step is rejected if the gradient grows by more than this factor
+
+
+class Curvatures(NamedTuple):
+    """The second derivatives of L that involve θ, and the first that come with them."""
+
+    in_theta: Array  # ∂L/∂θ
+    cross: Array  # ∂²L/∂λ∂θ', m × k
+    theta_hessian: Array  # ∂²L/∂θ∂θ'
+
+
+class SaddleFunction(Protocol):
+    """L(θ, λ). Its derivatives are NaN outside its domain."""
+
+    def slopes(self, theta: Array, multipliers: Array) -> tuple[Array, Array]:
+        """∂L/∂θ and ∂L/∂λ."""
+
+    def curvatures(self, theta: Array, multipliers: Array) -> Curvatures: ...
 
 
 class _Point(NamedTuple):
@@ -85,36 +98,31 @@ def _newton_step(point: _Point, inverse: Array) -> tuple[Array, Array]:
 
 
 class Saddle(NamedTuple):
-    """The gradient of L, the root of the two-step weight, and the number of observations."""
+    """L, the root of the two-step weight, and the number of observations."""
 
-    slopes: Slopes
+    function: SaddleFunction
     root: Array
     size: Array
 
-    def _gradient(self, theta: Array, whitened: Array) -> tuple[Array, Array]:
-        """∂L/∂θ and ∂L/∂μ, divided by the number of observations."""
-        theta_gradient, lambda_gradient = self.slopes(theta, whitened @ self.root)
-        return theta_gradient / self.size, self.root @ lambda_gradient / self.size
+    def _evaluate(self, theta: Array, whitened: Array, old: _Point, is_stale: Array) -> _Point:
+        """L's derivatives for each observation. The second are the old ones, unless `is_stale`."""
+        multipliers = whitened @ self.root
+        in_theta, in_multipliers = self.function.slopes(theta, multipliers)
 
-    def _evaluate(self, theta: Array, whitened: Array) -> _Point:
-        differentiate = jax.jacfwd(lambda x: (self._gradient(x, whitened),) * 2, has_aux=True)
-        (theta_hessian, cross), (theta_gradient, mu_gradient) = differentiate(theta)
-        return _Point(theta, whitened, theta_gradient, mu_gradient, cross.T, theta_hessian)
+        def refreshed() -> tuple[Array, Array]:
+            _, cross, theta_hessian = self.function.curvatures(theta, multipliers)
+            return (self.root @ cross).T / self.size, theta_hessian / self.size
 
-    def _evaluate_gradient_only(self, theta: Array, whitened: Array, old: _Point) -> _Point:
-        theta_gradient, mu_gradient = self._gradient(theta, whitened)
-        return _Point(theta, whitened, theta_gradient, mu_gradient, old.cross, old.theta_hessian)
+        cross, theta_hessian = lax.cond(is_stale, refreshed, lambda: (old.cross, old.theta_hessian))
+        mu_gradient = self.root @ in_multipliers / self.size
+        return _Point(theta, whitened, in_theta / self.size, mu_gradient, cross, theta_hessian)
 
     def _advance(self, state: _State) -> _State:
         old, is_first = state.point, state.evaluations == 0
         theta_step, mu_step = state.share * state.theta_step, state.share * state.mu_step
         theta, whitened = old.theta + theta_step, old.whitened + mu_step
         # With secant updates alone in θ, a sixth or more of the panel study's fits do not settle.
-        new = lax.cond(
-            state.length > _REFRESH_LENGTH,
-            lambda: self._evaluate(theta, whitened),
-            lambda: self._evaluate_gradient_only(theta, whitened, old),
-        )
+        new = self._evaluate(theta, whitened, old, is_stale=state.length > _REFRESH_LENGTH)
         # What the move in θ does not explain of the change in the gradient is due to Ω.
         change = old.mu_gradient - new.mu_gradient + theta_step @ (old.cross + new.cross) / 2
         inverse = _bfgs_update(state.inverse, mu_step, jnp.where(is_first, 0, change))

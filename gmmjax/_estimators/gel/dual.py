@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from gmmjax._moments.base import Moments
 from gmmjax._moments.kinds import evaluated
-from gmmjax._numerics.arrays import all_finite, epsilon, replace, tolerances
+from gmmjax._numerics.arrays import all_finite, epsilon, replace, tolerances, vecmat
 from gmmjax._numerics.implicit import implicit_root
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Screen
+from gmmjax._solvers.saddle import Curvatures
 
 _MAX_STEPS = 100  # Newton steps in λ
 _MAX_HALVINGS = 40  # of one step, in the line search
@@ -125,6 +126,23 @@ class Dual(eqx.Module):
 
         in_theta, in_multipliers = self.units.total(term)
         return in_theta, in_multipliers - self.penalty_gradient(multipliers)
+
+    def derivatives(self, theta: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+        """Σ w π ∂g/∂θ', then -∂²L/∂λ∂θ' and -∂²L/∂θ∂θ'."""
+
+        def term(block: Moments, mass: Array) -> tuple[Array, Array, Array]:
+            _, tilt, curvature = self.terms(block, mass, theta, multipliers)
+            _, jacobian = block.sums_and_jacobian(theta, tilt)
+            slopes = jax.jacfwd(lambda t: block.combined(t, multipliers))(theta).T
+            reweighting = jax.vmap(lambda w: block.sums(theta, w), out_axes=1)(slopes * curvature)
+            second = (slopes * curvature) @ slopes.T + block.curvature(theta, multipliers, tilt)
+            return jacobian, jacobian + reweighting, second
+
+        return self.units.total(term)
+
+    def curvatures(self, theta: Array, multipliers: Array) -> Curvatures:
+        jacobian, cross, second = self.derivatives(theta, multipliers)
+        return Curvatures(-vecmat(multipliers, jacobian), -cross, -second)
 
     def tilted_gram(self, theta: Array, multipliers: Array) -> Array:
         """Σ w π g g'."""

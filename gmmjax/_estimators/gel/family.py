@@ -19,7 +19,7 @@ from gmmjax._numerics.arrays import epsilon, positive_or_one, replace
 from gmmjax._numerics.linalg import whitener
 from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import Solution, first_failure, follow
-from gmmjax._solvers.saddle import Slopes
+from gmmjax._solvers.saddle import SaddleFunction
 from gmmjax._typing import ErrorForm
 
 # Outside the convex hull the criterion is infinite and shows no way in. A ridge on λ makes it
@@ -100,8 +100,8 @@ class Tilting(Continuous):
         is_inside, ratio, continuation = self._likelihood_ratios(problem, theta)
         return jnp.where(is_inside & (ratio < continuation), ratio, continuation)
 
-    def slopes(self, problem: Problem, screen: Screen) -> Slopes | None:
-        return self.criterion(problem, screen).dual.slopes
+    def saddle_function(self, problem: Problem, screen: Screen) -> SaddleFunction | None:
+        return self.criterion(problem, screen).dual
 
     def minimise(self, problem: Problem, start: Array, root: Array, screen: Screen) -> Solution:
         start, guess = self.head_start(problem, start, root, screen)

@@ -75,19 +75,6 @@ class Profile(Criterion):
         """The inner problem's tolerance: loose at first, since θ is about to move, then tighter."""
         return 0.01 * 0.2**count
 
-    def _derivatives(self, theta: Array, multipliers: Array) -> tuple[Array, Array, Array]:
-        """Σ w π ∂g/∂θ', then -∂²L/∂λ∂θ' and -∂²L/∂θ∂θ'."""
-
-        def term(block: Moments, mass: Array) -> tuple[Array, Array, Array]:
-            _, tilt, curvature = self.dual.terms(block, mass, theta, multipliers)
-            _, jacobian = block.sums_and_jacobian(theta, tilt)
-            slopes = jax.jacfwd(lambda t: block.combined(t, multipliers))(theta).T
-            reweighting = jax.vmap(lambda w: block.sums(theta, w), out_axes=1)(slopes * curvature)
-            second = (slopes * curvature) @ slopes.T + block.curvature(theta, multipliers, tilt)
-            return jacobian, jacobian + reweighting, second
-
-        return self.dual.units.total(term)
-
     def expansion(
         self, theta: Array, iterate: Iterate, jacobian: Array, cross: Array, second: Array
     ) -> tuple[Array, Array, Array]:
@@ -98,7 +85,7 @@ class Profile(Criterion):
 
     def local(self, x: Array, carry: _Carry, count: Array) -> Expansion:
         iterate = self.dual.maximise(x, self.inner(x, carry), self.tolerance(count))
-        jacobian, cross, second = self._derivatives(x, iterate.multipliers)
+        jacobian, cross, second = self.dual.derivatives(x, iterate.multipliers)
         value, gradient, hessian = self.expansion(x, iterate, jacobian, cross, second)
         root, mass = iterate.root @ jacobian, jnp.abs(iterate.mass) / self.size
         response = -iterate.root.T @ (iterate.root @ cross)
