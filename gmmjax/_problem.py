@@ -1,7 +1,8 @@
 """What an estimator is given, and what it hands to the standard errors and the result."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,8 +23,13 @@ from gmmjax._numerics.arrays import (
     replace,
 )
 from gmmjax._numerics.linalg import left_inverse
+from gmmjax._numerics.machine import on_cpu
+from gmmjax._numerics.subroutines import lane_by_lane
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution
 from gmmjax._solvers.region import Region
+from gmmjax._typing import PyTree
+
+T = TypeVar("T")
 
 
 class Repair(NamedTuple):
@@ -170,6 +176,14 @@ class Problem(eqx.Module):
     def moment_cov(self, cov: Covariance, at: Summary) -> Array:
         """S at the point of a summary, from a tuned copy of the problem's covariance."""
         return at.gram if is_gram_of(cov, self.moments) else cov.estimate(self.moments, at.theta)
+
+    def run_search(self, search: Callable[..., T], *args: PyTree) -> T:
+        """Call a function that has loops and branches, and is not differentiated.
+
+        Under `vmap` a CPU takes its lanes one by one. Vectorised, each would wait for the slowest
+        and take both sides of every branch. A study makes that choice for itself.
+        """
+        return (lane_by_lane(search) if on_cpu() and not self.in_study else search)(*args)
 
     def minimise(self, criterion: Criterion, start: Array) -> Solution:
         return self.solver.minimise(criterion, start, self.region)

@@ -13,7 +13,7 @@ from gmmjax._estimators.quadratic import Quadratic
 from gmmjax._estimators.steps import Path
 from gmmjax._numerics.arrays import replace
 from gmmjax._numerics.linalg import independent
-from gmmjax._problem import Estimate, Problem
+from gmmjax._problem import Estimate, Problem, Screen
 from gmmjax._solvers.criterion import follow
 from gmmjax._typing import PyTree
 
@@ -31,20 +31,28 @@ def is_solved(method: Method, problem: Problem) -> bool:
     return solves_equations(problem) and method.solves_equations
 
 
+def _solve(problem: Problem) -> Path:
+    return steps.run(problem, _SOLVE_PLAN)
+
+
+def _screen(problem: Problem, path: Path) -> Screen:
+    screen = degeneracy.screened(problem, problem.summary(path.last.x), path.screen)
+    return screen._replace(redundant=path.screen.redundant)
+
+
 def search(method: Method, problem: Problem) -> PyTree:
     """Run the method's search, or solve the equations directly if the weight is irrelevant."""
     if problem.is_just_identified and isinstance(method, InStages):
         problem = replace(problem, start=method.approach(problem))
-    if solves_equations(problem):
-        path = steps.run(problem, _SOLVE_PLAN)
-        if problem.moments.count < problem.dimension:
-            return path
-        # The estimate does not need the screen, but tests that weight the moments do.
-        screen = degeneracy.screened(problem, problem.summary(path.last.x), path.screen)
-        return path._replace(screen=screen._replace(redundant=path.screen.redundant))
-    if problem.is_just_identified:
-        problem = replace(problem, start=steps.run(problem, _SOLVE_PLAN).last.x)
-    return method.search(problem)
+    if not problem.is_just_identified:
+        return problem.run_search(type(method).search, method, problem)
+    path = problem.run_search(_solve, problem)
+    if not solves_equations(problem):
+        return problem.run_search(type(method).search, method, replace(problem, start=path.last.x))
+    if problem.moments.count < problem.dimension:
+        return path
+    # The estimate does not need the screen, but tests that weight the moments do.
+    return path._replace(screen=problem.run_search(_screen, problem, path))
 
 
 def estimate(method: Method, problem: Problem, searched: PyTree) -> Estimate:

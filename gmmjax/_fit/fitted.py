@@ -14,8 +14,6 @@ from gmmjax._moments.binding import series
 from gmmjax._moments.kinds import as_instrumented
 from gmmjax._numerics import hotelling
 from gmmjax._numerics.arrays import positive_or_one, replace
-from gmmjax._numerics.machine import on_cpu
-from gmmjax._numerics.subroutines import lane_by_lane
 from gmmjax._problem import Estimate, Problem
 from gmmjax._solvers.criterion import Solution
 from gmmjax._typing import ErrorForm, PyTree
@@ -142,9 +140,5 @@ def run(problem: Problem, method: Method, se: ErrorForm) -> Fitted:
     ready = problem.prepared()
     # The search is never differentiated, so it can always read its blocks in place.
     in_place = replace(ready, moments=replace(ready.moments, in_place=True))
-    search = just_identified.search
-    if on_cpu() and not problem.in_study:
-        # Vectorised, each lane would wait for the slowest, and take both sides of every branch.
-        search = lane_by_lane(search)
-    searched = search(*lax.stop_gradient((method, in_place)))
+    searched = just_identified.search(*lax.stop_gradient((method, in_place)))
     return Fitted(problem, method, searched, just_identified.estimate(method, ready, searched), se)

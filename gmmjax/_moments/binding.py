@@ -18,6 +18,10 @@ from gmmjax._tracing.programs import owned
 
 # Numbers in a block: about a megabyte stays in a CPU's cache; an accelerator wants far more.
 _BLOCK_NUMBERS = {"cpu": 2**17, "accelerator": 2**24}
+_MIN_BLOCK_ROWS = 1024
+# A CPU reads a sample of more numbers than this from main memory, for which a second thread would
+# only wait. Blocks of the least size are as fast, and XLA gives each to one thread.
+_MAX_CACHED_NUMBERS = 2**22
 
 
 def _is_sharded(array: Any) -> bool:
@@ -29,9 +33,11 @@ def _is_sharded(array: Any) -> bool:
 def block_rows(rows: int, count: int, data: Any = ()) -> int | None:
     """How many rows to read at a time. Sharded rows are already divided among devices."""
     numbers = _BLOCK_NUMBERS["cpu" if on_cpu() else "accelerator"]
-    size = max(numbers // max(count, 16), 1024)
-    whole = rows <= 2 * size or any(map(_is_sharded, jax.tree.leaves(data)))
-    return None if whole else size
+    width = max(count, 16)
+    size = max(numbers // width, _MIN_BLOCK_ROWS)
+    if rows <= 2 * size or any(map(_is_sharded, jax.tree.leaves(data))):
+        return None
+    return _MIN_BLOCK_ROWS if on_cpu() and rows * width > _MAX_CACHED_NUMBERS else size
 
 
 def output_rows(traced: TracedMoments, rows: int) -> int:

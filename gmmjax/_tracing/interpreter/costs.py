@@ -1,7 +1,7 @@
 """What an operation costs in NumPy, and what it costs to compile.
 
-These are nominal seconds and no clock is read, so a script makes the same choices, and gets the
-same digits, in every run. Only their ratios matter.
+These are nominal seconds, so that the choices made from them are the same in every run. Only their
+ratios matter.
 """
 
 import math
@@ -19,7 +19,7 @@ _COSTLY = {
     *("lgamma", "igamma", "igammac", "regularized_incomplete_beta"),
 }
 _PROGRAM = 0.03  # to compile, however short it is
-_STEP = 2e-3  # to compile each operation
+_STEP = 6e-3  # to compile each operation
 
 # To compile once the host has spent the whole price is never worse than twice the best choice
 # (Karlin et al., 1988). Work that has been repeated tends to be repeated again, so a share will do.

@@ -113,6 +113,11 @@ def _loop_key(equation: core.JaxprEqn) -> Hashable:
     return id(equation.params["cond_jaxpr"]), id(equation.params["body_jaxpr"])
 
 
+def _without_dead_code(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """JAX does not look inside a `while` loop or a `custom_vmap`, so each function is pruned."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+
+
 class _Translator:
     """Writes one routine. Each value gets a number of its own, and `finish` gives it a slot."""
 
@@ -143,7 +148,7 @@ class _Translator:
         return self._constant(to_host(np.array(value, shape_of(atom).dtype) if is_numpy else value))
 
     def call(self, called: AnyJaxpr, operands: Sequence[int]) -> list[int]:
-        jaxpr = inner_jaxpr(called)
+        jaxpr = _without_dead_code(inner_jaxpr(called))
         constants = map(self._given, getattr(called, "consts", ()), jaxpr.constvars)
         numbers = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *operands), strict=True))
 
@@ -299,10 +304,8 @@ def _routine(
 
 def translate(traced: core.ClosedJaxpr) -> Translation:
     """The routine of a jaxpr that has no effects. Calling it returns NumPy arrays."""
-    jaxpr = inner_jaxpr(traced)
-    pruned, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
     pieces: dict[Hashable, core.JaxprEqn] = {}
-    max_size = max(_MAX_ARRAY_SIZE, 2 * _largest(jaxpr.invars))
+    max_size = max(_MAX_ARRAY_SIZE, 2 * _largest(inner_jaxpr(traced).invars))
     with np.errstate(all="ignore"):
-        routine, contents = _routine(core.ClosedJaxpr(pruned, traced.consts), pieces, max_size)
+        routine, contents = _routine(traced, pieces, max_size)
     return Translation(routine, contents, pieces)

@@ -6,6 +6,7 @@ import numpy as np
 
 import gmmjax as gj
 from gmmjax._covariance.capabilities import for_moments, is_homoskedastic
+from gmmjax._inputs.weights import are_sampled
 from gmmjax._numerics import hotelling, tall
 from gmmjax._numerics.arrays import epsilon, is_traced, namespace
 from gmmjax._numerics.host import known
@@ -133,6 +134,8 @@ class ExclusionTests:
                 (stacked * self.row_weights) @ stacked.T / self.nobs, xp.eye(columns.shape[1])
             )
         scores = (columns.T * xp.stack(residuals)[:, None]).reshape(-1, len(columns)).T
+        if self.cov == gj.Robust() and not are_sampled(self.options.weights):
+            return tall.products(scores, self.row_weights, scores)  # which traces nothing
         with without_gmm_warnings():
             cov = gj.long_run_cov(scores, self.cov, weights=self.options.weights)
         return self.nobs * known(cov)
