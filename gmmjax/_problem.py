@@ -27,6 +27,7 @@ from gmmjax._numerics.machine import on_cpu
 from gmmjax._numerics.subroutines import lane_by_lane
 from gmmjax._solvers.criterion import Criterion, Minimiser, Solution
 from gmmjax._solvers.region import Region
+from gmmjax._tracing.switch import shortcuts_are_on
 from gmmjax._typing import PyTree
 
 T = TypeVar("T")
@@ -178,12 +179,22 @@ class Problem(eqx.Module):
         return at.gram if is_gram_of(cov, self.moments) else cov.estimate(self.moments, at.theta)
 
     def run_search(self, search: Callable[..., T], *args: PyTree) -> T:
-        """Call a function that has loops and branches, and is not differentiated.
+        """`search(problem, *args)`, for a function that has loops and is not differentiated.
 
         Under `vmap` a CPU takes its lanes one by one. Vectorised, each would wait for the slowest
         and take both sides of every branch. A study makes that choice for itself.
         """
-        return (lane_by_lane(search) if on_cpu() and not self.in_study else search)(*args)
+        if self.in_study or not on_cpu():
+            return search(self, *args)
+
+        def lane(problem: Problem, *args: PyTree) -> T:
+            # The program that only notices degenerate moments is a direct call's. It runs in NumPy,
+            # and would take longer to rewrite than to run.
+            if problem.handles_degeneracy and shortcuts_are_on():
+                problem = replace(problem, moments=precomputed(problem.moments))
+            return search(problem, *args)
+
+        return lane_by_lane(lane)(self, *args)
 
     def minimise(self, criterion: Criterion, start: Array) -> Solution:
         return self.solver.minimise(criterion, start, self.region)

@@ -31,6 +31,10 @@ def is_solved(method: Method, problem: Problem) -> bool:
     return solves_equations(problem) and method.solves_equations
 
 
+def _search(problem: Problem, method: Method) -> PyTree:
+    return method.search(problem)
+
+
 def _solve(problem: Problem) -> Path:
     return steps.run(problem, _SOLVE_PLAN)
 
@@ -45,14 +49,14 @@ def search(method: Method, problem: Problem) -> PyTree:
     if problem.is_just_identified and isinstance(method, InStages):
         problem = replace(problem, start=method.approach(problem))
     if not problem.is_just_identified:
-        return problem.run_search(type(method).search, method, problem)
-    path = problem.run_search(_solve, problem)
+        return problem.run_search(_search, method)
+    path = problem.run_search(_solve)
     if not solves_equations(problem):
-        return problem.run_search(type(method).search, method, replace(problem, start=path.last.x))
+        return replace(problem, start=path.last.x).run_search(_search, method)
     if problem.moments.count < problem.dimension:
         return path
     # The estimate does not need the screen, but tests that weight the moments do.
-    return path._replace(screen=problem.run_search(_screen, problem, path))
+    return path._replace(screen=problem.run_search(_screen, path))
 
 
 def estimate(method: Method, problem: Problem, searched: PyTree) -> Estimate:

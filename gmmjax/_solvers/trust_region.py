@@ -18,9 +18,9 @@ from gmmjax._numerics.arrays import (
     all_finite,
     epsilon,
     norm,
+    select,
     tolerances,
 )
-from gmmjax._numerics.packing import Packing
 from gmmjax._solvers import quadratic_model as model
 from gmmjax._solvers.criterion import Criterion, Expansion, Solution, code, first_failure
 from gmmjax._solvers.quadratic_model import FirstOrder, SecondOrder
@@ -83,7 +83,7 @@ class _Proposal(NamedTuple):
 class _State(NamedTuple):
     """The solver between two evaluations."""
 
-    point: list[Array]  # a `_Point`, packed
+    point: _Point
     proposal: _Proposal
     steps: Array
 
@@ -248,10 +248,9 @@ class TrustRegion:
     ) -> None:
         self.criterion, self.region, self.start = criterion, region, start
         self.tolerance, self.max_steps = tolerance, max_steps
-        point, zero = _blank_point(criterion, start), jnp.zeros(())
-        self.packing = Packing(point)
+        zero = jnp.zeros(())
         proposal = _Proposal(start, zero, zero, code(0), code(_RUNNING), zero)
-        self.initial = _State(self.packing.pack(point), proposal, steps=code(0))
+        self.initial = _State(_blank_point(criterion, start), proposal, steps=code(0))
 
     def _status(self, point: _Point, proposed: Array, rejections: Array, count: Array) -> Array:
         cannot_move = (rejections > 0) & jnp.all(proposed == point.x)
@@ -273,20 +272,18 @@ class TrustRegion:
 
     def _advance(self, state: _State, earlier_steps: Array) -> _State:
         """One iteration: evaluate the proposal, move to it or stay, and make the next or stop."""
-        region, last, count = self.region, state.proposal, state.steps - earlier_steps
-        old = self.packing.unpack(state.point)
+        region, (old, last, steps) = self.region, state
+        count = steps - earlier_steps
         trial = _evaluate(self.criterion, region, old, last, count)
 
-        def move() -> tuple[list[Array], _Proposal]:
-            packed = lax.cond(
-                trial.is_accepted, lambda: self.packing.pack(trial.point), lambda: state.point
-            )
-            point, radius = self.packing.unpack(packed), _next_radius(old, last, trial)
+        def move() -> _State:
+            point = select(trial.is_accepted, trial.point, old)
+            radius = _next_radius(old, last, trial)
             rejections = jnp.where(trial.is_accepted, 0, last.rejections + 1)
             is_limited = (earlier_steps > 0) & (self.start != 0)
             least = jnp.where(is_limited, _MIN_MAGNITUDE_SHARE * jnp.abs(self.start), jnp.inf)
             x = region.project(point.x + _step(point, radius, rejections, least), point.first.scale)
-            return packed, _Proposal(
+            proposal = _Proposal(
                 x=x,
                 predicted_decrease=model.predicted_decrease(point.first, point.second, x - point.x),
                 radius=radius,
@@ -294,18 +291,18 @@ class TrustRegion:
                 status=self._status(point, x, rejections, count),
                 correction_length=jnp.zeros(()),
             )
+            return _State(point, proposal, steps + 1)
 
-        def correct(correction: _Correction) -> tuple[list[Array], _Proposal]:
-            step = jnp.where(correction.is_worthwhile, correction.step, 0)  # for `vmap`
+        def correct(correction: _Correction) -> _State:
+            # Under `vmap` this runs in every lane, and a projection of NaN would take long.
+            step = jnp.where(correction.is_worthwhile, correction.step, 0)
             x = region.project(last.x + step, trial.point.first.scale)
-            return state.point, last._replace(x=x, correction_length=correction.length)
+            return _State(old, last._replace(x=x, correction_length=correction.length), steps + 1)
 
         if self.criterion.has_curvature:  # it weights its moments evenly, so has no narrow valley
-            packed, proposal = move()
-        else:
-            correction = _correction(old, last, trial)
-            packed, proposal = lax.cond(correction.is_worthwhile, lambda: correct(correction), move)
-        return _State(packed, proposal, state.steps + 1)
+            return move()
+        correction = _correction(old, last, trial)
+        return lax.cond(correction.is_worthwhile, lambda: correct(correction), move)
 
     def _run_after(self, earlier: _State) -> _State:
         """A run from the start, which is the cautious one if there was one before."""
@@ -313,7 +310,7 @@ class TrustRegion:
             lambda state: (state.proposal.status == _RUNNING) & (state.steps < self.max_steps),
             lambda state: self._advance(state, earlier.steps),
             self.initial._replace(steps=earlier.steps),
-            figures=lambda state: (state.steps, 2 * self.packing.unpack(state.point).value),
+            figures=lambda state: (state.steps, 2 * state.point.value),
         )
 
     def _needs_run(self, runs: Array, state: _State) -> Array:
@@ -323,12 +320,11 @@ class TrustRegion:
         return (runs == 0) | ((runs == 1) & has_failed & caution_may_help)
 
     def solve(self) -> Solution:
-        _, (packed, proposal, steps) = lax.while_loop(
+        _, (point, proposal, steps) = lax.while_loop(
             lambda loop: self._needs_run(*loop),
             lambda loop: (loop[0] + 1, self._run_after(loop[1])),
             (code(0), self.initial),
         )
-        point = self.packing.unpack(packed)
         # The step that was measured as negligible is still worth taking: it squares the error.
         is_negligible = point.second.optimality <= self.tolerance
         x = jnp.where((proposal.status == Status.CONVERGED) & is_negligible, proposal.x, point.x)
