@@ -91,12 +91,15 @@ def checks_keywords(function: Function) -> Function:
 
 
 def _with_both_names(signature: inspect.Signature, old: str, new: str) -> inspect.Signature:
-    """The signature with `old` as a further keyword. Neither name can then be required."""
+    """The signature with `new` as a further keyword. Neither name can then be required.
+
+    The position goes to `old`, since `jax.jit` finds that of a static argument by its name.
+    """
     parameters = dict(signature.parameters)
-    if parameters[new].default is Parameter.empty:
-        parameters[new] = parameters[new].replace(default=_Default.NOT_GIVEN)
-    parameters[old] = Parameter(old, Parameter.KEYWORD_ONLY, default=_Default.NOT_GIVEN)
-    return signature.replace(parameters=sorted(parameters.values(), key=lambda p: p.kind))
+    default = _Default.NOT_GIVEN
+    parameters[new] = parameters[new].replace(name=old, default=default)
+    both = [*parameters.values(), Parameter(new, Parameter.KEYWORD_ONLY, default=default)]
+    return signature.replace(parameters=sorted(both, key=lambda p: p.kind))
 
 
 def renamed(*, old: str, new: str) -> Callable[[Function], Function]:

@@ -3,6 +3,7 @@
 The plain version has no safeguards, so it is a floor for the cost and not a rival.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -30,8 +31,8 @@ def moments(b: Array, d: Data) -> Array:
     return d["z"] * (d["y"] * jnp.exp(-d["x"] @ b) - 1)
 
 
-def with_gmmjax(data: Data) -> tuple[Array, Array]:
-    result = gj.fit(moments, data, jnp.zeros(PARAMETERS))
+def with_gmmjax(data: Data, method: str = "twostep") -> tuple[Array, Array]:
+    result = gj.fit(moments, data, jnp.zeros(PARAMETERS), method=method)
     return result.params, result.std_errors
 
 
@@ -81,7 +82,7 @@ def transformed(kind: str, estimator: Estimator) -> tuple[Any, Any]:
     return jax.jit(jax.grad(t_ratio)), data["y"]
 
 
-def job(kind: str, title: str) -> Job:
+def job(kind: str, title: str, method: str = "twostep") -> Job:
     def program(estimator: Estimator) -> Callable[[], Task]:
         def prepare() -> Task:
             function, argument = transformed(kind, estimator)
@@ -94,5 +95,8 @@ def job(kind: str, title: str) -> Job:
 
         return prepare
 
-    programs = {"gmmjax": program(with_gmmjax), "plain JAX": program(in_plain_jax)}
-    return Job(f"Two-step, n = {ROWS}, {title}", programs, repeats=50, in_processor_time=True)
+    programs = {"gmmjax": program(functools.partial(with_gmmjax, method=method))}
+    if method == "twostep":
+        programs["plain JAX"] = program(in_plain_jax)
+    name = "Two-step" if method == "twostep" else method.upper()
+    return Job(f"{name}, n = {ROWS}, {title}", programs, repeats=50, in_processor_time=True)

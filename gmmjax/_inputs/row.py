@@ -11,14 +11,20 @@ from jax.typing import ArrayLike
 
 from gmmjax._errors import InputError, unknown
 from gmmjax._inputs import columns
+from gmmjax._tracing.retracing import reusing_engine_traces
 
 _Static = tuple[tuple[Hashable, ...], bool, tuple[Hashable, ...]]
 
 
 @jax.jit
-def join(*parts: ArrayLike) -> Array:
-    """Scalars and vectors as one vector. Being compiled, it is traced once and not on each fit."""
+def _joined(*parts: ArrayLike) -> Array:
     return jnp.hstack(parts)
+
+
+def join(*parts: ArrayLike) -> Array:
+    """Scalars and vectors as one vector. This is traced once, and not again in each fit."""
+    with reusing_engine_traces():
+        return _joined(*parts)
 
 
 @jax.tree_util.register_pytree_node_class

@@ -1,6 +1,7 @@
 """Other precisions and other devices."""
 
 import json
+import math
 import re
 import socket
 import subprocess
@@ -12,6 +13,7 @@ import pytest
 
 import gmmjax as gj
 import synthetic
+from gmmjax._numerics.machine import Target, tracing_for
 from synthetic import FIRMS, INSTRUMENTED, METHODS, START, figures, run_python, sample
 
 pytestmark = pytest.mark.long
@@ -50,7 +52,8 @@ def test_every_method_lowers_for_cuda_without_a_host_callback(method):
     cov = {"twostep": gj.HAC(prewhiten=True), "el": gj.Cluster(FIRMS)}.get(method, gj.Robust())
     batched = jax.vmap(lambda d: figures(gj.fit(INSTRUMENTED, d, START, method=method, cov=cov)))
     stack = {name: np.stack([values, values]) for name, values in DATA.items()}
-    text = jax.export.export(jax.jit(batched), platforms=["cuda"])(stack).mlir_module()
+    with tracing_for(Target(is_cpu=False, memory=math.inf)):
+        text = jax.export.export(jax.jit(batched), platforms=["cuda"])(stack).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert any(name.startswith("cu") for name in calls)
     assert not [name for name in calls if "callback" in name or "lapack" in name]

@@ -75,6 +75,15 @@ def test_the_old_name_works_under_jit(result):
     np.testing.assert_allclose(stat, gj.wald_test(result, NULL).stat)
 
 
+def test_a_static_null_is_found_by_its_old_name_or_its_position(result):
+    def null(mean):
+        return mean - 1
+
+    by_name = jax.jit(gj.wald_test, static_argnames="restriction")(result, null)
+    by_position = jax.jit(gj.wald_test, static_argnums=1)(result, restriction=null)
+    np.testing.assert_allclose([by_name.stat, by_position.stat], gj.wald_test(result, null).stat)
+
+
 def test_the_other_fit_has_two_names(result):
     other = gj.fit(lambda mean, x: x**3 - mean, X, 0.0)
     stat = gj.nonnested_test(result, other).stat

@@ -1,0 +1,5 @@
+"""A small nonlinear CUE fit under `jax.jit`."""
+
+from bench.jobs import _transformed
+
+JOB = _transformed.job("jit", "under `jax.jit`", method="cue")
