@@ -32,6 +32,9 @@ from gmmjax._typing import PyTree
 
 T = TypeVar("T")
 
+# With fewer moments in all its rows, a lane by itself spends most of its time launching kernels.
+_MIN_NUMBERS_IN_LANE = 512
+
 
 class Repair(NamedTuple):
     """What makes the moments that have no variance hold exactly. It has no derivative.
@@ -184,7 +187,8 @@ class Problem(eqx.Module):
         Under `vmap` a CPU takes its lanes one by one. Vectorised, each would wait for the slowest
         and take both sides of every branch. A study makes that choice for itself.
         """
-        if self.in_study or not on_cpu():
+        is_tiny = self.moments.rows * self.moments.count < _MIN_NUMBERS_IN_LANE
+        if self.in_study or is_tiny or not on_cpu():
             return search(self, *args)
 
         def lane(problem: Problem, *args: PyTree) -> T:
@@ -265,6 +269,5 @@ class Estimate(eqx.Module):
         """Divisors that free the Jacobian's rows of their units. The second term stands in for
         the standard deviation of a moment that the estimate fits exactly."""
         deviation = jnp.sqrt(jnp.abs(diagonal(self.moment_cov)))
-        return positive_or_one(
-            deviation + 1e-4 * matvec(jnp.abs(self.jacobian), jnp.abs(self.theta))
-        )
+        terms = matvec(jnp.abs(self.jacobian), jnp.abs(self.theta))
+        return positive_or_one(deviation + 1e-4 * terms)

@@ -50,7 +50,8 @@ def search(method: Method, problem: Problem) -> PyTree:
         problem = replace(problem, start=method.approach(problem))
     if not problem.is_just_identified:
         return problem.run_search(_search, method)
-    path = problem.run_search(_solve)
+    has_no_loop = problem.moments.is_affine and problem.region.is_unrestricted
+    path = _solve(problem) if has_no_loop else problem.run_search(_solve)
     if not solves_equations(problem):
         return replace(problem, start=path.last.x).run_search(_search, method)
     if problem.moments.count < problem.dimension:

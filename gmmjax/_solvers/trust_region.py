@@ -86,6 +86,7 @@ class _State(NamedTuple):
     point: _Point
     proposal: _Proposal
     steps: Array
+    earlier_steps: Array  # those before the cautious restart, or zero if there has been none
 
 
 class _Trial(NamedTuple):
@@ -250,7 +251,7 @@ class TrustRegion:
         self.tolerance, self.max_steps = tolerance, max_steps
         zero = jnp.zeros(())
         proposal = _Proposal(start, zero, zero, code(0), code(_RUNNING), zero)
-        self.initial = _State(_blank_point(criterion, start), proposal, steps=code(0))
+        self.initial = _State(_blank_point(criterion, start), proposal, code(0), code(0))
 
     def _status(self, point: _Point, proposed: Array, rejections: Array, count: Array) -> Array:
         cannot_move = (rejections > 0) & jnp.all(proposed == point.x)
@@ -270,20 +271,20 @@ class TrustRegion:
             otherwise=_RUNNING,
         )
 
-    def _advance(self, state: _State, earlier_steps: Array) -> _State:
+    def _advance(self, state: _State) -> _State:
         """One iteration: evaluate the proposal, move to it or stay, and make the next or stop."""
-        region, (old, last, steps) = self.region, state
+        region, (old, last, steps, earlier_steps) = self.region, state
         count = steps - earlier_steps
         trial = _evaluate(self.criterion, region, old, last, count)
 
-        def move() -> _State:
+        def move() -> tuple[_Point, _Proposal]:
             point = select(trial.is_accepted, trial.point, old)
             radius = _next_radius(old, last, trial)
             rejections = jnp.where(trial.is_accepted, 0, last.rejections + 1)
             is_limited = (earlier_steps > 0) & (self.start != 0)
             least = jnp.where(is_limited, _MIN_MAGNITUDE_SHARE * jnp.abs(self.start), jnp.inf)
             x = region.project(point.x + _step(point, radius, rejections, least), point.first.scale)
-            proposal = _Proposal(
+            return point, _Proposal(
                 x=x,
                 predicted_decrease=model.predicted_decrease(point.first, point.second, x - point.x),
                 radius=radius,
@@ -291,39 +292,34 @@ class TrustRegion:
                 status=self._status(point, x, rejections, count),
                 correction_length=jnp.zeros(()),
             )
-            return _State(point, proposal, steps + 1)
 
-        def correct(correction: _Correction) -> _State:
+        def correct(correction: _Correction) -> tuple[_Point, _Proposal]:
             # Under `vmap` this runs in every lane, and a projection of NaN would take long.
             step = jnp.where(correction.is_worthwhile, correction.step, 0)
             x = region.project(last.x + step, trial.point.first.scale)
-            return _State(old, last._replace(x=x, correction_length=correction.length), steps + 1)
+            return old, last._replace(x=x, correction_length=correction.length)
 
         if self.criterion.has_curvature:  # it weights its moments evenly, so has no narrow valley
-            return move()
-        correction = _correction(old, last, trial)
-        return lax.cond(correction.is_worthwhile, lambda: correct(correction), move)
+            point, proposal = move()
+        else:
+            correction = _correction(old, last, trial)
+            point, proposal = lax.cond(correction.is_worthwhile, lambda: correct(correction), move)
+        return _State(point, proposal, steps + 1, earlier_steps)
 
-    def _run_after(self, earlier: _State) -> _State:
-        """A run from the start, which is the cautious one if there was one before."""
-        return watched_loop(
-            lambda state: (state.proposal.status == _RUNNING) & (state.steps < self.max_steps),
-            lambda state: self._advance(state, earlier.steps),
-            self.initial._replace(steps=earlier.steps),
-            figures=lambda state: (state.steps, 2 * state.point.value),
-        )
-
-    def _needs_run(self, runs: Array, state: _State) -> Array:
-        status = state.proposal.status
+    def _restarted_after_failure(self, state: _State) -> _State:
+        status, steps = state.proposal.status, state.steps
         has_failed = (status == Status.STALLED) | (status == Status.UNIDENTIFIED)
-        caution_may_help = jnp.any(self.start != 0) & (2 * state.steps < self.max_steps)
-        return (runs == 0) | ((runs == 1) & has_failed & caution_may_help)
+        caution_is_untried = (state.earlier_steps == 0) & jnp.any(self.start != 0)
+        should_restart = has_failed & caution_is_untried & (2 * steps < self.max_steps)
+        cautious = self.initial._replace(steps=steps, earlier_steps=steps)
+        return select(should_restart, cautious, state)
 
     def solve(self) -> Solution:
-        _, (point, proposal, steps) = lax.while_loop(
-            lambda loop: self._needs_run(*loop),
-            lambda loop: (loop[0] + 1, self._run_after(loop[1])),
-            (code(0), self.initial),
+        point, proposal, steps, _ = watched_loop(
+            lambda state: (state.proposal.status == _RUNNING) & (state.steps < self.max_steps),
+            lambda state: self._restarted_after_failure(self._advance(state)),
+            self.initial,
+            figures=lambda state: (state.steps, 2 * state.point.value),
         )
         # The step that was measured as negligible is still worth taking: it squares the error.
         is_negligible = point.second.optimality <= self.tolerance

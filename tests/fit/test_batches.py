@@ -11,7 +11,7 @@ import pytest
 import gmmjax as gj
 from gmmjax._numerics.machine import Target, tracing_for
 
-ROWS = 60
+ROWS = 200
 
 
 def sample(seed):

@@ -47,7 +47,7 @@ class UnitJacobians(NamedTuple):
         jacobians: G, G(ω) and G(ω²).
         basis: Directions within the constraints.
         orthonormal: The Jacobian of the scaled moments along those. Its columns are orthonormal.
-        single_unit_projector: In that basis, projects on the directions that move single units.
+        single_unit_projector: In `basis`, projects on the directions that move single units.
         is_single_unit: The moments that rest on a single unit.
     """
 
@@ -112,9 +112,8 @@ def unit_jacobians(problem: Problem, at: Summary, included: Array) -> UnitJacobi
     has_one_omega = jnp.all(gap <= epsilon() ** 0.75 * jacobian**2, axis=1)
     is_single_unit = has_one_omega & jnp.any(jacobian != 0, axis=1)
     variances = diagonal(at.gram)
-    has_no_variance = is_single_unit | is_negligible(
-        variances, jacobian, at.theta, epsilon() ** 0.75
-    )
+    is_rounding_error = is_negligible(variances, jacobian, at.theta, epsilon() ** 0.75)
+    has_no_variance = is_single_unit | is_rounding_error
     if not is_homoskedastic(problem.cov):
         has_no_variance |= is_constant(variances, at.mean, units, nobs)
     scale, parameter_scale = _scales(at._replace(jacobian=jacobian), has_no_variance)
@@ -127,10 +126,12 @@ def unit_jacobians(problem: Problem, at: Summary, included: Array) -> UnitJacobi
     orthonormal, by_omega, by_omega_squared = (_in_basis(x, scale, basis) for x in jacobians)
     if is_homoskedastic(problem.cov) or not is_estimated(problem.cov):
         # No single unit decides any part of these covariances.
-        projector, is_single_unit = jnp.zeros_like(basis), jnp.zeros_like(is_single_unit)
+        projector = jnp.zeros((basis.shape[1], basis.shape[1]))
+        is_single_unit = jnp.zeros_like(is_single_unit)
     else:
-        twice = matmul(by_omega, matmul(orthonormal.T, by_omega))
-        projector = null_projector(by_omega_squared - twice)
+        # The same equality, G(ω²) d = G(ω) G⁺ G(ω) d, holds along a direction that moves one unit.
+        applied_twice = matmul(by_omega, matmul(orthonormal.T, by_omega))
+        projector = null_projector(by_omega_squared - applied_twice)
     return UnitJacobians(
         scale=scale,
         parameter_scale=parameter_scale,
