@@ -110,15 +110,17 @@ def renamed(*, old: str, new: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def with_new_name(*args: object, **kwargs: object) -> object:
-            bound = signature.bind(*args, **kwargs).arguments
-            given = {name: x for name, x in bound.items() if x is not _Default.NOT_GIVEN}
-            if old in given and new in given:
+            pairs = [*signature.bind_partial(*args).arguments.items(), *kwargs.items()]
+            values = [x for name, x in pairs if name in (old, new) and x is not _Default.NOT_GIVEN]
+            if len(values) > 1:
                 raise KeywordError(
                     f"`{new}` and `{old}` are two names for one argument of {function.__name__}. "
                     f"Pass only `{new}`."
                 )
-            if old in given:
-                given[new] = given.pop(old)
+            others = signature.bind(*args, **{x: kwargs[x] for x in kwargs if x != old}).arguments
+            given = {name: x for name, x in others.items() if name not in (old, new)}
+            if values:
+                given[new] = values[0]
             return function(**given)
 
         with_new_name.__signature__ = signature  # type: ignore[attr-defined]
