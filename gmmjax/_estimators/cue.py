@@ -70,7 +70,7 @@ class Updated(Criterion):
     @property
     def saddle_function(self) -> SaddleFunction:
         """If S is a Gram matrix, L belongs to the EL family. Its second derivatives then have a
-        formula, which with many parameters is ten times as fast as differentiating twice."""
+        formula, which with many parameters is several times as fast as differentiating twice."""
         if is_gram_of(self.cov, self.moments):
             return Dual.of(self.moments, self.screen, gamma=1.0, nobs=self.size)
         return _AnyCovariance(self.moments, self.cov)
@@ -115,7 +115,8 @@ class Updated(Criterion):
     def conditions(self, x: Array, inner: None) -> tuple[Array, None]:
         root = self.root(x)
         multipliers = -vecmat(matvec(root, self.moments.mean(x)), root)
-        return self.saddle_function.slopes(x, multipliers)[0], None
+        # `Dual` skips the rows of zero weight, so it has no derivative in those weights.
+        return _AnyCovariance(self.moments, self.cov).slopes(x, multipliers)[0], None
 
 
 class CUE(Continuous):

@@ -50,7 +50,7 @@ def is_from_user(jaxpr: AnyJaxpr) -> bool:
 
 
 def has_users_batching_rule(equation: core.JaxprEqn) -> bool:
-    """Whether it calls a `custom_vmap` function other than our own factorisations."""
+    """Whether it calls a `custom_vmap` function other than our own."""
     is_custom = equation.primitive.name == "custom_vmap_call"
     return is_custom and not source_file(equation.params["call"]).startswith(_OURS)
 

@@ -215,3 +215,16 @@ def test_a_weight_shared_by_the_lanes_of_a_vmap():
     stack = SAMPLES[:2].reshape(2, 5, 2)  # as many lanes as moments, so a swapped axis would fit
     first, second = stack.mean(axis=1).T
     np.testing.assert_allclose(jax.grad(total)(3.0), np.sum(second - first) / 16 + 2)
+
+
+@pytest.mark.long
+def test_the_derivative_of_cue_in_a_weight_of_zero():
+    x = np.random.default_rng(0).exponential(size=50)
+
+    def estimate(first_weight):
+        weights = jnp.ones(len(x)).at[0].set(first_weight)
+        return gj.fit(lambda b, x: [x - b, x**2 - 2 * b**2], x, 1.0, method="cue", weights=weights)
+
+    value_and_slope = jax.jit(jax.value_and_grad(lambda weight: estimate(weight).params))
+    (at_zero, slope), (ahead, _) = value_and_slope(0.0), value_and_slope(1e-5)
+    np.testing.assert_allclose(slope, (ahead - at_zero) / 1e-5, rtol=1e-4)

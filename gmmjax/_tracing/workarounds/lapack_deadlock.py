@@ -52,7 +52,7 @@ GUARD = _Guard(GUARD_NAME)
 
 
 def _is_safe(equation: core.JaxprEqn) -> bool:
-    """Whether it is guarded, or one of the factorisations in `_numerics/linalg.py`."""
+    """Whether it is guarded, or one of our own functions that run lane by lane."""
     if equation.primitive.name == "custom_vmap_call":
         return not is_from_user(equation.params["call"])
     if "branches_platforms" in equation.params:
