@@ -217,7 +217,6 @@ def test_a_weight_shared_by_the_lanes_of_a_vmap():
     np.testing.assert_allclose(jax.grad(total)(3.0), np.sum(second - first) / 16 + 2)
 
 
-@pytest.mark.long
 def test_the_derivative_of_cue_in_a_weight_of_zero():
     x = np.random.default_rng(0).exponential(size=50)
 
