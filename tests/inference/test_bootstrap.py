@@ -10,6 +10,7 @@ from scipy import stats
 
 import cases
 import gmmjax as gj
+from gmmjax._inference.resampling.bootstrap import _population_moments
 
 pytestmark = pytest.mark.long
 
@@ -134,3 +135,18 @@ def test_a_released_pickle_opens():
     old = pickle.loads(stored.read_bytes())
     new = gj.bootstrap(gj.fit(lambda mean, x: x - mean, np.arange(30.0), 0), key=0, reps=50)
     np.testing.assert_allclose(old.to_frame(), new.to_frame())
+
+
+def test_recentring_leaves_a_cluster_its_own_dummy():
+    rng, firm = np.random.default_rng(0), np.arange(240) // 6
+    x, dummy = rng.normal(size=len(firm)), 1.0 * (firm == 0)
+    y = np.exp(x / 3 + dummy / 3) + rng.normal(size=len(firm)) / 2
+    data = {"y": y, "x": np.c_[np.ones_like(x), x, dummy], "firm": firm}
+    moments = gj.Instrumented(
+        lambda b, d: d["y"] - jax.numpy.exp(d["x"] @ b), lambda d: [d["x"], d["x"][1] ** 2]
+    )
+    result = gj.fit(moments, data, np.zeros(3), method="etel", cov=gj.Cluster("firm"))
+    population = _population_moments(result._fit, "recentered")
+    of_dummy = np.asarray(population.contributions(result.estimates))[2]
+    assert result.diagnostics.exact[2] and of_dummy[firm == 0].all()
+    assert not of_dummy[firm > 0].any()

@@ -199,9 +199,13 @@ def _population_moments(fitted: Fitted, scheme: Scheme) -> Moments:
     moments, estimate = fitted.problem.moments, fitted.estimate
     if scheme != "recentered":
         return moments
-    # A thin moment must stay zero on the other units, or refits would not detect it.
+    # A moment that rests on few units must stay zero on the others, or refits would not detect it.
+    # An efficient fit leaves an imposed one a mean that is tiny, but seldom zero.
     screen, mean = known((estimate.screen, estimate.mean))
-    return recentring.recentred(moments, owned(np.where(screen.thin, 0, mean)))
+    stays = screen.thin
+    if fitted.method.is_efficient and screen.repair is not None:
+        stays = stays | screen.repair.imposed
+    return recentring.recentred(moments, owned(np.where(stays, 0, mean)))
 
 
 @compiling.jit
