@@ -191,7 +191,7 @@ _classify(
     "custom_jvp_call_jaxpr "
     "custom_lin custom_partitioning debug_callback debug_print ffi_call inspect_sharding "
     "io_callback linear_call pure_callback reduce reduce_window remat_opt run_state "
-    "select_and_scatter shard_map",
+    "select_and_scatter shard_map xla_metadata_call",
 )
 # Mutable arrays, memory and the order of effects.
 _classify(
